@@ -1,0 +1,45 @@
+"""Bayesian regression for data that do not fit in memory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import ConvergenceWarning, DataWarning, InputError
+from .options import Options
+
+if TYPE_CHECKING:
+    from .api import fit, fit_arrays
+    from .results.fit import Fit
+    from .variational.priors import Normal, StudentT
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "Normal",
+    "Options",
+    "StudentT",
+    "fit",
+    "fit_arrays",
+]
+
+# Loaded on first use: Dask, pandas and SciPy take a second to import.
+_HOMES = {
+    "fit": "api",
+    "fit_arrays": "api",
+    "Fit": "results.fit",
+    "Normal": "variational.priors",
+    "StudentT": "variational.priors",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

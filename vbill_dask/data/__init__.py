@@ -1,0 +1,1 @@
+"""From sources and formulas to chunks of numbers. Knows nothing of models or inference."""

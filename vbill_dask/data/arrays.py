@@ -1,0 +1,168 @@
+"""NumPy, Dask and Zarr arrays with a common first axis, as aligned chunks."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.base import is_dask_collection
+from dask.task_spec import TaskRef
+from scipy import sparse
+
+from ..engine.blocks import Blocks, call
+from ..engine.session import Session
+from ..errors import InputError
+from .zarr_arrays import is_zarr, read_rows
+
+_CHUNK_BYTES = 32e6
+_MOST_ROWS = 1_000_000
+_LEAST_ROWS = 65_536
+
+
+class Misaligned(InputError):
+    """Chunks of unknown size turned out not to match."""
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A NumPy, sparse, Dask or Zarr array, without copying where possible."""
+    if is_dask_collection(value) and hasattr(value, "to_dask_array"):
+        plain = value if value.ndim == 1 and not _is_number(value.dtype) else value.astype(np.float64)
+        value = (value if name == "groups" else plain).to_dask_array()
+    elif hasattr(value, "coords") and hasattr(value, "data"):  # xarray
+        value = value.data
+    elif isinstance(value, pd.DataFrame):
+        for column, dtype in value.dtypes.items():
+            if not _is_number(dtype):
+                raise InputError(
+                    f"Column {column!r} of `{name}` is not numeric. To use text, give `fit` a formula."
+                )
+        value = value.to_numpy(np.float64, na_value=np.nan)
+    elif isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        if isinstance(value.dtype, np.dtype) or not _is_number(value.dtype) or name == "groups":
+            value = (
+                value.to_numpy() if isinstance(value.dtype, np.dtype) else np.asarray(value.astype(object))
+            )
+        else:
+            value = value.to_numpy(np.float64, na_value=np.nan)
+    elif sparse.issparse(value):
+        value = sparse.csr_array(value, dtype=np.float64)
+    elif not (is_dask_collection(value) or is_zarr(value) or isinstance(value, np.ma.MaskedArray)):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"`{name}` is not a rectangular array: {error}") from None
+    if not value.shape:
+        raise InputError(f"`{name}` must be an array with an entry for each row, not {value!r}.")
+    return value
+
+
+def _is_number(dtype: Any) -> bool:
+    return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype)
+
+
+def even_edges(rows: int, row_bytes: float, step: int = 1) -> list[int]:
+    """Where to cut rows that can be cut at any multiple of `step`. Only the data's shape decides."""
+    most = np.clip(_CHUNK_BYTES / max(row_bytes, 1), 1024, _MOST_ROWS)
+    size = min(most, max(rows / 4, _LEAST_ROWS / 8)) if step == 1 else min(most, _LEAST_ROWS)
+    pieces = max(round(rows / max(size, step)), 1)
+    size = -(-rows // (pieces * step)) * step if step < size else step
+    return [*range(0, max(rows, 1), max(size, 1)), rows]
+
+
+def aligned_blocks(session: Session, arrays: dict[str, Any], measure: bool = False) -> Blocks:
+    """Chunks that are dicts of in-memory arrays.
+
+    Dask arrays with equally many chunks of unknown size are taken to match, which saves a read. If they do
+    not, a task raises `Misaligned`, and the caller tries again with `measure`.
+    """
+    lazy = {name: _whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
+    unknown = [name for name, a in lazy.items() if np.isnan(a.shape[0])]
+    paired = len(lazy) == len(arrays) and len({a.numblocks[0] for a in lazy.values()}) == 1
+    rows = None
+    if unknown and (measure or not paired):
+        lazy = _measured(session, lazy, unknown)
+        unknown = []
+    if not unknown:
+        lengths = {name: int(a.shape[0]) for name, a in (arrays | lazy).items()}
+        _require_equal(lengths, InputError)
+        edges = _edges(arrays | lazy, lazy, max(lengths.values()))
+        rows = np.diff(edges).tolist()
+        lazy = {
+            name: a if a.chunks[0] == tuple(rows) else a.rechunk({0: tuple(rows)}) for name, a in lazy.items()
+        }
+
+    graph, references = _graph(session, lazy)
+    columns = []
+    for name, array in arrays.items():
+        if name in lazy:
+            columns.append(references[name])
+        elif is_zarr(array):
+            columns.append([call(read_rows, array, first, last) for first, last in pairwise(edges)])
+        else:
+            columns.append(session.share([array[first:last] for first, last in pairwise(edges)]))
+    return Blocks([call(_bundle, tuple(arrays), *nodes) for nodes in zip(*columns, strict=True)], graph, rows)
+
+
+def _whole_rows(name: str, array: Any) -> Any:
+    if np.isnan(array.shape[1:]).any():
+        raise InputError(f"`{name}` has an unknown number of columns. Call its compute_chunk_sizes() first.")
+    return (
+        array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
+        if array.npartitions > array.numblocks[0]
+        else array
+    )
+
+
+def _edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list[int]:
+    def row_bytes(array: Any) -> float:
+        return 12 * array.nnz / max(rows, 1) if sparse.issparse(array) else 8 * np.prod(array.shape[1:])
+
+    # The widest stored array is read as it is chunked, and the others follow it.
+    stored = [a for name, a in arrays.items() if name in lazy or is_zarr(a)]
+    total = sum(map(row_bytes, arrays.values()))
+    if not stored:
+        return even_edges(rows, total)
+    lead = max(stored, key=row_bytes)
+    if is_zarr(lead):
+        return even_edges(rows, total, lead.chunks[0])
+    return [0, *np.cumsum(lead.chunks[0]).tolist()]
+
+
+def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict[str, list[TaskRef]]]:
+    """One graph for all the arrays, optimised together so that work they share is done once."""
+    if not lazy:
+        return {}, {}
+    from dask.array import optimize
+    from dask.core import flatten
+    from dask.highlevelgraph import HighLevelGraph
+
+    keys = {name: list(flatten(a.__dask_keys__())) for name, a in lazy.items()}
+    graph = optimize(HighLevelGraph.merge(*(a.__dask_graph__() for a in lazy.values())), list(keys.values()))
+    return session.adopt(dict(graph)), {name: [TaskRef(key) for key in each] for name, each in keys.items()}
+
+
+def _measured(session: Session, lazy: dict[str, Any], unknown: Sequence[str]) -> dict[str, Any]:
+    import dask.array as da
+
+    graph, references = _graph(session, {name: lazy[name] for name in unknown})
+    nodes = [node for name in unknown for node in references[name]]
+    sizes = iter(session.compute("measure", Blocks(nodes, graph).map(len)))
+    session.reads += 1
+    lazy = dict(lazy)
+    for name in unknown:
+        array = lazy[name]
+        chunks = (tuple(next(sizes) for _ in references[name]), *array.chunks[1:])
+        lazy[name] = da.Array(array.dask, array.name, chunks, meta=array._meta)
+    return lazy
+
+
+def _require_equal(lengths: dict[str, int], error: type[InputError]) -> None:
+    if len(set(lengths.values())) > 1:
+        shown = ", ".join(f"`{name}` has {length:,}" for name, length in lengths.items())
+        raise error(f"The arrays have unequal lengths: {shown} rows. Give them one entry for each row.")
+
+
+def _bundle(names: tuple[str, ...], *values: Any) -> dict[str, Any]:
+    _require_equal({name: value.shape[0] for name, value in zip(names, values, strict=True)}, Misaligned)
+    return dict(zip(names, values, strict=True))

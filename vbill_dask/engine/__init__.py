@@ -1,0 +1,1 @@
+"""Running tasks on a Dask client. Knows nothing of data or models."""

@@ -1,0 +1,40 @@
+"""A lazy list of chunks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from .embedded import one_blas_thread
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Task:
+    """A call to make on a worker. Calls among the arguments run inside the same task."""
+    return Task(None, _quietly, function, *arguments)
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    # Results are checked for infinities where they matter, with better messages than NumPy's.
+    with one_blas_thread, np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How to compute each chunk: a `call`, a future, or a reference to a key of `graph`."""
+
+    nodes: Sequence[Any]
+    graph: dict[Any, Any] = field(default_factory=dict)
+    rows: Sequence[int] | None = None  # of each chunk before any are dropped, where that is known
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> "Blocks":
+        return replace(self, nodes=[call(function, node, *arguments) for node in self.nodes])
+
+    def select(self, positions: Sequence[int]) -> "Blocks":
+        rows = None if self.rows is None else [self.rows[i] for i in positions]
+        return Blocks([self.nodes[i] for i in positions], self.graph, rows)

@@ -1,0 +1,141 @@
+"""One fit's use of a client: its tasks, its shared data, and their removal."""
+
+import itertools
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import distributed
+import numpy as np
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+
+from ..errors import InputError
+from .blocks import Blocks, call
+from .embedded import embedded_client, one_blas_thread
+
+_FAN_IN = 16
+_LARGE_BYTES = 1 << 20
+
+# Data lent to workers in this process, by session. Handing over a token neither copies nor hashes them.
+_lent: dict[str, list[Any]] = {}
+
+
+def _borrow(token: str, position: int) -> Any:
+    return _lent[token][position]
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+class Session:
+    """Submits tasks under readable, unique keys, and remembers what to clean up."""
+
+    def __init__(self, client: distributed.Client, cleanup: ExitStack) -> None:
+        self.client = client
+        self.cleanup = cleanup  # unwound after the tasks are cancelled
+        self.reads = 0  # full reads of the data so far
+        self.in_process = client.scheduler.address.startswith("inproc://")
+        self._token = uuid.uuid4().hex
+        self._count = itertools.count()
+        self._futures: weakref.WeakValueDictionary[Any, distributed.Future] = weakref.WeakValueDictionary()
+
+    def key(self, name: str) -> str:
+        return f"vbill-{name}-{self._token[:24]}{next(self._count):08x}"
+
+    def share(self, values: Sequence[Any]) -> list[Any]:
+        """Nodes that stand for data in this process's memory."""
+        if self.in_process:
+            lent = _lent.setdefault(self._token, [])
+            lent.extend(values)
+            return [Task(None, _borrow, self._token, i) for i in range(len(lent) - len(values), len(lent))]
+        key = self.key("data")
+        futures = self.client.scatter({f"{key}{i:08x}": value for i, value in enumerate(values)}, hash=False)
+        return self._own([futures[f"{key}{i:08x}"] for i in range(len(values))])
+
+    def adopt(self, graph: dict[Any, Any]) -> dict[Any, Any]:
+        """A user's graph, with large arrays in it lent instead of serialised where that is possible."""
+        if not self.in_process:
+            return graph
+        graph = dict(graph)
+        for key, node in graph.items():
+            value = node.value if isinstance(node, DataNode) else node
+            if isinstance(value, np.ndarray) and value.nbytes >= _LARGE_BYTES // 16:
+                graph[key] = Task(key, _same, *self.share([value]))
+        return graph
+
+    def name(self, name: str, blocks: Blocks) -> Blocks:
+        """The same chunks, each as a task of its own, so that several others can use it."""
+        key = self.key(name)
+        tasks = {(key, i): Task((key, i), _same, node) for i, node in enumerate(blocks.nodes)}
+        return Blocks([TaskRef(each) for each in tasks], blocks.graph | tasks, blocks.rows)
+
+    def merge(self, name: str, blocks: Blocks, function: Callable[..., Any], parts: int = 1) -> Blocks:
+        """Reduce runs of chunks by `function(*values)` in a fixed tree, until `parts` are left."""
+        while len(blocks) > parts:
+            blocks = self.name(name, blocks)
+            groups = np.array_split(np.arange(len(blocks)), max(parts, -(-len(blocks) // _FAN_IN)))
+            blocks = Blocks(
+                [call(function, *(blocks.nodes[i] for i in group)) for group in groups], blocks.graph
+            )
+            name = "merge"
+        return blocks
+
+    def submit(self, name: str, blocks: Blocks) -> list[distributed.Future]:
+        """Start computing the chunks. They stay on the workers while the futures live."""
+        named = self.name(name, blocks)
+        keys = [node.key for node in named.nodes]
+        return self._own(self.client.get(_needed(named.graph, keys), keys, sync=False))
+
+    def gather(self, futures: Sequence[distributed.Future]) -> list[Any]:
+        return self.client.gather(list(futures))
+
+    def compute(self, name: str, blocks: Blocks) -> list[Any]:
+        return self.gather(self.submit(name, blocks))
+
+    def _own(self, futures: list[distributed.Future]) -> list[distributed.Future]:
+        self._futures.update({future.key: future for future in futures})
+        return futures
+
+    def close(self) -> None:
+        # A traceback that the user keeps would otherwise keep the futures, and their data, alive.
+        for future in list(self._futures.values()):
+            future.release()
+        _lent.pop(self._token, None)
+
+
+def _needed(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
+    """The part of the graph that the keys depend on."""
+    from dask.core import get_dependencies
+
+    kept, waiting = {}, list(keys)
+    while waiting:
+        key = waiting.pop()
+        if key in graph and key not in kept:
+            node = kept[key] = graph[key]
+            waiting.extend(node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key))
+    return kept
+
+
+@contextmanager
+def open_session(client: distributed.Client | None) -> Iterator[Session]:
+    """A session on the given client, or else the current one, or else an embedded one."""
+    if client is not None and not isinstance(client, distributed.Client):
+        raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}.")
+    with ExitStack() as stack:
+        if client is None:
+            try:
+                client = distributed.Client.current()
+            except ValueError:
+                client = stack.enter_context(embedded_client)
+        if client.status != "running" or client.asynchronous:
+            raise InputError("The Dask client is closed or asynchronous. Pass a running, synchronous one.")
+        stack.enter_context(one_blas_thread)
+        stack.enter_context(np.errstate(all="ignore"))
+        session = Session(client, stack)
+        try:
+            yield session
+        finally:
+            session.close()

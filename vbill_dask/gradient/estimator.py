@@ -1,0 +1,91 @@
+"""Unbiased log-likelihoods and gradients at given draws, from subsamples of the pool."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..expansion import Estimate, Expansion
+from ..models.protocol import Model
+from ..units import Array
+from .pool import Pool
+from .sampling import ITERATION, Sample, generator
+
+_LEAST_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class DifferenceEstimator:
+    """The Taylor polynomial `control`, plus a subsample's estimate of what it misses.
+
+    With `uniform`, each draw has a uniform subsample of its own, as in the paper. Otherwise the draws share
+    one that favours influential units, and its size doubles with each level of effort unless it is `fixed`.
+    """
+
+    pool: Pool
+    control: Expansion
+    size: int
+    fixed: bool
+    uniform: bool
+
+    def units(self, effort: int) -> int:
+        """The size of a subsample."""
+        size = self.size if self.fixed else self.size << effort
+        return size if self.uniform else min(size, sum(self.pool.sizes))
+
+    def __call__(self, draws: Array, iteration: int, effort: int = 0) -> Estimate:
+        pool, size = self.pool, self.units(effort)
+        arguments = (self.control.point, draws, (pool.seed, ITERATION, iteration))
+        if self.uniform:
+            residual = pool.total("subsample", _uniform_residual, size / sum(pool.represented), *arguments)
+        else:
+            residual = pool.total("subsample", _weighted_residual, size, *arguments)
+        return self.control.at(draws) + residual
+
+
+def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:
+    if uniform:  # the paper's 1%, within the range that it tried
+        return int(np.clip(units // 100, 50, 10_000))
+    # About the mode, m units leave an error of roughly d / sqrt(n m) posterior sd.
+    return int(max((30 * parameters) ** 2 / units, _LEAST_ROWS * units / rows, 100))
+
+
+def residual(sample: Sample, model: Model, center: Array, draws: Array) -> Estimate:
+    """The weighted sum of the differences between units' log-likelihoods and their Taylor polynomials."""
+    taylor = model.expand(sample.units, center, sample.weights)
+    return model.evaluate(sample.units, draws, sample.weights) - taylor.at(draws)
+
+
+def _weighted_residual(
+    part: Sample,
+    position: int,
+    share: float,
+    model: Model,
+    size: int,
+    center: Array,
+    draws: Array,
+    place: tuple[int, ...],
+) -> Estimate:
+    return residual(part.thin(np.ceil(size * share), generator(*place, position)), model, center, draws)
+
+
+def _uniform_residual(
+    part: Sample,
+    position: int,
+    share: float,
+    model: Model,
+    rate: float,
+    center: Array,
+    draws: Array,
+    place: tuple[int, ...],
+) -> Estimate:
+    values, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
+    if len(part):
+        rng, edges = generator(*place, position), np.cumsum(part.weights)
+        size = max(round(rate * edges[-1]), 1)
+        for s, draw in enumerate(draws):
+            # Choosing in proportion to the pool's weights gives every unit of the data the same chance.
+            index = np.searchsorted(edges, np.sort(rng.random(size)) * edges[-1])
+            sample = Sample(part.units.take(index), np.full(size, edges[-1] / size), part.leverage[index])
+            one = residual(sample, model, center, draw[None])
+            values[s], gradients[s] = one.values[0], one.gradients[0]
+    return Estimate(values, gradients)

@@ -1,0 +1,89 @@
+"""The pool: a weighted sample of units that stays on the workers and stands in for the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from ..engine.blocks import Blocks, call
+from ..engine.session import Session
+from ..expansion import Expansion
+from ..models.protocol import Model
+from ..units import Array
+from .sampling import AUDIT, Sample, generator
+
+_AUDIT_ROWS = 8000
+
+
+@dataclass(frozen=True)
+class Pool:
+    session: Session
+    parts: Sequence[Any]  # futures of Samples
+    sizes: Sequence[int]
+    represented: Sequence[int]  # units in the data that each part was drawn from
+    model: Model
+    exact: Expansion  # of the whole data at the centre
+    sampled: Expansion  # the pool's estimate of the same
+    seed: int
+
+    @property
+    def whole(self) -> bool:
+        return self.sampled.value == self.exact.value and sum(self.sizes) == sum(self.represented)
+
+    def total(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The sum over parts of function(part, its position, its share of the pool, model, *arguments)."""
+        shares = np.array(self.sizes) / max(sum(self.sizes), 1)
+        tasks = [
+            call(function, part, i, shares[i], self.model, *arguments) for i, part in enumerate(self.parts)
+        ]
+        return reduce(add, self.session.compute(name, Blocks(tasks)))
+
+    def expand(self, point: Array) -> Expansion:
+        """The plain weighted estimate of the log-likelihood."""
+        return self.total("expand", _expand, point)
+
+    def corrected(self, point: Array) -> Expansion:
+        """The difference estimator: the exact Taylor polynomial, plus the pool's estimate of what it misses."""
+        if np.array_equal(point, self.exact.point):
+            return self.exact
+        return self.expand(point) + (self.exact - self.sampled).about(point)
+
+    def gradient_errors(self, draws: Array) -> Array:
+        """Rows E for which E'E estimates the covariance of the pool's error in the mean gradient."""
+        if self.whole:
+            return np.zeros((0, draws.shape[1]))
+        rows = self.total("audit", _audit, self.exact.point, draws, self.seed)
+        return np.reshape(rows, (-1, draws.shape[1]))
+
+
+def _expand(part: Sample, position: int, share: float, model: Model, point: Array) -> Expansion:
+    return model.expand(part.units, point, part.weights)
+
+
+def _audit(
+    part: Sample, position: int, share: float, model: Model, center: Array, draws: Array, seed: int
+) -> list[Array]:
+    """The spread of the residual gradient between random groups of the units that were kept by chance."""
+    rng = generator(seed, AUDIT, position)
+    part = part.take(np.flatnonzero(part.weights > 1))
+    if not len(part):
+        return []
+    size = max(_AUDIT_ROWS * share * len(part) / part.units.rows, 4 * len(center), 200)
+    probability = part.keep_probability(size)
+    # A unit kept with chance p adds (1 - p) / p² times its squared residual to the variance.
+    scale = np.sqrt(part.weights * (part.weights - 1) / probability)
+    kept = np.flatnonzero(rng.random(len(part)) < probability)
+    groups = 16 if len(center) < 200 else 4
+    labels = rng.integers(groups, size=len(kept))
+    residuals = np.zeros((groups, len(center)))
+    for group in np.unique(labels):
+        index = kept[labels == group]
+        units = part.units.take(index)
+        residual = model.evaluate(units, draws, scale[index]) - model.expand(units, center, scale[index]).at(
+            draws
+        )
+        residuals[group] = residual.gradients.mean(axis=0)
+    return list((residuals - residuals.mean(axis=0)) * np.sqrt(groups / (groups - 1)))

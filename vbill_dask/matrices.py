@@ -1,0 +1,47 @@
+"""The few operations on design matrices that differ between dense and sparse ones."""
+
+import numpy as np
+from scipy import sparse
+
+from .units import Array, Matrix
+
+_NARROW = 16
+
+
+def block_rows(X: Matrix) -> int:
+    """How many rows to work on at once, so that they and their temporaries stay in the cache."""
+    if sparse.issparse(X):
+        return 131_072  # here the columns-by-columns result is what costs
+    return max(2048, min(32_768, 262_144 // max(X.shape[1], 1)))
+
+
+def as_block(X: Matrix) -> Matrix:
+    """In float64, and by columns if narrow, because NumPy is slow along a short axis."""
+    if sparse.issparse(X):
+        return X
+    by_columns = X.shape[1] <= _NARROW and X.strides[0] != X.itemsize
+    return np.asarray(X, np.float64, order="F" if by_columns else "K")
+
+
+def dense(X: Matrix) -> Array:
+    return X.toarray() if sparse.issparse(X) else X
+
+
+def project(X: Matrix, vectors: Array) -> Array:
+    """Each row of `vectors` times each row of X, as a C-ordered (vectors, rows) array."""
+    return np.ascontiguousarray((X @ vectors.T).T) if sparse.issparse(X) else vectors @ X.T
+
+
+def gram(X: Matrix, weights: Array | None = None) -> Array:
+    """X' diag(weights) X."""
+    if weights is None:
+        return dense(X.T @ X)
+    if sparse.issparse(X):
+        scaled = sparse.csr_array(
+            (X.data * np.repeat(weights, np.diff(X.indptr)), X.indices, X.indptr), X.shape
+        )
+        return (X.T @ scaled).toarray()
+    if X.shape[1] > _NARROW and weights.min() >= 0:
+        scaled = X * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work
+    return (X.T * weights) @ X

@@ -1,0 +1,214 @@
+"""Response distributions. To add one, write a subclass of `Family` and a row of `FAMILIES`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..errors import InputError, listing, suggestion
+from ..units import Array
+from .links import CLogLog, Identity, Log, Logit, Probit, capped_exp, softplus
+
+
+class Terms(NamedTuple):
+    """A log density and its derivatives, element by element. Curvatures are minus second derivatives."""
+
+    value: Any
+    slope: Any = 0.0  # in the linear predictor
+    curvature: Any = 0.0
+    extra_slope: Any = 0.0  # in the family's extra parameter
+    extra_curvature: Any = 0.0
+    cross_curvature: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Family:
+    """A log density, split into the part that depends on the linear predictor and the rest.
+
+    `y` and `trials` have shape (rows,). `eta` has shape (..., rows), and `extra` (..., 1).
+    """
+
+    link: Any
+    extra: ClassVar[str | None] = None
+    support: ClassVar[str] = "a finite number"
+    discrete: ClassVar[bool] = True
+
+    def valid(self, y: Array, trials: Array | None) -> Array:
+        return np.isfinite(y)
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
+        raise NotImplementedError
+
+    def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
+        return Terms(0.0)
+
+    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
+        """Outcomes whose expectation, for one trial, is `mean`."""
+        raise NotImplementedError
+
+
+def _is_count(y: Array) -> Array:
+    return (y >= 0) & (y == np.floor(y))
+
+
+class Bernoulli(Family):
+    support = "0 or 1 (for successes out of several trials, use family='binomial')"
+
+    def valid(self, y: Array, trials: Array | None) -> Array:
+        return (y == 0) | (y == 1)
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
+        return Terms(*self.link.binomial(y, trials, eta))
+
+    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return rng.binomial(1 if trials is None else trials.astype(np.int64), mean)
+
+
+class Binomial(Bernoulli):
+    support = "a whole number from 0 to `trials`"
+
+    def valid(self, y: Array, trials: Array | None) -> Array:
+        return _is_count(y) & (y <= trials)
+
+    def normalizer(self, y: Array, trials: Any, extra: Array) -> Terms:
+        return Terms(-np.log1p(trials) - special.betaln(y + 1, trials - y + 1))
+
+
+class Poisson(Family):
+    support = "a whole number, 0 or more"
+
+    def valid(self, y: Array, trials: Array | None) -> Array:
+        return _is_count(y)
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
+        mean = capped_exp(eta)
+        return Terms(y * np.minimum(eta, 250.0) - mean, y - mean, mean)
+
+    def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
+        return Terms(-special.gammaln(y + 1))
+
+    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return rng.poisson(np.minimum(mean, 1e18))
+
+
+class NegativeBinomial(Poisson):
+    extra = "log_shape"
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
+        shape = capped_exp(extra)
+        log_ratio, share, spread = softplus(eta - extra)
+        share = -np.expm1(-log_ratio)  # keeps its relative precision when the shape is huge
+        total = y + shape
+        curvature = total * spread
+        return Terms(
+            y * eta - total * log_ratio,
+            y - total * share,
+            curvature,
+            total * share - shape * log_ratio,
+            shape * (log_ratio - 2 * share) + curvature,
+            shape * share - curvature,
+        )
+
+    def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
+        # The gamma functions cancel as the shape grows. For counts up to `top`, their ratio is a product
+        # of 1 + k / shape, which is exact and can be tabulated.
+        shape = capped_exp(extra)
+        top = int(min(y.max(initial=0), 1024))
+        ratio = np.maximum(np.arange(-1.0, top), 0.0) / shape
+        share = ratio / (1 + ratio)
+        position = np.minimum(y, top).astype(np.intp)
+        value, slope, curvature = (
+            np.cumsum(table, axis=-1)[..., position]
+            for table in (np.log1p(ratio), -share, share * (share - 1))
+        )
+        large = y > top
+        if large.any():
+            rest, low = y[large] - top, shape + top
+            first = shape * (special.digamma(low + rest) - special.digamma(low))
+            second = shape**2 * (special.polygamma(1, low + rest) - special.polygamma(1, low))
+            value[..., large] += special.gammaln(rest) - special.betaln(low, rest) - rest * extra
+            slope[..., large] += first - rest
+            curvature[..., large] -= first + second
+        return Terms(value - special.gammaln(y + 1), extra_slope=slope, extra_curvature=curvature)
+
+    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return super().sample(rng, rng.gamma(np.exp(extra), mean * np.exp(-extra)), trials, extra)
+
+
+class Gamma(Family):
+    extra = "log_shape"
+    support = "greater than 0"
+    discrete = False
+
+    def valid(self, y: Array, trials: Array | None) -> Array:
+        return y > 0
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
+        shape = capped_exp(extra)
+        log_ratio = np.log(y) - eta
+        curvature = shape * capped_exp(log_ratio)
+        slope = curvature - shape
+        value = shape * log_ratio - slope
+        return Terms(value, slope, curvature, value, -value, -slope)
+
+    def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
+        shape = capped_exp(extra)
+        slope = shape * (extra - special.digamma(shape))
+        return Terms(
+            shape * (extra - 1) - special.gammaln(shape) - np.log(y),
+            extra_slope=slope,
+            extra_curvature=shape * (shape * special.polygamma(1, shape) - 1) - slope,
+        )
+
+    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return rng.gamma(np.exp(extra), mean * np.exp(-extra))
+
+
+class Gaussian(Family):
+    extra = "log_sigma"
+    discrete = False
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
+        precision = capped_exp(-2 * extra)
+        residual = y - eta
+        slope = precision * residual
+        square = slope * residual
+        return Terms(
+            -0.5 * square, slope, np.broadcast_to(precision, eta.shape), square, 2 * square, 2 * slope
+        )
+
+    def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
+        return Terms(-extra - 0.5 * np.log(2 * np.pi), extra_slope=-1.0)
+
+    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return rng.normal(mean, np.exp(extra))
+
+
+_BINARY_LINKS = {"logit": Logit, "probit": Probit, "cloglog": CLogLog}
+
+# The first link of each is its default.
+FAMILIES: dict[str, tuple[type[Family], dict[str, Any]]] = {
+    "bernoulli": (Bernoulli, _BINARY_LINKS),
+    "binomial": (Binomial, _BINARY_LINKS),
+    "poisson": (Poisson, {"log": Log}),
+    "negative_binomial": (NegativeBinomial, {"log": Log}),
+    "gamma": (Gamma, {"log": Log}),
+    "gaussian": (Gaussian, {"identity": Identity}),
+}
+
+
+def link_name(family: str, link: str | None) -> str:
+    """The link to use, once both names are checked."""
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise InputError(f"There is no family {family!r}. {suggestion(family, FAMILIES)}")
+    links = FAMILIES[family][1]
+    if link is not None and (not isinstance(link, str) or link not in links):
+        raise InputError(f"The {family} family has no link {link!r}. Choose from {listing(links)}.")
+    return link or next(iter(links))
+
+
+def find_family(family: str, link: str | None) -> Family:
+    link = link_name(family, link)
+    kind, links = FAMILIES[family]
+    return kind(links[link])

@@ -1,0 +1,79 @@
+"""Moments of columns, which add up over chunks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..units import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Moments:
+    weight: float
+    mean: Array
+    squares: Array  # about the mean; exactly 0 for a constant column
+    binary: Array  # whether every value is 0 or 1
+
+    @staticmethod
+    def of(X: Matrix, weights: Array | None = None) -> "Moments":
+        rows, columns = X.shape
+        total = float(rows if weights is None else weights.sum())
+        if total == 0:
+            return Moments(0.0, np.zeros(columns), np.zeros(columns), np.ones(columns, bool))
+        if sparse.issparse(X):
+            return _of_sparse(X, np.ones(rows) if weights is None else weights, total)
+        shift = X[0 if weights is None else weights.argmax()]
+        shifted = X - shift
+        weighted = shifted if weights is None else shifted * weights[:, None]
+        first, second = np.einsum("ij->j", weighted), np.einsum("ij,ij->j", weighted, shifted)
+        head = X[:16]
+        binary = ((head == 0) | (head == 1)).all(axis=0)
+        for j in np.flatnonzero(binary & (second > 0)):
+            binary[j] = np.count_nonzero(X[:, j] == 0) + np.count_nonzero(X[:, j] == 1) == rows
+        return Moments(total, shift + first / total, np.maximum(second - first**2 / total, 0), binary)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        return Moments(
+            weight,
+            self.mean + gap * (other.weight / weight),
+            self.squares + other.squares + gap**2 * (self.weight * other.weight / weight),
+            self.binary & other.binary,
+        )
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.squares / max(self.weight, 1e-300))
+
+    @property
+    def rms(self) -> Array:
+        return np.hypot(self.mean, self.sd)
+
+    @property
+    def constant(self) -> Array:
+        return self.sd <= 1e-14 * np.abs(self.mean)
+
+    @property
+    def scale(self) -> Array:
+        """A typical change in each column. An indicator's is 1, however rare it is."""
+        return np.where(
+            self.binary, 1.0, np.where(self.constant, np.where(self.mean, self.rms, 1.0), self.sd)
+        )
+
+
+def _of_sparse(X: Matrix, weights: Array, total: float) -> Moments:
+    def by_column(values: Array) -> Array:
+        return np.bincount(X.indices, values, X.shape[1])
+
+    stored = np.repeat(weights, np.diff(X.indptr))
+    present = by_column(stored)
+    full = by_column(np.ones(X.nnz)) == X.shape[0]
+    shift = np.where(full, X[[int(weights.argmax())]].toarray()[0], 0.0)
+    mean = shift + by_column(stored * (X.data - shift[X.indices])) / total
+    squares = (
+        by_column(stored * (X.data - mean[X.indices]) ** 2) + np.where(full, 0, total - present) * mean**2
+    )
+    return Moments(total, mean, np.maximum(squares, 0), by_column((X.data != 0) & (X.data != 1)) == 0)

@@ -1,0 +1,81 @@
+"""What the rest of the library asks of a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..expansion import Estimate, Expansion
+from ..units import Array, Matrix, Units
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What the pass learns from a chunk."""
+
+    expansion: Expansion
+    leverage: Array  # how much each unit can move the posterior
+    summary: Any  # added up over chunks, for `default_prior`, `revised` and `collinear`
+
+
+class Model:
+    """A log-likelihood that is a sum over independent units.
+
+    Subclasses give `names`, `evaluate`, `scan` and `default_prior`. Points are in working
+    coordinates, and `basis @ point` is what users see. `weights` has an entry for each unit.
+    """
+
+    names: list[str]
+
+    def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
+        raise NotImplementedError
+
+    def expand(self, units: Units, point: Array, weights: Array | None = None) -> Expansion:
+        return self.evaluate(units, point[None], weights).about(point)
+
+    def scan(self, units: Units, point: Array, root: Array) -> Scan:
+        """Expand, and weigh each unit's influence on a posterior whose covariance is root @ root.T."""
+        raise NotImplementedError
+
+    def default_prior(self, summary: Any) -> tuple[Array, Array]:
+        """Means and standard deviations, for the parameters as reported."""
+        raise NotImplementedError
+
+    @property
+    def basis(self) -> Matrix:
+        """A sparse, unit upper triangular matrix."""
+        return sparse.eye_array(len(self.names), format="csr")
+
+    @property
+    def longest_step(self) -> Array:
+        """How far one Newton step may move each parameter."""
+        return np.full(len(self.names), np.inf)
+
+    def start(self, summary: Any) -> Array:
+        """Where a search for the mode begins."""
+        return sparse.linalg.spsolve_triangular(self.basis, self.default_prior(summary)[0], lower=False)
+
+    def check(self, units: Units) -> None:
+        """Raise an InputError for data that the model cannot have produced."""
+
+    def summarize(self, units: Units, weights: Array | None = None) -> Any:
+        """The `summary` of a `Scan`, alone."""
+        return 0
+
+    def conditioned(self, pilot: Units) -> "Model":
+        """The model in working coordinates that suit these data."""
+        return self
+
+    def revised(self, summary: Any, expansion: Expansion) -> "Model | None":
+        """A model to make the pass again with, if the whole data show that the pilot misled this one."""
+        return None
+
+    def collinear(self, summary: Any) -> list[list[str]]:
+        """Sets of parameters that the data cannot tell apart."""
+        return []
+
+    @property
+    def separable(self) -> int:
+        """How many leading parameters are coefficients that separation could send to infinity."""
+        return 0

@@ -1,0 +1,176 @@
+"""What regressions on rows and on panels share: checks, working coordinates and the default prior."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError, listing
+from ..expansion import Expansion
+from ..matrices import as_block, block_rows, gram
+from ..units import Array, Matrix, Units
+from . import conditioning
+from .families import Family
+from .links import Identity, Log
+from .moments import Moments
+from .protocol import Model
+
+_PRIOR_WIDTH = 5.0  # prior sd of the change in the linear predictor, for a typical change in a column
+_INFLATION_LIMIT = 10.0  # columns more entangled than this get a wider prior
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Facts about the rows that depend on no parameter."""
+
+    design: Moments
+    response: Moments
+    offset: Moments | None
+    effects: Moments | None
+    gram: Array | None  # in working coordinates, and only where columns are entangled
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(
+            *(
+                a if a is None else a + b
+                for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
+            )
+        )
+
+
+def product(*factors: Array | None) -> Array | None:
+    """The product of those weights that are given."""
+    result = None
+    for factor in factors:
+        if factor is not None:
+            result = factor if result is None else result * factor
+    return result
+
+
+@dataclass(frozen=True)
+class Regression(Model):
+    family: Family
+    terms: list[str]  # the columns of X
+    response: str
+    change: Matrix | None = None  # the basis of the coefficients, unless it is the identity
+    needs_gram: bool = False
+
+    @cached_property
+    def names(self) -> list[str]:  # type: ignore[override]
+        return self.terms + ([self.family.extra] if self.family.extra else [])
+
+    @cached_property
+    def basis(self) -> Matrix:
+        if self.change is None:
+            return super().basis
+        return sparse.block_diag([self.change, sparse.eye_array(len(self.names) - len(self.terms))], "csr")
+
+    @property
+    def longest_step(self) -> Array:
+        return np.where(np.arange(len(self.names)) < len(self.terms), np.inf, 2.0)
+
+    @property
+    def separable(self) -> int:
+        return len(self.terms) if self.family.discrete else 0
+
+    def ready(self, units: Units) -> Units:
+        """A block in float64 and working coordinates."""
+        columns = {
+            name: a if name == "group" else as_block(a) if a.ndim == 2 else np.asarray(a, np.float64)
+            for name, a in units.columns.items()
+        }
+        columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self.change)
+        return Units(columns, units.starts)
+
+    def check(self, units: Units) -> None:
+        weights, trials, y = units.get("weights"), units.get("trials"), units["y"]
+        if weights is not None:
+            _require(weights >= 0, weights, "`weights` must be 0 or more")
+        if trials is not None:
+            _require((trials >= 0) & (trials % 1 == 0), trials, "`trials` must be whole numbers, 0 or more")
+        rule = f"The response `{self.response}` must be {self.family.support}"
+        _require(self.family.valid(y, trials), y, rule)
+
+    def summarize(self, units: Units, weights: Array | None = None) -> Summary:
+        total = None
+        for span, block in units.blocks(block_rows(units["X"])):
+            scale = None if weights is None else np.repeat(weights[span], block.lengths)
+            part = self.summarize_block(self.ready(block), scale)
+            total = part if total is None else total + part
+        assert total is not None
+        return total
+
+    def summarize_block(self, block: Units, scale: Array | None = None) -> Summary:
+        weights = product(block.get("weights"), scale)
+        y, trials, offset, effects = block["y"], block.get("trials"), block.get("offset"), block.get("Z")
+        if trials is not None:
+            y = y / np.maximum(trials, 1)
+        return Summary(
+            Moments.of(block["raw"], weights),
+            Moments.of(y[:, None], product(weights, trials)),
+            None if offset is None else Moments.of(offset[:, None], weights),
+            None if effects is None else Moments.of(effects, weights),
+            gram(block["X"], weights) if self.needs_gram else None,
+        )
+
+    def predictor_scale(self, summary: Summary) -> float:
+        """The size of an ordinary change in the linear predictor."""
+        if self.family.link is not Identity:
+            return 1.0
+        response = summary.response
+        return float(response.scale[0] if response.constant[0] else response.sd[0])
+
+    def default_prior(self, summary: Summary) -> tuple[Array, Array]:
+        design, unit = summary.design, self.predictor_scale(summary)
+        level = 0.0  # where the linear predictor lies
+        if self.family.link in (Identity, Log) and (
+            self.family.link is Identity or summary.response.mean[0] > 0
+        ):
+            level = float(self.family.link.predictor(summary.response.mean[0]))
+        if summary.offset is not None:
+            level -= summary.offset.mean[0]
+        intercepts = np.flatnonzero(design.constant & (design.mean != 0))[:1]
+        # With no intercept, the other columns must be free to carry that level.
+        width = _PRIOR_WIDTH * (unit if len(intercepts) else np.hypot(unit, level))
+        mean, sd = np.zeros(len(self.terms)), width / design.scale
+        if summary.gram is not None:
+            sd *= np.maximum(conditioning.inflation(self.change, summary.gram, design) / _INFLATION_LIMIT, 1)
+        for j in intercepts:  # the intercept is the level at zero, which may be far from the data
+            mean[j] = level / design.mean[j]
+            sd[j] = np.linalg.norm(sd * design.mean) / abs(design.mean[j])
+        if self.family.extra:
+            mean, sd = np.append(mean, np.log(unit)), np.append(sd, _PRIOR_WIDTH)
+        return mean, sd
+
+    def conditioned(self, pilot: Units) -> Self:
+        X = as_block(pilot["X"])
+        moments, plain = Moments.of(X), gram(X)
+        # Half the limit, so that a pilot's noise seldom costs a second pass.
+        if not conditioning.entangled(plain, moments, _INFLATION_LIMIT / 2):
+            return self
+        return replace(self, change=conditioning.find_basis(X, moments)[0], needs_gram=True)
+
+    def revised(self, summary: Summary, expansion: Expansion) -> Self | None:
+        if summary.design.weight == 0:
+            raise InputError("Every weight is 0, so no rows are left to fit.")
+        if summary.gram is not None:
+            better = conditioning.improved(self.change, summary.gram, summary.design)
+            return None if better is None else replace(self, change=better)
+        size = len(self.terms)
+        information = -expansion.hessian[:size, :size]
+        if expansion.finite and conditioning.entangled(information, summary.design, _INFLATION_LIMIT):
+            return replace(self, needs_gram=True)
+        return None
+
+    def collinear(self, summary: Summary) -> list[list[str]]:
+        if summary.gram is None:
+            return [[self.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
+        relations = conditioning.aliased(self.change, summary.gram, summary.design)
+        return [[self.terms[j] for j in columns] for columns in relations.values()]
+
+
+def _require(holds: Array, values: Array, rule: str) -> None:
+    if not holds.all():
+        raise InputError(f"{rule}, but it has the values {listing(np.unique(values[~holds])[:50], 5)}.")

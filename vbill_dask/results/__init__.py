@@ -1,0 +1,1 @@
+"""What a fit returns. Knows nothing of how the fit was run."""

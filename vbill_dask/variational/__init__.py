@@ -1,0 +1,1 @@
+"""Gaussian approximations and their optimisation. Knows nothing of Dask, data or models."""

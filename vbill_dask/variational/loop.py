@@ -1,0 +1,116 @@
+"""The one loop that fits every Gaussian approximation: Algorithm 1 of the paper."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..expansion import Estimate, cholesky
+from ..options import Options
+from ..units import Array, Matrix
+from .averaging import Average, find_target
+from .draws import antithetic_points, normal_points
+from .step import State, initial_state, measure, step
+from .stopping import Pace, damped, judge_average, paper_threshold, settled
+
+_FAR = 0.5  # sds from the optimum at which a run that met one of the paper's rules is still distrusted
+
+
+@dataclass(frozen=True)
+class Problem:
+    log_posterior: Callable[[Array, int, int], Estimate]  # unbiased, from (draws, iteration, effort)
+    basis: Matrix  # from working coordinates to reported ones
+    draws: int  # at the lowest effort
+    most_effort: int
+    units: int = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    state: State
+    mcse: Array  # of the reported means
+    elbo: float
+    elbo_error: float
+    converged: bool
+    reason: str
+    history: list[dict[str, float]]
+
+
+def optimize(
+    problem: Problem, mean: Array, precision: Array, options: Options, rng: np.random.Generator
+) -> Outcome:
+    """Maximise the lower bound, starting from N(mean, inverse of precision)."""
+    basis, published = problem.basis, options.step == "robbins_monro"
+    tolerance = options.tolerance or 0.01
+    state = initial_state(mean, precision, basis, options)
+    pace, average, before = Pace(options.window), Average(), None
+    history: list[dict[str, float]] = []
+    trace: list[Array] = []
+    judged, met = Average(), False
+    for iteration in range(options.max_iterations):
+        count = options.draws or problem.draws << pace.effort
+        noise = (normal_points if published else antithetic_points)(count, len(mean), options.sampler, rng)
+        posterior = problem.log_posterior(state.mean + noise @ state.root.T, iteration, pace.effort)
+        probe = measure(state, noise, posterior, published)
+        if not (np.isfinite(probe.gradient).all() and np.isfinite(probe.curvature).all()):
+            state = initial_state(state.mean, 4 * state.precision, basis, options)  # draw closer to the mean
+            continue
+        target = find_target(state, probe, basis)
+        average = average.including(target, probe)
+        pace = pace if before is None else damped(pace, before, target)
+        before, rate = target, 1 / (1 + len(history)) if published else pace.rate
+        state = step(state, probe, rate, basis, options)
+        move = np.abs(target.move[: len(mean)]).max()
+        history.append({"elbo": probe.elbo, "move": move, "rate": rate, "draws": len(noise)})
+
+        if options.stop != "auto":
+            trace.append(np.array(probe.elbo) if options.stop == "elbo" else _parameters(state, basis))
+            average = Average(average.targets[-options.window :])
+            met = settled(trace, paper_threshold(options, problem.units, target.sd), options.window)
+        elif len(average) >= pace.length:
+            following = judge_average(average, pace, basis, tolerance, problem.most_effort)
+            met = following is None
+            if following is not None:
+                pace, judged, average = following, average, Average()
+        if met:
+            break
+    return _conclude(state, max(average, judged, key=len), met, history, basis, options)
+
+
+def _parameters(state: State, basis: Matrix) -> Array:
+    """The paper's lambda."""
+    spread = [basis @ state.root] if state.factor is None else state.factor
+    return np.concatenate([basis @ state.mean, *(np.ravel(each) for each in spread)])
+
+
+def _conclude(
+    state: State,
+    average: Average,
+    met: bool,
+    history: list[dict[str, float]],
+    basis: Matrix,
+    options: Options,
+) -> Outcome:
+    if not len(average):
+        unknown = np.full(len(state.mean), np.nan)
+        return Outcome(state, unknown, np.nan, np.nan, False, "the gradient was never finite", history)
+    mcse, sd = average.mean_error(basis), average.targets[-1].sd
+    if options.stop == "auto":
+        reason = f"the Monte Carlo error is at most {np.max(mcse / sd):.1g} posterior sd"
+        if met or average.drift < 0.3:
+            final = Options(covariance=options.covariance, rank=options.rank)
+            precision = average.curvature if cholesky(average.curvature) is not None else state.precision
+            state = initial_state(average.mean, precision, basis, final)
+    else:  # the last iterate is the answer, so its distance from the optimum is part of its error
+        mcse = np.hypot(mcse, basis @ (state.mean - average.mean))
+        reason = (
+            f"the average of the {'lower bound' if options.stop == 'elbo' else 'parameters'} stopped changing"
+        )
+    worst = np.max(mcse / sd)
+    converged = met and worst < _FAR
+    if not met:
+        error = max(worst, average.drift, average.noise(basis)) if options.stop == "auto" else worst
+        reason = f"it reached max_iterations={options.max_iterations} with an error of about {error:.2g} posterior sd"
+    elif not converged:
+        reason += f", but the means are up to {worst:.2g} posterior sd from the optimum"
+    return Outcome(state, mcse, average.elbo, average.elbo_error, bool(converged), reason, history)
