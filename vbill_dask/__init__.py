@@ -7,13 +7,18 @@ from .errors import ConvergenceWarning, DataWarning, InputError
 from .options import Options
 
 if TYPE_CHECKING:
-    from .api import fit, fit_arrays
+    from .api import convert, fit, fit_arrays, fit_model
+    from .bare import fit_gradient
+    from .data.sources.csv_options import CSV
+    from .results.comparison import compare
     from .results.fit import Fit
+    from .results.storage import load
     from .variational.priors import Normal, StudentT
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CSV",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
@@ -21,14 +26,25 @@ __all__ = [
     "Normal",
     "Options",
     "StudentT",
+    "compare",
+    "convert",
     "fit",
     "fit_arrays",
+    "fit_gradient",
+    "fit_model",
+    "load",
 ]
 
 # Loaded on first use: Dask, pandas and SciPy take a second to import.
 _HOMES = {
     "fit": "api",
     "fit_arrays": "api",
+    "fit_model": "api",
+    "convert": "api",
+    "fit_gradient": "bare",
+    "CSV": "data.sources.csv_options",
+    "compare": "results.comparison",
+    "load": "results.storage",
     "Fit": "results.fit",
     "Normal": "variational.priors",
     "StudentT": "variational.priors",

@@ -1,40 +1,276 @@
 """The public ways in. Wiring only."""
 
+import os
+import sys
+from collections import ChainMap
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from .data.arrays import Misaligned, aligned_blocks, as_array
+from .data.arrays import Misaligned, align, as_array, regression_arrays
+from .data.formulas.expressions import missing_column
+from .data.grouping import regroup
 from .data.rows import complete_rows
-from .engine.session import open_session
+from .data.sources.opening import open_table
+from .data.tables import Request
+from .engine.session import Session, run
 from .errors import InputError
 from .inference import Settings, infer
-from .models.families import find_family
-from .models.glm import GLM
+from .models.building import check_trials, regression
+from .models.families import link_name
+from .models.protocol import Model
 from .options import Options
 from .results.fit import Fit
+from .results.origin import Origin
 from .variational.priors import PriorSpec
 
 
-def fit_arrays(
-    X,
-    y,
+def fit(
+    formula: str,
+    data: Any,
     *,
-    family,
-    link=None,
-    weights=None,
-    trials=None,
-    offset=None,
-    names=None,
-    prior=None,
-    client=None,
-    seed=None,
-    options=None,
-    progress=None,
-):
+    family: str,
+    link: str | None = None,
+    weights: str | None = None,
+    trials: str | None = None,
+    prior: PriorSpec = None,
+    client: Any = None,
+    seed: int | None = None,
+    options: Options | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a regression, given by a formula, to a table of any size.
+
+    Parameters
+    ----------
+    formula : str
+        In formulaic's language, plus `offset(x)` and one group term such as `(1 + x | g)`.
+    data : table or path
+        A pandas, Dask, polars or Arrow table; a Zarr group; or the path, glob or list of CSV or Parquet files.
+    family : {"bernoulli", "binomial", "poisson", "negative_binomial", "gamma", "gaussian"}
+    link : str, optional
+        For binary outcomes, "logit" (the default), "probit" or "cloglog".
+    weights, trials : str, optional
+        The columns of frequency weights, and of the binomial's trials.
+    prior : Normal, StudentT or dict, optional
+        For every parameter, or for some by name. The default is weak, and scaled to the data.
+    client : distributed.Client, optional
+        By default the current one, or else a private one for this call.
+    seed : int, optional
+    options : Options, optional
+    progress : bool, optional
+        By default, shown in terminals and notebooks.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import pandas as pd, vbill_dask as vb
+    >>> data = pd.DataFrame({"count": [2, 3, 4, 8, 9, 10] * 50, "arm": list("aaabbb") * 50})
+    >>> vb.fit("count ~ arm", data, family="poisson", seed=0).mean.round(1).to_dict()
+    {'Intercept': 1.1, 'arm[T.b]': 1.1}
+    """
+    settings, link = Settings.of(prior, seed, options), link_name(family, link)
+    check_trials(family, trials is not None)
+    caller = sys._getframe(1)
+    request = Request.of(formula, data, ChainMap(caller.f_locals, caller.f_globals), weights, trials)
+
+    def work(session: Session) -> Fit:
+        design, chunks = request.prepare(session, binary=family == "bernoulli")
+        origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
+        model = _regression(origin, design.response.expression.text, settings)
+        return infer(session, chunks, model, settings, origin)
+
+    return run(work, client, progress)
+
+
+def fit_arrays(
+    X: Any,
+    y: Any,
+    *,
+    family: str,
+    link: str | None = None,
+    weights: Any = None,
+    trials: Any = None,
+    offset: Any = None,
+    groups: Any = None,
+    names: Sequence[str] | None = None,
+    prior: PriorSpec = None,
+    client: Any = None,
+    seed: int | None = None,
+    options: Options | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a regression to NumPy, Dask or Zarr arrays. Other keywords are as for `fit`.
+
+    Parameters
+    ----------
+    X : array of shape (rows, columns)
+        Used as given: no intercept is added. It may also be a SciPy sparse matrix.
+    y : array of shape (rows,)
+    weights, trials, offset : arrays of shape (rows,), optional
+    groups : array of shape (rows,), optional
+        Ids of any type, each of which gets a random intercept.
+    names : list of str, optional
+        Of the columns. By default x0, x1, ...
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, vbill_dask as vb
+    >>> X, y = np.ones((1000, 1)), np.arange(1000) % 4 == 0
+    >>> vb.fit_arrays(X, y, family="bernoulli", seed=0).mean.round(2).to_dict()
+    {'x0': -1.1}
+    """
+    settings, link = Settings.of(prior, seed, options), link_name(family, link)
+    check_trials(family, trials is not None)
+    arrays, terms = regression_arrays(
+        names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups
+    )
+    effects, group = (["Intercept"], "group") if groups is not None else ([], None)
+    origin = Origin(
+        family,
+        link,
+        terms,
+        effects,
+        group,
+        [name for name in ("offset", "weights", "trials") if name in arrays],
+    )
+    return _fit_to_arrays(arrays, _regression(origin, "y", settings), settings, origin, client, progress)
+
+
+def fit_model(
+    model: Any,
+    *arrays: Any,
+    groups: Any = None,
+    prior: PriorSpec = None,
+    client: Any = None,
+    seed: int | None = None,
+    options: Options | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit your own likelihood to arrays with a common first axis. Other keywords are as for `fit`.
+
+    Parameters
+    ----------
+    model : object
+        It has `names`, a list; `start`, a value for each name; and `log_likelihood(theta, *chunks)`, which
+        returns a value for each row. `gradient` and `hessian` are optional: they take the same arguments, and
+        return arrays of shape (rows, d) and (rows, d, d).
+    *arrays : NumPy, Dask or Zarr arrays
+        Rows with a NaN are dropped.
+    groups : array of shape (rows,), optional
+        For panels. The model then also has `effects`, a list of names, and its method is
+        `log_likelihood(theta, effects, *chunks)`, with effects of shape (rows, q).
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, vbill_dask as vb
+    >>> class Exponential:
+    ...     names, start = ["log_rate"], [0.0]
+    ...
+    ...     def log_likelihood(self, theta, time):
+    ...         return theta[0] - np.exp(theta[0]) * time
+    >>> vb.fit_model(Exponential(), np.linspace(0, 1, 1000), seed=0).mean.round(2).to_dict()
+    {'log_rate': 0.69}
+    """
+    from .models.user import user_model
+
     settings = Settings.of(prior, seed, options)
-    given = {"X": X, "y": y, "weights": weights, "trials": trials, "offset": offset}
-    arrays = {name: as_array(name, value) for name, value in given.items() if value is not None}
-    terms = names or [f"x{j}" for j in range(arrays["X"].shape[1])]
-    model = GLM(find_family(family, link), terms, "y")
-    with open_session(client) as session:
-        return infer(session, aligned_blocks(session, arrays).map(complete_rows, terms), model, settings)
+    if not arrays:
+        raise InputError("Give fit_model at least one array of data.")
+    named = {f"array {i}": value for i, value in enumerate(arrays)} | (
+        {} if groups is None else {"groups": groups}
+    )
+    wrapped, effects = user_model(model, groups is not None, settings.options, settings.seed)
+    origin = Origin(effects=effects, group="group" if effects else None)
+    named = {name: as_array(name, value) for name, value in named.items()}
+    return _fit_to_arrays(named, wrapped, settings, origin, client, progress)
+
+
+def convert(
+    data: Any,
+    store: str | os.PathLike,
+    group_by: str | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Path:
+    """Write a table once as a Zarr store, so that later fits parse no text.
+
+    Parameters
+    ----------
+    data : table or path
+        Anything that `fit` takes.
+    store : path
+    group_by : str, optional
+        A column whose groups are stored together, so that panel fits need no shuffle.
+    columns : list of str, optional
+        By default, all of them.
+    overwrite : bool
+        Whether to replace a store that is already there.
+
+    Returns
+    -------
+    Path
+        The store.
+
+    Examples
+    --------
+    >>> import pandas as pd, tempfile, vbill_dask as vb
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     vb.convert(pd.DataFrame({"x": [1, 2]}), f"{folder}/store.zarr").name
+    'store.zarr'
+    """
+    from .data.store import check_target, write_store
+
+    table, path = open_table(data), Path(store).expanduser().absolute()
+    wanted = table.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    wanted = list(dict.fromkeys([*wanted, *([] if group_by is None else [group_by])]))
+    for name in wanted:
+        if name not in table.names:
+            raise missing_column(name, table.names)
+    if not wanted:
+        raise InputError("There are no columns to convert.")
+    check_target(path, overwrite)
+    run(lambda session: write_store(session, table, wanted, path, group_by, overwrite), client, progress)
+    return path
+
+
+def _regression(origin: Origin, response: str, settings: Settings) -> Model:
+    family = origin.distribution()
+    return regression(
+        family, origin.terms, response, origin.effects, origin.group, settings.options, settings.seed
+    )
+
+
+def _fit_to_arrays(
+    arrays: dict[str, Any],
+    model: Model,
+    settings: Settings,
+    origin: Origin,
+    client: Any,
+    progress: bool | None,
+) -> Fit:
+    def work(session: Session, measure: bool) -> Fit:
+        read = align(session, arrays, measure)
+        chunks = read(list(arrays)).map(complete_rows, origin.terms)
+        if "groups" in arrays:
+            chunks = regroup(session, chunks, read(["groups"]))
+        return infer(session, chunks, model, settings, origin)
+
+    try:
+        return run(lambda session: work(session, False), client, progress)
+    except Misaligned:
+        return run(lambda session: work(session, True), client, progress)

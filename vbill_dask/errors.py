@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+MOST_PARAMETERS = 5000  # a Hessian of this size takes 200 MB, and each worker thread holds a few
+
 
 class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause and the cure."""
@@ -39,6 +41,15 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     by_lower = {str(each).lower(): each for each in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f"Did you mean {by_lower[close[0]]!r}?" if close else f"Choose from {listing(known, 20)}."
+
+
+def no_rows(dropped: int) -> InputError:
+    reason = f"all {dropped:,} have a missing value in a column that the model uses"
+    return InputError(f"There are no rows left to fit: {reason if dropped else 'the data are empty'}.")
+
+
+def too_many_parameters(detail: str) -> InputError:
+    return InputError(f"The model has more than the limit of {MOST_PARAMETERS:,} parameters. {detail}")
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -7,22 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .cautions import warn_of_data, warn_of_shape
 from .engine.blocks import Blocks
 from .engine.session import Session
-from .errors import ConvergenceWarning, DataWarning, InputError, listing, warn
+from .errors import MOST_PARAMETERS, ConvergenceWarning, InputError, listing, too_many_parameters, warn
 from .expansion import Estimate
 from .gradient.centering import Centered, center_likelihood
 from .gradient.estimator import DifferenceEstimator, default_size
-from .gradient.separation import separated
 from .models.protocol import Model
 from .options import Options
 from .results.fit import Diagnostics, Fit
-from .units import Array
-from .variational.loop import Problem, optimize
-from .variational.priors import LogPrior, Normal, PriorSpec, given_priors
+from .results.origin import Origin
+from .units import Array, Matrix
+from .variational.draws import antithetic_points
+from .variational.loop import Outcome, Problem, optimize
+from .variational.pareto import pareto_k
+from .variational.priors import LogPrior, Normal, Prior, PriorSpec, given_priors
 
-_DRAWS = 32
-_MOST_WORK = 3e7  # draws times rows in one iteration
+_MOST_WORK = 3e7  # GLM rows evaluated in one iteration, or for the Pareto k
+_RATIO_DRAWS = 1024
+_EXACT_ROWS = 5000
+_GAUSSIAN = 0.03  # with log ratios this steady, more draws cannot find a heavy tail that matters
 
 
 @dataclass(frozen=True)
@@ -39,20 +44,27 @@ class Settings:
             raise InputError(f"`seed` is {seed!r}. Give a whole number, 0 or more, or None.")
         if options is not None and not isinstance(options, Options):
             raise InputError(f"`options` must be a vbill_dask.Options, not {type(options).__name__}.")
-        return Settings(
-            prior,
-            int(np.random.default_rng().integers(2**63) if seed is None else seed),
-            options or Options(),
+        chosen = np.random.default_rng().integers(2**63) if seed is None else seed
+        return Settings(prior, int(chosen), options or Options())
+
+
+def check_names(names: list[str]) -> None:
+    if not names:
+        raise InputError("The model has no parameters. Give it an intercept or a column.")
+    if len(names) > MOST_PARAMETERS:
+        raise too_many_parameters(
+            f"It has {len(names):,}. For a factor that identifies groups, use (1 | id)."
+        )
+    repeated = pd.Index(names)[pd.Index(names).duplicated()]
+    if len(repeated):
+        raise InputError(
+            f"More than one parameter is called {listing(repeated.unique())}. Rename the columns."
         )
 
 
-def infer(session: Session, chunks: Blocks, model: Model, settings: Settings) -> Fit:
+def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, origin: Origin) -> Fit:
     options, names = settings.options, model.names
-    if not names:
-        raise InputError("The model has no parameters. Give it an intercept or a column.")
-    if len(set(names)) < len(names):
-        repeated = sorted({name for name in names if names.count(name) > 1})
-        raise InputError(f"More than one parameter is called {listing(repeated)}. Rename the columns.")
+    check_names(names)
     given = given_priors(settings.prior, names)
 
     def prior_rule(model: Model, summary: Any) -> LogPrior:
@@ -65,67 +77,103 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings) ->
 
     tolerance = options.tolerance if options.stop == "auto" and options.tolerance else 0.01
     centered = center_likelihood(session, chunks, model, prior_rule, settings.seed, tolerance)
-    problem, totals = _problem(centered, options), centered.totals
-    outcome = optimize(
-        problem, centered.mode, centered.precision, options, np.random.default_rng(settings.seed)
-    )
-
-    _warn_of_data(centered)
-    converged = outcome.converged and centered.trouble is None
-    reason = (
-        outcome.reason if centered.trouble is None else f"after {session.reads} passes, {centered.trouble}"
-    )
-    if not converged:
-        warn(f"The fit did not converge: {reason}.", ConvergenceWarning)
-    history = pd.DataFrame(outcome.history, pd.RangeIndex(1, len(outcome.history) + 1, name="iteration"))
-    return Fit(
-        mean=pd.Series(problem.basis @ outcome.state.mean, names, name="mean"),
-        mcse=pd.Series(np.hypot(outcome.mcse, centered.pool_error), names, name="mcse"),
-        elbo=outcome.elbo,
-        prior=prior_rule(centered.pool.model, totals.summary).priors,
-        options=options,
-        diagnostics=Diagnostics(
-            converged, reason, len(history), session.reads, totals.rows, totals.dropped, history
-        ),
-        _root=problem.basis @ outcome.state.root,
-    )
-
-
-def _problem(centered: Centered, options: Options) -> Problem:
-    totals, uniform = centered.totals, options.subsampling == "uniform"
-    size = options.subsample or default_size(totals.units, totals.rows, len(centered.mode), uniform)
+    totals, model, uniform = centered.totals, centered.pool.model, options.subsampling == "uniform"
+    size = options.subsample or default_size(totals.units, totals.rows, len(names), uniform)
     estimator = DifferenceEstimator(
         centered.pool, centered.likelihood, size, bool(options.subsample), uniform
     )
+    rng = np.random.default_rng(settings.seed)
+    outcome = optimize(
+        _problem(session, centered, estimator, options), centered.mode, centered.precision, options, rng
+    )
+
+    errors, elbo_errors, correction = [centered.pool_error], [centered.value_error], 0.0
+    if centered.integration is not None:
+        errors.append(centered.integration.errors)
+        correction = centered.integration.value
+        elbo_errors.append(correction / 4)  # the sample that measured it is small
+    fit = make_fit(
+        outcome,
+        model.basis,
+        prior_rule(model, totals.summary).priors,
+        options,
+        origin.with_data(totals.units, model.integration, model.fingerprint(totals.summary)),
+        trouble=centered.integration_trouble
+        or (centered.trouble and f"after {session.reads} passes, {centered.trouble}"),
+        errors=np.linalg.norm(errors, axis=0),
+        elbo_change=(correction, float(np.linalg.norm(elbo_errors))),
+        passes=session.reads,
+        rows_used=totals.rows,
+        rows_dropped=totals.dropped,
+        khat=_pareto_k(outcome, centered, estimator, rng),
+    )
+    warn_of_shape(fit, given, explained=warn_of_data(centered))
+    return fit
+
+
+def make_fit(
+    outcome: Outcome,
+    basis: Matrix,
+    priors: dict[str, Prior],
+    options: Options,
+    origin: Origin,
+    *,
+    trouble: str | None = None,
+    errors: Array | float = 0.0,
+    elbo_change: tuple[float, float] = (0.0, 0.0),
+    **facts: Any,
+) -> Fit:
+    """`errors` of the means, and `elbo_change` (a correction and an error), are those from outside the loop."""
+    names, converged, reason = list(priors), outcome.converged and not trouble, trouble or outcome.reason
+    if not converged:
+        warn(f"The fit did not converge: {reason}.", ConvergenceWarning)
+    steps = pd.RangeIndex(1, len(outcome.history) + 1, name="iteration")
+    history = pd.DataFrame(outcome.history, steps, ["elbo", "move", "rate", "draws"])
+    return Fit(
+        mean=pd.Series(basis @ outcome.state.mean, names, name="mean"),
+        mcse=pd.Series(np.hypot(outcome.mcse, errors), names, name="mcse"),
+        elbo=outcome.elbo + elbo_change[0],
+        elbo_mcse=float(np.hypot(outcome.elbo_error, elbo_change[1])),
+        prior=priors,
+        options=options,
+        diagnostics=Diagnostics(
+            converged=converged, reason=reason, iterations=len(history), history=history, **facts
+        ),
+        _root=basis @ outcome.state.root,
+        _origin=origin,
+    )
+
+
+def _problem(
+    session: Session, centered: Centered, estimator: DifferenceEstimator, options: Options
+) -> Problem:
+    totals, model = centered.totals, centered.pool.model
 
     def log_posterior(draws: Array, iteration: int, effort: int) -> Estimate:
         return estimator(draws, iteration, effort) + centered.log_prior(draws)
 
     def work(effort: int) -> float:
         rows = estimator.units(effort) * totals.rows / totals.units
-        return (options.draws or _DRAWS << effort) * (rows + 5000 * uniform)
+        overhead = 5000 if estimator.uniform or model.cost > 1 else 0  # of Python, for each draw
+        return (options.draws or model.draws << effort) * (rows * model.cost + overhead)
+
+    def report(iteration: int, move: float) -> None:
+        session.progress.show("Iterating", detail=f"{iteration}: the last step was {move:.2g} sd")
 
     most_effort = max((effort for effort in range(9) if work(effort) <= _MOST_WORK), default=0)
-    return Problem(log_posterior, centered.pool.model.basis, _DRAWS, most_effort, totals.units)
+    return Problem(log_posterior, model.basis, model.draws, most_effort, totals.units, report)
 
 
-def _warn_of_data(centered: Centered) -> None:
-    summary = centered.totals.summary
-    relations = centered.pool.model.collinear(summary)
-    if relations:
-        shown = "; ".join(
-            listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations[:8]
-        )
-        warn(
-            f"These terms are collinear or constant, so only the prior tells them apart: {shown}"
-            f"{' and more' if len(relations) > 8 else ''}. Drop one of each set.",
-            DataWarning,
-        )
-    known = {name for names in relations for name in names}
-    unbounded = [name for name in separated(centered, summary) if name not in known]
-    if unbounded:
-        warn(
-            f"The data show separation: {listing(unbounded, 20)} can predict some outcomes perfectly, so only the "
-            "prior keeps them finite, and their posterior is skewed. Merge levels, or choose their priors with care.",
-            DataWarning,
-        )
+def _pareto_k(
+    outcome: Outcome, centered: Centered, estimator: DifferenceEstimator, rng: np.random.Generator
+) -> float:
+    totals, state, cost = centered.totals, outcome.state, centered.pool.model.cost
+    small = totals.rows <= _EXACT_ROWS
+    if not len(outcome.log_ratios) or (not small and outcome.log_ratios.std() < _GAUSSIAN):
+        return pareto_k(outcome.log_ratios)
+    noise = antithetic_points(_RATIO_DRAWS, len(state.mean), "rqmc", rng)
+    draws = state.mean + noise @ state.root.T
+    rows = max(min(_MOST_WORK / _RATIO_DRAWS / cost, _EXACT_ROWS), 1000)
+    size = 2 * totals.units if small else max(round(rows * totals.units / totals.rows), 100)
+    values = estimator.values(draws, size) + centered.log_prior(draws).values
+    return pareto_k(values + np.einsum("sd,sd->s", noise, noise) / 2)

@@ -32,6 +32,13 @@ def project(X: Matrix, vectors: Array) -> Array:
     return np.ascontiguousarray((X @ vectors.T).T) if sparse.issparse(X) else vectors @ X.T
 
 
+def bordered(matrix: Array, edge: Array, corner: float) -> Array:
+    """A symmetric matrix with one more row and column."""
+    result = np.empty((len(matrix) + 1,) * 2)
+    result[:-1, :-1], result[-1, :-1], result[:-1, -1], result[-1, -1] = matrix, edge, edge, corner
+    return result
+
+
 def gram(X: Matrix, weights: Array | None = None) -> Array:
     """X' diag(weights) X."""
     if weights is None:
@@ -45,3 +52,14 @@ def gram(X: Matrix, weights: Array | None = None) -> Array:
         scaled = X * np.sqrt(weights)[:, None]
         return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work
     return (X.T * weights) @ X
+
+
+def surely_finite(values: Matrix) -> bool:
+    """A quick test that may say no when the values are merely huge."""
+    flat = values.data if sparse.issparse(values) else values
+    if flat.dtype.kind != "f":
+        return True
+    if flat.flags.forc and flat.itemsize >= 4:
+        flat = flat.ravel(order="K")
+        return bool(np.isfinite(flat @ flat))
+    return bool(np.isfinite(flat).all())

@@ -37,6 +37,11 @@ class Units:
         return self.rows if self.starts is None else len(self.starts) - 1
 
     @property
+    def bounds(self) -> Array:
+        """`starts`, for rows too."""
+        return np.arange(self.rows + 1) if self.starts is None else self.starts
+
+    @property
     def lengths(self) -> Array:
         """Rows in each unit."""
         return np.ones(self.rows, np.int64) if self.starts is None else np.diff(self.starts)

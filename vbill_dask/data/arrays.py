@@ -1,6 +1,6 @@
 """NumPy, Dask and Zarr arrays with a common first axis, as aligned chunks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
-from ..errors import InputError
+from ..errors import InputError, listing
 from .zarr_arrays import is_zarr, read_rows
 
 _CHUNK_BYTES = 32e6
@@ -70,8 +70,10 @@ def even_edges(rows: int, row_bytes: float, step: int = 1) -> list[int]:
     return [*range(0, max(rows, 1), max(size, 1)), rows]
 
 
-def aligned_blocks(session: Session, arrays: dict[str, Any], measure: bool = False) -> Blocks:
-    """Chunks that are dicts of in-memory arrays.
+def align(
+    session: Session, arrays: dict[str, Any], measure: bool = False
+) -> Callable[[Sequence[str]], Blocks]:
+    """A function from some of the names to chunks, which are dicts of those arrays in memory.
 
     Dask arrays with equally many chunks of unknown size are taken to match, which saves a read. If they do
     not, a task raises `Misaligned`, and the caller tries again with `measure`.
@@ -93,15 +95,18 @@ def aligned_blocks(session: Session, arrays: dict[str, Any], measure: bool = Fal
         }
 
     graph, references = _graph(session, lazy)
-    columns = []
+    columns: dict[str, Sequence[Any]] = dict(references)
     for name, array in arrays.items():
-        if name in lazy:
-            columns.append(references[name])
-        elif is_zarr(array):
-            columns.append([call(read_rows, array, first, last) for first, last in pairwise(edges)])
-        else:
-            columns.append(session.share([array[first:last] for first, last in pairwise(edges)]))
-    return Blocks([call(_bundle, tuple(arrays), *nodes) for nodes in zip(*columns, strict=True)], graph, rows)
+        if is_zarr(array):
+            columns[name] = [call(read_rows, array, first, last) for first, last in pairwise(edges)]
+        elif name not in lazy:
+            columns[name] = session.share([array[first:last] for first, last in pairwise(edges)])
+
+    def read(names: Sequence[str]) -> Blocks:
+        chunks = zip(*(columns[name] for name in names), strict=True)
+        return Blocks([call(_bundle, tuple(names), *nodes) for nodes in chunks], graph, rows)
+
+    return read
 
 
 def _whole_rows(name: str, array: Any) -> Any:
@@ -166,3 +171,20 @@ def _require_equal(lengths: dict[str, int], error: type[InputError]) -> None:
 def _bundle(names: tuple[str, ...], *values: Any) -> dict[str, Any]:
     _require_equal({name: value.shape[0] for name, value in zip(names, values, strict=True)}, Misaligned)
     return dict(zip(names, values, strict=True))
+
+
+def regression_arrays(names: Sequence[str] | None, **given: Any) -> tuple[dict[str, Any], list[str]]:
+    """The arrays that were given, with their shapes checked, and a name for each column of X."""
+    arrays = {
+        name: as_array(name, value) for name, value in given.items() if value is not None or name in "Xy"
+    }
+    for name, array in arrays.items():
+        if len(array.shape) > 2 or (name != "X" and array.shape[1:] not in ((), (1,))):
+            wanted = "(rows, columns)" if name == "X" else "(rows,)"
+            raise InputError(f"`{name}` has the shape {array.shape}, and must have {wanted}.")
+    X = arrays["X"]
+    width = int(np.prod((_whole_rows("X", X) if is_dask_collection(X) else X).shape[1:]))
+    terms = [f"x{j}" for j in range(width)] if names is None else list(map(str, names))
+    if len(terms) != width or isinstance(names, str):
+        raise InputError(f"`X` has {width} columns, but {len(terms)} are named: {listing(terms)}.")
+    return arrays, terms

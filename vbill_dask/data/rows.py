@@ -7,18 +7,10 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError
+from ..matrices import surely_finite
 from ..units import Array, Matrix, Units
-
-
-def surely_finite(values: Matrix) -> bool:
-    """A quick test that may say no when the values are merely huge."""
-    flat = values.data if sparse.issparse(values) else values
-    if flat.dtype.kind != "f":
-        return True
-    if flat.flags.forc and flat.itemsize >= 4:
-        flat = flat.ravel(order="K")
-        return bool(np.isfinite(flat @ flat))
-    return bool(np.isfinite(flat).all())
+from .columns import normalize
+from .grouping import group_keys
 
 
 def _numbers(name: str, values: Any) -> Matrix:
@@ -37,22 +29,33 @@ def _numbers(name: str, values: Any) -> Matrix:
         )
     if name == "X":
         return values[:, None] if values.ndim == 1 else values
-    return values.reshape(len(values))
+    return values.reshape(len(values)) if name in ("y", "offset", "weights", "trials") else values
 
 
 def _rows_where(test: np.ufunc, values: Matrix) -> Array:
     if sparse.issparse(values):
         rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
         return np.bincount(rows, test(values.data), values.shape[0]) > 0
-    return test(values) if values.ndim == 1 else test(values).any(axis=1)
+    return test(values) if values.ndim == 1 else test(values).any(axis=tuple(range(1, values.ndim)))
 
 
 def complete_rows(arrays: dict[str, Any], terms: list[str]) -> Units:
-    """Drop the rows that have a NaN, and refuse infinities in the rest."""
-    columns = {name: _numbers(name, values) for name, values in arrays.items()}
+    return located_rows(arrays, terms)[0]
+
+
+def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array | None]:
+    """The rows that have no NaN, and their positions unless that is all. Infinities in them are refused."""
+    columns = {name: _numbers(name, values) for name, values in arrays.items() if name != "groups"}
     suspect = [name for name, values in columns.items() if not surely_finite(values)]
     missing = [_rows_where(np.isnan, columns[name]) for name in suspect]
-    units = Units(columns)
+    if "groups" in arrays:
+        ids, absent = normalize("groups", arrays["groups"])
+        if absent is not None and absent.any():
+            missing.append(absent)
+        columns["group"] = (
+            np.zeros(len(ids), np.int64) if absent is not None and absent.all() else group_keys(ids)
+        )
+    units, kept = Units(columns), None
     if missing:
         kept = np.flatnonzero(~np.logical_or.reduce(missing))
         units = Units(units.take(kept).columns, dropped=units.rows - len(kept))
@@ -66,4 +69,4 @@ def complete_rows(arrays: dict[str, Any], terms: list[str]) -> Units:
             raise InputError(
                 f"{where} has infinite values. Replace them, or set them to NaN to drop those rows."
             )
-    return units
+    return units, kept

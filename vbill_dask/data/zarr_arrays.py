@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..units import Array
 
 
@@ -38,7 +39,12 @@ def _missing_marks(array: Any) -> list[Any]:
 
 
 def read_rows(array: Any, first: int, last: int) -> Array:
-    values = array[first:last]
+    try:
+        values = array[first:last]
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Rows {first:,} to {last:,} of {array.store_path} cannot be read: {error}"
+        ) from None
     attributes = array.attrs
     if values.dtype.kind not in "iuf":
         return values
@@ -47,6 +53,8 @@ def read_rows(array: Any, first: int, last: int) -> Array:
     missing = (
         np.isin(values, np.array(marks).astype(values.dtype)) if (marks := _missing_marks(array)) else None
     )
+    if values.dtype == np.int64 and (" since " in str(attributes.get("units")) or "dtype" in attributes):
+        missing = (values == np.iinfo(np.int64).min) | (False if missing is None else missing)  # xarray's NaT
     if attributes.get("_Unsigned") in ("true", True) and values.dtype.kind == "i":
         values = values.view(f"u{values.itemsize}")
     if "scale_factor" in attributes or "add_offset" in attributes:

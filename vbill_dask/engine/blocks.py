@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task
 
+from .. import __version__
 from .embedded import one_blas_thread
+from .workers import wrong_version
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Task:
     """A call to make on a worker. Calls among the arguments run inside the same task."""
-    return Task(None, _quietly, function, *arguments)
+    return Task(None, _quietly, __version__, function, *arguments)
 
 
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+def _quietly(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    if version != __version__:
+        raise wrong_version(__version__, version)
     # Results are checked for infinities where they matter, with better messages than NumPy's.
     with one_blas_thread, np.errstate(all="ignore"):
         return function(*arguments)

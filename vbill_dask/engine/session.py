@@ -1,22 +1,39 @@
 """One fit's use of a client: its tasks, its shared data, and their removal."""
 
 import itertools
+import shutil
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
 
 import distributed
 import numpy as np
+import pandas as pd
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
+from .. import __version__
 from ..errors import InputError
 from .blocks import Blocks, call
 from .embedded import embedded_client, one_blas_thread
+from .progress import Progress
+from .scratch import new_folder, restore, save
+from .workers import require_workers, wrong_version
 
+T = TypeVar("T")
 _FAN_IN = 16
-_LARGE_BYTES = 1 << 20
+_ATTEMPTS = 4
+_STAGES = {
+    "parse": "Parsing text",
+    "survey": "Finding levels",
+    "ids": "Checking groups",
+    "regroup": "Regrouping rows",
+    "describe": "Describing columns",
+    "write": "Writing the store",
+}
+_LARGE_BYTES = 1 << 16
 
 # Data lent to workers in this process, by session. Handing over a token neither copies nor hashes them.
 _lent: dict[str, list[Any]] = {}
@@ -30,12 +47,22 @@ def _same(value: Any) -> Any:
     return value
 
 
+def _fraction_done(dask_scheduler: Any, token: str) -> float:
+    states = [
+        group.states for name, group in dask_scheduler.task_groups.items() if token in name and not group.done
+    ]
+    left = sum(each[state] for each in states for state in ("waiting", "queued", "processing", "no-worker"))
+    return 1 - left / max(sum(sum(each.values()) for each in states), 1)
+
+
 class Session:
     """Submits tasks under readable, unique keys, and remembers what to clean up."""
 
-    def __init__(self, client: distributed.Client, cleanup: ExitStack) -> None:
+    def __init__(self, client: distributed.Client, cleanup: ExitStack, progress: Progress) -> None:
+        self.progress = progress
         self.client = client
         self.cleanup = cleanup  # unwound after the tasks are cancelled
+        self._scattered = False
         self.reads = 0  # full reads of the data so far
         self.in_process = client.scheduler.address.startswith("inproc://")
         self._token = uuid.uuid4().hex
@@ -51,7 +78,7 @@ class Session:
             lent = _lent.setdefault(self._token, [])
             lent.extend(values)
             return [Task(None, _borrow, self._token, i) for i in range(len(lent) - len(values), len(lent))]
-        key = self.key("data")
+        key, self._scattered = self.key("data"), True
         futures = self.client.scatter({f"{key}{i:08x}": value for i, value in enumerate(values)}, hash=False)
         return self._own([futures[f"{key}{i:08x}"] for i in range(len(values))])
 
@@ -62,7 +89,7 @@ class Session:
         graph = dict(graph)
         for key, node in graph.items():
             value = node.value if isinstance(node, DataNode) else node
-            if isinstance(value, np.ndarray) and value.nbytes >= _LARGE_BYTES // 16:
+            if isinstance(value, np.ndarray | pd.DataFrame) and 8 * value.size >= _LARGE_BYTES:
                 graph[key] = Task(key, _same, *self.share([value]))
         return graph
 
@@ -89,15 +116,57 @@ class Session:
         keys = [node.key for node in named.nodes]
         return self._own(self.client.get(_needed(named.graph, keys), keys, sync=False))
 
-    def gather(self, futures: Sequence[distributed.Future]) -> list[Any]:
-        return self.client.gather(list(futures))
+    def gather(self, futures: Sequence[distributed.Future], stage: str | None = None) -> list[Any]:
+        """Wait for results. With a `stage`, show how far its tasks have come."""
+        if stage and self.progress.visible:
+            self.progress.show(stage, 0.0)
+            while not all(each.done() for each in futures) and not any(
+                each.status == "error" for each in futures
+            ):
+                try:
+                    with self.client.as_current():
+                        distributed.wait(futures, timeout=0.2)
+                except TimeoutError:
+                    self.progress.show(
+                        stage, self.client.run_on_scheduler(_fraction_done, token=self._token[:24])
+                    )
+        try:
+            return self.client.gather(list(futures))
+        except ModuleNotFoundError as error:  # from a worker that joined late
+            if (error.name or "").startswith("vbill_dask"):
+                raise wrong_version(None, __version__) from None
+            raise
 
     def compute(self, name: str, blocks: Blocks) -> list[Any]:
-        return self.gather(self.submit(name, blocks))
+        return self.gather(self.submit(name, blocks), _STAGES.get(name))
+
+    def scratch(self) -> Path:
+        """A new folder that the workers can reach, removed when the session ends."""
+        folder = new_folder(self.client)
+        self.cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+        return folder
+
+    def hold(self, name: str, blocks: Blocks) -> Blocks:
+        """Compute chunks now, and keep them for many reads without filling memory."""
+        if not self.in_process:  # such workers spill to disk, and can recompute what they lose
+            futures = self.submit(name, blocks)
+            return Blocks(futures, rows=self.compute("measure", Blocks(futures).map(len)))
+        folder = self.scratch()
+        paths = [folder / str(i) for i in range(len(blocks))]
+        saves = [call(save, node, path) for node, path in zip(blocks.nodes, paths, strict=True)]
+        rows = self.compute(name, Blocks(saves, blocks.graph))
+        return Blocks([call(restore, path) for path in paths], rows=rows)
 
     def _own(self, futures: list[distributed.Future]) -> list[distributed.Future]:
         self._futures.update({future.key: future for future in futures})
         return futures
+
+    def lost_data(self, error: Exception) -> bool:
+        return (
+            self._scattered
+            and self.client.status == "running"
+            and "user" not in str(getattr(error, "reason", ""))
+        )
 
     def close(self) -> None:
         # A traceback that the user keeps would otherwise keep the futures, and their data, alive.
@@ -120,11 +189,11 @@ def _needed(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
 
 
 @contextmanager
-def open_session(client: distributed.Client | None) -> Iterator[Session]:
+def open_session(client: distributed.Client | None, progress: bool | None = None) -> Iterator[Session]:
     """A session on the given client, or else the current one, or else an embedded one."""
     if client is not None and not isinstance(client, distributed.Client):
         raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}.")
-    with ExitStack() as stack:
+    with ExitStack() as cleanup, ExitStack() as stack:
         if client is None:
             try:
                 client = distributed.Client.current()
@@ -134,8 +203,22 @@ def open_session(client: distributed.Client | None) -> Iterator[Session]:
             raise InputError("The Dask client is closed or asynchronous. Pass a running, synchronous one.")
         stack.enter_context(one_blas_thread)
         stack.enter_context(np.errstate(all="ignore"))
-        session = Session(client, stack)
+        session = Session(client, cleanup, stack.enter_context(closing(Progress(progress))))
+        if not session.in_process:
+            require_workers(client, session.key("version"))
         try:
             yield session
         finally:
             session.close()
+
+
+def run(work: Callable[[Session], T], client: distributed.Client | None, progress: bool | None) -> T:
+    """Do the work in a session. Dask recomputes what a dead worker held, except data that we sent: then start again."""
+    for attempt in itertools.count(1):
+        with open_session(client, progress) as session:
+            try:
+                return work(session)
+            except distributed.client.FutureCancelledError as error:
+                if attempt == _ATTEMPTS or not session.lost_data(error):
+                    raise
+    raise AssertionError("unreachable")

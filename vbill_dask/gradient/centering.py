@@ -1,7 +1,7 @@
 """From chunks to a log-likelihood that is cheap and accurate near the mode: pilot, pass, judge, repeat."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,12 +13,14 @@ from ..expansion import Expansion, cholesky, covariance_root
 from ..models.protocol import Model
 from ..units import Array, Units
 from .fullpass import Totals, run_pass
+from .integration import TARGET, Discrepancy, discrepancy, refined
 from .newton import Mode, maximize
 from .pilot import LogPrior, PriorRule, draw_pilot, fit_pilot, sample_size
 from .pool import Pool
 from .sampling import AUDIT, Quota, generator
 
 _MOST_PASSES = 8
+_POOR_INTEGRATION = 0.15  # posterior sd
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,10 @@ class Centered:
     precision: Array
     pool_error: Array  # the sd that the pool adds to each reported mean
     worst_error: float  # the largest of those, in posterior sds
+    value_error: float  # and what it adds to the log-likelihood
     trouble: str | None
+    integration: Discrepancy | None = None
+    integration_trouble: str | None = None
 
 
 def center_likelihood(
@@ -41,8 +46,7 @@ def center_likelihood(
 ) -> Centered:
     """Pass over the data until the pool's error is under `tolerance` posterior sds."""
     pilot, chunks_held = draw_pilot(session, chunks, model, seed)
-    model = model.conditioned(pilot.units)
-    center, precision = fit_pilot(pilot, model, prior_rule)
+    model, center, precision = fit_pilot(pilot, model, prior_rule, seed)
     count, growth = pilot.count, (0.01 / tolerance) ** 2
     for number in range(_MOST_PASSES):
         root = covariance_root(precision)
@@ -55,6 +59,9 @@ def center_likelihood(
         last = number == _MOST_PASSES - 1
 
         result = _judge(pool, totals, log_prior, tolerance, strict=number < 2)
+        if result is not None and model.integration is not None and (last or result.trouble is None):
+            result, finer = _judge_integration(result)
+            revised = revised or finer
         if result is not None and (last or (result.trouble is None and revised is None)):
             return result
         if result is not None and result.worst_error < np.sqrt(count / sum(pool.sizes)) / 2:
@@ -111,8 +118,8 @@ def _judge(
     posterior = mode.expansion
     root = covariance_root(-posterior.hessian)
     noise = generator(pool.seed, AUDIT).standard_normal((4, len(root))) @ root.T
-    errors = pool.gradient_errors(mode.point + np.concatenate([noise, -noise]))
-    pool_error = np.linalg.norm(model.basis @ (root @ (errors @ root).T), axis=1)
+    errors = pool.errors(mode.point + np.concatenate([noise, -noise]))
+    pool_error = np.linalg.norm(model.basis @ (root @ (errors[:, 1:] @ root).T), axis=1)
     worst = np.max(pool_error / np.linalg.norm(model.basis @ root, axis=1))
     if not np.isfinite(worst):
         return None
@@ -127,5 +134,33 @@ def _judge(
             trouble = "the sample that stands in for the data lacks influential units"
     likelihood = posterior - log_prior(posterior.point[None]).about(posterior.point)
     return Centered(
-        pool, totals, log_prior, likelihood, mode.point, -posterior.hessian, pool_error, worst, trouble
+        pool,
+        totals,
+        log_prior,
+        likelihood,
+        mode.point,
+        -posterior.hessian,
+        pool_error,
+        worst,
+        float(np.linalg.norm(errors[:, 0])),
+        trouble,
     )
+
+
+def _judge_integration(result: Centered) -> tuple[Centered, Model | None]:
+    """The result with its error of integration, and a model with a finer rule if that error is too large."""
+    pool, model, count = result.pool, result.pool.model, result.totals.units
+    root, rule = covariance_root(result.precision), model.integration
+    assert rule is not None
+
+    def measure(model: Model, point: Array) -> Array:
+        return replace(pool, model=model).integration_differences(point)
+
+    found = discrepancy(measure(model, result.mode), model, root, count)
+    result = replace(result, integration=found)
+    if found.worst > (4 if rule.sampler else 2) * TARGET and rule.adjustable:
+        return result, refined(model.integrated_by(rule.finer()), measure, result.mode, root, count)
+    if found.worst > _POOR_INTEGRATION:
+        trouble = f"{rule} leaves an error of {found.worst:.2g} posterior sd; raise integration_points"
+        result = replace(result, integration_trouble=trouble)
+    return result, None

@@ -8,7 +8,7 @@ from ..expansion import Estimate, Expansion
 from ..models.protocol import Model
 from ..units import Array
 from .pool import Pool
-from .sampling import ITERATION, Sample, generator
+from .sampling import ITERATION, RATIOS, Sample, generator
 
 _LEAST_ROWS = 2000
 
@@ -40,6 +40,21 @@ class DifferenceEstimator:
         else:
             residual = pool.total("subsample", _weighted_residual, size, *arguments)
         return self.control.at(draws) + residual
+
+    def values(self, draws: Array, size: int) -> Array:
+        """The log-likelihood alone, from one subsample. It is exact if `size` covers the data."""
+        residuals = self.pool.total(
+            "ratios", _residual_values, size, self.control.point, draws, self.pool.seed
+        )
+        return self.control.at(draws).values + residuals
+
+
+def _residual_values(
+    part: Sample, position: int, share: float, model: Model, size: int, center: Array, draws: Array, seed: int
+) -> Array:
+    sample = part.thin(np.ceil(size * share), generator(seed, RATIOS, position))
+    taylor = model.expand(sample.units, center, sample.weights)
+    return model.values(sample.units, draws, sample.weights) - taylor.at(draws).values
 
 
 def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:

@@ -102,7 +102,7 @@ def run_pass(
     both = Blocks([*merged.map(_part).nodes, *merged.map(_report, model).nodes], merged.graph)
     futures = session.submit("pool", both)
     parts, reports = futures[: len(merged)], futures[len(merged) :]
-    totals, expansions, sizes = zip(*session.gather(reports), strict=True)
+    totals, expansions, sizes = zip(*session.gather(reports, "Reading the data"), strict=True)
     session.reads += 1
     total = reduce(add, totals)
     pool = Pool(

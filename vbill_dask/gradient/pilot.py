@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
-from ..errors import InputError
-from ..expansion import Estimate, Expansion
+from ..errors import InputError, no_rows
+from ..expansion import Estimate, Expansion, covariance_root
 from ..models.protocol import Model
 from ..units import Array, Units
+from .integration import differences, refined, thinned
 from .newton import maximize
-from .sampling import PILOT, generator
+from .sampling import INTEGRATION, PILOT, Sample, generator
 
 LogPrior = Callable[[Array], Estimate]  # at draws, in working coordinates
 PriorRule = Callable[[Model, Any], LogPrior]  # from a model and its summary of the data
@@ -85,18 +87,14 @@ def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tup
             break
         chosen *= 4
     if not len(units):
-        reason = (
-            f"all {units.dropped:,} have a missing value in a column that the model uses"
-            if units.dropped
-            else "the data are empty"
-        )
-        raise InputError(f"There are no rows left to fit: {reason}.")
+        raise no_rows(units.dropped)
     return Pilot(units, max(float(count), len(units))), replace(chunks, nodes=nodes)
 
 
-def fit_pilot(pilot: Pilot, model: Model, prior_rule: PriorRule) -> tuple[Array, Array]:
-    """The centre, and a guess at the precision of the whole data's posterior."""
+def fit_pilot(pilot: Pilot, model: Model, prior_rule: PriorRule, seed: int) -> tuple[Model, Array, Array]:
+    """The model as tuned to the pilot, the centre, and a guess at the precision of the whole data's posterior."""
     units = pilot.units
+    model = model.conditioned(units)
     summary = model.summarize(units)
     log_prior = prior_rule(model, summary)
 
@@ -110,10 +108,21 @@ def fit_pilot(pilot: Pilot, model: Model, prior_rule: PriorRule) -> tuple[Array,
     center = model.start(summary)
     if len(units) > 400 * len(center):  # the first steps need few units
         center, _ = climb(units.take(np.arange(0, len(units), 7)), center, 1.0)
-    center, posterior = climb(units, center, np.sqrt(len(center)))
-    if not posterior.finite:
-        raise InputError(
-            "The log-likelihood is not finite at the start. Look for extreme values in the data."
-        )
-    prior = log_prior(posterior.point[None]).about(posterior.point).hessian
-    return center, -(prior + (posterior.hessian - prior) * (pilot.count / len(units)))
+    for _ in range(4):
+        center, posterior = climb(units, center, np.sqrt(len(center)))
+        if not posterior.finite:
+            raise InputError(
+                "The log-likelihood is not finite at the start. Look for extreme values in the data."
+            )
+        prior = log_prior(posterior.point[None]).about(posterior.point).hessian
+        precision = -(prior + (posterior.hessian - prior) * (pilot.count / len(units)))
+        before, model = model, model.tuned(units, center)
+        if model.integration is not None:
+            weights = np.full(len(units), pilot.count / len(units))
+            sample = thinned(Sample(units, weights, np.ones(len(units))), 1.0, generator(seed, INTEGRATION))
+            model = refined(
+                model, partial(differences, sample), center, covariance_root(precision), pilot.count
+            )
+        if model is before:
+            break
+    return model, center, precision

@@ -13,7 +13,8 @@ from ..engine.session import Session
 from ..expansion import Expansion
 from ..models.protocol import Model
 from ..units import Array
-from .sampling import AUDIT, Sample, generator
+from .integration import differences, thinned
+from .sampling import AUDIT, INTEGRATION, Sample, generator
 
 _AUDIT_ROWS = 8000
 
@@ -51,12 +52,19 @@ class Pool:
             return self.exact
         return self.expand(point) + (self.exact - self.sampled).about(point)
 
-    def gradient_errors(self, draws: Array) -> Array:
-        """Rows E for which E'E estimates the covariance of the pool's error in the mean gradient."""
+    def errors(self, draws: Array) -> Array:
+        """Rows E for which E'E estimates the covariance of the pool's error in the mean value and gradient."""
         if self.whole:
-            return np.zeros((0, draws.shape[1]))
+            return np.zeros((0, 1 + draws.shape[1]))
         rows = self.total("audit", _audit, self.exact.point, draws, self.seed)
-        return np.reshape(rows, (-1, draws.shape[1]))
+        return np.reshape(rows, (-1, 1 + draws.shape[1]))
+
+    def integration_differences(self, point: Array) -> Array:
+        return self.total("integration", _integration, point, self.seed)
+
+
+def _integration(part: Sample, position: int, share: float, model: Model, point: Array, seed: int) -> Array:
+    return differences(thinned(part, share, generator(seed, INTEGRATION, position)), model, point)
 
 
 def _expand(part: Sample, position: int, share: float, model: Model, point: Array) -> Expansion:
@@ -78,12 +86,12 @@ def _audit(
     kept = np.flatnonzero(rng.random(len(part)) < probability)
     groups = 16 if len(center) < 200 else 4
     labels = rng.integers(groups, size=len(kept))
-    residuals = np.zeros((groups, len(center)))
+    residuals = np.zeros((groups, 1 + len(center)))
     for group in np.unique(labels):
         index = kept[labels == group]
         units = part.units.take(index)
         residual = model.evaluate(units, draws, scale[index]) - model.expand(units, center, scale[index]).at(
             draws
         )
-        residuals[group] = residual.gradients.mean(axis=0)
+        residuals[group] = residual.values.mean(), *residual.gradients.mean(axis=0)
     return list((residuals - residuals.mean(axis=0)) * np.sqrt(groups / (groups - 1)))

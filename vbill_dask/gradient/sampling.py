@@ -85,4 +85,4 @@ def generator(seed: int, *place: int) -> np.random.Generator:
 
 
 # The first entry of `place`.
-PILOT, PASS, MERGE, AUDIT, ITERATION = range(5)
+PILOT, PASS, MERGE, AUDIT, ITERATION, INTEGRATION, RATIOS = range(7)

@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 
 from ..expansion import cholesky, covariance_root
 from ..matrices import gram
+from ..moments import Moments
 from ..units import Array, Matrix
-from .moments import Moments
 
 _NEARLY = 1e-6  # a column is replaced when its residual holds less than this share of its sum of squares
 _RESOLVED = 1e-12  # below this share, the residual that a Gram matrix gives is rounding error

@@ -33,6 +33,7 @@ class Family:
     extra: ClassVar[str | None] = None
     support: ClassVar[str] = "a finite number"
     discrete: ClassVar[bool] = True
+    quadratic: ClassVar[bool] = False  # in the linear predictor
 
     def valid(self, y: Array, trials: Array | None) -> Array:
         return np.isfinite(y)
@@ -167,6 +168,7 @@ class Gamma(Family):
 
 class Gaussian(Family):
     extra = "log_sigma"
+    quadratic = True
     discrete = False
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:

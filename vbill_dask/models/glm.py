@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..expansion import Estimate, Expansion
-from ..matrices import block_rows, gram, project
+from ..matrices import block_rows, bordered, gram, project
 from ..units import Array, Matrix, Units
 from .families import Terms
 from .protocol import Scan
@@ -58,7 +58,7 @@ class GLM(Regression):
         if self.family.extra:
             gradients = np.column_stack([gradients, weigh(terms.extra_slope).sum(axis=1)])
             cross, corner = average(terms.cross_curvature) @ X, average(terms.extra_curvature).sum()
-            information = np.block([[information, cross[:, None]], [cross, corner]])
+            information = bordered(information, cross, corner)
         return Estimate(weigh(terms.value).sum(axis=1), gradients, -information)
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
@@ -68,6 +68,17 @@ class GLM(Regression):
             block = self.ready(block)
             total += self._sums(block, self._terms(block, draws), None if weights is None else weights[span])
         return total
+
+    def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
+        totals = np.zeros(len(draws))
+        for span, block in units.blocks(2048):
+            block = self.ready(block)
+            scale = product(
+                np.ones(len(block)), block.get("weights"), None if weights is None else weights[span]
+            )
+            for first in range(0, len(draws), 16):
+                totals[first : first + 16] += self._terms(block, draws[first : first + 16]).value @ scale
+        return totals
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
         size = len(self.terms)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..expansion import Estimate, Expansion
 from ..units import Array, Matrix, Units
+from .panels.rules import Rule
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,28 @@ class Model:
 
     def expand(self, units: Units, point: Array, weights: Array | None = None) -> Expansion:
         return self.evaluate(units, point[None], weights).about(point)
+
+    def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
+        """The log-likelihood alone."""
+        return self.evaluate(units, draws, weights).values
+
+    @property
+    def draws(self) -> int:
+        """How many to begin with, in each iteration."""
+        return 32
+
+    @property
+    def cost(self) -> float:
+        """Of evaluating a row, where a GLM's is 1."""
+        return 1.0
+
+    @property
+    def integration(self) -> Rule | None:
+        """The rule for random effects, unless the likelihood is exact."""
+        return None
+
+    def integrated_by(self, rule: Rule) -> "Model":
+        raise NotImplementedError
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
         """Expand, and weigh each unit's influence on a posterior whose covariance is root @ root.T."""
@@ -67,9 +90,17 @@ class Model:
         """The model in working coordinates that suit these data."""
         return self
 
+    def tuned(self, pilot: Units, center: Array) -> "Model":
+        """Itself, unless the pilot's mode shows that its numerical settings should change."""
+        return self
+
     def revised(self, summary: Any, expansion: Expansion) -> "Model | None":
         """A model to make the pass again with, if the whole data show that the pilot misled this one."""
         return None
+
+    def fingerprint(self, summary: Any) -> dict[str, Any]:
+        """Sums that tell these rows from others, whatever their order. `compare` reads them."""
+        return {}
 
     def collinear(self, summary: Any) -> list[list[str]]:
         """Sets of parameters that the data cannot tell apart."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +10,11 @@ from scipy import sparse
 from ..errors import InputError, listing
 from ..expansion import Expansion
 from ..matrices import as_block, block_rows, gram
+from ..moments import Moments
 from ..units import Array, Matrix, Units
 from . import conditioning
 from .families import Family
 from .links import Identity, Log
-from .moments import Moments
 from .protocol import Model
 
 _PRIOR_WIDTH = 5.0  # prior sd of the change in the linear predictor, for a typical change in a column
@@ -27,6 +27,7 @@ class Summary:
 
     design: Moments
     response: Moments
+    products: Array  # of each column with the response
     offset: Moments | None
     effects: Moments | None
     gram: Array | None  # in working coordinates, and only where columns are entangled
@@ -85,6 +86,8 @@ class Regression(Model):
         return Units(columns, units.starts)
 
     def check(self, units: Units) -> None:
+        if not units.rows:
+            return
         weights, trials, y = units.get("weights"), units.get("trials"), units["y"]
         if weights is not None:
             _require(weights >= 0, weights, "`weights` must be 0 or more")
@@ -110,6 +113,7 @@ class Regression(Model):
         return Summary(
             Moments.of(block["raw"], weights),
             Moments.of(y[:, None], product(weights, trials)),
+            product(y, weights) @ block["raw"],
             None if offset is None else Moments.of(offset[:, None], weights),
             None if effects is None else Moments.of(effects, weights),
             gram(block["X"], weights) if self.needs_gram else None,
@@ -163,6 +167,15 @@ class Regression(Model):
         if expansion.finite and conditioning.entangled(information, summary.design, _INFLATION_LIMIT):
             return replace(self, needs_gram=True)
         return None
+
+    def fingerprint(self, summary: Summary) -> dict[str, Any]:
+        response, design = summary.response, summary.design
+        scale = design.rms * response.rms[0] * design.weight
+        columns = np.column_stack([design.mean, design.sd, summary.products / np.maximum(scale, 1e-300)])
+        return {
+            "response": [response.weight, response.mean[0], response.sd[0]],
+            "columns": dict(zip(self.terms, columns.tolist(), strict=True)),
+        }
 
     def collinear(self, summary: Summary) -> list[list[str]]:
         if summary.gram is None:

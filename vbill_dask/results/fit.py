@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..options import Options
 from ..units import Array
 from ..variational.priors import Prior
+from .origin import Origin
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Diagnostics:
     passes : int
         Full reads of the data.
     rows_used, rows_dropped : int
+    khat : float
+        The Pareto k of the ratios of posterior to approximation. Above 0.7, the Gaussian fits poorly.
     history : DataFrame
         For each iteration: the lower bound, the largest move of a mean in sds, the step size and the draws.
     """
@@ -35,6 +38,7 @@ class Diagnostics:
     passes: int
     rows_used: int
     rows_dropped: int
+    khat: float
     history: pd.DataFrame = field(repr=False, compare=False)
 
 
@@ -60,10 +64,12 @@ class Fit:
     mean: pd.Series
     mcse: pd.Series
     elbo: float
+    elbo_mcse: float
     prior: dict[str, Prior]
     options: Options
     diagnostics: Diagnostics
     _root: Array  # cov = root @ root.T; it keeps the digits that a nearly singular cov would lose
+    _origin: Origin
 
     @property
     def sd(self) -> pd.Series:

@@ -1,7 +1,7 @@
 """The one loop that fits every Gaussian approximation: Algorithm 1 of the paper."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Problem:
     draws: int  # at the lowest effort
     most_effort: int
     units: int = 1
+    report: Callable[[int, float], None] = lambda iteration, move: None
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Outcome:
     converged: bool
     reason: str
     history: list[dict[str, float]]
+    log_ratios: Array = field(default_factory=lambda: np.zeros(0))  # at the last draws, centred by iteration
 
 
 def optimize(
@@ -46,6 +48,7 @@ def optimize(
     pace, average, before = Pace(options.window), Average(), None
     history: list[dict[str, float]] = []
     trace: list[Array] = []
+    ratios: list[Array] = []
     judged, met = Average(), False
     for iteration in range(options.max_iterations):
         count = options.draws or problem.draws << pace.effort
@@ -62,6 +65,9 @@ def optimize(
         state = step(state, probe, rate, basis, options)
         move = np.abs(target.move[: len(mean)]).max()
         history.append({"elbo": probe.elbo, "move": move, "rate": rate, "draws": len(noise)})
+        problem.report(len(history), move)
+        latest = posterior.values + np.einsum("sd,sd->s", noise, noise) / 2
+        ratios = [*ratios[-3:], latest - latest.mean()]
 
         if options.stop != "auto":
             trace.append(np.array(probe.elbo) if options.stop == "elbo" else _parameters(state, basis))
@@ -74,7 +80,8 @@ def optimize(
                 pace, judged, average = following, average, Average()
         if met:
             break
-    return _conclude(state, max(average, judged, key=len), met, history, basis, options)
+    outcome = _conclude(state, max(average, judged, key=len), met, history, basis, options)
+    return replace(outcome, log_ratios=np.concatenate(ratios)) if ratios else outcome
 
 
 def _parameters(state: State, basis: Matrix) -> Array:

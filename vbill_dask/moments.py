@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..units import Array, Matrix
+from .units import Array, Matrix
 
 
 @dataclass(frozen=True)

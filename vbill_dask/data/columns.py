@@ -1,0 +1,194 @@
+"""One form for the columns of every source: NumPy arrays, or `Labels`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError, listing
+from ..matrices import surely_finite
+from ..units import Array
+
+TRUE, FALSE = ("true", "t"), ("false", "f")  # as text files spell them, in any case
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Text or categories. A code of -1 is missing."""
+
+    codes: Array
+    levels: pd.Index
+    declared: bool = False  # whether the user made these categories, so that their order means something
+    ordered: bool = False
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, index: Any) -> "Labels":
+        return replace(self, codes=self.codes[index])
+
+    def __sizeof__(self) -> int:
+        return self.codes.nbytes + self.levels.nbytes
+
+    def counts(self) -> Array:
+        return np.bincount(self.codes, minlength=len(self.levels))
+
+    def series(self) -> pd.Series:
+        """As a formula's expressions see them."""
+        if self.ordered:
+            return pd.Series(pd.Categorical.from_codes(self.codes, self.levels, ordered=True))
+        return pd.Series(self.levels.take(self.codes))
+
+
+Column = Array | Labels
+
+
+def as_labels(values: Column) -> Labels:
+    if isinstance(values, Labels):
+        return values
+    codes, levels = pd.factorize(values)
+    return Labels(codes, pd.Index(levels))
+
+
+def normalize(name: str, values: Any) -> tuple[Column, Array | None]:
+    """A column, and which of its entries are missing if any may be."""
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, pd.Categorical):
+        values = Labels(values.codes, values.categories, True, bool(values.ordered))
+    elif isinstance(values, pd.api.extensions.ExtensionArray):
+        if isinstance(values.dtype, pd.DatetimeTZDtype):
+            values = np.asarray(values.tz_localize(None))
+        else:
+            values = pa.array(values) if hasattr(values, "__arrow_array__") else np.asarray(values)
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return _from_arrow(name, values)
+    if isinstance(values, Labels):
+        return values, values.codes < 0
+    if isinstance(values, np.ma.MaskedArray):
+        column, missing = normalize(name, values.data)
+        return column, np.ma.getmaskarray(values) | (False if missing is None else missing)
+    kind = values.dtype.kind
+    if kind in "OUST":
+        return _from_objects(name, values.astype(object, copy=False))
+    if kind in "mM":
+        return values, np.isnat(values)
+    if kind not in "biuf":
+        raise InputError(f"Column {name!r} holds {values.dtype} values. Give it real numbers or text.")
+    return values, None if surely_finite(values) else np.isnan(values)
+
+
+def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
+    missing = pd.isna(values)
+    kind = pd.api.types.infer_dtype(values[~missing])
+    if kind in _NUMERIC_OBJECTS:
+        filled = np.where(missing, 0, values)
+        try:
+            return filled.astype({"boolean": bool, "integer": np.int64}.get(kind, np.float64)), missing
+        except OverflowError:
+            kind = "mixed"  # ids too long for 64 bits stay distinct as text
+    if kind in ("datetime", "date"):
+        return normalize(name, pd.to_datetime(values).array)
+    try:
+        codes, levels = pd.factorize(values)
+    except TypeError as error:
+        raise InputError(f"Column {name!r} must hold numbers or text ({error}).") from None
+    if kind != "string":
+        texts = [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in levels]
+        merged, levels = pd.factorize(np.array(texts, object))
+        codes = np.append(merged, -1)[codes]
+    return Labels(codes, pd.Index(levels)), missing
+
+
+def arrow_labels(values: Any, declared: bool) -> Labels:
+    """From a dictionary array."""
+    if isinstance(values, pa.ChunkedArray):
+        values = values.unify_dictionaries().combine_chunks()
+    dictionary = values.dictionary
+    if pa.types.is_binary(dictionary.type) or pa.types.is_large_binary(dictionary.type):
+        dictionary = pa.array([each.decode(errors="replace") for each in dictionary.to_pylist()], pa.string())
+    codes = values.indices.cast(pa.int32()).fill_null(-1).to_numpy()
+    levels = pd.Index(dictionary.to_pandas())
+    if levels.hasnans or not levels.is_unique:
+        merged, levels = pd.factorize(levels)
+        codes = np.append(merged, -1)[codes]
+    return Labels(codes, levels, declared, declared and values.type.ordered)
+
+
+def _from_arrow(name: str, values: Any) -> tuple[Column, Array | None]:
+    kind, types = values.type, pa.types
+    if types.is_dictionary(kind):
+        return normalize(name, arrow_labels(values, True))
+    if types.is_string_view(kind):
+        return _from_arrow(name, values.cast(pa.large_string()))
+    if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        return normalize(name, arrow_labels(pc.dictionary_encode(values), False))
+    if types.is_nested(kind):
+        raise InputError(f"Column {name!r} holds {kind} values. Give it real numbers or text.")
+    if types.is_null(kind) or types.is_decimal(kind):
+        values = values.cast(pa.float64())
+    elif types.is_timestamp(kind) and kind.tz:
+        values = pc.local_timestamp(values)
+    elif values.null_count and (types.is_integer(kind) or types.is_boolean(kind)):
+        filled = values.fill_null(False if types.is_boolean(kind) else 0)
+        return filled.to_numpy(zero_copy_only=False), values.is_null().to_numpy(zero_copy_only=False)
+    return normalize(name, values.to_numpy(zero_copy_only=False))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows of a chunk."""
+
+    columns: dict[str, Column]
+    kept: Array | None = None  # their positions, unless none was dropped
+    dropped: int = 0
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def take(self, index: Array) -> "Rows":
+        return Rows({name: column[index] for name, column in self.columns.items()})
+
+    @staticmethod
+    def concatenate(parts: list["Rows"]) -> "Rows":
+        """For a few rows only."""
+        return Rows({name: _join(name, [part.columns[name] for part in parts]) for name in parts[0].columns})
+
+
+def _join(name: str, parts: list[Any]) -> Column:
+    first = parts[0]
+    if len({isinstance(part, Labels) for part in parts}) > 1:
+        words = next(part for part in parts if isinstance(part, Labels)).series().unique()
+        raise InputError(
+            f"Column {name!r} holds numbers in some chunks and text in others, such as {listing(words, 5)}. "
+            "Give it one type throughout."
+        )
+    if not isinstance(first, Labels):
+        return np.concatenate(parts)
+    if all(part.levels.equals(first.levels) for part in parts) and first.ordered:
+        return replace(first, codes=np.concatenate([part.codes for part in parts]))
+    codes, levels = pd.factorize(np.concatenate([np.asarray(part.series(), object) for part in parts]))
+    return Labels(codes, pd.Index(levels.tolist()), first.declared)
+
+
+def complete(chunk: dict[str, Any]) -> Rows:
+    """Drop each row that has a missing value, and refuse infinities in the rest."""
+    columns, masks = {}, {}
+    for name, values in chunk.items():
+        columns[name], mask = normalize(name, values)
+        if mask is not None:
+            masks[name] = mask
+    rows = Rows(columns)
+    missing = [mask for mask in masks.values() if mask.any()]
+    if missing:
+        kept = np.flatnonzero(~np.logical_or.reduce(missing))
+        rows = Rows(rows.take(kept).columns, kept, len(rows) - len(kept))
+    for name in masks:
+        column = rows.columns[name]
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f" and np.isinf(column).any():
+            raise InputError(f"Column {name!r} has infinite values. Replace them, or make them missing.")
+    return rows

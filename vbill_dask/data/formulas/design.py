@@ -1,0 +1,199 @@
+"""A formula made concrete: its columns' names, and how to build them from any chunk."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...errors import InputError, listing
+from ...units import Array, Matrix, Units
+from ..columns import Rows, complete
+from ..grouping import group_keys
+from .expressions import Coded, Expression
+
+_ALWAYS_DENSE = 24
+
+
+@dataclass(frozen=True)
+class Variable:
+    expression: Expression
+    levels: list[Any] | None = None  # unless it is numeric
+
+    def values(self, rows: Rows, state: Mapping[str, Any]) -> Array:
+        """Numbers, or positions in `levels`."""
+        values, text = self.expression.values(rows, state), self.expression.text
+        if self.levels is None:
+            if isinstance(values, Coded):
+                shown = listing(values.labels.series().unique(), 5)
+                raise InputError(f"`{text}` must be numeric, but it has the values {shown}.")
+            return values
+        if isinstance(values, Coded):
+            labels = values.labels
+            codes = positions(self.levels, labels.levels)[labels.codes]
+            unseen = labels[codes < 0].series().unique() if codes.min() < 0 else []
+        else:
+            codes = positions(self.levels, pd.Index(values))
+            unseen = np.unique(values[codes < 0])
+        if len(unseen):
+            raise InputError(
+                f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}."
+            )
+        return codes
+
+
+def plain_levels(levels: pd.Index) -> list[Any]:
+    """As JSON can hold them: dates and intervals become their text."""
+    return [each if isinstance(each, str | int | float) else str(each) for each in levels.tolist()]
+
+
+def positions(levels: list[Any], found: pd.Index) -> Array:
+    known = {level: position for position, level in enumerate(levels)}
+    return np.array([known.get(each, -1) for each in plain_levels(found)], np.int32)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable's share of a product of columns."""
+
+    variable: int
+    width: int
+    coding: Matrix | None = None  # sparse, from levels (or the variable's own columns) to columns
+
+    @cached_property
+    def slots(self) -> tuple[Array, Array]:
+        """For each level, the columns that are not zero and their values, padded to one length."""
+        assert self.coding is not None
+        table = self.coding.toarray()
+        count = max(np.count_nonzero(table, axis=1).max(initial=0), 1)
+        columns = np.argsort(table == 0, axis=1, kind="stable")[:, :count].astype(np.int32)
+        return columns, np.take_along_axis(table, columns, axis=1)
+
+
+@dataclass(frozen=True)
+class Product:
+    """Columns that multiply one of each part's, the first part's varying fastest."""
+
+    scale: float
+    parts: list[Part]
+
+    @property
+    def width(self) -> int:
+        return prod(part.width for part in self.parts)
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: str
+    variables: list[Variable]
+    fixed: list[Product]
+    effects: list[Product]
+    terms: list[str]
+    effect_terms: list[str]
+    offsets: list[Variable]
+    response: Variable
+    state: dict[str, Any]
+    group: str | None
+    weights: str | None
+    trials: str | None
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns that the linear predictor needs."""
+        return list(
+            dict.fromkeys(name for each in self.variables + self.offsets for name in each.expression.columns)
+        )
+
+    def evaluate(self, chunk: dict[str, Any]) -> Units:
+        """Each variable of the complete rows, as numbers. That is compact, so rows are regrouped in this form."""
+        rows = complete(chunk)
+        if not len(rows):
+            return Units({"y": np.zeros(0)}, dropped=rows.dropped)
+        columns = self.predictor_values(rows) | {"y": self.response.values(rows, self.state)}
+        for role, name in (("weights", self.weights), ("trials", self.trials)):
+            if name is not None:
+                columns[role] = Variable(Expression(name, True, (name,))).values(rows, {})
+        if self.group is not None:
+            columns["group"] = group_keys(rows.columns[self.group])
+        return Units(columns, dropped=rows.dropped)
+
+    def predictor_values(self, rows: Rows) -> dict[str, Array]:
+        columns = {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
+        if self.offsets:
+            columns["offset"] = sum(each.values(rows, self.state).astype(np.float64) for each in self.offsets)
+        return columns
+
+    def assemble(self, units: Units) -> Units:
+        """Replace the variables by the matrices X and Z."""
+        if not units.rows:
+            return Units({"X": np.zeros((0, len(self.terms))), "y": np.zeros(0)}, units.starts, units.dropped)
+        columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
+        columns["X"] = (self._sparse if self._is_sparse else self._dense)(self.fixed, units)
+        if self.effects:
+            columns["Z"] = self._dense(self.effects, units)
+        return Units(columns, units.starts, units.dropped)
+
+    def _is_factor(self, part: Part) -> bool:
+        return self.variables[part.variable].levels is not None
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        stored = sum(
+            prod(part.slots[0].shape[1] if self._is_factor(part) else part.width for part in product.parts)
+            for product in self.fixed
+        )
+        return len(self.terms) > max(_ALWAYS_DENSE, 4 * stored)
+
+    def _numbers(self, part: Part, units: Units) -> Array:
+        """(columns, rows)"""
+        values = units[f"variable{part.variable}"]
+        if self._is_factor(part):
+            assert part.coding is not None
+            return part.coding.T.toarray().take(values.astype(np.intp, copy=False), axis=1)
+        values = values.reshape(units.rows, -1).T
+        return values if part.coding is None else part.coding.T @ values
+
+    def _dense(self, products: list[Product], units: Units) -> Array:
+        matrix = np.empty((sum(product.width for product in products), units.rows))
+        first = 0
+        for product in products:
+            values: Any = product.scale
+            for k, part in enumerate(product.parts):
+                numbers = self._numbers(part, units)
+                if k == 0:
+                    values = numbers if product.scale == 1 else np.float64(product.scale) * numbers
+                else:
+                    values = np.multiply(numbers[:, None], values, dtype=np.float64).reshape(-1, units.rows)
+            matrix[first : first + product.width] = values
+            first += product.width
+        return matrix.T
+
+    def _sparse(self, products: list[Product], units: Units) -> Matrix:
+        rows, first, all_columns, all_values = units.rows, 0, [], []
+        for product in products:
+            columns, values, stride = np.full((1, 1), first, np.int32), np.full((1, 1), product.scale), 1
+            for part in product.parts:
+                if self._is_factor(part):
+                    codes = units[f"variable{part.variable}"].astype(np.intp, copy=False)
+                    own_columns, own_values = (table.take(codes, axis=0) for table in part.slots)
+                else:
+                    own_columns, own_values = (
+                        np.arange(part.width, dtype=np.int32)[None],
+                        self._numbers(part, units).T,
+                    )
+                columns = stride * own_columns[:, :, None] + columns[:, None, :]
+                columns = columns.reshape(len(columns), -1)
+                values = (own_values[:, :, None] * values[:, None, :]).reshape(rows, -1)
+                stride *= part.width
+            all_columns.append(np.broadcast_to(columns, (rows, columns.shape[1])))
+            all_values.append(np.broadcast_to(values, (rows, values.shape[1])))
+            first += product.width
+        columns, values = np.hstack(all_columns), np.hstack(all_values)
+        starts = np.arange(rows + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * values.shape[1]
+        matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, first))
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,0 +1,159 @@
+"""Asks formulaic, on a single made-up row, which columns a formula has and what they are called."""
+
+from math import prod
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import C
+from scipy import sparse
+
+from ...errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
+from ...units import Matrix
+from .design import Design, Part, Product, Variable, plain_levels
+from .expressions import Coded, Expression
+from .parsing import Formula
+from .survey import Survey
+
+
+class _Prototype:
+    """A variable, and a stand-in for its values that formulaic can encode."""
+
+    def __init__(self, expression: Expression, survey: Survey | None) -> None:
+        self.variable, self.size = Variable(expression), 1
+        self._coded: Coded | None = None
+        self._numbers: Any = np.zeros(1)
+        if survey is None:
+            return
+        row = survey.example.take(np.array([0]))
+        values = expression.values(row, survey.state)
+        if isinstance(values, Coded):
+            levels = (
+                survey.levels[expression.text].final if values.levels is None else pd.Index(values.levels)
+            )
+            self.variable, self.size, self._coded = (
+                Variable(expression, plain_levels(levels)),
+                len(levels),
+                values,
+            )
+        elif values.ndim == 2:
+            self.size, self._numbers = values.shape[1], expression.evaluate(row, survey.state)
+
+    def values(self, rows: int = 1) -> Any:
+        coded, levels = self._coded, self.variable.levels
+        if coded is None:
+            return self._numbers
+        series = pd.Series(pd.Categorical.from_codes(np.arange(rows), pd.Index(levels, dtype=object)))
+        return C(series, coded.contrasts, levels=levels, spans_intercept=coded.spans_intercept)
+
+    def coding(self, reduced: bool) -> tuple[int, Matrix | None]:
+        if self._coded is None:
+            metadata = getattr(self._numbers, "__formulaic_metadata__", None)
+            if not (reduced and metadata and metadata.spans_intercept):
+                return self.size, None
+            return self.size - 1, sparse.eye_array(self.size, format="csr")[:, 1:]
+        intercept = [Term([Factor("1", eval_method="literal")])] * reduced
+        terms = [*intercept, Term([Factor("x", eval_method="lookup")])]
+        table = _materialize(terms, {"x": self.values(self.size)}, self.size)
+        coding = sparse.csr_array(np.asarray(table, np.float64)[:, int(reduced) :])
+        return coding.shape[1], coding
+
+
+def _materialize(terms: list[Term], values: dict[str, Any], rows: int) -> Any:
+    try:
+        spec = formulaic.ModelSpec(
+            formulaic.SimpleFormula(terms, _ordering="none"), output="numpy", na_action="ignore"
+        )
+        return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
+    except (formulaic.errors.FormulaicError, ValueError) as error:
+        raise InputError(f"The formula's columns cannot be built: {error}") from None
+
+
+def _lay_out(terms: list[Term], prototypes: dict[str, _Prototype]) -> tuple[list[Product], list[str]]:
+    if not terms:
+        return [], []
+    lookups = [
+        Term([Factor(f.expr, eval_method="lookup") if f.expr in prototypes else f for f in term.factors])
+        for term in terms
+    ]
+    spec = _materialize(lookups, {text: each.values() for text, each in prototypes.items()}, 1).model_spec
+    positions = {text: i for i, text in enumerate(prototypes)}
+    products = [
+        Product(
+            float(scoped.scale),
+            [
+                Part(positions[f.factor.expr], *prototypes[f.factor.expr].coding(f.reduced))
+                for f in scoped.factors
+            ],
+        )
+        for structure in spec.structure
+        for scoped in structure.scoped_terms
+    ]
+    products, names = [product for product in products if product.width], list(spec.column_names)
+    if sum(product.width for product in products) != len(names):
+        raise InputError("Two of the formula's columns have the same name. Rename a column or a level.")
+    return products, names
+
+
+def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> None:
+    def least_width(term: Term) -> int:
+        used = [prototypes[factor.expr] for factor in term.factors if factor.expr in prototypes]
+        return prod(max(each.size - (each.variable.levels is not None), 1) for each in used)
+
+    terms = formula.terms + formula.effects
+    if sum(map(least_width, terms)) >= MOST_PARAMETERS:
+        widest = max(terms, key=least_width)
+        column = max(
+            (prototypes[f.expr] for f in widest.factors if f.expr in prototypes), key=lambda each: each.size
+        )
+        name = column.variable.expression.columns[0]
+        raise too_many_parameters(
+            f"`{widest}` alone has {least_width(widest):,} columns or more. If {name!r} identifies groups, "
+            f"use the random effect (1 | {name}) instead."
+        )
+
+
+def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable:
+    prototype = _Prototype(formula.response, survey)
+    levels, text = prototype.variable.levels, formula.response.text
+    if levels is None and prototype.size > 1:
+        raise InputError(f"The response `{text}` has {prototype.size} columns. It must have one.")
+    if levels is not None and not binary:
+        raise InputError(
+            f"The response `{text}` holds text or categories ({listing(levels, 5)}), and must be numeric."
+        )
+    if levels is not None and len(levels) != 2:
+        raise InputError(
+            f"The response `{text}` must have two levels, but it has {listing(levels)}. "
+            f"Say which counts as 1, as in I({text} == {levels[-1]!r})."
+        )
+    if levels is not None and set(levels) == {0, 1}:
+        return Variable(formula.response, sorted(levels))
+    return prototype.variable
+
+
+def lay_out(
+    formula: Formula, survey: Survey | None, binary: bool, weights: str | None, trials: str | None
+) -> Design:
+    """`binary` allows a response of two levels, of which the second counts as 1."""
+    prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
+    _refuse_too_many(formula, prototypes)
+    (fixed, terms), (effects, effect_terms) = (
+        _lay_out(each, prototypes) for each in (formula.terms, formula.effects)
+    )
+    return Design(
+        formula=formula.text,
+        variables=[each.variable for each in prototypes.values()],
+        fixed=fixed,
+        effects=effects,
+        terms=terms,
+        effect_terms=effect_terms,
+        offsets=[Variable(each) for each in formula.offsets],
+        response=_response(formula, survey, binary),
+        state={} if survey is None else survey.state,
+        group=formula.group,
+        weights=weights,
+        trials=trials,
+    )

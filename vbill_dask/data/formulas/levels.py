@@ -1,0 +1,83 @@
+"""The levels of a factor over all chunks, and the check that its text is not really numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...errors import MOST_PARAMETERS, InputError, listing
+from ..columns import FALSE, TRUE, Labels
+
+
+@dataclass(frozen=True)
+class Levels:
+    seen: pd.Index  # those that have rows; no more are collected once there are too many
+    order: pd.Index | None  # the categories that the user declared, while the chunks agree on their order
+
+    @staticmethod
+    def of(labels: Labels) -> "Levels":
+        seen = labels.levels[labels.counts() > 0][: MOST_PARAMETERS + 1]
+        return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_PARAMETERS else None)
+
+    def __add__(self, other: "Levels") -> "Levels":
+        seen, order = self.seen.append(other.seen).unique()[: MOST_PARAMETERS + 1], None
+        if self.order is not None and other.order is not None:
+            for longer, shorter in ((self.order, other.order), (other.order, self.order)):
+                positions = longer.get_indexer(shorter)
+                if (positions >= 0).all() and (np.diff(positions) > 0).all():
+                    order = longer
+        return Levels(seen, order)
+
+    @property
+    def final(self) -> pd.Index:
+        if self.order is not None:
+            return self.order[self.order.isin(self.seen)]
+        try:
+            return self.seen.sort_values()
+        except TypeError:
+            raise InputError(
+                f"A factor mixes numbers and text: {listing(self.seen)}. Give it one type."
+            ) from None
+
+
+@dataclass(frozen=True)
+class Strays:
+    """How much of a text column reads as numbers."""
+
+    numbers: int  # rows
+    words: int
+    distinct: int  # numbers, in the chunk that has most
+    examples: tuple[str, ...]  # of the words
+
+    @staticmethod
+    def of(labels: Labels) -> "Strays":
+        counts = labels.counts()
+        levels, counts = labels.levels[counts > 0].astype(str), counts[counts > 0]
+        numeric = np.asarray(levels.str.fullmatch(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*"), bool)
+        return Strays(
+            counts[numeric].sum(), counts[~numeric].sum(), numeric.sum(), tuple(levels[~numeric][:8])
+        )
+
+    def __add__(self, other: "Strays") -> "Strays":
+        examples = tuple(dict.fromkeys(self.examples + other.examples))[:8]
+        return Strays(
+            self.numbers + other.numbers,
+            self.words + other.words,
+            max(self.distinct, other.distinct),
+            examples,
+        )
+
+    def check(self, name: str) -> None:
+        cure = f"If its values are categories, write C({name if name.isidentifier() else f'`{name}`'})."
+        if not self.words and self.distinct > 20:
+            raise InputError(f"Column {name!r} holds numbers stored as text. Convert it to numbers. {cure}")
+        marks = all(not any(map(str.isdigit, word)) for word in self.examples)
+        mostly = self.numbers >= 9 * self.words or (
+            self.distinct > 20 and (marks or self.numbers >= self.words)
+        )
+        truths = all(word.lower() in TRUE + FALSE for word in self.examples)
+        if self.words and self.numbers and (mostly or truths or (marks and self.numbers >= self.words)):
+            raise InputError(
+                f"Column {name!r} holds numbers, but also {listing(self.examples)} in {self.words:,} rows. Correct "
+                f"those, or make them missing (for a text file, with vbill_dask.CSV(path, missing=[...])). {cure}"
+            )

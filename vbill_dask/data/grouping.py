@@ -1,0 +1,166 @@
+"""Bringing the rows of each panel into one chunk, next to each other."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.blocks import Blocks, call
+from ..engine.session import Session
+from ..units import Array, Units
+from .columns import Column, Labels, complete
+from .shuffle import shuffled
+
+_KEYS_IN_TASK = 8_000_000
+
+
+def group_keys(ids: Column) -> Array:
+    """An int64 for each id, the same in every chunk. Text is hashed."""
+    if isinstance(ids, Labels):
+        levels = ids.levels
+        if pd.api.types.is_numeric_dtype(levels.dtype):
+            return group_keys(levels.to_numpy())[ids.codes]
+        return pd.util.hash_array(np.asarray(levels.astype(str), object), categorize=False).view(np.int64)[
+            ids.codes
+        ]
+    if ids.dtype.kind == "f":  # 7.0 and 7 are one id, since a gap turns a chunk's integers into floats
+        ids = ids.astype(np.float64, copy=False)
+        whole = ids.astype(np.int64)
+        return np.where(whole == ids, whole, ids.view(np.int64))
+    if ids.dtype.kind in "mM":
+        ids = ids.astype(f"{ids.dtype.kind}8[us]")
+    return ids.astype(np.int64, copy=False)
+
+
+def _run_starts(keys: Array) -> Array:
+    return (
+        np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])) if len(keys) else np.zeros(0, np.intp)
+    )
+
+
+def _distinct(keys: Array) -> Array:
+    keys = np.sort(keys[_run_starts(keys)])
+    return keys[_run_starts(keys)]
+
+
+def _keys(chunk: dict[str, Any]) -> Array:
+    (ids,) = complete(chunk).columns.values()
+    return group_keys(ids) if len(ids) else np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """The keys of one chunk."""
+
+    first: int
+    last: int
+    count: int
+    others: Array  # the smallest few and the largest, but for the first
+
+
+def _outline(keys: Array) -> _Outline | None:
+    if not len(keys):
+        return None
+    distinct = _distinct(keys)
+    others = distinct[distinct != keys[0]]
+    return _Outline(int(keys[0]), int(keys[-1]), len(distinct), np.union1d(others[:32], others[-1:]))
+
+
+def _owned(keys: Array, continued: int | None) -> Array:
+    distinct = _distinct(keys)
+    return distinct if continued is None else distinct[distinct != continued]
+
+
+def _bucket(keys: Array, bucket: int, buckets: int) -> Array:
+    return keys if buckets == 1 else keys[pd.util.hash_array(keys) % buckets == bucket]
+
+
+def _all_different(*parts: Array) -> bool:
+    keys = np.sort(np.concatenate(parts))
+    return bool((keys[1:] != keys[:-1]).all())
+
+
+def _together(
+    session: Session, keys: Blocks, outlines: dict[int, _Outline], continued: dict[int, int]
+) -> bool:
+    """Whether each panel lies in one chunk, apart from those that run on into the next."""
+    parts = [each.others for each in outlines.values() if len(each.others)]
+    parts += [np.array([each.first]) for i, each in outlines.items() if i not in continued]
+    if not _all_different(*parts):
+        return False
+    ranges = np.array(sorted((part[0], part[-1]) for part in parts))
+    if (ranges[1:, 0] > ranges[:-1, 1]).all():
+        return True
+    owned = session.hold(
+        "ids", replace(keys, nodes=[call(_owned, keys.nodes[i], continued.get(i)) for i in outlines])
+    )
+    buckets = -(-sum(each.count for each in outlines.values()) // _KEYS_IN_TASK)
+    checks = [call(_all_different, *owned.map(_bucket, b, buckets).nodes) for b in range(buckets)]
+    return all(session.compute("ids", Blocks(checks)))
+
+
+def _head(units: Units, key: int) -> Units:
+    return units.take(np.flatnonzero(units["group"] == key)) if units.rows else replace(units, dropped=0)
+
+
+def _join(units: Units, given_away: int | None, *heads: Units) -> Units:
+    if given_away is not None and units.rows:
+        kept = np.flatnonzero(units["group"] != given_away)
+        tail = len(kept) and kept[0] + len(kept) == units.rows
+        units = replace(
+            units.between(kept[0], units.rows) if tail else units.take(kept), dropped=units.dropped
+        )
+    return Units.concatenate([units, *heads])
+
+
+def into_panels(units: Units) -> Units:
+    """Mark where each panel starts, sorting the rows if they are not adjacent."""
+    if not units.rows:
+        return replace(units, starts=np.zeros(1, np.intp))
+    keys = units["group"]
+    starts = _run_starts(keys)
+    if not (np.diff(keys[starts]) > 0).all() and not _all_different(keys[starts]):
+        units = replace(units.take(np.argsort(keys, kind="stable")), dropped=units.dropped)
+        starts = _run_starts(units["group"])
+    return replace(units, starts=np.append(starts, units.rows))
+
+
+def _in_floats(units: Units) -> Units:
+    exact = ("group", "label")
+    columns = {
+        name: a if name in exact else a.astype(np.float64, copy=False) for name, a in units.columns.items()
+    }
+    return replace(units, columns=columns)
+
+
+def regroup(session: Session, chunks: Blocks, ids: Blocks) -> Blocks:
+    """Chunks of whole panels. `ids` is the grouping column alone, cut at the same rows as `chunks`."""
+    if len(chunks) == 1:
+        return chunks.map(into_panels)
+    keys = ids.map(_keys)
+    outlines = {
+        i: each for i, each in enumerate(session.compute("ids", keys.map(_outline))) if each is not None
+    }
+    continued: dict[int, int] = {}  # the chunks that begin with the previous one's last panel, and its key
+    heads: dict[int, list[int]] = {}  # for each chunk, the later ones that its last panel runs into
+    owner = last = None
+    for i, each in outlines.items():
+        if owner is not None and each.first == last:
+            continued[i] = each.first
+            heads.setdefault(owner, []).append(i)
+        if each.last != last or i not in continued:
+            owner, last = i, each.last
+    if outlines and not _together(session, keys, outlines, continued):
+        return shuffled(session, chunks.map(_in_floats)).map(into_panels)
+    if not continued:
+        return chunks.map(into_panels)
+    chunks = session.name("read", chunks)
+    tasks = [call(_head, chunks.nodes[i], key) for i, key in continued.items()]
+    named = session.name("head", Blocks(tasks, chunks.graph))
+    head = dict(zip(continued, named.nodes, strict=True))
+    joined = [
+        call(_join, node, continued.get(i), *(head[j] for j in heads.get(i, ())))
+        for i, node in enumerate(chunks.nodes)
+    ]
+    return Blocks(joined, named.graph, chunks.rows).map(into_panels)

@@ -1,0 +1,1 @@
+"""Tables wherever they are kept, as chunks of named columns."""

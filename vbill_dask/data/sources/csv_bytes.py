@@ -1,0 +1,101 @@
+"""The bytes of a text file, whatever its compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from ...errors import InputError
+
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, rb"BZh\d(1AY|\x17rE)": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: Path
+    member: str | None = None  # of a zip archive
+
+    def __str__(self) -> str:
+        return repr(str(self.path if self.member is None else self.path / self.member))
+
+    def _open(self, stack: ExitStack) -> IO[bytes]:
+        if self.member is not None:
+            return stack.enter_context(stack.enter_context(zipfile.ZipFile(self.path)).open(self.member))
+        file = stack.enter_context(self.path.open("rb"))
+        start = file.peek(8)
+        opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, start)), None)
+        return file if opener is None else stack.enter_context(opener(file))
+
+    def blocks(self, size: int, encoding: str | None) -> Iterator[bytes]:
+        """In UTF-8 if the encoding is given or marked. Otherwise as they are, to be decoded value by value."""
+        try:
+            with ExitStack() as stack:
+                stream = self._open(stack)
+                block = stream.read(size)
+                encoding = encoding or _wide_encoding(block)
+                decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+                first = True
+                while block:
+                    block = block if decoder is None else decoder.decode(block).encode()
+                    yield block.removeprefix(codecs.BOM_UTF8) if first else block
+                    block, first = stream.read(size), False
+        except (
+            OSError,
+            EOFError,
+            RuntimeError,
+            UnicodeError,
+            zlib.error,
+            lzma.LZMAError,
+            zipfile.BadZipFile,
+        ) as error:
+            raise InputError(f"{self} is damaged or cannot be read: {error}.") from None
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[offset:400:2].count(0) > min(len(start), 400) / 4:
+            return encoding
+    return None
+
+
+def text_files(path: Path) -> list[TextFile]:
+    with path.open("rb") as file:
+        if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+            return [TextFile(path)]
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    except zipfile.BadZipFile as error:
+        raise InputError(f"{str(path)!r} is a damaged zip archive: {error}.") from None
+    if "[Content_Types].xml" in members or "content.xml" in members:
+        raise InputError(
+            f"{str(path)!r} is a spreadsheet. Save it as CSV, or read it with pandas.read_excel."
+        )
+    tables = [name for name in members if name.lower().endswith((".csv", ".tsv"))] or members
+    return [TextFile(path, name) for name in sorted(tables)]
+
+
+def decode(value: bytes) -> str:
+    """UTF-8, or else Windows-1252. Text that is plausible in neither gets U+FFFD, for the caller to refuse."""
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        # Western languages have few accents in a row, whereas other alphabets have little else.
+        return value.decode("ascii" if re.search(rb"[\x80-\xff]{4}", value) else "cp1252", "replace")

@@ -1,0 +1,93 @@
+"""From the bytes of a column to values, and the evidence on its type that each block gives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..columns import FALSE, TRUE
+from .csv_bytes import decode
+from .csv_options import CSV, MISSING
+
+_THOUSANDS = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
+
+
+def _strings(values: Any, missing: Sequence[str]) -> Any:
+    try:
+        text = values.cast(pa.string())
+    except pa.ArrowInvalid:
+        coded = pc.dictionary_encode(values)
+        text = pa.array([decode(each) for each in coded.dictionary.to_pylist()], pa.string()).take(
+            coded.indices
+        )
+    text = pc.utf8_trim_whitespace(text)
+    absent = pc.is_in(text, pa.array(["", *missing], pa.string()))
+    return pc.if_else(absent, pa.scalar(None, pa.string()), text) if absent.true_count else text
+
+
+def _any(text: Any, pattern: str) -> bool:
+    return pc.match_substring_regex(text, pattern).true_count > 0
+
+
+def _number(text: Any) -> Any:
+    """As integers or floats, or else None."""
+    head = text.slice(0, 64)
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            head.cast(kind)  # a cast that fails goes on to the end, slowly
+            numbers = text.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+        if kind == pa.int64():  # Arrow takes 0x1f for a number
+            hexadecimal = any(mark in text.buffers()[2].to_pybytes() for mark in (b"x", b"X"))
+            return None if hexadecimal and _any(text, "[xX]") else numbers
+        return numbers
+    return None
+
+
+def _all_like_thousands(text: Any, mark: str) -> bool:
+    """Whether 1,234 or 1.234 could be a whole number, wherever the mark appears."""
+    marked = text.filter(pc.match_substring(text, mark))
+    return pc.match_substring_regex(marked, _THOUSANDS.replace("MARK", f"[{mark}]") + "$").false_count == 0
+
+
+def read_values(values: Any, options: CSV, as_text: bool, doubt_points: bool) -> tuple[Any, set[str]]:
+    """The values, and what was seen: "number", "truth", "text", "bad bytes", and the use of "," and ".".
+
+    A mark followed by "!" was seen where it can only be the decimal mark.
+    """
+    text = _strings(values, MISSING if options.missing is None else options.missing)
+    if text.null_count == len(text):
+        return pa.nulls(len(text)), set()
+    if not as_text:
+        plain, seen = text, {"number"}
+        if options.decimal:
+            other = "," if options.decimal == "." else "."
+            grouped = pc.match_substring_regex(
+                text, _THOUSANDS.replace("MARK", f"[{other}]") + rf"([{options.decimal}]\d*)?$"
+            )
+            plain = pc.if_else(grouped, pc.replace_substring(text, other, ""), text)
+            stray = pc.match_substring(plain, other).true_count
+            numbers = None if stray else _number(pc.replace_substring(plain, ",", "."))
+        elif (numbers := _number(text)) is None and pc.match_substring(text, ",").true_count:
+            numbers = _number(pc.replace_substring(text, ",", "."))
+            seen |= {","} if _all_like_thousands(text, ",") else {",", ",!"}
+        if numbers is not None and numbers.type == pa.float64():
+            if not options.decimal and pc.match_substring(text, ".").true_count:
+                seen |= {"."} if doubt_points and _all_like_thousands(text, ".") else {".", ".!"}
+            elif (pc.max(pc.abs(numbers)).as_py() or 0) > 2**53 and not _any(plain, r"[^-+\d]"):
+                numbers = None  # ids too long for a float stay distinct as text
+        if numbers is not None:
+            return numbers, seen
+        truths = pa.array(TRUE + FALSE)
+        if all(
+            pc.is_in(pc.ascii_lower(part.drop_null()), truths).false_count == 0
+            for part in (text.slice(0, 64), text)
+        ):
+            truth = pc.is_in(pc.ascii_lower(text), pa.array(TRUE))
+            return pc.if_else(text.is_null(), pa.scalar(None, pa.bool_()), truth), {"truth"}
+    coded = pc.dictionary_encode(text)
+    return coded, {"text", "bad bytes"} if pc.match_substring(coded.dictionary, "\ufffd").true_count else {
+        "text"
+    }

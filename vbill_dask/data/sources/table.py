@@ -1,0 +1,151 @@
+"""What the rest of the library asks of a table, and the tables that are already Python objects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from dask.task_spec import TaskRef
+
+from ...engine.blocks import Blocks, call
+from ...engine.session import Session
+from ...errors import InputError
+from ..arrays import even_edges
+
+Chunk = dict[str, Any]  # columns by name, in any form that `columns.normalize` takes
+Piece = Callable[[Sequence[str]], Chunk]  # reads some columns of one chunk, on any worker
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some columns of a table."""
+
+    read: Callable[[Sequence[str]], Blocks]  # any of those columns, always cut at the same rows
+    numeric: set[str]  # those whose type shows that they hold numbers
+
+
+class Table:
+    names: list[str]
+    remark: str = ""  # how the table was understood, for when a column is not found
+
+    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Pieces:
+    pieces: Sequence[Piece]
+    rows: Sequence[int]
+    numeric: set[str]
+
+    def selection(self) -> Selection:
+        def read(columns: Sequence[str]) -> Blocks:
+            return Blocks([call(_read, piece, tuple(columns)) for piece in self.pieces], rows=self.rows)
+
+        return Selection(read, self.numeric)
+
+
+def _read(piece: Piece, columns: Sequence[str]) -> Chunk:
+    return piece(columns)
+
+
+class StoredTable(Table):
+    """A table in files that workers read for themselves."""
+
+    def pieces(self, columns: Sequence[str]) -> Pieces:
+        raise NotImplementedError
+
+    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+        return self.pieces(columns).selection()
+
+
+def position_of(name: str, names: Sequence[str], where: str) -> int:
+    if names.count(name) > 1:
+        raise InputError(f"More than one column of {where} is called {name!r}. Rename them.")
+    return names.index(name)
+
+
+def is_numeric(dtype: Any) -> bool:
+    if isinstance(dtype, pa.DataType):
+        tests = (
+            pa.types.is_integer,
+            pa.types.is_floating,
+            pa.types.is_boolean,
+            pa.types.is_null,
+            pa.types.is_decimal,
+        )
+        return any(test(dtype) for test in tests)
+    return pd.api.types.is_numeric_dtype(dtype)
+
+
+def frame_columns(frame: pd.DataFrame, columns: Sequence[str]) -> Chunk:
+    names = list(map(str, frame.columns))
+    return {name: frame.iloc[:, position_of(name, names, "the table")] for name in columns}
+
+
+def _subset(chunk: Chunk, columns: Sequence[str]) -> Chunk:
+    return {name: chunk[name] for name in columns}
+
+
+class MemoryTable(Table):
+    """A pandas, polars or Arrow table."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.names = list(map(str, data.column_names if isinstance(data, pa.Table) else data.columns))
+
+    def columns(self, columns: Sequence[str]) -> Chunk:
+        data = self.data
+        if isinstance(data, pd.DataFrame):
+            return frame_columns(data, columns)
+        if isinstance(data, pa.Table):
+            return {name: data.column(position_of(name, self.names, "the table")) for name in columns}
+        import polars
+
+        # The order of a polars Categorical is an accident of reading. An Enum's is meant.
+        plain = data.select(polars.Series(name, data.get_column(name)) for name in columns)
+        return {
+            each.name: (each.cast(polars.String) if each.dtype == polars.Categorical else each).to_arrow()
+            for each in plain
+        }
+
+    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+        whole = self.columns(columns)
+        spans = list(pairwise(even_edges(len(self.data), 16 * len(columns))))
+        nodes = session.share(
+            [{name: _rows(values, *span) for name, values in whole.items()} for span in spans]
+        )
+        blocks = Blocks(nodes, rows=[last - first for first, last in spans])
+        types = {
+            name: values.dtype if isinstance(values, pd.Series) else values.type
+            for name, values in whole.items()
+        }
+        return Selection(
+            lambda names: blocks.map(_subset, tuple(names)),
+            {name for name in types if is_numeric(types[name])},
+        )
+
+
+def _rows(values: Any, first: int, last: int) -> Any:
+    return values.iloc[first:last] if isinstance(values, pd.Series) else values.slice(first, last - first)
+
+
+class DaskTable(Table):
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame
+        self.names = list(map(str, frame.columns))
+
+    def only(self, columns: Sequence[str]) -> Any:
+        return self.frame[
+            [self.frame.columns[position_of(name, self.names, "the table")] for name in columns]
+        ]
+
+    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+        frame = self.only(columns).optimize()
+        blocks = Blocks(
+            [TaskRef(key) for key in frame.__dask_keys__()], session.adopt(dict(frame.__dask_graph__()))
+        )
+        numeric = {name for name, dtype in zip(columns, frame.dtypes, strict=True) if is_numeric(dtype)}
+        return Selection(lambda names: blocks.map(frame_columns, tuple(names)), numeric)

@@ -1,0 +1,112 @@
+"""Zarr groups of one-dimensional arrays, and the stores that `convert` writes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import zarr
+
+from ...errors import InputError
+from ..arrays import even_edges
+from ..columns import Labels
+from ..zarr_arrays import read_rows
+from .table import Chunk, Pieces, StoredTable
+
+STORE_KEY, STORE_VERSION = "vbill_dask", 1
+
+
+@dataclass(frozen=True)
+class _Column:
+    values: Any
+    missing: Any = None
+    labels: Labels | None = None  # with no rows; `values` then holds the codes
+    time: str | None = None
+
+    def read(self, first: int, last: int) -> Any:
+        values = read_rows(self.values, first, last)
+        if self.labels is not None:
+            return Labels(values, self.labels.levels, self.labels.declared, self.labels.ordered)
+        values = values if self.time is None else values.view(self.time)
+        return (
+            values
+            if self.missing is None
+            else np.ma.MaskedArray(values, read_rows(self.missing, first, last))
+        )
+
+
+@dataclass(frozen=True)
+class _Span:
+    columns: dict[str, _Column]
+    first: int
+    last: int
+
+    def __call__(self, columns: Sequence[str]) -> Chunk:
+        return {name: self.columns[name].read(self.first, self.last) for name in columns}
+
+
+class ZarrTable(StoredTable):
+    def __init__(self, group: Any) -> None:
+        self.group, self.entries = group, None
+        about = group.attrs.get(STORE_KEY)
+        if about is None:
+            self.names = sorted(group.array_keys())
+            return
+        if about.get("version") != STORE_VERSION:
+            raise InputError(
+                f"The store {group.store_path} has format version {about.get('version')}, and this release reads "
+                f"up to {STORE_VERSION}. Upgrade vbill_dask."
+            )
+        if not about["complete"]:
+            raise InputError(
+                f"The conversion that wrote {group.store_path} did not finish. Convert the data again."
+            )
+        self.entries = {entry["name"]: entry for entry in about["columns"]}
+        self.names = list(self.entries)
+
+    def _whole(self, key: str) -> Any:
+        """zarr would read a lost chunk as zeros. `convert` writes every chunk, so a loss can be seen."""
+        array = self.group.get(key)
+        if array is None or array.nchunks_initialized != array.nchunks:
+            raise InputError(
+                f"The store {self.group.store_path} has lost part of {key!r}. Convert the data again."
+            )
+        return array
+
+    def _column(self, name: str) -> _Column:
+        if self.entries is None:
+            return _Column(self.group[name])
+        entry, labels = self.entries[name], None
+        if "levels" in entry:
+            labels = Labels(np.zeros(0), pd.Index(entry["levels"]), entry["declared"], entry["ordered"])
+        missing = self._whole(entry["mask"]) if "mask" in entry else None
+        return _Column(self._whole(entry["array"]), missing, labels, entry.get("time"))
+
+    def pieces(self, columns: Sequence[str]) -> Pieces:
+        found = {name: self._column(name) for name in columns}
+        shapes = {name: column.values.shape for name, column in found.items()}
+        if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+            shown = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
+            raise InputError(
+                f"A Zarr group's columns must be one-dimensional and of equal length, but {shown}."
+            )
+        step = max(column.values.chunks[0] for column in found.values())
+        spans = list(pairwise(even_edges(shapes[columns[0]][0], 8 * len(columns), step)))
+        numeric = {
+            name for name, each in found.items() if each.labels is None and each.values.dtype.kind in "biuf"
+        }
+        return Pieces(
+            [_Span(found, *span) for span in spans], [last - first for first, last in spans], numeric
+        )
+
+
+def open_store(path: Path) -> ZarrTable:
+    try:
+        return ZarrTable(zarr.open_group(path, mode="r"))
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{str(path)!r} is not a whole Zarr group: {error}") from None

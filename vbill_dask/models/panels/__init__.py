@@ -1,0 +1,1 @@
+"""Likelihoods of panels, with their random effects integrated out."""

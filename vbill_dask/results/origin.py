@@ -1,0 +1,38 @@
+"""What a fit was fitted to: all that prediction and comparison need beside the posterior."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..data.formulas.design import Design
+from ..errors import InputError
+from ..models.families import Family, find_family
+from ..models.panels.covariance import covariance_names
+
+
+@dataclass(frozen=True)
+class Origin:
+    family: str | None = None  # None for a user's own model
+    link: str | None = None
+    terms: list[str] = field(default_factory=list)
+    effects: list[str] = field(default_factory=list)
+    group: str | None = None
+    arrays: list[str] = field(default_factory=list)  # which of offset, weights and trials `fit_arrays` had
+    design: Design | None = None
+    units: int = 0
+    integration: str | None = None
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+
+    def with_data(self, units: int, rule: object, fingerprint: dict[str, Any]) -> "Origin":
+        integration = str(rule or "the closed form") if self.effects else None
+        return replace(self, units=units, integration=integration, fingerprint=fingerprint)
+
+    @property
+    def variance_names(self) -> list[str]:
+        return covariance_names(self.effects, self.group or "")
+
+    def distribution(self) -> Family:
+        if self.family is None:
+            raise InputError(
+                "This needs a regression. For your own model, work from the draws of fit.sample()."
+            )
+        return find_family(self.family, self.link)
