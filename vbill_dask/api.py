@@ -129,9 +129,7 @@ def fit_arrays(
     """
     settings, link = Settings.of(prior, seed, options), link_name(family, link)
     check_trials(family, trials is not None)
-    arrays, terms = regression_arrays(
-        names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups
-    )
+    arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
     effects, group = (["Intercept"], "group") if groups is not None else ([], None)
     origin = Origin(
         family,
@@ -188,9 +186,7 @@ def fit_model(
     settings = Settings.of(prior, seed, options)
     if not arrays:
         raise InputError("Give fit_model at least one array of data.")
-    named = {f"array {i}": value for i, value in enumerate(arrays)} | (
-        {} if groups is None else {"groups": groups}
-    )
+    named = {f"array {i}": value for i, value in enumerate(arrays)} | ({} if groups is None else {"groups": groups})
     wrapped, effects = user_model(model, groups is not None, settings.options, settings.seed)
     origin = Origin(effects=effects, group="group" if effects else None)
     named = {name: as_array(name, value) for name, value in named.items()}
@@ -250,9 +246,7 @@ def convert(
 
 def _regression(origin: Origin, response: str, settings: Settings) -> Model:
     family = origin.distribution()
-    return regression(
-        family, origin.terms, response, origin.effects, origin.group, settings.options, settings.seed
-    )
+    return regression(family, origin.terms, response, origin.effects, origin.group, settings.options, settings.seed)
 
 
 def _fit_to_arrays(

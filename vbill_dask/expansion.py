@@ -21,9 +21,7 @@ class Estimate:
         return Estimate(self.values + other.values, self.gradients + other.gradients, hessian)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        return self + Estimate(
-            -other.values, -other.gradients, None if other.hessian is None else -other.hessian
-        )
+        return self + Estimate(-other.values, -other.gradients, None if other.hessian is None else -other.hessian)
 
     def about(self, point: Array) -> "Expansion":
         """An estimate at a single draw, as the polynomial about it."""
@@ -56,9 +54,7 @@ class Expansion:
 
     @property
     def finite(self) -> bool:
-        return bool(
-            np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()
-        )
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
 
     def at(self, draws: Array) -> Estimate:
         steps = draws - self.point

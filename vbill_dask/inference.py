@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cautions import warn_of_data, warn_of_shape
+from .cautions import data_warnings, prior_pull, shape_warnings, with_warnings
 from .engine.blocks import Blocks
 from .engine.session import Session
-from .errors import MOST_PARAMETERS, ConvergenceWarning, InputError, listing, too_many_parameters, warn
+from .errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
 from .expansion import Estimate
 from .gradient.centering import Centered, center_likelihood
 from .gradient.estimator import DifferenceEstimator, default_size
@@ -52,14 +52,10 @@ def check_names(names: list[str]) -> None:
     if not names:
         raise InputError("The model has no parameters. Give it an intercept or a column.")
     if len(names) > MOST_PARAMETERS:
-        raise too_many_parameters(
-            f"It has {len(names):,}. For a factor that identifies groups, use (1 | id)."
-        )
+        raise too_many_parameters(f"It has {len(names):,}. For a factor that identifies groups, use (1 | id).")
     repeated = pd.Index(names)[pd.Index(names).duplicated()]
     if len(repeated):
-        raise InputError(
-            f"More than one parameter is called {listing(repeated.unique())}. Rename the columns."
-        )
+        raise InputError(f"More than one parameter is called {listing(repeated.unique())}. Rename the columns.")
 
 
 def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, origin: Origin) -> Fit:
@@ -71,21 +67,15 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, or
         if len(given) == len(names):
             return LogPrior({name: given[name] for name in names}, model.basis)
         defaults = zip(names, *model.default_prior(summary), strict=True)
-        return LogPrior(
-            {name: given.get(name) or Normal(mean, sd) for name, mean, sd in defaults}, model.basis
-        )
+        return LogPrior({name: given.get(name) or Normal(mean, sd) for name, mean, sd in defaults}, model.basis)
 
     tolerance = options.tolerance if options.stop == "auto" and options.tolerance else 0.01
     centered = center_likelihood(session, chunks, model, prior_rule, settings.seed, tolerance)
     totals, model, uniform = centered.totals, centered.pool.model, options.subsampling == "uniform"
     size = options.subsample or default_size(totals.units, totals.rows, len(names), uniform)
-    estimator = DifferenceEstimator(
-        centered.pool, centered.likelihood, size, bool(options.subsample), uniform
-    )
+    estimator = DifferenceEstimator(centered.pool, centered.likelihood, size, bool(options.subsample), uniform)
     rng = np.random.default_rng(settings.seed)
-    outcome = optimize(
-        _problem(session, centered, estimator, options), centered.mode, centered.precision, options, rng
-    )
+    outcome = optimize(_problem(session, centered, estimator, options), centered.mode, centered.precision, options, rng)
 
     errors, elbo_errors, correction = [centered.pool_error], [centered.value_error], 0.0
     if centered.integration is not None:
@@ -107,8 +97,10 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, or
         rows_dropped=totals.dropped,
         khat=_pareto_k(outcome, centered, estimator, rng),
     )
-    warn_of_shape(fit, given, explained=warn_of_data(centered))
-    return fit
+    found, explained = data_warnings(centered)
+    return with_warnings(
+        fit, [*found, *shape_warnings(fit, explained), *(() if origin.family else prior_pull(fit, given))]
+    )
 
 
 def make_fit(
@@ -125,8 +117,6 @@ def make_fit(
 ) -> Fit:
     """`errors` of the means, and `elbo_change` (a correction and an error), are those from outside the loop."""
     names, converged, reason = list(priors), outcome.converged and not trouble, trouble or outcome.reason
-    if not converged:
-        warn(f"The fit did not converge: {reason}.", ConvergenceWarning)
     steps = pd.RangeIndex(1, len(outcome.history) + 1, name="iteration")
     history = pd.DataFrame(outcome.history, steps, ["elbo", "move", "rate", "draws"])
     return Fit(
@@ -136,17 +126,13 @@ def make_fit(
         elbo_mcse=float(np.hypot(outcome.elbo_error, elbo_change[1])),
         prior=priors,
         options=options,
-        diagnostics=Diagnostics(
-            converged=converged, reason=reason, iterations=len(history), history=history, **facts
-        ),
-        _root=basis @ outcome.state.root,
+        diagnostics=Diagnostics(converged=converged, reason=reason, iterations=len(history), history=history, **facts),
+        _root=np.ascontiguousarray(basis @ outcome.state.root),
         _origin=origin,
     )
 
 
-def _problem(
-    session: Session, centered: Centered, estimator: DifferenceEstimator, options: Options
-) -> Problem:
+def _problem(session: Session, centered: Centered, estimator: DifferenceEstimator, options: Options) -> Problem:
     totals, model = centered.totals, centered.pool.model
 
     def log_posterior(draws: Array, iteration: int, effort: int) -> Estimate:
@@ -157,16 +143,11 @@ def _problem(
         overhead = 5000 if estimator.uniform or model.cost > 1 else 0  # of Python, for each draw
         return (options.draws or model.draws << effort) * (rows * model.cost + overhead)
 
-    def report(iteration: int, move: float) -> None:
-        session.progress.show("Iterating", detail=f"{iteration}: the last step was {move:.2g} sd")
-
     most_effort = max((effort for effort in range(9) if work(effort) <= _MOST_WORK), default=0)
-    return Problem(log_posterior, model.basis, model.draws, most_effort, totals.units, report)
+    return Problem(log_posterior, model.basis, model.draws, most_effort, totals.units, session.progress.iterating)
 
 
-def _pareto_k(
-    outcome: Outcome, centered: Centered, estimator: DifferenceEstimator, rng: np.random.Generator
-) -> float:
+def _pareto_k(outcome: Outcome, centered: Centered, estimator: DifferenceEstimator, rng: np.random.Generator) -> float:
     totals, state, cost = centered.totals, outcome.state, centered.pool.model.cost
     small = totals.rows <= _EXACT_ROWS
     if not len(outcome.log_ratios) or (not small and outcome.log_ratios.std() < _GAUSSIAN):

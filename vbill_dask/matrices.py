@@ -44,9 +44,7 @@ def gram(X: Matrix, weights: Array | None = None) -> Array:
     if weights is None:
         return dense(X.T @ X)
     if sparse.issparse(X):
-        scaled = sparse.csr_array(
-            (X.data * np.repeat(weights, np.diff(X.indptr)), X.indices, X.indptr), X.shape
-        )
+        scaled = sparse.csr_array((X.data * np.repeat(weights, np.diff(X.indptr)), X.indices, X.indptr), X.shape)
         return (X.T @ scaled).toarray()
     if X.shape[1] > _NARROW and weights.min() >= 0:
         scaled = X * np.sqrt(weights)[:, None]

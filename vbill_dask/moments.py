@@ -59,9 +59,7 @@ class Moments:
     @property
     def scale(self) -> Array:
         """A typical change in each column. An indicator's is 1, however rare it is."""
-        return np.where(
-            self.binary, 1.0, np.where(self.constant, np.where(self.mean, self.rms, 1.0), self.sd)
-        )
+        return np.where(self.binary, 1.0, np.where(self.constant, np.where(self.mean, self.rms, 1.0), self.sd))
 
 
 def _of_sparse(X: Matrix, weights: Array, total: float) -> Moments:
@@ -73,7 +71,5 @@ def _of_sparse(X: Matrix, weights: Array, total: float) -> Moments:
     full = by_column(np.ones(X.nnz)) == X.shape[0]
     shift = np.where(full, X[[int(weights.argmax())]].toarray()[0], 0.0)
     mean = shift + by_column(stored * (X.data - shift[X.indices])) / total
-    squares = (
-        by_column(stored * (X.data - mean[X.indices]) ** 2) + np.where(full, 0, total - present) * mean**2
-    )
+    squares = by_column(stored * (X.data - mean[X.indices]) ** 2) + np.where(full, 0, total - present) * mean**2
     return Moments(total, mean, np.maximum(squares, 0), by_column((X.data != 0) & (X.data != 1)) == 0)

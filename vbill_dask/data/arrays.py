@@ -34,15 +34,11 @@ def as_array(name: str, value: Any) -> Any:
     elif isinstance(value, pd.DataFrame):
         for column, dtype in value.dtypes.items():
             if not _is_number(dtype):
-                raise InputError(
-                    f"Column {column!r} of `{name}` is not numeric. To use text, give `fit` a formula."
-                )
+                raise InputError(f"Column {column!r} of `{name}` is not numeric. To use text, give `fit` a formula.")
         value = value.to_numpy(np.float64, na_value=np.nan)
     elif isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         if isinstance(value.dtype, np.dtype) or not _is_number(value.dtype) or name == "groups":
-            value = (
-                value.to_numpy() if isinstance(value.dtype, np.dtype) else np.asarray(value.astype(object))
-            )
+            value = value.to_numpy() if isinstance(value.dtype, np.dtype) else np.asarray(value.astype(object))
         else:
             value = value.to_numpy(np.float64, na_value=np.nan)
     elif sparse.issparse(value):
@@ -70,15 +66,13 @@ def even_edges(rows: int, row_bytes: float, step: int = 1) -> list[int]:
     return [*range(0, max(rows, 1), max(size, 1)), rows]
 
 
-def align(
-    session: Session, arrays: dict[str, Any], measure: bool = False
-) -> Callable[[Sequence[str]], Blocks]:
+def align(session: Session, arrays: dict[str, Any], measure: bool = False) -> Callable[[Sequence[str]], Blocks]:
     """A function from some of the names to chunks, which are dicts of those arrays in memory.
 
     Dask arrays with equally many chunks of unknown size are taken to match, which saves a read. If they do
     not, a task raises `Misaligned`, and the caller tries again with `measure`.
     """
-    lazy = {name: _whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
+    lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
     unknown = [name for name, a in lazy.items() if np.isnan(a.shape[0])]
     paired = len(lazy) == len(arrays) and len({a.numblocks[0] for a in lazy.values()}) == 1
     rows = None
@@ -87,12 +81,10 @@ def align(
         unknown = []
     if not unknown:
         lengths = {name: int(a.shape[0]) for name, a in (arrays | lazy).items()}
-        _require_equal(lengths, InputError)
-        edges = _edges(arrays | lazy, lazy, max(lengths.values()))
+        require_equal(lengths, InputError)
+        edges = chunk_edges(arrays | lazy, lazy, max(lengths.values()))
         rows = np.diff(edges).tolist()
-        lazy = {
-            name: a if a.chunks[0] == tuple(rows) else a.rechunk({0: tuple(rows)}) for name, a in lazy.items()
-        }
+        lazy = {name: a if a.chunks[0] == tuple(rows) else a.rechunk({0: tuple(rows)}) for name, a in lazy.items()}
 
     graph, references = _graph(session, lazy)
     columns: dict[str, Sequence[Any]] = dict(references)
@@ -109,17 +101,13 @@ def align(
     return read
 
 
-def _whole_rows(name: str, array: Any) -> Any:
+def whole_rows(name: str, array: Any) -> Any:
     if np.isnan(array.shape[1:]).any():
         raise InputError(f"`{name}` has an unknown number of columns. Call its compute_chunk_sizes() first.")
-    return (
-        array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-        if array.npartitions > array.numblocks[0]
-        else array
-    )
+    return array.rechunk(dict.fromkeys(range(1, array.ndim), -1)) if array.npartitions > array.numblocks[0] else array
 
 
-def _edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list[int]:
+def chunk_edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list[int]:
     def row_bytes(array: Any) -> float:
         return 12 * array.nnz / max(rows, 1) if sparse.issparse(array) else 8 * np.prod(array.shape[1:])
 
@@ -162,28 +150,26 @@ def _measured(session: Session, lazy: dict[str, Any], unknown: Sequence[str]) ->
     return lazy
 
 
-def _require_equal(lengths: dict[str, int], error: type[InputError]) -> None:
+def require_equal(lengths: dict[str, int], error: type[InputError]) -> None:
     if len(set(lengths.values())) > 1:
         shown = ", ".join(f"`{name}` has {length:,}" for name, length in lengths.items())
         raise error(f"The arrays have unequal lengths: {shown} rows. Give them one entry for each row.")
 
 
 def _bundle(names: tuple[str, ...], *values: Any) -> dict[str, Any]:
-    _require_equal({name: value.shape[0] for name, value in zip(names, values, strict=True)}, Misaligned)
+    require_equal({name: value.shape[0] for name, value in zip(names, values, strict=True)}, Misaligned)
     return dict(zip(names, values, strict=True))
 
 
 def regression_arrays(names: Sequence[str] | None, **given: Any) -> tuple[dict[str, Any], list[str]]:
     """The arrays that were given, with their shapes checked, and a name for each column of X."""
-    arrays = {
-        name: as_array(name, value) for name, value in given.items() if value is not None or name in "Xy"
-    }
+    arrays = {name: as_array(name, value) for name, value in given.items() if value is not None or name in "Xy"}
     for name, array in arrays.items():
         if len(array.shape) > 2 or (name != "X" and array.shape[1:] not in ((), (1,))):
             wanted = "(rows, columns)" if name == "X" else "(rows,)"
             raise InputError(f"`{name}` has the shape {array.shape}, and must have {wanted}.")
     X = arrays["X"]
-    width = int(np.prod((_whole_rows("X", X) if is_dask_collection(X) else X).shape[1:]))
+    width = int(np.prod((whole_rows("X", X) if is_dask_collection(X) else X).shape[1:]))
     terms = [f"x{j}" for j in range(width)] if names is None else list(map(str, names))
     if len(terms) != width or isinstance(names, str):
         raise InputError(f"`X` has {width} columns, but {len(terms)} are named: {listing(terms)}.")

@@ -21,9 +21,7 @@ def group_keys(ids: Column) -> Array:
         levels = ids.levels
         if pd.api.types.is_numeric_dtype(levels.dtype):
             return group_keys(levels.to_numpy())[ids.codes]
-        return pd.util.hash_array(np.asarray(levels.astype(str), object), categorize=False).view(np.int64)[
-            ids.codes
-        ]
+        return pd.util.hash_array(np.asarray(levels.astype(str), object), categorize=False).view(np.int64)[ids.codes]
     if ids.dtype.kind == "f":  # 7.0 and 7 are one id, since a gap turns a chunk's integers into floats
         ids = ids.astype(np.float64, copy=False)
         whole = ids.astype(np.int64)
@@ -34,9 +32,7 @@ def group_keys(ids: Column) -> Array:
 
 
 def _run_starts(keys: Array) -> Array:
-    return (
-        np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])) if len(keys) else np.zeros(0, np.intp)
-    )
+    return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])) if len(keys) else np.zeros(0, np.intp)
 
 
 def _distinct(keys: Array) -> Array:
@@ -81,9 +77,7 @@ def _all_different(*parts: Array) -> bool:
     return bool((keys[1:] != keys[:-1]).all())
 
 
-def _together(
-    session: Session, keys: Blocks, outlines: dict[int, _Outline], continued: dict[int, int]
-) -> bool:
+def _together(session: Session, keys: Blocks, outlines: dict[int, _Outline], continued: dict[int, int]) -> bool:
     """Whether each panel lies in one chunk, apart from those that run on into the next."""
     parts = [each.others for each in outlines.values() if len(each.others)]
     parts += [np.array([each.first]) for i, each in outlines.items() if i not in continued]
@@ -92,9 +86,7 @@ def _together(
     ranges = np.array(sorted((part[0], part[-1]) for part in parts))
     if (ranges[1:, 0] > ranges[:-1, 1]).all():
         return True
-    owned = session.hold(
-        "ids", replace(keys, nodes=[call(_owned, keys.nodes[i], continued.get(i)) for i in outlines])
-    )
+    owned = session.hold("ids", replace(keys, nodes=[call(_owned, keys.nodes[i], continued.get(i)) for i in outlines]))
     buckets = -(-sum(each.count for each in outlines.values()) // _KEYS_IN_TASK)
     checks = [call(_all_different, *owned.map(_bucket, b, buckets).nodes) for b in range(buckets)]
     return all(session.compute("ids", Blocks(checks)))
@@ -108,9 +100,7 @@ def _join(units: Units, given_away: int | None, *heads: Units) -> Units:
     if given_away is not None and units.rows:
         kept = np.flatnonzero(units["group"] != given_away)
         tail = len(kept) and kept[0] + len(kept) == units.rows
-        units = replace(
-            units.between(kept[0], units.rows) if tail else units.take(kept), dropped=units.dropped
-        )
+        units = replace(units.between(kept[0], units.rows) if tail else units.take(kept), dropped=units.dropped)
     return Units.concatenate([units, *heads])
 
 
@@ -128,9 +118,7 @@ def into_panels(units: Units) -> Units:
 
 def _in_floats(units: Units) -> Units:
     exact = ("group", "label")
-    columns = {
-        name: a if name in exact else a.astype(np.float64, copy=False) for name, a in units.columns.items()
-    }
+    columns = {name: a if name in exact else a.astype(np.float64, copy=False) for name, a in units.columns.items()}
     return replace(units, columns=columns)
 
 
@@ -139,9 +127,7 @@ def regroup(session: Session, chunks: Blocks, ids: Blocks) -> Blocks:
     if len(chunks) == 1:
         return chunks.map(into_panels)
     keys = ids.map(_keys)
-    outlines = {
-        i: each for i, each in enumerate(session.compute("ids", keys.map(_outline))) if each is not None
-    }
+    outlines = {i: each for i, each in enumerate(session.compute("ids", keys.map(_outline))) if each is not None}
     continued: dict[int, int] = {}  # the chunks that begin with the previous one's last panel, and its key
     heads: dict[int, list[int]] = {}  # for each chunk, the later ones that its last panel runs into
     owner = last = None
@@ -160,7 +146,6 @@ def regroup(session: Session, chunks: Blocks, ids: Blocks) -> Blocks:
     named = session.name("head", Blocks(tasks, chunks.graph))
     head = dict(zip(continued, named.nodes, strict=True))
     joined = [
-        call(_join, node, continued.get(i), *(head[j] for j in heads.get(i, ())))
-        for i, node in enumerate(chunks.nodes)
+        call(_join, node, continued.get(i), *(head[j] for j in heads.get(i, ()))) for i, node in enumerate(chunks.nodes)
     ]
     return Blocks(joined, named.graph, chunks.rows).map(into_panels)

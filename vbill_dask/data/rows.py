@@ -20,13 +20,9 @@ def _numbers(name: str, values: Any) -> Matrix:
         try:
             values = np.where(pd.isna(values), np.nan, values).astype(np.float64)
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"`{name}` must hold numbers ({error}). To use text, give `fit` a formula."
-            ) from None
+            raise InputError(f"`{name}` must hold numbers ({error}). To use text, give `fit` a formula.") from None
     if values.dtype.kind not in "biuf":
-        raise InputError(
-            f"`{name}` must hold real numbers, not {values.dtype}. To use text, give `fit` a formula."
-        )
+        raise InputError(f"`{name}` must hold real numbers, not {values.dtype}. To use text, give `fit` a formula.")
     if name == "X":
         return values[:, None] if values.ndim == 1 else values
     return values.reshape(len(values)) if name in ("y", "offset", "weights", "trials") else values
@@ -52,9 +48,7 @@ def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array
         ids, absent = normalize("groups", arrays["groups"])
         if absent is not None and absent.any():
             missing.append(absent)
-        columns["group"] = (
-            np.zeros(len(ids), np.int64) if absent is not None and absent.all() else group_keys(ids)
-        )
+        columns["group"] = np.zeros(len(ids), np.int64) if absent is not None and absent.all() else group_keys(ids)
     units, kept = Units(columns), None
     if missing:
         kept = np.flatnonzero(~np.logical_or.reduce(missing))
@@ -66,7 +60,5 @@ def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array
             if name == "X":
                 row = sparse.csr_array(units[name][infinite[:1]]).toarray()[0]
                 where = f"Column {terms[np.isinf(row).argmax()]!r} of `X`"
-            raise InputError(
-                f"{where} has infinite values. Replace them, or set them to NaN to drop those rows."
-            )
+            raise InputError(f"{where} has infinite values. Replace them, or set them to NaN to drop those rows.")
     return units, kept

@@ -29,9 +29,7 @@ def _to_frame(units: Units, layout: Layout, position: int) -> pd.DataFrame:
     for name, labels in _frame_names(layout).items():
         dtype = layout[name][0]
         values = (
-            dense(units[name]).reshape(units.rows, len(labels))
-            if units.rows
-            else np.zeros((0, len(labels)), dtype)
+            dense(units[name]).reshape(units.rows, len(labels)) if units.rows else np.zeros((0, len(labels)), dtype)
         )
         for j, label in enumerate(labels):
             column = np.concatenate([np.full(1, "" if dtype.kind == "O" else 0, dtype), values[:, j]])

@@ -60,13 +60,9 @@ class _Facts:
 
         dtype, levels = both(self.dtype, other.dtype, np.promote_types), both(self.levels, other.levels)
         if dtype is not None and levels is not None:
-            raise InputError(
-                f"Column {self.name!r} holds numbers in some chunks and text in others. Give it one type."
-            )
+            raise InputError(f"Column {self.name!r} holds numbers in some chunks and text in others. Give it one type.")
         moments = both(self.moments, other.moments)
-        return _Facts(
-            self.name, self.missing + other.missing, dtype, moments, levels, self.ordered or other.ordered
-        )
+        return _Facts(self.name, self.missing + other.missing, dtype, moments, levels, self.ordered or other.ordered)
 
     def entry(self, key: str) -> dict[str, Any]:
         entry: dict[str, Any] = {"name": self.name, "array": key, "missing": self.missing}
@@ -102,9 +98,7 @@ def _merge(*parts: tuple[list[int], list[_Facts]]) -> tuple[list[int], list[_Fac
 
 def _stored(column: Any, missing: Array, entry: dict[str, Any]) -> Array:
     dtype = np.dtype(object if entry["dtype"] == "str" else entry["dtype"])
-    values = np.full(
-        len(column), -1 if "levels" in entry else {"f": np.nan, "O": ""}.get(dtype.kind, 0), dtype
-    )
+    values = np.full(len(column), -1 if "levels" in entry else {"f": np.nan, "O": ""}.get(dtype.kind, 0), dtype)
     present = column[~missing]
     if isinstance(present, Labels):
         table = present.levels.astype(str) if dtype.kind == "O" else present.levels
@@ -152,18 +146,14 @@ def _fill(session: Session, chunks: Blocks, path: Path, group_by: str | None) ->
     ((sizes, facts),) = session.compute("describe", session.merge("describe", chunks.map(_describe), _merge))
     if not sum(sizes):
         raise no_rows(0)
-    entries = [
-        each.entry(key) for each, key in zip(facts, _array_keys([each.name for each in facts]), strict=True)
-    ]
+    entries = [each.entry(key) for each, key in zip(facts, _array_keys([each.name for each in facts]), strict=True)]
     parts = chunks.map(_encode, entries, group_by)
     if group_by is not None:
         parts = shuffled(session, parts)
         sizes = session.compute("measure", parts.map(len))
     edges = np.cumsum([0, *sizes])
     rows, step = int(edges[-1]), int(min(_CHUNK_ROWS, max(_CHUNK_CELLS // len(entries), 4096), edges[-1]))
-    types = {entry["array"]: entry["dtype"] for entry in entries} | {
-        e["mask"]: "bool" for e in entries if "mask" in e
-    }
+    types = {entry["array"]: entry["dtype"] for entry in entries} | {e["mask"]: "bool" for e in entries if "mask" in e}
     fast = zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")  # it decodes three times as fast as zstd
     arrays = {
         key: group.create_array(
@@ -173,7 +163,7 @@ def _fill(session: Session, chunks: Blocks, path: Path, group_by: str | None) ->
     }
     parts, writes = session.name("encode", parts), []
     for first in range(0, rows, step):
-        inside = np.flatnonzero((edges[1:] > first) & (edges[:-1] < first + step))
+        inside = np.flatnonzero((edges[1:] > first) & (edges[:-1] < first + step)).tolist()
         spans = [(max(first - edges[i], 0), min(first + step, edges[i + 1]) - edges[i]) for i in inside]
         writes.append(call(_write, arrays, first, spans, *(parts.nodes[i] for i in inside)))
     session.compute("write", Blocks(writes, parts.graph))
@@ -191,18 +181,14 @@ def check_target(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{str(path)!r} already exists. Choose another name, or ask to overwrite it.")
     if path.exists() and not any((path / name).is_file() for name in ("zarr.json", ".zgroup")):
-        raise InputError(
-            f"{str(path)!r} is not a Zarr store, so it will not be overwritten. Choose another name."
-        )
+        raise InputError(f"{str(path)!r} is not a Zarr store, so it will not be overwritten. Choose another name.")
 
 
 def write_store(
     session: Session, table: Table, columns: Sequence[str], path: Path, group_by: str | None, overwrite: bool
 ) -> None:
     """The store is built under another name, and takes this one only when it is whole."""
-    partial, old = (
-        path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("partial", "old")
-    )
+    partial, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("partial", "old"))
     session.cleanup.callback(shutil.rmtree, partial, ignore_errors=True)
     chunks = table.select(session, columns).read(columns)
     if not len(chunks):

@@ -1,7 +1,7 @@
 """From a formula and a table to chunks of units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..engine.blocks import Blocks
@@ -56,4 +56,6 @@ class Request:
         units = chunks.map(design.evaluate)
         if formula.group is not None:
             units = regroup(session, units, selection.read([formula.group]))
+        if formula.group not in (None, *selection.numeric, *design.text):
+            design = replace(design, text=[*design.text, str(formula.group)])
         return design, units.map(design.assemble)

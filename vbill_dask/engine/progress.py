@@ -33,6 +33,9 @@ class Progress:
         bar = "" if fraction is None else f" [{'#' * round(_WIDTH * fraction):{_WIDTH}}] {fraction:4.0%}"
         self._write(f"{stage}{bar} {detail}")
 
+    def iterating(self, iteration: int, move: float) -> None:
+        self.show("Iterating", detail=f"{iteration}: the last step was {move:.2g} sd")
+
     def close(self) -> None:
         if self._handle is not None:
             self._display("")

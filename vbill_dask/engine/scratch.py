@@ -20,9 +20,7 @@ def new_folder(client: distributed.Client | None) -> Path:
     try:
         return Path(tempfile.mkdtemp(prefix="vbill-", dir=parent)).absolute()
     except OSError as error:
-        raise InputError(
-            f"No scratch folder can be made ({error}). Set DASK_VBILL__SCRATCH to another."
-        ) from None
+        raise InputError(f"No scratch folder can be made ({error}). Set DASK_VBILL__SCRATCH to another.") from None
 
 
 def save(value: Any, path: Path) -> int:

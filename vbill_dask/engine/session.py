@@ -48,9 +48,7 @@ def _same(value: Any) -> Any:
 
 
 def _fraction_done(dask_scheduler: Any, token: str) -> float:
-    states = [
-        group.states for name, group in dask_scheduler.task_groups.items() if token in name and not group.done
-    ]
+    states = [group.states for name, group in dask_scheduler.task_groups.items() if token in name and not group.done]
     left = sum(each[state] for each in states for state in ("waiting", "queued", "processing", "no-worker"))
     return 1 - left / max(sum(sum(each.values()) for each in states), 1)
 
@@ -104,9 +102,7 @@ class Session:
         while len(blocks) > parts:
             blocks = self.name(name, blocks)
             groups = np.array_split(np.arange(len(blocks)), max(parts, -(-len(blocks) // _FAN_IN)))
-            blocks = Blocks(
-                [call(function, *(blocks.nodes[i] for i in group)) for group in groups], blocks.graph
-            )
+            blocks = Blocks([call(function, *(blocks.nodes[i] for i in group)) for group in groups], blocks.graph)
             name = "merge"
         return blocks
 
@@ -120,16 +116,12 @@ class Session:
         """Wait for results. With a `stage`, show how far its tasks have come."""
         if stage and self.progress.visible:
             self.progress.show(stage, 0.0)
-            while not all(each.done() for each in futures) and not any(
-                each.status == "error" for each in futures
-            ):
+            while not all(each.done() for each in futures) and not any(each.status == "error" for each in futures):
                 try:
                     with self.client.as_current():
                         distributed.wait(futures, timeout=0.2)
                 except TimeoutError:
-                    self.progress.show(
-                        stage, self.client.run_on_scheduler(_fraction_done, token=self._token[:24])
-                    )
+                    self.progress.show(stage, self.client.run_on_scheduler(_fraction_done, token=self._token[:24]))
         try:
             return self.client.gather(list(futures))
         except ModuleNotFoundError as error:  # from a worker that joined late
@@ -162,11 +154,7 @@ class Session:
         return futures
 
     def lost_data(self, error: Exception) -> bool:
-        return (
-            self._scattered
-            and self.client.status == "running"
-            and "user" not in str(getattr(error, "reason", ""))
-        )
+        return self._scattered and self.client.status == "running" and "user" not in str(getattr(error, "reason", ""))
 
     def close(self) -> None:
         # A traceback that the user keeps would otherwise keep the futures, and their data, alive.
@@ -188,17 +176,20 @@ def _needed(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
     return kept
 
 
+def current_client() -> distributed.Client | None:
+    try:
+        return distributed.Client.current()
+    except ValueError:
+        return None
+
+
 @contextmanager
 def open_session(client: distributed.Client | None, progress: bool | None = None) -> Iterator[Session]:
     """A session on the given client, or else the current one, or else an embedded one."""
     if client is not None and not isinstance(client, distributed.Client):
         raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}.")
     with ExitStack() as cleanup, ExitStack() as stack:
-        if client is None:
-            try:
-                client = distributed.Client.current()
-            except ValueError:
-                client = stack.enter_context(embedded_client)
+        client = client or current_client() or stack.enter_context(embedded_client)
         if client.status != "running" or client.asynchronous:
             raise InputError("The Dask client is closed or asynchronous. Pass a running, synchronous one.")
         stack.enter_context(one_blas_thread)

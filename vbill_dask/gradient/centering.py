@@ -82,9 +82,7 @@ def center_likelihood(
     )
 
 
-def _quota(
-    pilot: Units, model: Model, center: Array, root: Array, count: float, size: float, number: int
-) -> Quota:
+def _quota(pilot: Units, model: Model, center: Array, root: Array, count: float, size: float, number: int) -> Quota:
     if count <= 2 * size:
         return Quota(2 * size, 1.0, 0.0)
     # Leverages add up to about three for each parameter when the model fits; overdispersion raises that.
@@ -104,9 +102,7 @@ def _climb(
     return maximize(objective, start, model.longest_step, 0.5 * np.sqrt(len(start)), steps)
 
 
-def _judge(
-    pool: Pool, totals: Totals, log_prior: LogPrior, tolerance: float, strict: bool
-) -> Centered | None:
+def _judge(pool: Pool, totals: Totals, log_prior: LogPrior, tolerance: float, strict: bool) -> Centered | None:
     """Find the mode by the difference estimator, and measure that estimator's error there."""
     model, exact = pool.model, pool.exact
     if not (exact.finite and pool.sampled.finite):

@@ -43,9 +43,7 @@ class DifferenceEstimator:
 
     def values(self, draws: Array, size: int) -> Array:
         """The log-likelihood alone, from one subsample. It is exact if `size` covers the data."""
-        residuals = self.pool.total(
-            "ratios", _residual_values, size, self.control.point, draws, self.pool.seed
-        )
+        residuals = self.pool.total("ratios", _residual_values, size, self.control.point, draws, self.pool.seed)
         return self.control.at(draws).values + residuals
 
 

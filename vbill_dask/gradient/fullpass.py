@@ -1,6 +1,6 @@
 """The pass: one graph that checks every chunk, expands the log-likelihood and draws the pool."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -31,7 +31,7 @@ class Totals:
     def __add__(self, other: "Totals") -> "Totals":
         if not (self.units and other.units):  # an empty chunk has no summary
             full = self if self.units else other
-            return Totals(**vars(full) | {"dropped": self.dropped + other.dropped})
+            return replace(full, dropped=self.dropped + other.dropped)
         return Totals(*map(add, vars(self).values(), vars(other).values()))
 
 
@@ -49,15 +49,11 @@ class Partial:
         return self.sample.__sizeof__() + self.totals.expansion.hessian.nbytes
 
 
-def _scan(
-    units: Units, model: Model, center: Array, root: Array, quota: Quota, place: tuple[int, int, int]
-) -> Partial:
+def _scan(units: Units, model: Model, center: Array, root: Array, quota: Quota, place: tuple[int, int, int]) -> Partial:
     model.check(units)
     scan = model.scan(units, center, root)
     totals = Totals(scan.expansion, scan.summary, len(units), units.rows, units.dropped, scan.leverage.sum())
-    return Partial(
-        totals, quota.draw(units, scan.leverage, generator(place[0], PASS, *place[1:])), quota, place
-    )
+    return Partial(totals, quota.draw(units, scan.leverage, generator(place[0], PASS, *place[1:])), quota, place)
 
 
 def _merge(*partials: Partial) -> Partial:
@@ -65,9 +61,7 @@ def _merge(*partials: Partial) -> Partial:
     totals = reduce(add, (partial.totals for partial in partials))
     sample = Sample.concatenate([partial.sample for partial in partials])
     rng = generator(first.place[0], MERGE, *first.place[1:], chunks)
-    return Partial(
-        totals, sample.thin(first.quota.limit(totals.units), rng), first.quota, first.place, chunks
-    )
+    return Partial(totals, sample.thin(first.quota.limit(totals.units), rng), first.quota, first.place, chunks)
 
 
 def _part(partial: Partial) -> Sample:
@@ -92,10 +86,7 @@ def run_pass(
     number: int,
 ) -> tuple[Totals, Pool]:
     """Read the data once."""
-    scans = [
-        call(_scan, node, model, center, root, quota, (seed, number, i))
-        for i, node in enumerate(chunks.nodes)
-    ]
+    scans = [call(_scan, node, model, center, root, quota, (seed, number, i)) for i, node in enumerate(chunks.nodes)]
     # The data set the number of parts, so that the answer does not depend on the cluster.
     count = int(np.clip(quota.size // _UNITS_IN_PART, 2, _MOST_PARTS))
     merged = session.name("pool", session.merge("pass", Blocks(scans, chunks.graph), _merge, count))

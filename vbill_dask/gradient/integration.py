@@ -60,14 +60,12 @@ def wary_point(model: Model, mode: Array, root: Array) -> Array:
     """Integration is harder at larger variances, so it is judged where the posterior's are on the large side."""
     variances = np.array([name.startswith("log_var(") for name in model.names])
     direction = root.T @ variances
-    return mode + root @ direction * min(
-        1.0, 1 / np.linalg.norm(root[variances], axis=1).max()
-    ) / np.linalg.norm(direction)
+    return mode + root @ direction * min(1.0, 1 / np.linalg.norm(root[variances], axis=1).max()) / np.linalg.norm(
+        direction
+    )
 
 
-def refined(
-    model: Model, measure: Callable[[Model, Array], Array], mode: Array, root: Array, count: float
-) -> Model:
+def refined(model: Model, measure: Callable[[Model, Array], Array], mode: Array, root: Array, count: float) -> Model:
     """The model with the first rule, from its own onwards, that is accurate enough for `count` panels."""
     while (rule := model.integration) is not None and rule.adjustable:
         rows = measure(model, wary_point(model, mode, root))

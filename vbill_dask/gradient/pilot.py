@@ -43,15 +43,11 @@ def sample_size(count: float, parameters: int, like: Units) -> int:
     return int(max(min(wanted, affordable), 10 * parameters, 200))
 
 
-def _sample_chunk(
-    units: Units, model: Model, chunks: int, chosen: int, seed: int, position: int
-) -> tuple[Units, int]:
+def _sample_chunk(units: Units, model: Model, chunks: int, chosen: int, seed: int, position: int) -> tuple[Units, int]:
     size = -(-sample_size(len(units) * chunks, len(model.names), units) // chosen)
     index = np.arange(len(units))
     if len(units) > 1.5 * size:
-        index = np.sort(
-            generator(seed, PILOT, position).choice(len(units), size, replace=False, shuffle=False)
-        )
+        index = np.sort(generator(seed, PILOT, position).choice(len(units), size, replace=False, shuffle=False))
     sample = replace(units.take(index), dropped=units.dropped)
     model.check(sample)
     return sample, len(units)
@@ -61,21 +57,16 @@ def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tup
     """The pilot, and the chunks again, with those that it read held on the workers."""
     total, chosen = len(chunks), 4
     if chunks.rows is not None:
-        rows = max(np.mean(chunks.rows), 1)
-        chosen = int(
-            max(np.clip(_HELD_BYTES / (8 * rows * (len(model.names) + 1)), 2, 8), _LEAST_ROWS / rows)
-        )
+        rows = max(float(np.mean(chunks.rows)), 1.0)
+        chosen = int(max(np.clip(_HELD_BYTES / (8 * rows * (len(model.names) + 1)), 2, 8), _LEAST_ROWS / rows))
     nodes, samples = list(chunks.nodes), {}
     while True:
         chosen = min(chosen, total)
         # Evenly spaced from first to last, because files are often sorted.
-        fresh = [
-            i for i in np.linspace(0, total - 1, chosen).round().astype(int).tolist() if i not in samples
-        ]
+        fresh = [i for i in np.linspace(0, total - 1, chosen).round().astype(int).tolist() if i not in samples]
         held = session.submit("read", chunks.select(fresh))
         tasks = [
-            call(_sample_chunk, future, model, total, chosen, seed, i)
-            for i, future in zip(fresh, held, strict=True)
+            call(_sample_chunk, future, model, total, chosen, seed, i) for i, future in zip(fresh, held, strict=True)
         ]
         for i, future, result in zip(fresh, held, session.compute("pilot", Blocks(tasks)), strict=True):
             nodes[i], samples[i] = future, result
@@ -111,18 +102,14 @@ def fit_pilot(pilot: Pilot, model: Model, prior_rule: PriorRule, seed: int) -> t
     for _ in range(4):
         center, posterior = climb(units, center, np.sqrt(len(center)))
         if not posterior.finite:
-            raise InputError(
-                "The log-likelihood is not finite at the start. Look for extreme values in the data."
-            )
+            raise InputError("The log-likelihood is not finite at the start. Look for extreme values in the data.")
         prior = log_prior(posterior.point[None]).about(posterior.point).hessian
         precision = -(prior + (posterior.hessian - prior) * (pilot.count / len(units)))
         before, model = model, model.tuned(units, center)
         if model.integration is not None:
             weights = np.full(len(units), pilot.count / len(units))
             sample = thinned(Sample(units, weights, np.ones(len(units))), 1.0, generator(seed, INTEGRATION))
-            model = refined(
-                model, partial(differences, sample), center, covariance_root(precision), pilot.count
-            )
+            model = refined(model, partial(differences, sample), center, covariance_root(precision), pilot.count)
         if model is before:
             break
     return model, center, precision

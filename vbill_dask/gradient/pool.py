@@ -37,9 +37,7 @@ class Pool:
     def total(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """The sum over parts of function(part, its position, its share of the pool, model, *arguments)."""
         shares = np.array(self.sizes) / max(sum(self.sizes), 1)
-        tasks = [
-            call(function, part, i, shares[i], self.model, *arguments) for i, part in enumerate(self.parts)
-        ]
+        tasks = [call(function, part, i, shares[i], self.model, *arguments) for i, part in enumerate(self.parts)]
         return reduce(add, self.session.compute(name, Blocks(tasks)))
 
     def expand(self, point: Array) -> Expansion:
@@ -90,8 +88,6 @@ def _audit(
     for group in np.unique(labels):
         index = kept[labels == group]
         units = part.units.take(index)
-        residual = model.evaluate(units, draws, scale[index]) - model.expand(units, center, scale[index]).at(
-            draws
-        )
+        residual = model.evaluate(units, draws, scale[index]) - model.expand(units, center, scale[index]).at(draws)
         residuals[group] = residual.values.mean(), *residual.gradients.mean(axis=0)
     return list((residuals - residuals.mean(axis=0)) * np.sqrt(groups / (groups - 1)))

@@ -27,9 +27,7 @@ def separated(centered: Centered, summary: Any) -> list[str]:
     prior_precision = centered.precision + centered.likelihood.hessian
     root = basis @ covariance_root(centered.precision)
     prior_share = np.sum(root**2, axis=1) * prior_precision.diagonal()
-    if (
-        sds(faint_precision - centered.likelihood.hessian) < 0.1 * ordinary[:count]
-    ).all() and prior_share.max() < 0.02:
+    if (sds(faint_precision - centered.likelihood.hessian) < 0.1 * ordinary[:count]).all() and prior_share.max() < 0.02:
         return []
 
     def objective(point: Array) -> Expansion:

@@ -42,7 +42,7 @@ def _eliminate(matrix: Array, floor: Array) -> tuple[Array, Array]:
     return factor, pivots
 
 
-def _regression(factor: Array, j: int) -> Array:
+def _regression(factor: Array, j: int | np.integer) -> Array:
     """The coefficients of column j on the earlier columns that `_eliminate` kept."""
     kept = np.flatnonzero(factor.diagonal()[:j])
     coefficients = np.zeros(len(factor))

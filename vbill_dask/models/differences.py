@@ -30,9 +30,7 @@ def expand(function: PerUnit, point: Array, steps: Array, weights: Array) -> tup
         up, down = function(point + move) - values, function(point - move) - values
         gradients[:, i], bends[i, i] = (up - down) / (2 * steps[i]), weights @ (up + down)
     for i, j in combinations(range(len(point)), 2):
-        both = (function(point + moves[i] + moves[j]) - values) + (
-            function(point - moves[i] - moves[j]) - values
-        )
+        both = (function(point + moves[i] + moves[j]) - values) + (function(point - moves[i] - moves[j]) - values)
         bends[i, j] = bends[j, i] = (weights @ both - bends[i, i] - bends[j, j]) / 2
     return values, gradients, bends / steps / steps[:, None]
 
@@ -47,9 +45,7 @@ def choose_steps(function: PerUnit, point: Array, steps: Array) -> Array:
                 function(point - steps[i] * direction) - values,
             )
             sizes = (up - down) ** 2 / 4 + np.abs(up + down)
-            change = np.sqrt(sizes.sum() / max(np.count_nonzero(sizes), 1)) / (
-                1 + 1e-3 * np.abs(values).mean()
-            )
+            change = np.sqrt(sizes.sum() / max(np.count_nonzero(sizes), 1)) / (1 + 1e-3 * np.abs(values).mean())
             ratio = np.clip(_CHANGE / max(change, 1e-300), 1e-3, 1e3) if np.isfinite(change) else 1e-3
             if 1 / 3 < ratio < 3 or (change == 0 and steps[i] >= 1):
                 break

@@ -44,13 +44,32 @@ class Family:
     def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
         return Terms(0.0)
 
-    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
-        """Outcomes whose expectation, for one trial, is `mean`."""
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, extra: Array) -> Array:
+        """Outcomes whose expectation for one trial is `mean`, from two independent uniforms for each."""
         raise NotImplementedError
 
 
 def _is_count(y: Array) -> Array:
     return (y >= 0) & (y == np.floor(y))
+
+
+def _unit_gamma(uniforms: Array, log_shape: Array) -> Array:
+    return special.gammaincinv(np.exp(log_shape), uniforms) * np.exp(-log_shape)
+
+
+def _count_quantile(uniforms: Array, mean: Array, chance: Array | float) -> Array:
+    """Of a binomial with this mean and chance, or a Poisson if the chance is 0. SciPy's is far slower."""
+    z, chance, small = special.ndtri(uniforms), np.maximum(chance, 1e-300), mean < 25
+    cornish_fisher = np.round(mean + np.sqrt(mean * (1 - chance)) * z + (1 - 2 * chance) * (z**2 - 1) / 6)
+    mass = np.exp(mean * (np.log1p(-chance) / chance))
+    left, count = np.where(small, uniforms - mass, 0.0), np.zeros(cornish_fisher.shape)
+    for k in range(1, 80):
+        if not (more := left > 0).any():
+            break
+        mass = mass * (mean - (k - 1) * chance) / (k * (1 - chance))
+        count += more
+        left -= mass
+    return np.where(small, count, cornish_fisher)
 
 
 class Bernoulli(Family):
@@ -62,8 +81,10 @@ class Bernoulli(Family):
     def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
         return Terms(*self.link.binomial(y, trials, eta))
 
-    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
-        return rng.binomial(1 if trials is None else trials.astype(np.int64), mean)
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, extra: Array) -> Array:
+        count, rarer = 1.0 if trials is None else trials, np.minimum(mean, 1 - mean)
+        events = _count_quantile(uniforms[0], count * rarer, rarer)
+        return np.where(mean > 0.5, count - events, events)
 
 
 class Binomial(Bernoulli):
@@ -89,8 +110,8 @@ class Poisson(Family):
     def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
         return Terms(-special.gammaln(y + 1))
 
-    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
-        return rng.poisson(np.minimum(mean, 1e18))
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return _count_quantile(uniforms[0], mean, 0.0)
 
 
 class NegativeBinomial(Poisson):
@@ -120,8 +141,7 @@ class NegativeBinomial(Poisson):
         share = ratio / (1 + ratio)
         position = np.minimum(y, top).astype(np.intp)
         value, slope, curvature = (
-            np.cumsum(table, axis=-1)[..., position]
-            for table in (np.log1p(ratio), -share, share * (share - 1))
+            np.cumsum(table, axis=-1)[..., position] for table in (np.log1p(ratio), -share, share * (share - 1))
         )
         large = y > top
         if large.any():
@@ -133,8 +153,8 @@ class NegativeBinomial(Poisson):
             curvature[..., large] -= first + second
         return Terms(value - special.gammaln(y + 1), extra_slope=slope, extra_curvature=curvature)
 
-    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
-        return super().sample(rng, rng.gamma(np.exp(extra), mean * np.exp(-extra)), trials, extra)
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return _count_quantile(uniforms[1], mean * _unit_gamma(uniforms[0], extra), 0.0)
 
 
 class Gamma(Family):
@@ -162,8 +182,8 @@ class Gamma(Family):
             extra_curvature=shape * (shape * special.polygamma(1, shape) - 1) - slope,
         )
 
-    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
-        return rng.gamma(np.exp(extra), mean * np.exp(-extra))
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return mean * _unit_gamma(uniforms[0], extra)
 
 
 class Gaussian(Family):
@@ -176,15 +196,13 @@ class Gaussian(Family):
         residual = y - eta
         slope = precision * residual
         square = slope * residual
-        return Terms(
-            -0.5 * square, slope, np.broadcast_to(precision, eta.shape), square, 2 * square, 2 * slope
-        )
+        return Terms(-0.5 * square, slope, np.broadcast_to(precision, eta.shape), square, 2 * square, 2 * slope)
 
     def normalizer(self, y: Array, trials: Array | None, extra: Array) -> Terms:
         return Terms(-extra - 0.5 * np.log(2 * np.pi), extra_slope=-1.0)
 
-    def sample(self, rng: np.random.Generator, mean: Array, trials: Array | None, extra: Array) -> Array:
-        return rng.normal(mean, np.exp(extra))
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, extra: Array) -> Array:
+        return mean + np.exp(extra) * special.ndtri(uniforms[0])
 
 
 _BINARY_LINKS = {"logit": Logit, "probit": Probit, "cloglog": CLogLog}

@@ -41,9 +41,7 @@ class GLM(Regression):
         y, trials = block["y"], block.get("trials")
         terms = self.family.kernel(y, trials, eta, extra)
         rest = self.family.normalizer(y, trials, extra)
-        return Terms(
-            *(a if isinstance(b, float) and b == 0 else a + b for a, b in zip(terms, rest, strict=True))
-        )
+        return Terms(*(a if isinstance(b, float) and b == 0 else a + b for a, b in zip(terms, rest, strict=True)))
 
     def _sums(self, block: Units, terms: Terms, scale: Array | None) -> Estimate:
         X, weights = block["X"], product(block.get("weights"), scale)
@@ -73,9 +71,7 @@ class GLM(Regression):
         totals = np.zeros(len(draws))
         for span, block in units.blocks(2048):
             block = self.ready(block)
-            scale = product(
-                np.ones(len(block)), block.get("weights"), None if weights is None else weights[span]
-            )
+            scale = product(np.ones(len(block)), block.get("weights"), None if weights is None else weights[span])
             for first in range(0, len(draws), 16):
                 totals[first : first + 16] += self._terms(block, draws[first : first + 16]).value @ scale
         return totals

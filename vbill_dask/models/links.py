@@ -1,5 +1,7 @@
 """Links. Those for binary outcomes also give the log-likelihood, its slope and its curvature in eta."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -30,7 +32,21 @@ def softplus(x: Array) -> Derivatives:
     return value, slope, tail
 
 
-class Logit:
+class _Binary:
+    mean: Any
+
+    @classmethod
+    def average(cls, center: Array, sd: Array) -> Array:
+        """The mean, averaged over a Gaussian linear predictor. A wider one needs more nodes."""
+        center, sd = np.broadcast_arrays(center, sd)
+        result, tiers = np.empty(center.shape), np.searchsorted([0.2, 1.0, 2.5], sd)
+        for tier in np.unique(tiers):
+            (nodes, weights), rows = special.roots_hermitenorm((5, 20, 60, 200)[tier]), tiers == tier
+            result[rows] = (cls.mean(center[rows, None] + sd[rows, None] * nodes) * (weights / weights.sum())).sum(1)
+        return result
+
+
+class Logit(_Binary):
     mean = staticmethod(special.expit)
     predictor = staticmethod(special.logit)
 
@@ -45,6 +61,10 @@ class Logit:
 class Probit:
     mean = staticmethod(special.ndtr)
     predictor = staticmethod(special.ndtri)
+
+    @staticmethod
+    def average(center: Array, sd: Array) -> Array:
+        return special.ndtr(center / np.hypot(1, sd))
 
     @staticmethod
     def _success(eta: Array) -> Derivatives:
@@ -68,7 +88,7 @@ class Probit:
         return y * up[0] + failures * down[0], y * up[1] - failures * down[1], y * up[2] + failures * down[2]
 
 
-class CLogLog:
+class CLogLog(_Binary):
     @staticmethod
     def mean(eta: Array) -> Array:
         return -np.expm1(-capped_exp(eta))
@@ -91,6 +111,14 @@ class Log:
     mean = staticmethod(capped_exp)
     predictor = staticmethod(np.log)
 
+    @staticmethod
+    def average(center: Array, sd: Array) -> Array:
+        return capped_exp(center + sd**2 / 2)
+
 
 class Identity:
     mean = predictor = staticmethod(np.asarray)
+
+    @staticmethod
+    def average(center: Array, sd: Array) -> Array:
+        return center

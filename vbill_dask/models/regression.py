@@ -33,12 +33,9 @@ class Summary:
     gram: Array | None  # in working coordinates, and only where columns are entangled
 
     def __add__(self, other: "Summary") -> "Summary":
-        return Summary(
-            *(
-                a if a is None else a + b
-                for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
-            )
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        sums: list[Any] = [a if a is None else a + b for a, b in pairs]
+        return Summary(*sums)
 
 
 def product(*factors: Array | None) -> Array | None:
@@ -129,9 +126,7 @@ class Regression(Model):
     def default_prior(self, summary: Summary) -> tuple[Array, Array]:
         design, unit = summary.design, self.predictor_scale(summary)
         level = 0.0  # where the linear predictor lies
-        if self.family.link in (Identity, Log) and (
-            self.family.link is Identity or summary.response.mean[0] > 0
-        ):
+        if self.family.link in (Identity, Log) and (self.family.link is Identity or summary.response.mean[0] > 0):
             level = float(self.family.link.predictor(summary.response.mean[0]))
         if summary.offset is not None:
             level -= summary.offset.mean[0]

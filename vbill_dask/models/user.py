@@ -21,7 +21,7 @@ from .panels.modes import find_modes
 from .panels.rules import Rule, normalize
 from .protocol import Model, Scan
 
-_PRIOR_SD = 100.0
+PRIOR_SD = 100.0
 _BLOCK_CELLS = 400_000
 _CHECKED_ROWS = 2000
 
@@ -126,15 +126,13 @@ class UserModel(Model):
         return 3.0 if self._has("gradient") else 2.0 * len(self.names) + 1
 
     def default_prior(self, summary: Any) -> tuple[Array, Array]:
-        return self.first, np.full(len(self.first), _PRIOR_SD)
+        return self.first, np.full(len(self.first), PRIOR_SD)
 
     def conditioned(self, pilot: Units) -> Self:
         block = _few(pilot)
         bad = np.count_nonzero(~np.isfinite(self._values(block, self.first)(self.first)))
         if bad:
-            raise InputError(
-                f"The log-likelihood is not finite at `start` for {bad} of {len(block)} units. Change it."
-            )
+            raise InputError(f"The log-likelihood is not finite at `start` for {bad} of {len(block)} units. Change it.")
         return self.tuned(pilot, self.first)
 
     def tuned(self, pilot: Units, center: Array) -> Self:
@@ -200,7 +198,7 @@ class UserPanel(UserModel):
 
     def default_prior(self, summary: Any) -> tuple[Array, Array]:
         position = np.arange(len(self.names)) - self._own
-        return self.first, np.select([position < 0, position < self.rule.size], [_PRIOR_SD, 5.0], 1.5)
+        return self.first, np.select([position < 0, position < self.rule.size], [PRIOR_SD, 5.0], 1.5)
 
     def _values(self, block: Units, near: Array) -> PerUnit:
         own, size, segments = self._own, self.rule.size, Segments(block.bounds)

@@ -1,7 +1,9 @@
 """The result of a fit."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from statistics import NormalDist
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,9 @@ from ..errors import InputError
 from ..options import Options
 from ..units import Array
 from ..variational.priors import Prior
+from . import effects, plots, prediction, report, summary
 from .origin import Origin
+from .posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Diagnostics:
         The Pareto k of the ratios of posterior to approximation. Above 0.7, the Gaussian fits poorly.
     history : DataFrame
         For each iteration: the lower bound, the largest move of a mean in sds, the step size and the draws.
+    warnings : tuple of str
+        What the fit warned of, kept so that a saved fit still says it.
     """
 
     converged: bool
@@ -40,6 +46,7 @@ class Diagnostics:
     rows_dropped: int
     khat: float
     history: pd.DataFrame = field(repr=False, compare=False)
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,12 +60,22 @@ class Fit:
     cov : DataFrame
     mcse : Series
         The Monte Carlo error of `mean`, from every source.
-    elbo : float
-        The lower bound on the log marginal likelihood, with all constants.
+    elbo, elbo_mcse : float
+        The lower bound on the log marginal likelihood, with all constants, and its Monte Carlo error.
     prior : dict
         The prior of each parameter, defaults included.
     options : Options
     diagnostics : Diagnostics
+
+    Examples
+    --------
+    >>> import pandas as pd, vbill_dask as vb
+    >>> data = pd.DataFrame({"count": [2, 3, 4, 8, 9, 10] * 500, "arm": list("aaabbb") * 500})
+    >>> fit = vb.fit("count ~ arm", data, family="poisson", seed=0)
+    >>> fit.predict(pd.DataFrame({"arm": ["a", "b"]})).round(1)
+       mean  lower  upper
+    0   3.0    2.9    3.1
+    1   9.0    8.8    9.2
     """
 
     mean: pd.Series
@@ -72,27 +89,127 @@ class Fit:
     _origin: Origin
 
     @property
+    def _posterior(self) -> Posterior:
+        return Posterior(list(self.mean.index), self.mean.to_numpy(), self._root, self._origin)
+
+    @property
     def sd(self) -> pd.Series:
-        return pd.Series(np.linalg.norm(self._root, axis=1), self.mean.index, name="sd")
+        return pd.Series(self._posterior.sd, self.mean.index, name="sd")
 
     @property
     def cov(self) -> pd.DataFrame:
         return pd.DataFrame(self._root @ self._root.T, self.mean.index, self.mean.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd, central interval and Monte Carlo error."""
-        if not 0 < level < 1:
-            raise InputError(f"`level` is {level!r}. Give a probability between 0 and 1, such as 0.95.")
-        half = NormalDist().inv_cdf(0.5 + level / 2) * self.sd
-        mean = self.mean
-        return pd.DataFrame(
-            {"mean": mean, "sd": self.sd, "lower": mean - half, "upper": mean + half, "mcse": self.mcse}
-        )
+        """Each parameter's mean, sd, central interval and Monte Carlo error.
+
+        Rows for scales and correlations on their natural scale, such as `sigma` and `sd(Intercept|g)`, follow.
+        """
+        return summary.table(self._posterior, self.mcse.to_numpy(), level)
 
     def sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
         """`n` independent draws from the posterior, one to a row."""
+        if not isinstance(n, int | np.integer) or n < 0:
+            raise InputError(f"`n` is {n!r}. Give a whole number, 0 or more.")
         noise = np.random.default_rng(seed).standard_normal((n, len(self.mean)))
         return pd.DataFrame(self.mean.to_numpy() + noise @ self._root.T, columns=self.mean.index)
 
+    def predict(
+        self,
+        data: Any,
+        *,
+        kind: Literal["response", "linear", "outcome"] = "response",
+        level: float = 0.95,
+        group_effects: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        groups: Any = None,
+    ) -> Any:
+        """Predict for each row, in order. Incomplete rows get NaN.
+
+        Parameters
+        ----------
+        data : table or path
+            Anything that `fit` takes; or `X`, after `fit_arrays`.
+        kind : {"response", "linear", "outcome"}
+            What the interval is for: the expected response, the linear predictor, or a new outcome.
+        level : float
+            The probability of the central interval.
+        group_effects : DataFrame, optional
+            From `group_effects`, to condition on. Without it, and for groups that it lacks, predictions
+            average over the random effects.
+        offset, trials, groups : arrays, optional
+            After `fit_arrays`. A formula's come from `data`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `mean`, `lower` and `upper`. It is a Dask one for files, and for Dask and Zarr input.
+        """
+        arrays = {"offset": offset, "trials": trials, "groups": groups}
+        return prediction.predict(self._posterior, data, arrays, kind, level, group_effects)
+
+    def group_effects(
+        self,
+        data: Any,
+        *,
+        y: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        trials: Any = None,
+    ) -> Any:
+        """The posterior of each group's random effects, given its rows in `data`.
+
+        Parameters
+        ----------
+        data : table or path
+            Anything that `fit` takes; or `X`, after `fit_arrays`. The groups need not be those of the fit.
+        y, groups, offset, weights, trials : arrays, optional
+            After `fit_arrays`. A formula's come from `data`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and effect, indexed by the group's id, with the columns `effect`, `mean` and
+            `sd`. With several effects, `cor(name)` is the correlation with the group's effect `name`. It is a
+            Dask one for files, and for Dask and Zarr input.
+        """
+        arrays = {"y": y, "groups": groups, "offset": offset, "weights": weights, "trials": trials}
+        return effects.group_effects(self._posterior, data, arrays)
+
+    def plot(self, names: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure of these parameters' marginal densities, or a forest plot if there are over 12."""
+        return plots.marginals(self._posterior, names)
+
+    def plot_convergence(self) -> Any:
+        """A matplotlib figure of the lower bound and the size of the step, by iteration."""
+        return plots.convergence(self.diagnostics.history, self.diagnostics.reason)
+
+    def to_arviz(self, draws: int = 1000, chains: int = 4, seed: int | None = None) -> Any:
+        """Independent draws in the installed ArviZ's container. R-hat and ESS say nothing about them."""
+        return plots.to_arviz(self.sample(draws * chains, seed), chains)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, whole or not at all, for `load`. It holds no pickle and no rows of data."""
+        from .storage import save
+
+        save(self, path)
+
     def __repr__(self) -> str:
-        return self.summary().to_string()
+        return self._text(whole=False)
+
+    def _text(self, whole: bool) -> str:
+        return report.text(self._facts(), self.summary(), self.prior, whole)
+
+    def _repr_html_(self) -> str:
+        return report.html(self._facts(), self.summary(), self.prior)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        run = self.diagnostics
+        facts = self._origin.facts(run.rows_used, run.rows_dropped)
+        facts.append(("Converged", f"{'yes' if run.converged else 'NO'}: {run.reason}"))
+        facts.append(("Work", f"passes {run.passes}, iterations {run.iterations}"))
+        if np.isfinite(self.elbo):
+            facts.append(("Lower bound", f"{self.elbo:,.2f} ± {self.elbo_mcse:.2f}, khat {run.khat:.2f}"))
+        return facts + [("Warning", message) for message in run.warnings]

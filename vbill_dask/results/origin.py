@@ -32,7 +32,22 @@ class Origin:
 
     def distribution(self) -> Family:
         if self.family is None:
-            raise InputError(
-                "This needs a regression. For your own model, work from the draws of fit.sample()."
-            )
+            raise InputError("This needs a regression. For your own model, work from the draws of fit.sample().")
         return find_family(self.family, self.link)
+
+    @property
+    def success(self) -> Any:
+        """The level of a text response that counts as 1."""
+        levels = self.design and self.design.response.levels
+        return levels[1] if levels else None
+
+    def facts(self, rows: int, dropped: int) -> list[tuple[str, str]]:
+        """For a summary."""
+        facts = [("Formula", self.design.formula)] if self.design else []
+        family = f"{self.family}, {self.link} link" if self.family else "your own model"
+        facts.append(("Family", family + ("" if self.success is None else f"; {self.success!r} counts as 1")))
+        if rows:
+            facts.append(("Rows", f"{rows:,} used, {dropped:,} dropped for missing values"))
+        if self.effects:
+            facts.append(("Groups", f"{self.units:,} of {self.group}, integrated by {self.integration}"))
+        return facts

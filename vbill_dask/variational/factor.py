@@ -17,7 +17,7 @@ class Factor(NamedTuple):
     def root(self) -> Array:
         """A square R whose RR' is the covariance, found without forming it."""
         wide = np.column_stack([self.loadings, self.noise * np.eye(len(self.loadings))])
-        upper = np.linalg.qr(wide.T, mode="r")
+        upper = np.linalg.qr(wide.T).R
         return upper.T * np.sign(upper.diagonal())
 
 
@@ -74,6 +74,6 @@ def factor_step(factor: Factor, curvature: Array, rate: float) -> Factor:
     step = natural_gradient(factor, bound_gradient(factor, curvature))
     change = abs(step.noise) / factor.noise
     if factor.loadings.size:
-        change = max(change, np.linalg.norm(step.loadings @ np.linalg.pinv(factor.loadings), 2))
+        change = max(change, float(np.linalg.norm(step.loadings @ np.linalg.pinv(factor.loadings), 2)))
     rate = min(rate, 0.5 / max(change, 1e-300))
     return Factor(factor.loadings + rate * step.loadings, factor.noise + rate * step.noise)

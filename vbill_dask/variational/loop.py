@@ -38,9 +38,7 @@ class Outcome:
     log_ratios: Array = field(default_factory=lambda: np.zeros(0))  # at the last draws, centred by iteration
 
 
-def optimize(
-    problem: Problem, mean: Array, precision: Array, options: Options, rng: np.random.Generator
-) -> Outcome:
+def optimize(problem: Problem, mean: Array, precision: Array, options: Options, rng: np.random.Generator) -> Outcome:
     """Maximise the lower bound, starting from N(mean, inverse of precision)."""
     basis, published = problem.basis, options.step == "robbins_monro"
     tolerance = options.tolerance or 0.01
@@ -110,9 +108,7 @@ def _conclude(
             state = initial_state(average.mean, precision, basis, final)
     else:  # the last iterate is the answer, so its distance from the optimum is part of its error
         mcse = np.hypot(mcse, basis @ (state.mean - average.mean))
-        reason = (
-            f"the average of the {'lower bound' if options.stop == 'elbo' else 'parameters'} stopped changing"
-        )
+        reason = f"the average of the {'lower bound' if options.stop == 'elbo' else 'parameters'} stopped changing"
     worst = np.max(mcse / sd)
     converged = met and worst < _FAR
     if not met:

@@ -15,9 +15,7 @@ from ..units import Array, Matrix
 
 def _check_fields(prior: "Normal | StudentT") -> None:
     for name, value in vars(prior).items():
-        if not (
-            isinstance(value, numbers.Real) and math.isfinite(value) and (name == "mean" or float(value) > 0)
-        ):
+        if not (isinstance(value, numbers.Real) and math.isfinite(value) and (name == "mean" or float(value) > 0)):
             kind = "finite" if name == "mean" else "positive, finite"
             raise InputError(f"{type(prior).__name__}'s {name} is {value!r}. Give a {kind} number.")
         object.__setattr__(prior, name, float(value))

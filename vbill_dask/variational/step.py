@@ -32,9 +32,7 @@ class Probe:
 
 
 def _with_factor(mean: Array, precision: Array, root: Array, factor: Factor, basis: Matrix) -> State:
-    return State(
-        mean, sparse.linalg.spsolve_triangular(basis, factor.root, lower=False), precision, root, factor
-    )
+    return State(mean, sparse.linalg.spsolve_triangular(basis, factor.root, lower=False), precision, root, factor)
 
 
 def initial_state(mean: Array, precision: Array, basis: Matrix, options: Options) -> State:

@@ -24,18 +24,14 @@ def damped(pace: Pace, before: Target, now: Target) -> Pace:
     return replace(pace, rate=max(pace.rate / 2, 0.25)) if bounced else pace
 
 
-def judge_average(
-    average: Average, pace: Pace, basis: Matrix, tolerance: float, most_effort: int
-) -> Pace | None:
+def judge_average(average: Average, pace: Pace, basis: Matrix, tolerance: float, most_effort: int) -> Pace | None:
     """None if the average is accurate enough, or else the pace for a fresh one."""
     noise = average.noise(basis)
     if noise <= tolerance and average.drift <= 3 * tolerance:
         return None
     moves = np.array([target.move for target in average.targets])
     if np.sum(moves[1:] * moves[:-1]) > 0.3 * np.sum(moves[:-1] ** 2):
-        return replace(
-            pace, rate=min(2 * pace.rate, 1.0)
-        )  # still travelling, which more draws would not cure
+        return replace(pace, rate=min(2 * pace.rate, 1.0))  # still travelling, which more draws would not cure
     if pace.effort < most_effort:
         levels = int(np.clip(np.ceil(2 * np.log2(max(noise, tolerance) / tolerance)), 1, 3))
         return replace(pace, effort=min(pace.effort + levels, most_effort))

@@ -40,9 +40,7 @@ class Variable:
             codes = positions(self.levels, pd.Index(values))
             unseen = np.unique(values[codes < 0])
         if len(unseen):
-            raise InputError(
-                f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}."
-            )
+            raise InputError(f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}.")
         return codes
 
 
@@ -100,32 +98,40 @@ class Design:
     group: str | None
     weights: str | None
     trials: str | None
+    text: list[str]  # the columns that held text
+
+    def columns(self, response: bool = True) -> list[str]:
+        """Those that it reads."""
+        variables = [*self.variables, *self.offsets, *[self.response] * response]
+        names = [name for each in variables for name in each.expression.columns]
+        return list(dict.fromkeys(name for name in (*names, self.group, self.weights, self.trials) if name is not None))
 
     @property
-    def predictors(self) -> list[str]:
-        """The columns that the linear predictor needs."""
-        return list(
-            dict.fromkeys(name for each in self.variables + self.offsets for name in each.expression.columns)
-        )
+    def widths(self) -> dict[str, int]:
+        """The number of columns of each array that `numbers` gives, apart from the groups' keys."""
+        widths = {"y": 1} | {name: 1 for name in ("weights", "trials") if getattr(self, name) is not None}
+        for part in (part for product in self.fixed + self.effects for part in product.parts):
+            own = part.width if part.coding is None else part.coding.shape[0]
+            widths[f"variable{part.variable}"] = 1 if self._is_factor(part) else own
+        return widths | ({"offset": 1} if self.offsets else {})
 
     def evaluate(self, chunk: dict[str, Any]) -> Units:
-        """Each variable of the complete rows, as numbers. That is compact, so rows are regrouped in this form."""
-        rows = complete(chunk)
+        return self.numbers(complete(chunk))
+
+    def numbers(self, rows: Rows, response: bool = True) -> Units:
+        """Each variable as numbers. That is compact, so rows are regrouped in this form."""
         if not len(rows):
             return Units({"y": np.zeros(0)}, dropped=rows.dropped)
-        columns = self.predictor_values(rows) | {"y": self.response.values(rows, self.state)}
+        columns: dict[str, Any] = {"y": self.response.values(rows, self.state) if response else np.zeros(len(rows))}
+        columns |= {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
+        if self.offsets:
+            columns["offset"] = np.sum([each.values(rows, self.state) for each in self.offsets], 0, np.float64)
         for role, name in (("weights", self.weights), ("trials", self.trials)):
             if name is not None:
                 columns[role] = Variable(Expression(name, True, (name,))).values(rows, {})
         if self.group is not None:
             columns["group"] = group_keys(rows.columns[self.group])
         return Units(columns, dropped=rows.dropped)
-
-    def predictor_values(self, rows: Rows) -> dict[str, Array]:
-        columns = {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
-        if self.offsets:
-            columns["offset"] = sum(each.values(rows, self.state).astype(np.float64) for each in self.offsets)
-        return columns
 
     def assemble(self, units: Units) -> Units:
         """Replace the variables by the matrices X and Z."""

@@ -16,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from ...errors import InputError, listing, suggestion
 from ...units import Array
 from ..columns import Column, Labels, Rows, as_labels, normalize
+from .restriction import forbidden
 from .transforms import STATEFUL
 
 _TOKEN = re.compile(r"""`([^`]*)`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
@@ -39,9 +40,7 @@ class Coded:
     spans_intercept: bool = True
 
 
-def _categorical(
-    values: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
-) -> Coded:
+def _categorical(values: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Coded:
     column, missing = normalize("C(...)", values)
     if missing is not None and missing.any():
         raise ValueError("it has no category for some rows")
@@ -55,7 +54,10 @@ def _same(values: Any) -> Any:
 FUNCTIONS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in _CONTRASTS},
     **{name: getattr(np, name) for name in _UFUNCS},
-    **{name: getattr(builtins, name) for name in ("int", "float", "str", "bool", "round")},
+    **{
+        name: getattr(builtins, name)
+        for name in ("int", "float", "str", "bool", "round", "list", "range", "dict", "tuple", "set")
+    },
     "exp10": lambda x: np.power(10.0, x),
     "np": np,
     "pd": pd,
@@ -136,9 +138,7 @@ class _Resolver(ast.NodeTransformer):
         first = node.args[0] if node.args else None
         if function.id == "C" and isinstance(first, ast.Name) and first.id in self.columns:
             self.coded.add(self.columns[first.id])
-            node.args[0] = ast.Subscript(
-                ast.Name("_raw", ast.Load()), ast.Constant(self.columns[first.id]), ast.Load()
-            )
+            node.args[0] = ast.Subscript(ast.Name("_raw", ast.Load()), ast.Constant(self.columns[first.id]), ast.Load())
         return node
 
 
@@ -153,11 +153,7 @@ def _in_floats(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
     """Integer products overflow without a word."""
 
     def wide(value: Any) -> Any:
-        return (
-            value.astype(np.float64)
-            if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
-            else value
-        )
+        return value.astype(np.float64) if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf" else value
 
     return lambda left, right: operation(wide(left), wide(right))
 
@@ -175,6 +171,7 @@ class Expression:
     lookup: bool  # whether `text` is simply a column's name
     columns: tuple[str, ...]
     context: dict[str, Any] = field(default_factory=dict)  # the caller's variables that it uses
+    refusal: str | None = None  # why it may not be run, if it came from a file
 
     @staticmethod
     def of(text: str, lookup: bool, available: Sequence[str], context: Mapping[str, Any]) -> "Expression":
@@ -187,15 +184,13 @@ class Expression:
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         attributes = {
-            node.attr
-            for node in nodes
-            if isinstance(node, ast.Attribute) and getattr(node.value, "attr", "") != "str"
+            node.attr for node in nodes if isinstance(node, ast.Attribute) and getattr(node.value, "attr", "") != "str"
         }
         foreign = found.others - bound - set(FUNCTIONS)
         for name in sorted(attributes | (foreign - set(context))):
             if _ACROSS_ROWS.fullmatch(name) and "contr." + name not in text:
                 raise across_rows(text)
-        for name in foreign - set(context) - {"list", "range", "dict", "tuple", "set"}:
+        for name in foreign - set(context):
             if re.search(rf"\b{re.escape(name)}\s*\(", text):
                 raise InputError(
                     f"`{text}` calls {name}(), which is unknown. {suggestion(name, [*FUNCTIONS, *STATEFUL])}"
@@ -205,6 +200,27 @@ class Expression:
             raise InputError(f"`{text}` uses no column of the data. {suggestion(text, available)}")
         used = {name: context[name] for name in sorted(foreign) if name in context}
         return Expression(text, False, tuple(found.columns.values()), used)
+
+    @staticmethod
+    def restored(
+        text: str, lookup: bool, columns: Sequence[str], context: Mapping[str, Any], trust: bool
+    ) -> "Expression":
+        """From a saved file. One that may not be run fails only when it is needed, so that the fit still opens."""
+        if lookup:
+            return Expression(text, True, tuple(columns))
+        tree, found = _resolve(text, tuple(columns))
+        used = {name: context[name] for name in sorted(found.others) if name in context}
+        what = None if trust else forbidden(tree, found.others, [*FUNCTIONS, *used])
+        refusal = what and (
+            f"The saved formula's term `{text}` uses {what}, which a loaded fit may not run. Supply your own "
+            "functions with load(path, context={...}), or, if you trust the file, load it with trust=True."
+        )
+        return Expression(text, False, tuple(columns), used, refusal)
+
+    @property
+    def stateful_calls(self) -> list[str]:
+        """Their keys in the state, inner before outer and left to right."""
+        return [] if self.lookup else list(self._resolved[1].calls)
 
     @property
     def _resolved(self) -> tuple[ast.Expression, _Resolver]:
@@ -226,13 +242,11 @@ class Expression:
             return True
         tree, found = self._resolved
         known = all(
-            name in (*_UFUNCS, *_CONTRASTS, "I", "offset", "C", "np")
-            or isinstance(self.context.get(name), int | float)
+            name in (*_UFUNCS, *_CONTRASTS, "I", "offset", "C", "np") or isinstance(self.context.get(name), int | float)
             for name in found.others
         )
         return known and all(
-            ast.unparse(node).startswith("contr.")
-            or isinstance(getattr(np, node.attr, None), np.ufunc | float)
+            ast.unparse(node).startswith("contr.") or isinstance(getattr(np, node.attr, None), np.ufunc | float)
             if isinstance(node, ast.Attribute)
             else not isinstance(node, ast.Subscript | ast.MatMult) or ast.unparse(node).startswith("_raw[")
             for node in ast.walk(tree)
@@ -240,11 +254,7 @@ class Expression:
 
     def waiting(self, state: Mapping[str, Any]) -> list[str]:
         """Its stateful calls that lack their state, but whose arguments can be computed."""
-        calls = (
-            []
-            if self.lookup
-            else [key for key in self._resolved[1].calls if not state.get(key, {}).get("done")]
-        )
+        calls = [key for key in self.stateful_calls if not state.get(key, {}).get("done")]
         return [key for key in calls if not any(inner != key and repr(inner)[1:-1] in key for inner in calls)]
 
     def arguments(self, key: str, rows: Rows, state: Mapping[str, Any]) -> Any:
@@ -275,9 +285,7 @@ class Expression:
         if missing is not None and missing.any():
             where = rows.take(np.flatnonzero(missing)[:1]).columns
             shown = ", ".join(f"{name} is {listing(_series(where[name]))}" for name in self.columns)
-            raise InputError(
-                f"`{self.text}` has no finite value where {shown}. Change the term, or drop such rows."
-            )
+            raise InputError(f"`{self.text}` has no finite value where {shown}. Change the term, or drop such rows.")
         if isinstance(column, Labels):
             return Coded(column)
         if column.dtype.kind in "mM":  # seconds, since 1970 for a date
@@ -285,6 +293,9 @@ class Expression:
         return column
 
     def _run(self, tree: ast.Expression, rows: Rows, state: Mapping[str, Any]) -> Any:
+        if self.refusal:
+            raise InputError(self.refusal)
+
         def bind(function: str, *arguments: Any, **keywords: Any) -> Any:
             return STATEFUL[function](*arguments, **keywords)
 

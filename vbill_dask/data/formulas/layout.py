@@ -30,9 +30,7 @@ class _Prototype:
         row = survey.example.take(np.array([0]))
         values = expression.values(row, survey.state)
         if isinstance(values, Coded):
-            levels = (
-                survey.levels[expression.text].final if values.levels is None else pd.Index(values.levels)
-            )
+            levels = survey.levels[expression.text].final if values.levels is None else pd.Index(values.levels)
             self.variable, self.size, self._coded = (
                 Variable(expression, plain_levels(levels)),
                 len(levels),
@@ -63,9 +61,7 @@ class _Prototype:
 
 def _materialize(terms: list[Term], values: dict[str, Any], rows: int) -> Any:
     try:
-        spec = formulaic.ModelSpec(
-            formulaic.SimpleFormula(terms, _ordering="none"), output="numpy", na_action="ignore"
-        )
+        spec = formulaic.ModelSpec(formulaic.SimpleFormula(terms, _ordering="none"), output="numpy", na_action="ignore")
         return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
     except (formulaic.errors.FormulaicError, ValueError) as error:
         raise InputError(f"The formula's columns cannot be built: {error}") from None
@@ -83,10 +79,7 @@ def _lay_out(terms: list[Term], prototypes: dict[str, _Prototype]) -> tuple[list
     products = [
         Product(
             float(scoped.scale),
-            [
-                Part(positions[f.factor.expr], *prototypes[f.factor.expr].coding(f.reduced))
-                for f in scoped.factors
-            ],
+            [Part(positions[f.factor.expr], *prototypes[f.factor.expr].coding(f.reduced)) for f in scoped.factors],
         )
         for structure in spec.structure
         for scoped in structure.scoped_terms
@@ -105,9 +98,7 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> Non
     terms = formula.terms + formula.effects
     if sum(map(least_width, terms)) >= MOST_PARAMETERS:
         widest = max(terms, key=least_width)
-        column = max(
-            (prototypes[f.expr] for f in widest.factors if f.expr in prototypes), key=lambda each: each.size
-        )
+        column = max((prototypes[f.expr] for f in widest.factors if f.expr in prototypes), key=lambda each: each.size)
         name = column.variable.expression.columns[0]
         raise too_many_parameters(
             f"`{widest}` alone has {least_width(widest):,} columns or more. If {name!r} identifies groups, "
@@ -121,9 +112,7 @@ def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable
     if levels is None and prototype.size > 1:
         raise InputError(f"The response `{text}` has {prototype.size} columns. It must have one.")
     if levels is not None and not binary:
-        raise InputError(
-            f"The response `{text}` holds text or categories ({listing(levels, 5)}), and must be numeric."
-        )
+        raise InputError(f"The response `{text}` holds text or categories ({listing(levels, 5)}), and must be numeric.")
     if levels is not None and len(levels) != 2:
         raise InputError(
             f"The response `{text}` must have two levels, but it has {listing(levels)}. "
@@ -134,15 +123,11 @@ def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable
     return prototype.variable
 
 
-def lay_out(
-    formula: Formula, survey: Survey | None, binary: bool, weights: str | None, trials: str | None
-) -> Design:
+def lay_out(formula: Formula, survey: Survey | None, binary: bool, weights: str | None, trials: str | None) -> Design:
     """`binary` allows a response of two levels, of which the second counts as 1."""
     prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
-    (fixed, terms), (effects, effect_terms) = (
-        _lay_out(each, prototypes) for each in (formula.terms, formula.effects)
-    )
+    (fixed, terms), (effects, effect_terms) = (_lay_out(each, prototypes) for each in (formula.terms, formula.effects))
     return Design(
         formula=formula.text,
         variables=[each.variable for each in prototypes.values()],
@@ -156,4 +141,5 @@ def lay_out(
         group=formula.group,
         weights=weights,
         trials=trials,
+        text=[] if survey is None else survey.text,
     )

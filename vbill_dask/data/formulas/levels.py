@@ -35,9 +35,7 @@ class Levels:
         try:
             return self.seen.sort_values()
         except TypeError:
-            raise InputError(
-                f"A factor mixes numbers and text: {listing(self.seen)}. Give it one type."
-            ) from None
+            raise InputError(f"A factor mixes numbers and text: {listing(self.seen)}. Give it one type.") from None
 
 
 @dataclass(frozen=True)
@@ -54,9 +52,7 @@ class Strays:
         counts = labels.counts()
         levels, counts = labels.levels[counts > 0].astype(str), counts[counts > 0]
         numeric = np.asarray(levels.str.fullmatch(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*"), bool)
-        return Strays(
-            counts[numeric].sum(), counts[~numeric].sum(), numeric.sum(), tuple(levels[~numeric][:8])
-        )
+        return Strays(counts[numeric].sum(), counts[~numeric].sum(), numeric.sum(), tuple(levels[~numeric][:8]))
 
     def __add__(self, other: "Strays") -> "Strays":
         examples = tuple(dict.fromkeys(self.examples + other.examples))[:8]
@@ -72,9 +68,7 @@ class Strays:
         if not self.words and self.distinct > 20:
             raise InputError(f"Column {name!r} holds numbers stored as text. Convert it to numbers. {cure}")
         marks = all(not any(map(str.isdigit, word)) for word in self.examples)
-        mostly = self.numbers >= 9 * self.words or (
-            self.distinct > 20 and (marks or self.numbers >= self.words)
-        )
+        mostly = self.numbers >= 9 * self.words or (self.distinct > 20 and (marks or self.numbers >= self.words))
         truths = all(word.lower() in TRUE + FALSE for word in self.examples)
         if self.words and self.numbers and (mostly or truths or (marks and self.numbers >= self.words)):
             raise InputError(

@@ -52,9 +52,7 @@ def _bars(text: str) -> Iterator[tuple[int, int, int]]:
 def _group_column(text: str, columns: Sequence[str]) -> str:
     name = text.strip()
     if name.startswith("|"):
-        raise InputError(
-            "Uncorrelated effects (`||`) are not supported. Use `|`, which estimates the correlation."
-        )
+        raise InputError("Uncorrelated effects (`||`) are not supported. Use `|`, which estimates the correlation.")
     name = re.sub(r"^C\((.*)\)$", r"\1", name).strip()
     if not re.fullmatch(r"`[^`]*`|[\w.]+", name):
         raise InputError(
@@ -79,18 +77,14 @@ def _is_offset(factor: Any) -> bool:
         return False
     tree = python_tree(factor.expr)[0]
     calls = [
-        node
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "offset"
+        node for node in ast.walk(tree) if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "offset"
     ]
     if calls and calls != [tree.body]:
         raise InputError(f"In `{factor.expr}`, offset() must be a term of its own.")
     return bool(calls)
 
 
-def parse(
-    text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str] = ()
-) -> Formula:
+def parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str] = ()) -> Formula:
     """`context` has the caller's variables, and `.` stands for every column that is not `reserved`."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
@@ -108,18 +102,14 @@ def parse(
         plain = f"{text[:start]} {_GROUP} {text[end + 1 :]}"
         effects = list(_parse(f"y ~ {text[start + 1 : bar]}", []).rhs)
         if not effects:
-            raise InputError(
-                f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`."
-            )
+            raise InputError(f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`.")
     parsed = _parse(plain, [name for name in columns if name not in (group, *reserved)])
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise InputError(f"The formula {text!r} needs a response and one `~`, as in 'y ~ x'.")
     left = [factor for term in parsed.lhs for factor in term.factors]
     if len(left) != 1 or left[0].eval_method.value == "literal" or left[0].expr == _GROUP:
-        raise InputError(
-            "The formula needs exactly one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'."
-        )
+        raise InputError("The formula needs exactly one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'.")
 
     def expression(factor: Any) -> Expression:
         return Expression.of(factor.expr, factor.eval_method.value == "lookup", columns, context)

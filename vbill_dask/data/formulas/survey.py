@@ -23,6 +23,11 @@ class Survey:
     state: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, Levels] = field(default_factory=dict)
 
+    @property
+    def text(self) -> list[str]:
+        columns = self.example.columns.items()
+        return [name for name, column in columns if isinstance(column, Labels) and isinstance(column.levels[0], str)]
+
 
 @dataclass(frozen=True)
 class _Findings:
@@ -36,9 +41,7 @@ def _plain(values: Array | Coded) -> Array:
     return np.asarray(values.labels.series(), object) if isinstance(values, Coded) else values
 
 
-def _require_rowwise(
-    expression: Expression, rows: Rows, values: Array | Coded, state: dict[str, Any]
-) -> None:
+def _require_rowwise(expression: Expression, rows: Rows, values: Array | Coded, state: dict[str, Any]) -> None:
     """Some rows, alone or in other company, must keep their values."""
     ranked = values.labels.codes if isinstance(values, Coded) else values.reshape(len(rows), -1)[:, 0]
     extremes = [ranked.argmax(), ranked.argmin()]
@@ -95,9 +98,7 @@ def _merge(*parts: _Findings) -> _Findings:
     return _Findings(sum(part.dropped for part in parts), witness, facts, failure)
 
 
-def survey(
-    session: Session, chunks: Blocks, expressions: Sequence[Expression], numeric: set[str]
-) -> Survey | None:
+def survey(session: Session, chunks: Blocks, expressions: Sequence[Expression], numeric: set[str]) -> Survey | None:
     """None if the columns' types show that nothing need be read."""
     used = list(dict.fromkeys(name for each in expressions for name in each.columns))
     if set(used) <= numeric and all(each.arithmetic and not each.waiting({}) for each in expressions):

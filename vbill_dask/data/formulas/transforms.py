@@ -121,13 +121,9 @@ class Spline:
         if self.keywords["extrapolation"] not in ("raise", "extend"):
             x = x[(x >= (-np.inf if lower is None else lower)) & (x <= (np.inf if upper is None else upper))]
         if "brackets" in state:
-            inside = [
-                np.unique(x[(x >= low) & (x <= high)], return_counts=True) for low, high in state["brackets"]
-            ]
+            inside = [np.unique(x[(x >= low) & (x <= high)], return_counts=True) for low, high in state["brackets"]]
             return [([np.count_nonzero(x < low) for low, _ in state["brackets"]], inside)]
-        ranks = np.unique(np.linspace(0, len(x) - 1, _SKETCH if self.count else 2).astype(np.int64))[
-            : len(x) and None
-        ]
+        ranks = np.unique(np.linspace(0, len(x) - 1, _SKETCH if self.count else 2).astype(np.int64))[: len(x) and None]
         return [(np.sort(x)[ranks], np.diff(ranks, prepend=-1))]
 
     def settle(self, state: State, measures: list[Any]) -> State:
@@ -139,8 +135,7 @@ class Spline:
             slack = sum(each.max(initial=0) for _, each in measures) + 2
             ends = np.searchsorted(ranks, targets[:, None] + [-slack, slack]) + np.array([-1, 0])
             bounds = [
-                float(values[end] if given is None else given)
-                for given, end in zip(self.bounds, (0, -1), strict=True)
+                float(values[end] if given is None else given) for given, end in zip(self.bounds, (0, -1), strict=True)
             ]
             if not self.count:
                 return {

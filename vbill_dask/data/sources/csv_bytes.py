@@ -85,9 +85,7 @@ def text_files(path: Path) -> list[TextFile]:
     except zipfile.BadZipFile as error:
         raise InputError(f"{str(path)!r} is a damaged zip archive: {error}.") from None
     if "[Content_Types].xml" in members or "content.xml" in members:
-        raise InputError(
-            f"{str(path)!r} is a spreadsheet. Save it as CSV, or read it with pandas.read_excel."
-        )
+        raise InputError(f"{str(path)!r} is a spreadsheet. Save it as CSV, or read it with pandas.read_excel.")
     tables = [name for name in members if name.lower().endswith((".csv", ".tsv"))] or members
     return [TextFile(path, name) for name in sorted(tables)]
 

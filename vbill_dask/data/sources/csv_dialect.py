@@ -54,16 +54,12 @@ def _header(rows: list[list[str]], given: bool) -> tuple[int, list[str]]:
             position -= len(above) == width - 1 and all(above)
         elif position + 1 < len(rows) and 2 * sum(map(bool, rows[position])) <= width:  # "Exported:,today,,"
             following = rows[position + 1]
-            position += (
-                all(following) and not _numbers(following) and any(map(_numbers, rows[position + 2 :]))
-            )
+            position += all(following) and not _numbers(following) and any(map(_numbers, rows[position + 2 :]))
     names, data = rows[position], rows[position + 1 :]
     if data and len(names) == width - 1:
         if not any(row[-1] for row in data if len(row) == width):  # each row ends with a delimiter
             names = [*names, ""]
-        elif all(len(row) == width for row in data) and len({row[0] for row in data}) == len(
-            data
-        ):  # R's row names
+        elif all(len(row) == width for row in data) and len({row[0] for row in data}) == len(data):  # R's row names
             names = ["", *names]
     return position, names
 
@@ -81,13 +77,9 @@ def find_dialect(file: TextFile, options: CSV) -> Dialect | None:
     first, delimiters = options.skip_rows or 0, options.delimiter or "\t;,|"
     if lines and (hint := re.fullmatch(r"sep=(.)\s*", lines[0])):  # Excel's
         first, delimiters = max(first, 1), options.delimiter or hint[1]
-    while (
-        options.skip_rows is None and first + 1 < len(lines) and re.match(r"#[^,;\t|]*$|# \w", lines[first])
-    ):
+    while options.skip_rows is None and first + 1 < len(lines) and re.match(r"#[^,;\t|]*$|# \w", lines[first]):
         if not any(
-            _numbers(re.split(r"[,;\t|]", line.strip()))
-            for line in lines[first + 1 : first + 2]
-            if line[0] != "#"
+            _numbers(re.split(r"[,;\t|]", line.strip())) for line in lines[first + 1 : first + 2] if line[0] != "#"
         ):
             first += 1
         else:

@@ -32,9 +32,7 @@ def _fields(block: bytes, dialect: Dialect, positions: Sequence[int]) -> pa.Tabl
                 column_names=list(map(str, range(len(dialect.names)))),
             ),
             pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(
-                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
-            ),
+            pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())),
         )
     except pa.ArrowInvalid:
         return None
@@ -65,9 +63,7 @@ def _tidy(block: bytes, last: bool, dialect: Dialect, file: TextFile, lines_befo
     except csv.Error:
         last = True  # a field of absurd length
     if last and taken < len(lines):
-        raise InputError(
-            f"A quote opens on line {lines_before + taken + 1:,} of {file} and does not close. Mend it."
-        )
+        raise InputError(f"A quote opens on line {lines_before + taken + 1:,} of {file} and does not close. Mend it.")
     return output.getvalue().encode("latin-1"), sum(map(len, lines[:taken]))
 
 

@@ -1,14 +1,19 @@
 """Text files as a table. They are parsed once, into Arrow files that every later read uses."""
 
+import atexit
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import pyarrow as pa
 
 from ...engine.blocks import Blocks, call
-from ...engine.session import Session
+from ...engine.scratch import new_folder
+from ...engine.session import Session, current_client
 from ...errors import InputError, listing, suggestion
 from ..columns import arrow_labels
 from . import csv_rows
@@ -46,17 +51,13 @@ def _parse(
     for number, fields in enumerate(csv_rows.read_fields(file, options.encoding, dialect, positions, size)):
         values = {}
         for name, raw in zip(columns, fields.columns, strict=True):
-            values[name], seen = read_values(
-                raw.combine_chunks(), options, name in options.text, doubt_points
-            )
+            values[name], seen = read_values(raw.combine_chunks(), options, name in options.text, doubt_points)
             evidence[name] |= seen
         table, path = pa.table(values), Path(f"{stem}-{number}.arrow")
         with pa.ipc.new_file(str(path), table.schema) as writer:
             writer.write_table(table)
         blocks.append(
-            _Parsed(
-                path, len(table), frozenset(name for name in columns if values[name].type == pa.float64())
-            )
+            _Parsed(path, len(table), frozenset(name for name in columns if values[name].type == pa.float64()))
         )
     return blocks, evidence
 
@@ -64,9 +65,7 @@ def _parse(
 def _require_clear(name: str, seen: set[str], file: TextFile, dialect: Dialect) -> None:
     where = f"Column {name!r} of {file}"
     if "bad bytes" in seen:
-        raise InputError(
-            f"{where} has bytes that are not text. Name the encoding: vbill_dask.CSV(path, encoding=...)."
-        )
+        raise InputError(f"{where} has bytes that are not text. Name the encoding: vbill_dask.CSV(path, encoding=...).")
     cure = "Name the decimal mark: vbill_dask.CSV(path, decimal='.') or decimal=','."
     if "text" in seen:
         return
@@ -86,9 +85,7 @@ class TextTable(Table):
         self.files = [(file, dialect) for file, dialect in found if dialect is not None]
         if not self.files:
             raise InputError(f"There are no rows to fit: {listing(map(str, paths))} is empty.")
-        self.names = [
-            name for name in dict.fromkeys(name for _, each in self.files for name in each.names) if name
-        ]
+        self.names = [name for name in dict.fromkeys(name for _, each in self.files for name in each.names) if name]
         file, dialect = self.files[0]
         self.remark = (
             f" {file} was read with the delimiter {dialect.delimiter!r} and its header on line {dialect.lines}. "
@@ -97,7 +94,9 @@ class TextTable(Table):
         for name in set(options.text) - set(self.names):
             raise InputError(f"`text` names {name!r}, which is not a column. {suggestion(name, self.names)}")
 
-    def parse(self, columns: Sequence[str], folder: Path, compute: Callable[[Blocks], list[Any]]) -> Pieces:
+    def _parse(
+        self, columns: Sequence[str], text: Sequence[str], folder: Path, compute: Callable[[Blocks], Any]
+    ) -> Pieces:
         """Settle each column's type over all the files. One that only later proves to be text costs a second parse."""
         for file, dialect in self.files:
             for name in columns:
@@ -106,7 +105,7 @@ class TextTable(Table):
                         f"{file} has no column {name!r}, although other files do. {suggestion(name, dialect.names)}"
                     )
                 position_of(name, dialect.names, str(file))
-        options = self.options
+        options = replace(self.options, text=[*self.options.text, *text])
         while True:
             tasks = [
                 call(_parse, file, dialect, options, tuple(columns), folder / str(i), csv_rows.BLOCK_BYTES)
@@ -114,8 +113,7 @@ class TextTable(Table):
             ]
             results = compute(Blocks(tasks))
             kinds = {
-                name: set.union(*(seen[name] for _, seen in results)) & {"number", "truth", "text"}
-                for name in columns
+                name: set.union(*(seen[name] for _, seen in results)) & {"number", "truth", "text"} for name in columns
             }
             mixed = [name for name in columns if len(kinds[name]) > 1]
             if not mixed:
@@ -127,11 +125,15 @@ class TextTable(Table):
         blocks = [block for parsed, _ in results for block in parsed]
         floats = frozenset().union(*(block.floats for block in blocks))
         numeric = {name for name in columns if "text" not in kinds[name]}
-        return Pieces(
-            [replace(block, floats=floats) for block in blocks], [block.rows for block in blocks], numeric
-        )
+        return Pieces([replace(block, floats=floats) for block in blocks], [block.rows for block in blocks], numeric)
 
     def select(self, session: Session, columns: Sequence[str]) -> Selection:
-        return self.parse(
-            columns, session.scratch(), lambda tasks: session.compute("parse", tasks)
-        ).selection()
+        return self._parse(columns, (), session.scratch(), lambda tasks: session.compute("parse", tasks)).selection()
+
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
+        """For a lazy result, which may be computed at any time: the parsed columns stay until Python exits."""
+        folder = new_folder(current_client())
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        return self._parse(
+            columns, text, folder, lambda tasks: dask.compute(*(dask.delayed(partial(each))() for each in tasks.nodes))
+        )

@@ -18,9 +18,7 @@ def _strings(values: Any, missing: Sequence[str]) -> Any:
         text = values.cast(pa.string())
     except pa.ArrowInvalid:
         coded = pc.dictionary_encode(values)
-        text = pa.array([decode(each) for each in coded.dictionary.to_pylist()], pa.string()).take(
-            coded.indices
-        )
+        text = pa.array([decode(each) for each in coded.dictionary.to_pylist()], pa.string()).take(coded.indices)
     text = pc.utf8_trim_whitespace(text)
     absent = pc.is_in(text, pa.array(["", *missing], pa.string()))
     return pc.if_else(absent, pa.scalar(None, pa.string()), text) if absent.true_count else text
@@ -82,12 +80,9 @@ def read_values(values: Any, options: CSV, as_text: bool, doubt_points: bool) ->
             return numbers, seen
         truths = pa.array(TRUE + FALSE)
         if all(
-            pc.is_in(pc.ascii_lower(part.drop_null()), truths).false_count == 0
-            for part in (text.slice(0, 64), text)
+            pc.is_in(pc.ascii_lower(part.drop_null()), truths).false_count == 0 for part in (text.slice(0, 64), text)
         ):
             truth = pc.is_in(pc.ascii_lower(text), pa.array(TRUE))
             return pc.if_else(text.is_null(), pa.scalar(None, pa.bool_()), truth), {"truth"}
     coded = pc.dictionary_encode(text)
-    return coded, {"text", "bad bytes"} if pc.match_substring(coded.dictionary, "\ufffd").true_count else {
-        "text"
-    }
+    return coded, {"text", "bad bytes"} if pc.match_substring(coded.dictionary, "\ufffd").true_count else {"text"}

@@ -4,7 +4,7 @@ import glob
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,13 +44,16 @@ def open_table(data: Any) -> Table:
     given = data.path if isinstance(data, CSV) else data
     given = list(given) if isinstance(given, list | tuple) else [given]
     if not given or not all(isinstance(each, str | os.PathLike) for each in given):
+        found = type(data).__name__ if given else "an empty list"
         raise InputError(
             "`data` must be a pandas, Dask, polars or Arrow table, a Zarr group, or the path, glob or list of CSV "
-            f"or Parquet files, not {'an empty list' if not given else type(data).__name__}. For arrays, use fit_arrays."
+            f"or Parquet files, not {found}. For arrays, use fit_arrays."
         )
-    return _open_paths(
-        [path for each in given for path in _expand(os.fspath(each))], data if isinstance(data, CSV) else None
-    )
+    return _open_paths(expand_paths(given), data if isinstance(data, CSV) else None)
+
+
+def expand_paths(given: Sequence[str | os.PathLike]) -> list[Path]:
+    return [path for each in given for path in _expand(os.fspath(each))]
 
 
 def _is_zarr(path: Path) -> bool:
@@ -66,9 +69,7 @@ def _in_order(paths: Any) -> list[Path]:
 
 def _expand(pattern: str) -> list[Path]:
     if "://" in pattern:
-        raise InputError(
-            f"{pattern!r} is not a local path. Open it with dask.dataframe or zarr, and pass the result."
-        )
+        raise InputError(f"{pattern!r} is not a local path. Open it with dask.dataframe or zarr, and pass the result.")
     pattern = os.path.expanduser(pattern)
     found = [Path(pattern)]
     if not found[0].exists():
@@ -76,11 +77,7 @@ def _expand(pattern: str) -> list[Path]:
         found = [path for path in found if path.name not in ("_SUCCESS", "_metadata", "_common_metadata")]
     if not found:
         raise InputError(f"There is no file {pattern!r}. The working directory is {os.getcwd()!r}.")
-    files = [
-        file
-        for path in found
-        for file in (_contents(path) if path.is_dir() and not _is_zarr(path) else [path])
-    ]
+    files = [file for path in found for file in (_contents(path) if path.is_dir() and not _is_zarr(path) else [path])]
     return list(dict.fromkeys(file.absolute() for file in files))
 
 
@@ -88,13 +85,10 @@ def _contents(folder: Path) -> list[Path]:
     visible = [
         path
         for path in folder.rglob("*")
-        if path.is_file()
-        and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
+        if path.is_file() and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
     ]
     files = [
-        path
-        for path in visible
-        if _TEXT.fullmatch(path.name) or (_PARQUET.fullmatch(path.name) and _is_parquet(path))
+        path for path in visible if _TEXT.fullmatch(path.name) or (_PARQUET.fullmatch(path.name) and _is_parquet(path))
     ]
     if not files:
         raise InputError(f"The folder {str(folder)!r} has no CSV or Parquet files, and is not a Zarr store.")

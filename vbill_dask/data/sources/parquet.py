@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from ...errors import InputError
 from ..columns import Labels, arrow_labels
-from .table import Chunk, Pieces, StoredTable, is_numeric, position_of
+from .table import Chunk, Pieces, Table, is_numeric, position_of
 
 _LEAST_ROWS = 250_000
 
@@ -71,7 +71,7 @@ def _folder_values(paths: Sequence[Path]) -> list[dict[str, Any]]:
     return found
 
 
-class ParquetTable(StoredTable):
+class ParquetTable(Table):
     def __init__(self, paths: Sequence[Path]) -> None:
         self.files = []
         for path, constants in zip(paths, _folder_values(paths), strict=True):
@@ -82,14 +82,12 @@ class ParquetTable(StoredTable):
                 (path, schema, sizes, {key: constants[key] for key in constants if key not in schema.names})
             )
         names = (name for _, schema, _, constants in self.files for name in (*schema.names, *constants))
-        self.names = [
-            name for name in dict.fromkeys(names) if not name.startswith(("__index_level_", "__null_dask"))
-        ]
+        self.names = [name for name in dict.fromkeys(names) if not name.startswith(("__index_level_", "__null_dask"))]
 
-    def pieces(self, columns: Sequence[str]) -> Pieces:
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
         pieces, numeric = [], set(columns)
         for path, schema, sizes, constants in self.files:
-            text = []
+            strings = []
             for name in columns if sum(sizes) else ():
                 if name in constants:
                     numeric -= {name} if isinstance(constants[name], str) else set()
@@ -98,12 +96,12 @@ class ParquetTable(StoredTable):
                     raise InputError(f"{str(path)!r} has no column {name!r}, although other files do.")
                 kind = schema.field(position_of(name, schema.names, repr(str(path)))).type
                 numeric -= set() if is_numeric(kind) else {name}
-                text += [name] * (kind in (pa.string(), pa.large_string()))
+                strings += [name] * (kind in (pa.string(), pa.large_string()))
             groups: list[int] = []
             for group in np.flatnonzero(sizes).tolist():
                 groups.append(group)
                 rows = sum(sizes[each] for each in groups)
                 if rows >= _LEAST_ROWS or not any(sizes[group + 1 :]):
-                    pieces.append(_RowGroups(path, groups, rows, text, constants))
+                    pieces.append(_RowGroups(path, groups, rows, strings, constants))
                     groups = []
         return Pieces(pieces, [piece.rows for piece in pieces], numeric)

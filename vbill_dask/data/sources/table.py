@@ -26,14 +26,6 @@ class Selection:
     numeric: set[str]  # those whose type shows that they hold numbers
 
 
-class Table:
-    names: list[str]
-    remark: str = ""  # how the table was understood, for when a column is not found
-
-    def select(self, session: Session, columns: Sequence[str]) -> Selection:
-        raise NotImplementedError
-
-
 @dataclass(frozen=True)
 class Pieces:
     pieces: Sequence[Piece]
@@ -51,10 +43,14 @@ def _read(piece: Piece, columns: Sequence[str]) -> Chunk:
     return piece(columns)
 
 
-class StoredTable(Table):
-    """A table in files that workers read for themselves."""
+class Table:
+    """One in files gives `pieces`, which workers read for themselves. Others give `select`."""
 
-    def pieces(self, columns: Sequence[str]) -> Pieces:
+    names: list[str]
+    remark: str = ""  # how the table was understood, for when a column is not found
+
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
+        """`text` has columns that are known to be text, for a format that does not say."""
         raise NotImplementedError
 
     def select(self, session: Session, columns: Sequence[str]) -> Selection:
@@ -114,22 +110,17 @@ class MemoryTable(Table):
     def select(self, session: Session, columns: Sequence[str]) -> Selection:
         whole = self.columns(columns)
         spans = list(pairwise(even_edges(len(self.data), 16 * len(columns))))
-        nodes = session.share(
-            [{name: _rows(values, *span) for name, values in whole.items()} for span in spans]
-        )
+        nodes = session.share([{name: slice_rows(values, *span) for name, values in whole.items()} for span in spans])
         blocks = Blocks(nodes, rows=[last - first for first, last in spans])
-        types = {
-            name: values.dtype if isinstance(values, pd.Series) else values.type
-            for name, values in whole.items()
-        }
+        types = {name: values.dtype if isinstance(values, pd.Series) else values.type for name, values in whole.items()}
         return Selection(
             lambda names: blocks.map(_subset, tuple(names)),
             {name for name in types if is_numeric(types[name])},
         )
 
 
-def _rows(values: Any, first: int, last: int) -> Any:
-    return values.iloc[first:last] if isinstance(values, pd.Series) else values.slice(first, last - first)
+def slice_rows(values: Any, first: int, last: int) -> Any:
+    return (values.iloc if isinstance(values, pd.Series) else values)[first:last]
 
 
 class DaskTable(Table):
@@ -138,14 +129,10 @@ class DaskTable(Table):
         self.names = list(map(str, frame.columns))
 
     def only(self, columns: Sequence[str]) -> Any:
-        return self.frame[
-            [self.frame.columns[position_of(name, self.names, "the table")] for name in columns]
-        ]
+        return self.frame[[self.frame.columns[position_of(name, self.names, "the table")] for name in columns]]
 
     def select(self, session: Session, columns: Sequence[str]) -> Selection:
         frame = self.only(columns).optimize()
-        blocks = Blocks(
-            [TaskRef(key) for key in frame.__dask_keys__()], session.adopt(dict(frame.__dask_graph__()))
-        )
+        blocks = Blocks([TaskRef(key) for key in frame.__dask_keys__()], session.adopt(dict(frame.__dask_graph__())))
         numeric = {name for name, dtype in zip(columns, frame.dtypes, strict=True) if is_numeric(dtype)}
         return Selection(lambda names: blocks.map(frame_columns, tuple(names)), numeric)

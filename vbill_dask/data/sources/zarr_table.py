@@ -14,7 +14,7 @@ from ...errors import InputError
 from ..arrays import even_edges
 from ..columns import Labels
 from ..zarr_arrays import read_rows
-from .table import Chunk, Pieces, StoredTable
+from .table import Chunk, Pieces, Table
 
 STORE_KEY, STORE_VERSION = "vbill_dask", 1
 
@@ -31,11 +31,7 @@ class _Column:
         if self.labels is not None:
             return Labels(values, self.labels.levels, self.labels.declared, self.labels.ordered)
         values = values if self.time is None else values.view(self.time)
-        return (
-            values
-            if self.missing is None
-            else np.ma.MaskedArray(values, read_rows(self.missing, first, last))
-        )
+        return values if self.missing is None else np.ma.MaskedArray(values, read_rows(self.missing, first, last))
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class _Span:
         return {name: self.columns[name].read(self.first, self.last) for name in columns}
 
 
-class ZarrTable(StoredTable):
+class ZarrTable(Table):
     def __init__(self, group: Any) -> None:
         self.group, self.entries = group, None
         about = group.attrs.get(STORE_KEY)
@@ -61,9 +57,7 @@ class ZarrTable(StoredTable):
                 f"up to {STORE_VERSION}. Upgrade vbill_dask."
             )
         if not about["complete"]:
-            raise InputError(
-                f"The conversion that wrote {group.store_path} did not finish. Convert the data again."
-            )
+            raise InputError(f"The conversion that wrote {group.store_path} did not finish. Convert the data again.")
         self.entries = {entry["name"]: entry for entry in about["columns"]}
         self.names = list(self.entries)
 
@@ -71,9 +65,7 @@ class ZarrTable(StoredTable):
         """zarr would read a lost chunk as zeros. `convert` writes every chunk, so a loss can be seen."""
         array = self.group.get(key)
         if array is None or array.nchunks_initialized != array.nchunks:
-            raise InputError(
-                f"The store {self.group.store_path} has lost part of {key!r}. Convert the data again."
-            )
+            raise InputError(f"The store {self.group.store_path} has lost part of {key!r}. Convert the data again.")
         return array
 
     def _column(self, name: str) -> _Column:
@@ -85,22 +77,16 @@ class ZarrTable(StoredTable):
         missing = self._whole(entry["mask"]) if "mask" in entry else None
         return _Column(self._whole(entry["array"]), missing, labels, entry.get("time"))
 
-    def pieces(self, columns: Sequence[str]) -> Pieces:
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
         found = {name: self._column(name) for name in columns}
         shapes = {name: column.values.shape for name, column in found.items()}
         if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
             shown = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
-            raise InputError(
-                f"A Zarr group's columns must be one-dimensional and of equal length, but {shown}."
-            )
+            raise InputError(f"A Zarr group's columns must be one-dimensional and of equal length, but {shown}.")
         step = max(column.values.chunks[0] for column in found.values())
         spans = list(pairwise(even_edges(shapes[columns[0]][0], 8 * len(columns), step)))
-        numeric = {
-            name for name, each in found.items() if each.labels is None and each.values.dtype.kind in "biuf"
-        }
-        return Pieces(
-            [_Span(found, *span) for span in spans], [last - first for first, last in spans], numeric
-        )
+        numeric = {name for name, each in found.items() if each.labels is None and each.values.dtype.kind in "biuf"}
+        return Pieces([_Span(found, *span) for span in spans], [last - first for first, last in spans], numeric)
 
 
 def open_store(path: Path) -> ZarrTable:

@@ -39,9 +39,7 @@ def cholesky(matrices: Array) -> Array:
     """Lower factors of (q, q, panels) matrices."""
     factor = np.zeros_like(matrices)
     for j in range(len(matrices)):
-        column = (
-            matrices[j:, j] - np.einsum("ikp,kp->ip", factor[j:, :j], factor[j, :j]) if j else matrices[:, 0]
-        )
+        column = matrices[j:, j] - np.einsum("ikp,kp->ip", factor[j:, :j], factor[j, :j]) if j else matrices[:, 0]
         factor[j:, j] = column / np.sqrt(np.maximum(column[0], 1e-300))
     return factor
 

@@ -49,9 +49,7 @@ class Covariance:
         twice = inverse @ factors[once[:, None] + once, each].prod(axis=2)
         product = first[None] @ first[:, None]
         second = twice - product - product.swapaxes(0, 1) - first.swapaxes(1, 2)[None] @ first[:, None]
-        return Covariance(
-            root, (first + first.swapaxes(1, 2)) / 2, second, np.einsum("ijaa->ij", twice - product)
-        )
+        return Covariance(root, (first + first.swapaxes(1, 2)) / 2, second, np.einsum("ijaa->ij", twice - product))
 
     @property
     def traces(self) -> Array:

@@ -5,7 +5,8 @@ the posterior mean of the information given the effects, less the posterior cova
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -92,14 +93,10 @@ class Posterior:
         if self.block.intercept_only:
             eta = segments.spread(self.covariance.root[0, 0] * effects[0])
         else:
-            eta = sum(
-                segments.spread(each) * loading
-                for each, loading in zip(effects, rows["loadings"].T, strict=True)
-            )
+            pairs = zip(effects, rows["loadings"].T, strict=True)
+            eta = reduce(iadd, (segments.spread(each) * loading for each, loading in pairs))
         eta += rows["eta"]
-        return weighted(
-            self.family.kernel(rows["y"], rows.get("trials"), eta, self.extra), rows.get("weights")
-        )
+        return weighted(self.family.kernel(rows["y"], rows.get("trials"), eta, self.extra), rows.get("weights"))
 
     def local(self, rows: Units, segments: Segments, effects: Array) -> tuple[Array, Array, Array]:
         terms, loadings = self.terms(rows, segments, effects), rows["loadings"].T
@@ -171,9 +168,7 @@ class GaussianPosterior(Posterior):
         self.roots = inverse_root(curvature + np.eye(size)[:, :, None])
         self.modes = np.einsum("ijp,jp->ip", square(self.roots), gradient)
         self._last = self.terms(self.rows, segments, self.modes)
-        return (
-            segments.sum(self._last.value) - 0.5 * (self.modes**2).sum(axis=0) + log_determinant(self.roots)
-        )
+        return segments.sum(self._last.value) - 0.5 * (self.modes**2).sum(axis=0) + log_determinant(self.roots)
 
     def moments(self) -> tuple[Array, Array]:
         return self.modes, square(self.roots)
@@ -208,16 +203,10 @@ class GaussianPosterior(Posterior):
 
 
 def weighted(terms: Terms, weights: Array | None) -> Terms:
-    return (
-        terms
-        if weights is None
-        else Terms(*(each * weights if np.ndim(each) or each else each for each in terms))
-    )
+    return terms if weights is None else Terms(*(each * weights if np.ndim(each) or each else each for each in terms))
 
 
-def expansion(
-    posterior: Posterior, averages: Averages, rest: Terms, point: Array, scale: Array | None
-) -> Expansion:
+def expansion(posterior: Posterior, averages: Averages, rest: Terms, point: Array, scale: Array | None) -> Expansion:
     """`rest` is the family's normalizer by row, and `scale` weighs the panels."""
     block, covariance, terms = posterior.block, posterior.covariance, averages.terms
     X, segments = block.units["X"], block.segments
@@ -250,6 +239,4 @@ def expansion(
     hessian[width:, :width] = hessian[:width, width:].T
     hessian[:size, :size] -= information
     hessian[size:, size:] -= covariance.information(effects, count)
-    return Expansion(
-        point, posterior.values @ by_panel + total(rest.value), np.concatenate(gradient), hessian
-    )
+    return Expansion(point, posterior.values @ by_panel + total(rest.value), np.concatenate(gradient), hessian)

@@ -78,9 +78,7 @@ class Panel(Regression):
         posterior = (GaussianPosterior if self.closed else Posterior)(
             block, self.family, self.rule, eta, extra, covariance
         )
-        return posterior, weighted(
-            self.family.normalizer(units["y"], units.get("trials"), extra), units.get("weights")
-        )
+        return posterior, weighted(self.family.normalizer(units["y"], units.get("trials"), extra), units.get("weights"))
 
     def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
         totals = np.zeros(len(draws))
@@ -130,13 +128,14 @@ class Panel(Regression):
         return Scan(total, leverage, summary)
 
     def group_effects(self, units: Units, draws: Array) -> tuple[Array, Array]:
-        """The mean and variance (q, panels) of each panel's effects, over the draws of the parameters."""
-        means, squares = np.zeros((2, len(self.effects), len(units)))
+        """The mean (q, panels) and covariance (q, q, panels) of the effects, over draws of the parameters."""
+        size = len(self.effects)
+        means, squares = np.zeros((size, len(units))), np.zeros((size, size, len(units)))
         for span, block in self._blocks(units):
             for draw in draws:
                 posterior = self._posterior(block, draw)[0]
                 (mean, covariance), root = posterior.moments(), posterior.covariance.root
                 means[:, span] += root @ mean
-                squares[:, span] += (root @ mean) ** 2 + np.einsum("ia,abp,ib->ip", root, covariance, root)
+                squares[..., span] += np.einsum("ia,abp,jb->ijp", root, covariance + mean * mean[:, None], root)
         means /= len(draws)
-        return means, squares / len(draws) - means**2
+        return means, squares / len(draws) - means * means[:, None]

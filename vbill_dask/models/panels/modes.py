@@ -1,6 +1,7 @@
 """The mode and curvature of each panel's effects, in coordinates where their prior is standard normal."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,7 @@ _CLOSE = 0.03**2  # a last step shorter than this, in squared sds, leaves an err
 _MOST_STEPS = 300
 
 
-def find_modes(
-    local: Local, block: Units, segments: Segments, reach: Array, size: int
-) -> tuple[Array, Array]:
+def find_modes(local: Local, block: Units, segments: Segments, reach: Array, size: int) -> tuple[Array, Array]:
     """Modes (q, panels) and the roots of the inverse curvatures (q, q, panels), by damped Newton steps.
 
     `reach` bounds each panel's first step. A panel's result depends on no other, since each stops for itself.
@@ -53,7 +52,6 @@ def find_modes(
             kept = np.flatnonzero(active)
             block = block.take(kept)
             segments = Segments(block.bounds)
-            index, point, step, best, active, reach = (
-                a[..., kept] for a in (index, point, step, best, active, reach)
-            )
+            state: list[Any] = [index, point, step, best, active, reach]
+            index, point, step, best, active, reach = (each[..., kept] for each in state)
     return modes, roots

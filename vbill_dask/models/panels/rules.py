@@ -63,14 +63,10 @@ class Rule:
                 bool(points),
             )
         if points is not None and not 3 <= points <= 300:
-            raise InputError(
-                "Quadrature needs integration_points from 3 to 300. With fewer, the variance is lost."
-            )
+            raise InputError("Quadrature needs integration_points from 3 to 300. With fewer, the variance is lost.")
         rule = Rule(size, points or (7 if size == 1 else 5), None, seed, bool(points))
         if len(rule) > 20 * _MOST_POINTS:
-            raise InputError(
-                f"Quadrature in {size} effects needs {len(rule):,} nodes. Use integration='importance'."
-            )
+            raise InputError(f"Quadrature in {size} effects needs {len(rule):,} nodes. Use integration='importance'.")
         return rule
 
     def __len__(self) -> int:
@@ -78,17 +74,13 @@ class Rule:
 
     def __str__(self) -> str:
         return (
-            f"importance sampling with {self.points} draws"
-            if self.sampler
-            else f"quadrature with {self.points} nodes"
+            f"importance sampling with {self.points} draws" if self.sampler else f"quadrature with {self.points} nodes"
         )
 
     def finer(self) -> "Rule":
         if self.sampler:
             return replace(self, points=4 * self.points, seed=self.seed + 1)
-        return replace(
-            self, points=next((nodes for nodes in _NODES if nodes > self.points), self.points + 50)
-        )
+        return replace(self, points=next((nodes for nodes in _NODES if nodes > self.points), self.points + 50))
 
     def reference(self) -> "Rule":
         """A rule to check this one against. Quadrature errors swing in sign, so a neighbour may agree by chance."""
@@ -97,11 +89,7 @@ class Rule:
 
     @property
     def adjustable(self) -> bool:
-        return (
-            not self.fixed
-            and len(self.finer()) <= _MOST_POINTS
-            and (bool(self.sampler) or self.points < _NODES[-1])
-        )
+        return not self.fixed and len(self.finer()) <= _MOST_POINTS and (bool(self.sampler) or self.points < _NODES[-1])
 
     def _standard(self, keys: Array) -> tuple[Array, Array | float]:
         """Points (q, count, panels or 1) for a standard normal, and their log weights."""
@@ -122,9 +110,7 @@ class Rule:
     def place(self, modes: Array, roots: Array, keys: Array) -> tuple[Array, Array]:
         """Effects (q, points, panels), and the log weights that integrate a likelihood against their prior."""
         points, log_weights = self._standard(keys)
-        if (
-            self.sampler
-        ):  # a posterior's tails are wider than its curvature says, unless data or prior dominate
+        if self.sampler:  # a posterior's tails are wider than its curvature says, unless data or prior dominate
             covariance = square(roots)
             squared = square(covariance)
             roots = cholesky(covariance + 1.5 * (squared - np.einsum("ikp,kjp->ijp", squared, covariance)))

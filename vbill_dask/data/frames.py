@@ -1,0 +1,105 @@
+"""Mapping a function over the chunks of any input, into a pandas frame or, for lazy input, a Dask one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.base import is_dask_collection
+
+from ..errors import InputError
+from .arrays import chunk_edges, even_edges, require_equal, whole_rows
+from .formulas.expressions import missing_column
+from .sources.opening import open_table
+from .sources.table import Chunk, DaskTable, MemoryTable, Piece, frame_columns, is_numeric, slice_rows
+from .zarr_arrays import is_zarr, read_rows
+
+ChunkFunction = Callable[[Chunk, pd.Index], pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Frames:
+    map: Callable[[ChunkFunction, pd.DataFrame], Any]  # from a function, and an empty frame like those it returns
+    numeric: set[str]
+
+
+def _in_memory(columns: Chunk, index: pd.Index, function: ChunkFunction, meta: pd.DataFrame) -> pd.DataFrame:
+    spans = pairwise(even_edges(len(index), 16 * len(columns)))
+    parts = [
+        function({name: slice_rows(a, *span) for name, a in columns.items()}, index[slice(*span)]) for span in spans
+    ]
+    return pd.concat([part for part in parts if len(part)] or parts)
+
+
+def _partitioned(frame: Any, read: Callable[[pd.DataFrame], Chunk], function: ChunkFunction, meta: pd.DataFrame) -> Any:
+    meta = meta.set_axis(frame._meta.index)
+    return frame.map_partitions(lambda part: function(read(part), part.index), meta=meta, enforce_metadata=False)
+
+
+def _delayed(chunks: Sequence[Any], rows: Sequence[int], function: ChunkFunction, meta: pd.DataFrame) -> Any:
+    import dask.dataframe as dd
+
+    edges = np.cumsum([0, *rows]).tolist()
+    shared = dask.delayed(function, name=f"vbill-predict-{dask.tokenize.tokenize(function)}", traverse=False)
+    used = [(chunk, *span) for chunk, span in zip(chunks, pairwise(edges), strict=True) if span[1] > span[0]]
+    if not used:
+        return dd.from_pandas(meta)
+    parts = [dask.delayed(_apply)(shared, *each) for each in used]
+    return dd.from_delayed(parts, meta, [*(first for _, first, _ in used), edges[-1] - 1], verify_meta=False)
+
+
+def _apply(function: ChunkFunction, chunk: Chunk, first: int, last: int) -> pd.DataFrame:
+    return function(chunk, pd.RangeIndex(first, last))
+
+
+def _read(piece: Piece, columns: Sequence[str]) -> Any:
+    return dask.delayed(partial(piece, columns), name="vbill-read", traverse=False)()
+
+
+def table_frames(data: Any, columns: Sequence[str], text: Sequence[str]) -> Frames:
+    """`text` has the columns to keep as text, however their values look in a CSV file."""
+    table = open_table(data)
+    for name in columns:
+        if name not in table.names:
+            raise InputError(f"{missing_column(name, table.names)}{table.remark}")
+    if isinstance(table, MemoryTable):
+        index = table.data.index if isinstance(table.data, pd.DataFrame) else pd.RangeIndex(len(table.data))
+        return Frames(partial(_in_memory, table.columns(columns), index), set())
+    if isinstance(table, DaskTable):
+        frame = table.only(columns or table.names[:1])
+        kinds = [dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype for dtype in frame.dtypes]
+        numeric = {name for name, kind in zip(columns, kinds, strict=False) if is_numeric(kind)}
+        return Frames(partial(_partitioned, frame, partial(frame_columns, columns=columns)), numeric)
+    found = table.pieces(columns or table.names[:1], text)
+    return Frames(partial(_delayed, [_read(piece, columns) for piece in found.pieces], found.rows), found.numeric)
+
+
+def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
+    """The result takes its index from `like`, if that is a frame."""
+    numeric = {name for name, array in arrays.items() if array.dtype.kind in "biuf"}
+    if is_dask_collection(like) and hasattr(like, "columns") and len(arrays) == 1:
+        return Frames(partial(_partitioned, like, lambda part: {"X": part.to_numpy(float, na_value=np.nan)}), numeric)
+    lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
+    lazy = {name: a.copy().compute_chunk_sizes() if np.isnan(a.shape[0]) else a for name, a in lazy.items()}
+    arrays = arrays | lazy
+    require_equal({name: a.shape[0] for name, a in arrays.items()}, InputError)
+    rows = arrays["X"].shape[0]
+    if not lazy and not any(map(is_zarr, arrays.values())):
+        index = like.index if isinstance(like, pd.DataFrame | pd.Series) else pd.RangeIndex(rows)
+        return Frames(partial(_in_memory, arrays, index), numeric)
+    edges = chunk_edges(arrays, lazy, rows)
+    sizes = np.diff(edges).tolist()
+
+    def blocks(name: str, array: Any) -> Sequence[Any]:
+        if name in lazy:
+            return array.rechunk({0: tuple(sizes)}).to_delayed().ravel()
+        return [
+            dask.delayed(read_rows)(array, *span) if is_zarr(array) else array[slice(*span)] for span in pairwise(edges)
+        ]
+
+    columns = zip(*(blocks(name, array) for name, array in arrays.items()), strict=True)
+    return Frames(partial(_delayed, [dict(zip(arrays, each, strict=True)) for each in columns], sizes), numeric)

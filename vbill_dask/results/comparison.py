@@ -1,0 +1,87 @@
+"""Ranking fits to the same rows by their lower bounds."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ConvergenceWarning, InputError, listing, warn
+from .fit import Fit
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Rank fits to the same rows and response by their lower bounds on the log marginal likelihood.
+
+    Like Bayes factors, the differences depend on the priors' widths.
+
+    Parameters
+    ----------
+    fits : dict
+        From a name to a `Fit`.
+
+    Returns
+    -------
+    DataFrame
+        Best first: `elbo` and its `mcse`, the `difference` from the best and its `difference_mcse`, the number of
+        `parameters`, and `khat`.
+
+    Examples
+    --------
+    >>> import pandas as pd, vbill_dask as vb
+    >>> data = pd.DataFrame({"count": [2, 3, 4, 8, 9, 10] * 50, "arm": list("aaabbb") * 50})
+    >>> fits = {terms: vb.fit(f"count ~ {terms}", data, family="poisson", seed=0) for terms in ("1", "arm")}
+    >>> list(vb.compare(fits).index)
+    ['arm', '1']
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(each, Fit) for each in fits.values()):
+        raise InputError("Give compare a dict from names to fits, such as {'small': fit_a, 'large': fit_b}.")
+    for name, fit in fits.items():
+        if not np.isfinite(fit.elbo):
+            raise InputError(f"{name!r} has no lower bound, so it cannot be compared.")
+    for (first, a), (second, b) in combinations(fits.items(), 2):
+        if difference := _difference(a, b):
+            raise InputError(f"{first!r} and {second!r} cannot be compared: {difference}.")
+    if unsure := [name for name, fit in fits.items() if not fit.diagnostics.converged]:
+        warn(f"The lower bounds of {listing(unsure)} may be too low: they did not converge.", ConvergenceWarning)
+    rows = [(fit.elbo, fit.elbo_mcse, len(fit.mean), fit.diagnostics.khat) for fit in fits.values()]
+    table = pd.DataFrame(rows, list(fits), ["elbo", "mcse", "parameters", "khat"])
+    table = table.sort_values("elbo", ascending=False, kind="stable")
+    errors = table["mcse"].to_numpy()
+    table.insert(2, "difference", table["elbo"] - table["elbo"].iloc[0])
+    table.insert(3, "difference_mcse", np.r_[0.0, np.hypot(errors[1:], errors[0])])
+    return table
+
+
+def _same(a: list[float], b: list[float]) -> bool:
+    """Two columns' means and sds, up to float32 rounding of their values."""
+    return bool(
+        np.allclose(a[:2], b[:2], rtol=0, atol=1e-7 * abs(a[1]) + 1e-12 * abs(a[0]) + 1e-7 * min(abs(a[0]), a[1] * 1e3))
+    )
+
+
+def _difference(first: Fit, second: Fit) -> str | None:
+    """How their data differ, as far as sums show."""
+    a, b = first._origin.fingerprint, second._origin.fingerprint
+    rows = first.diagnostics.rows_used, second.diagnostics.rows_used
+    cure = "Drop the rows that either model cannot use, and fit both to the rest"
+    if rows[0] != rows[1]:
+        return f"they used different rows, {rows[0]:,} and {rows[1]:,}. {cure}"
+    if "response" in a and "response" in b:
+        if not np.isclose(a["response"][0], b["response"][0], rtol=1e-9, atol=0):
+            return "they have different weights or trials"
+        if not _same(a["response"][1:], b["response"][1:]):
+            return "they have different responses, or different rows"
+        named = first._origin.design is not None and second._origin.design is not None
+        for name in a["columns"].keys() & b["columns"].keys():
+            left, right = a["columns"][name], b["columns"][name]
+            if not _same(left, right) and named:  # whereas x1 may be any column of an array
+                return f"they used different rows, since {name!r} differs between them. {cure}"
+            if _same(left, right) and abs(left[2] - right[2]) > 1e-7:
+                return "they have different responses, or the same values in different rows"
+        return None
+    # A user's model does not say which array is the response, so any one in common will do.
+    arrays = [each.get("arrays") or ([each["response"][1:]] if each else []) for each in (a, b)]
+    if all(arrays) and not any(_same(left, right) for left in arrays[0] for right in arrays[1] if left[1] > 0):
+        return "they have no array in common, so their rows or responses differ"
+    return None

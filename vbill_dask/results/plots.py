@@ -1,0 +1,91 @@
+"""Figures, and draws for ArviZ's. Both libraries are optional."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, suggestion
+from .posterior import Posterior, half_width
+
+_MOST_DENSITIES = 12
+_MOST_LABELS = 120
+
+
+def _optional(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        if error.name != package:
+            raise
+        raise ModuleNotFoundError(f"This needs {package}: pip install {package}", name=package) from None
+
+
+def marginals(posterior: Posterior, names: Sequence[str] | None) -> Any:
+    names = [names] if isinstance(names, str) else list(posterior.names if names is None else names)
+    for name in names or [""]:
+        if name not in posterior.names:
+            raise InputError(f"{name!r} is not a parameter. {suggestion(name, posterior.names)}")
+    index = pd.Index(posterior.names).get_indexer(names)
+    draw = _densities if len(names) <= _MOST_DENSITIES else _forest
+    return draw(_optional("matplotlib.pyplot"), names, posterior.mean[index], posterior.sd[index])
+
+
+def _densities(pyplot: Any, names: list[str], means: np.ndarray, sds: np.ndarray) -> Any:
+    rows = -(-len(names) // 4)
+    columns = -(-len(names) // rows)
+    figure = pyplot.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
+    z = np.linspace(-4, 4, 401)
+    for position, (name, mean, sd) in enumerate(zip(names, means, sds, strict=True), 1):
+        axes, density = figure.add_subplot(rows, columns, position), np.exp(-(z**2) / 2) / (sd * np.sqrt(2 * np.pi))
+        axes.plot(mean + sd * z, density)
+        axes.fill_between(mean + sd * z, density, where=np.abs(z) < half_width(0.95), alpha=0.25, linewidth=0)
+        axes.set_title(name, fontsize=10, parse_math=False)
+        axes.set(yticks=[], ylim=(0, None))
+        axes.locator_params(axis="x", nbins=4)
+        axes.spines[["left", "top", "right"]].set_visible(False)
+    return figure
+
+
+def _forest(pyplot: Any, names: list[str], means: np.ndarray, sds: np.ndarray) -> Any:
+    figure, axes = pyplot.subplots(figsize=(7, 1 + 0.22 * min(len(names), _MOST_LABELS)), layout="constrained")
+    rows, step = np.arange(len(names)), -(-len(names) // _MOST_LABELS)
+    axes.axvline(0, color="0.7", linewidth=0.8)
+    axes.errorbar(means, rows, xerr=half_width(0.95) * sds, fmt="o", markersize=3)
+    axes.set_yticks(rows[::step], names[::step], fontsize=9, parse_math=False)
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="posterior mean and 95% interval")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def convergence(history: pd.DataFrame, reason: str) -> Any:
+    figure, (left, right) = _optional("matplotlib.pyplot").subplots(1, 2, figsize=(9, 3), layout="constrained")
+    left.plot(history["elbo"] - history["elbo"].iloc[-5:].mean(), marker=".")
+    left.set_ylabel("lower bound, less its final value")
+    right.semilogy(history["move"].clip(lower=1e-12), marker=".")
+    right.set_ylabel("largest step, in posterior sds")
+    for axes in (left, right):
+        axes.set_xlabel("iteration")
+        axes.locator_params(axis="x", integer=True)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(f"Stopped because {reason}", fontsize=10, parse_math=False, wrap=True)
+    return figure
+
+
+def to_arviz(draws: pd.DataFrame, chains: int) -> Any:
+    arviz = _optional("arviz")
+    posterior: dict[str, np.ndarray] = {}
+    for name, values in draws.items():
+        key = str(name).replace("/", "∕")  # xarray's trees take a slash for a path
+        while key in ("chain", "draw") or key in posterior:
+            key += "_"
+        posterior[key] = values.to_numpy().reshape(chains, -1)
+    # Each version takes the other's form without complaint, and returns nonsense.
+    return (
+        arviz.from_dict(posterior=posterior)
+        if arviz.__version__.startswith("0.")
+        else arviz.from_dict({"posterior": posterior})
+    )
