@@ -132,12 +132,7 @@ def fit_arrays(
     arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
     effects, group = (["Intercept"], "group") if groups is not None else ([], None)
     origin = Origin(
-        family,
-        link,
-        terms,
-        effects,
-        group,
-        [name for name in ("offset", "weights", "trials") if name in arrays],
+        family, link, terms, effects, group, [name for name in ("offset", "weights", "trials") if name in arrays]
     )
     return _fit_to_arrays(arrays, _regression(origin, "y", settings), settings, origin, client, progress)
 
@@ -250,12 +245,7 @@ def _regression(origin: Origin, response: str, settings: Settings) -> Model:
 
 
 def _fit_to_arrays(
-    arrays: dict[str, Any],
-    model: Model,
-    settings: Settings,
-    origin: Origin,
-    client: Any,
-    progress: bool | None,
+    arrays: dict[str, Any], model: Model, settings: Settings, origin: Origin, client: Any, progress: bool | None
 ) -> Fit:
     def work(session: Session, measure: bool) -> Fit:
         read = align(session, arrays, measure)

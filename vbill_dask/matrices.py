@@ -39,6 +39,12 @@ def bordered(matrix: Array, edge: Array, corner: float) -> Array:
     return result
 
 
+def symmetric(lower: Array, size: int) -> Array:
+    """From the lower triangle of a matrix that may be larger."""
+    lower = lower[:size, :size]
+    return np.where(np.tri(size, dtype=bool), lower, lower.T)
+
+
 def gram(X: Matrix, weights: Array | None = None) -> Array:
     """X' diag(weights) X."""
     if weights is None:

@@ -31,7 +31,13 @@ class Moments:
         binary = ((head == 0) | (head == 1)).all(axis=0)
         for j in np.flatnonzero(binary & (second > 0)):
             binary[j] = np.count_nonzero(X[:, j] == 0) + np.count_nonzero(X[:, j] == 1) == rows
-        return Moments(total, shift + first / total, np.maximum(second - first**2 / total, 0), binary)
+        return Moments.about(total, shift, first, second, binary)
+
+    @staticmethod
+    def about(weight: float, shift: Array, first: Array, second: Array, binary: Array) -> "Moments":
+        """From weighted sums of the values less `shift`, and of their squares."""
+        gap = first / max(weight, 1e-300)
+        return Moments(weight, shift + gap, np.maximum(second - first * gap, 0), binary)
 
     def __add__(self, other: "Moments") -> "Moments":
         if not (self.weight and other.weight):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from dask.base import is_dask_collection
-from dask.task_spec import TaskRef
+from dask.task_spec import DataNode, TaskRef
 from scipy import sparse
 
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
 from ..errors import InputError, listing
-from .zarr_arrays import is_zarr, read_rows
+from .zarr_arrays import Direct, is_zarr, read_rows
 
 _CHUNK_BYTES = 32e6
 _MOST_ROWS = 1_000_000
@@ -132,7 +132,14 @@ def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict
 
     keys = {name: list(flatten(a.__dask_keys__())) for name, a in lazy.items()}
     graph = optimize(HighLevelGraph.merge(*(a.__dask_graph__() for a in lazy.values())), list(keys.values()))
-    return session.adopt(dict(graph)), {name: [TaskRef(key) for key in each] for name, each in keys.items()}
+    graph = {key: _direct(key, node) for key, node in dict(graph).items()}
+    return session.adopt(graph), {name: [TaskRef(key) for key in each] for name, each in keys.items()}
+
+
+def _direct(key: Any, node: Any) -> Any:
+    """The store under a `from_zarr` array, which its tasks only slice."""
+    value = node.value if isinstance(node, DataNode) else node
+    return DataNode(key, Direct(value)) if str(key).startswith("original-") and is_zarr(value) else node
 
 
 def _measured(session: Session, lazy: dict[str, Any], unknown: Sequence[str]) -> dict[str, Any]:

@@ -74,12 +74,7 @@ class _Facts:
         else:
             declared = self.levels.order is not None
             levels = plain_levels(self.levels.final)
-            entry |= {
-                "dtype": "int16",
-                "levels": levels,
-                "declared": declared,
-                "ordered": declared and self.ordered,
-            }
+            entry |= {"dtype": "int16", "levels": levels, "declared": declared, "ordered": declared and self.ordered}
         if self.missing and "levels" not in entry and not entry["dtype"].startswith("float"):
             entry["mask"] = f"_missing_{key}"
         if self.moments is not None and np.isfinite(self.moments.sd[0]):
@@ -167,12 +162,7 @@ def _fill(session: Session, chunks: Blocks, path: Path, group_by: str | None) ->
         spans = [(max(first - edges[i], 0), min(first + step, edges[i + 1]) - edges[i]) for i in inside]
         writes.append(call(_write, arrays, first, spans, *(parts.nodes[i] for i in inside)))
     session.compute("write", Blocks(writes, parts.graph))
-    group.attrs[STORE_KEY] = about | {
-        "complete": True,
-        "rows": rows,
-        "group_by": group_by,
-        "columns": entries,
-    }
+    group.attrs[STORE_KEY] = about | {"complete": True, "rows": rows, "group_by": group_by, "columns": entries}
 
 
 def check_target(path: Path, overwrite: bool) -> None:

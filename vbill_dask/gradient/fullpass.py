@@ -76,14 +76,7 @@ def _report(partial: Partial, model: Model) -> tuple[Totals, Expansion, int]:
 
 
 def run_pass(
-    session: Session,
-    chunks: Blocks,
-    model: Model,
-    center: Array,
-    root: Array,
-    quota: Quota,
-    seed: int,
-    number: int,
+    session: Session, chunks: Blocks, model: Model, center: Array, root: Array, quota: Quota, seed: int, number: int
 ) -> tuple[Totals, Pool]:
     """Read the data once."""
     scans = [call(_scan, node, model, center, root, quota, (seed, number, i)) for i, node in enumerate(chunks.nodes)]
@@ -97,13 +90,6 @@ def run_pass(
     session.reads += 1
     total = reduce(add, totals)
     pool = Pool(
-        session,
-        parts,
-        sizes,
-        [each.units for each in totals],
-        model,
-        total.expansion,
-        reduce(add, expansions),
-        seed,
+        session, parts, sizes, [each.units for each in totals], model, total.expansion, reduce(add, expansions), seed
     )
     return total, pool

@@ -31,10 +31,7 @@ def differences(sample: Sample, model: Model, point: Array) -> Array:
     """For each of a few groups of panels, what a finer rule changes: the value, and then the gradient."""
     rule = model.integration
     assert rule is not None
-    finer, rows = (
-        model.integrated_by(rule.reference()),
-        np.zeros((_GROUPS if rule.sampler else 1, 2 + len(point))),
-    )
+    finer, rows = (model.integrated_by(rule.reference()), np.zeros((_GROUPS if rule.sampler else 1, 2 + len(point))))
     for group, row in enumerate(rows):
         part = sample.take(np.arange(group, len(sample), len(rows)))
         change = finer.expand(part.units, point, part.weights) - model.expand(part.units, point, part.weights)

@@ -17,11 +17,7 @@ class Mode(NamedTuple):
 
 
 def maximize(
-    objective: Callable[[Array], Expansion],
-    start: Array,
-    longest_step: Array,
-    within: float,
-    steps: int = 100,
+    objective: Callable[[Array], Expansion], start: Array, longest_step: Array, within: float, steps: int = 100
 ) -> Mode:
     """Climb until the next step is shorter than `within` standard deviations."""
     here = objective(start)

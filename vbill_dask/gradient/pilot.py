@@ -85,7 +85,7 @@ def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tup
 def fit_pilot(pilot: Pilot, model: Model, prior_rule: PriorRule, seed: int) -> tuple[Model, Array, Array]:
     """The model as tuned to the pilot, the centre, and a guess at the precision of the whole data's posterior."""
     units = pilot.units
-    model = model.conditioned(units)
+    model = model.conditioned(units, pilot.count)
     summary = model.summarize(units)
     log_prior = prior_rule(model, summary)
 

@@ -72,11 +72,25 @@ class Quota:
         if self.uniform >= 1:
             sample = Sample(units, np.ones(count), leverage)
         else:
-            probability = leverage * self.per_leverage
-            probability += self.uniform
-            index = np.flatnonzero(rng.random(count) < probability)
-            sample = Sample(units.take(index), 1 / np.minimum(probability[index], 1.0), leverage[index])
+            index = self._chosen(leverage, rng)
+            probability = np.minimum(self.uniform + self.per_leverage * leverage[index], 1.0)
+            sample = Sample(units.take(index), 1 / probability, leverage[index])
         return sample.thin(self.limit(count), rng)
+
+    def _chosen(self, leverage: Array, rng: np.random.Generator) -> Array:
+        """A random number for every unit would cost as much as the likelihood, so most are ruled out first."""
+        count, rate = len(leverage), 5 * self.uniform
+        if rate > 0.25 or not self.per_leverage:
+            return np.flatnonzero(rng.random(count) < self.uniform + self.per_leverage * leverage)
+        level = (rate - self.uniform) / self.per_leverage
+        heavy, light = (
+            np.flatnonzero(leverage > level),
+            rng.choice(count, rng.binomial(count, rate), False, shuffle=False),
+        )
+        light = light[leverage[light] <= level]
+        index, chances = np.concatenate([heavy, light]), rng.random(len(heavy) + len(light))
+        chances[len(heavy) :] *= rate
+        return np.sort(index[chances < self.uniform + self.per_leverage * leverage[index]])
 
 
 def generator(seed: int, *place: int) -> np.random.Generator:

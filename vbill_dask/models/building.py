@@ -17,13 +17,7 @@ def check_trials(family: str, given: bool) -> None:
 
 
 def regression(
-    family: Family,
-    terms: list[str],
-    response: str,
-    effects: list[str],
-    group: str | None,
-    options: Options,
-    seed: int,
+    family: Family, terms: list[str], response: str, effects: list[str], group: str | None, options: Options, seed: int
 ) -> Regression:
     if group is None:
         return GLM(family, terms, response)

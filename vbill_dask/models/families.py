@@ -35,6 +35,13 @@ class Family:
     discrete: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False  # in the linear predictor
 
+    @property
+    def compiled(self) -> str | None:
+        """The name of its kernel in `compiled.simd`, if it has one. NumPy serves the others."""
+        return {(Bernoulli, Logit): "logit", (Binomial, Logit): "logit", (Poisson, Log): "poisson"}.get(
+            (type(self), self.link)
+        )
+
     def valid(self, y: Array, trials: Array | None) -> Array:
         return np.isfinite(y)
 

@@ -86,8 +86,8 @@ class Model:
         """The `summary` of a `Scan`, alone."""
         return 0
 
-    def conditioned(self, pilot: Units) -> "Model":
-        """The model in working coordinates that suit these data."""
+    def conditioned(self, pilot: Units, count: float) -> "Model":
+        """The model in working coordinates that suit these data, which have about `count` units in all."""
         return self
 
     def tuned(self, pilot: Units, center: Array) -> "Model":

@@ -13,9 +13,10 @@ from ..matrices import as_block, block_rows, gram
 from ..moments import Moments
 from ..units import Array, Matrix, Units
 from . import conditioning
-from .families import Family
+from .families import Family, Terms
 from .links import Identity, Log
 from .protocol import Model
+from .sweep import Sweep, pays, sweep
 
 _PRIOR_WIDTH = 5.0  # prior sd of the change in the linear predictor, for a typical change in a column
 _INFLATION_LIMIT = 10.0  # columns more entangled than this get a wider prior
@@ -54,6 +55,7 @@ class Regression(Model):
     response: str
     change: Matrix | None = None  # the basis of the coefficients, unless it is the identity
     needs_gram: bool = False
+    large: bool = False  # whether the data repay the loading of compiled code
 
     @cached_property
     def names(self) -> list[str]:  # type: ignore[override]
@@ -73,10 +75,10 @@ class Regression(Model):
     def separable(self) -> int:
         return len(self.terms) if self.family.discrete else 0
 
-    def ready(self, units: Units) -> Units:
-        """A block in float64 and working coordinates."""
+    def ready(self, units: Units, arranged: bool = True) -> Units:
+        """A block in float64 and working coordinates. Compiled code does not need it `arranged` for NumPy."""
         columns = {
-            name: a if name == "group" else as_block(a) if a.ndim == 2 else np.asarray(a, np.float64)
+            name: a if name == "group" else as_block(a) if a.ndim == 2 and arranged else np.asarray(a, np.float64)
             for name, a in units.columns.items()
         }
         columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self.change)
@@ -102,19 +104,30 @@ class Regression(Model):
         assert total is not None
         return total
 
-    def summarize_block(self, block: Units, scale: Array | None = None) -> Summary:
+    def summarize_block(self, block: Units, scale: Array | None = None, swept: Sweep | None = None) -> Summary:
         weights = product(block.get("weights"), scale)
         y, trials, offset, effects = block["y"], block.get("trials"), block.get("offset"), block.get("Z")
-        if trials is not None:
-            y = y / np.maximum(trials, 1)
+        if swept is not None and self.change is None:
+            design, response, products = swept.design, swept.response, swept.products
+        else:
+            y = y if trials is None else y / np.maximum(trials, 1)
+            design, response = Moments.of(block["raw"], weights), Moments.of(y[:, None], product(weights, trials))
+            products = product(y, weights) @ block["raw"]
         return Summary(
-            Moments.of(block["raw"], weights),
-            Moments.of(y[:, None], product(weights, trials)),
-            product(y, weights) @ block["raw"],
+            design,
+            response,
+            products,
             None if offset is None else Moments.of(offset[:, None], weights),
             None if effects is None else Moments.of(effects, weights),
             gram(block["X"], weights) if self.needs_gram else None,
         )
+
+    def sweeps(self, X: Matrix) -> bool:
+        return self.large and not sparse.issparse(X)
+
+    def swept(self, block: Units, coefficients: Array, probes: Array, given: Terms | None) -> tuple[Sweep, Summary]:
+        found = sweep(block, self.family, coefficients, probes, given)
+        return found, self.summarize_block(block, swept=found)
 
     def predictor_scale(self, summary: Summary) -> float:
         """The size of an ordinary change in the linear predictor."""
@@ -143,13 +156,13 @@ class Regression(Model):
             mean, sd = np.append(mean, np.log(unit)), np.append(sd, _PRIOR_WIDTH)
         return mean, sd
 
-    def conditioned(self, pilot: Units) -> Self:
-        X = as_block(pilot["X"])
+    def conditioned(self, pilot: Units, count: float) -> Self:
+        X, model = as_block(pilot["X"]), replace(self, large=pays(count * pilot.rows / len(pilot), len(self.terms)))
         moments, plain = Moments.of(X), gram(X)
         # Half the limit, so that a pilot's noise seldom costs a second pass.
         if not conditioning.entangled(plain, moments, _INFLATION_LIMIT / 2):
-            return self
-        return replace(self, change=conditioning.find_basis(X, moments)[0], needs_gram=True)
+            return model
+        return replace(model, change=conditioning.find_basis(X, moments)[0], needs_gram=True)
 
     def revised(self, summary: Summary, expansion: Expansion) -> Self | None:
         if summary.design.weight == 0:

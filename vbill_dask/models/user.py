@@ -128,7 +128,7 @@ class UserModel(Model):
     def default_prior(self, summary: Any) -> tuple[Array, Array]:
         return self.first, np.full(len(self.first), PRIOR_SD)
 
-    def conditioned(self, pilot: Units) -> Self:
+    def conditioned(self, pilot: Units, count: float) -> Self:
         block = _few(pilot)
         bad = np.count_nonzero(~np.isfinite(self._values(block, self.first)(self.first)))
         if bad:
@@ -221,7 +221,7 @@ class UserPanel(UserModel):
             return value, (up - down) / 2e-3, _not_too_flat(-bends / 1e-6)
 
         modes, roots = find_modes(local, block, segments, np.full(len(segments), 1.0), size)
-        whitened, log_weights = self.rule.place(modes, roots, block["group"][block.bounds[:-1]])
+        whitened, log_weights = self.rule.place(modes, roots, *self.rule.standard(block["group"][block.bounds[:-1]]))
         effects = np.einsum("ij,jkp->ikp", root, whitened)
         by_row = segments.spread(effects).reshape(size, -1).T
         repeated = [np.concatenate([chunk] * len(log_weights)) for chunk in _chunks(block)]

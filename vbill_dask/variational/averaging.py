@@ -28,11 +28,7 @@ def find_target(state: State, probe: Probe, basis: Matrix) -> Target:
     growth = 1 - np.einsum("ij,ij->j", columns, probe.curvature @ columns) / variance
     sd = np.sqrt(variance)
     return Target(
-        state.mean + shift,
-        sd,
-        np.concatenate([basis @ shift / sd, growth]),
-        variance * (1 + growth),
-        probe.elbo,
+        state.mean + shift, sd, np.concatenate([basis @ shift / sd, growth]), variance * (1 + growth), probe.elbo
     )
 
 

@@ -89,12 +89,7 @@ def _parameters(state: State, basis: Matrix) -> Array:
 
 
 def _conclude(
-    state: State,
-    average: Average,
-    met: bool,
-    history: list[dict[str, float]],
-    basis: Matrix,
-    options: Options,
+    state: State, average: Average, met: bool, history: list[dict[str, float]], basis: Matrix, options: Options
 ) -> Outcome:
     if not len(average):
         unknown = np.full(len(state.mean), np.nan)

@@ -31,11 +31,7 @@ class _Prototype:
         values = expression.values(row, survey.state)
         if isinstance(values, Coded):
             levels = survey.levels[expression.text].final if values.levels is None else pd.Index(values.levels)
-            self.variable, self.size, self._coded = (
-                Variable(expression, plain_levels(levels)),
-                len(levels),
-                values,
-            )
+            self.variable, self.size, self._coded = (Variable(expression, plain_levels(levels)), len(levels), values)
         elif values.ndim == 2:
             self.size, self._numbers = values.shape[1], expression.evaluate(row, survey.state)
 

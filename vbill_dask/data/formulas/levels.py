@@ -57,10 +57,7 @@ class Strays:
     def __add__(self, other: "Strays") -> "Strays":
         examples = tuple(dict.fromkeys(self.examples + other.examples))[:8]
         return Strays(
-            self.numbers + other.numbers,
-            self.words + other.words,
-            max(self.distinct, other.distinct),
-            examples,
+            self.numbers + other.numbers, self.words + other.words, max(self.distinct, other.distinct), examples
         )
 
     def check(self, name: str) -> None:

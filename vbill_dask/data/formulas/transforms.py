@@ -58,12 +58,7 @@ class _FromMoments:
     def settle(self, state: State, measures: list[Any]) -> State:
         nodes, weights = map(np.concatenate, zip(*measures, strict=True))
         diagonal, beside = _recurrence(nodes, weights, self.degree + 1)
-        return {
-            "done": True,
-            "rows": round(weights.sum()),
-            "diagonal": diagonal.tolist(),
-            "beside": beside.tolist(),
-        }
+        return {"done": True, "rows": round(weights.sum()), "diagonal": diagonal.tolist(), "beside": beside.tolist()}
 
 
 class Scale(_FromMoments):
@@ -107,11 +102,7 @@ class Spline:
         extrapolation: str = "raise",
     ) -> None:
         self.x, self.knots, self.bounds = _numbers(x), knots, (lower_bound, upper_bound)
-        self.keywords = {
-            "degree": degree,
-            "include_intercept": include_intercept,
-            "extrapolation": extrapolation,
-        }
+        self.keywords = {"degree": degree, "include_intercept": include_intercept, "extrapolation": extrapolation}
         self.count = df - degree - include_intercept if df else 0
         if self.count < 0 or (df is not None and knots is not None):
             raise ValueError(f"give either knots, or a df of at least {degree + include_intercept}")
@@ -143,11 +134,7 @@ class Spline:
                     "bounds": bounds,
                     "knots": [] if self.knots is None else list(map(float, self.knots)),
                 }
-            return {
-                "bounds": bounds,
-                "targets": targets,
-                "brackets": values[np.clip(ends, 0, len(values) - 1)],
-            }
+            return {"bounds": bounds, "targets": targets, "brackets": values[np.clip(ends, 0, len(values) - 1)]}
         knots = []
         for k, target in enumerate(state["targets"]):
             values, counts = map(np.concatenate, zip(*(inside[k] for _, inside in measures), strict=True))

@@ -53,15 +53,7 @@ class TextFile:
                     block = block if decoder is None else decoder.decode(block).encode()
                     yield block.removeprefix(codecs.BOM_UTF8) if first else block
                     block, first = stream.read(size), False
-        except (
-            OSError,
-            EOFError,
-            RuntimeError,
-            UnicodeError,
-            zlib.error,
-            lzma.LZMAError,
-            zipfile.BadZipFile,
-        ) as error:
+        except (OSError, EOFError, RuntimeError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise InputError(f"{self} is damaged or cannot be read: {error}.") from None
 
 

@@ -9,23 +9,7 @@ from ...errors import InputError
 
 # pandas' spellings, and those of SAS, Stata and SQL dumps.
 MISSING = (
-    *(
-        "",
-        "NA",
-        "N/A",
-        "n/a",
-        "na",
-        "NaN",
-        "nan",
-        "NAN",
-        "-NaN",
-        "-nan",
-        "NULL",
-        "null",
-        "Null",
-        "None",
-        "<NA>",
-    ),
+    *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-NaN", "-nan", "NULL", "null", "Null", "None", "<NA>"),
     *("#N/A", "#NA", "#N/A N/A", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN", ".", "\\N"),
 )
 

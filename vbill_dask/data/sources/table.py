@@ -65,13 +65,7 @@ def position_of(name: str, names: Sequence[str], where: str) -> int:
 
 def is_numeric(dtype: Any) -> bool:
     if isinstance(dtype, pa.DataType):
-        tests = (
-            pa.types.is_integer,
-            pa.types.is_floating,
-            pa.types.is_boolean,
-            pa.types.is_null,
-            pa.types.is_decimal,
-        )
+        tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null, pa.types.is_decimal)
         return any(test(dtype) for test in tests)
     return pd.api.types.is_numeric_dtype(dtype)
 
@@ -114,8 +108,7 @@ class MemoryTable(Table):
         blocks = Blocks(nodes, rows=[last - first for first, last in spans])
         types = {name: values.dtype if isinstance(values, pd.Series) else values.type for name, values in whole.items()}
         return Selection(
-            lambda names: blocks.map(_subset, tuple(names)),
-            {name for name in types if is_numeric(types[name])},
+            lambda names: blocks.map(_subset, tuple(names)), {name for name in types if is_numeric(types[name])}
         )
 
 

@@ -3,8 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from ...units import Array
+from ...units import Array, Matrix
 
 
 class Segments:
@@ -30,6 +31,10 @@ class Segments:
         if self._ones is None:
             return np.add.reduceat(values, self.starts[:-1], axis=-1)
         return (values.reshape(-1, len(self._ones)) @ self._ones).reshape(*values.shape[:-1], -1)
+
+    def weigh(self, weights: Array, X: Matrix) -> Matrix:
+        """The weighted sum of each panel's rows of X."""
+        return sparse.csr_array((weights, np.arange(len(weights)), self.starts), (len(self), len(weights))) @ X
 
     def spread(self, values: Array) -> Array:
         return values.take(self.panel, axis=-1, mode="clip")

@@ -1,6 +1,7 @@
 """The random effects' covariance LL', from log variances and the atanh of canonical partial correlations."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -58,3 +59,6 @@ class Covariance:
     def information(self, moments: Array, panels: float) -> Array:
         """Minus the expected Hessian, given the sum over panels of E[uu']."""
         return panels * self.constant - np.einsum("ijab,ab->ij", self.second, moments)
+
+
+covariance_at = lru_cache(maxsize=256)(lambda parameters, size: Covariance.of(np.array(parameters), size))

@@ -3,23 +3,28 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from ...expansion import Estimate, Expansion
-from ...matrices import project
+from ...matrices import gram, project
 from ...units import Array, Units
 from ..families import Terms
 from ..glm import row_leverage, sketch
 from ..protocol import Scan
 from ..regression import Regression, Summary
-from .batched import square
-from .covariance import Covariance, covariance_names
-from .louis import Block, GaussianPosterior, Posterior, expansion, weighted
+from ..sweep import MOST_COLUMNS
+from .block import Block
+from .covariance import Covariance, covariance_at, covariance_names
+from .louis import Integrals, compiled_integrals, expansion
+from .posterior import GaussianPosterior, Posterior, weighted
 from .rules import Rule
 
 _BLOCK_CELLS = 120_000  # points times rows
+_COMPILED_ROWS = 32_768
+_LONGEST_CELLS = 15_000  # of a panel in the compiled kernel, whose tiles hold a hundred of them
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,13 @@ class Panel(Regression):
 
     @property
     def cost(self) -> float:
+        if self._compiled:
+            return 4.0 + len(self.rule) / 4
         return 8.0 + 2 * (self.rule.size**2 if self.closed else len(self.rule))
+
+    @property
+    def _compiled(self) -> bool:
+        return self.family.compiled is not None and len(self.terms) <= MOST_COLUMNS
 
     def default_prior(self, summary: Summary) -> tuple[Array, Array]:
         mean, sd = super().default_prior(summary)
@@ -61,46 +72,74 @@ class Panel(Regression):
             sd, np.full(len(self.effects), 2.5), np.full(pairs, 1.5)
         ]
 
-    def _blocks(self, units: Units) -> Iterator[tuple[slice, Block]]:
-        rows = _BLOCK_CELLS // (self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule))
-        for span, block in units.blocks(max(rows, 16)):
-            if "Z" not in block.columns:  # a random intercept
-                block = replace(block, columns=block.columns | {"Z": np.ones((block.rows, 1))})
-            yield span, Block(self.ready(block))
+    def _blocks(self, units: Units, compiled: bool = True) -> Iterator[tuple[Any, Block]]:
+        """Each with the positions of its panels."""
+        compiled = compiled and self._compiled and not sparse.issparse(units["X"])
+        if "Z" not in units.columns:  # a random intercept
+            units = replace(units, columns=units.columns | {"Z": np.broadcast_to(1.0, (units.rows, 1))})
+        cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
+        if not compiled:
+            for span, block in units.blocks(max(_BLOCK_CELLS // cells, 16)):
+                yield span, Block(self.ready(block), self.rule, False)
+            return
+        rows = min(_COMPILED_ROWS, 8 * _BLOCK_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
+        for span, block in units.blocks(rows):
+            long = block.lengths > _LONGEST_CELLS // (len(self.terms) + 10)
+            if not long.any():
+                yield span, Block(self.ready(block, arranged=False), self.rule, True)
+                continue
+            positions = np.arange(span.start, span.stop)
+            for chosen, short in ((np.flatnonzero(~long), True), (np.flatnonzero(long), False)):
+                yield from ((positions[chosen][i], each) for i, each in self._blocks(block.take(chosen), short))
 
-    def _posterior(self, block: Block, point: Array) -> tuple[Posterior, Terms]:
-        """And the family's normalizer."""
+    def _parts(self, block: Block, point: Array) -> tuple[Array, Array, Covariance]:
+        """The linear predictor without the effects, the family's extra parameter, and the effects' covariance."""
         units, size, first = block.units, len(self.terms), len(point) - len(self.variance_names)
-        eta, extra = units["X"] @ point[:size], point[size:first]
+        eta = units["X"] @ point[:size]
         if "offset" in units.columns:
             eta += units["offset"]
-        covariance = Covariance.of(point[first:], len(self.effects))
-        posterior = (GaussianPosterior if self.closed else Posterior)(
-            block, self.family, self.rule, eta, extra, covariance
-        )
-        return posterior, weighted(self.family.normalizer(units["y"], units.get("trials"), extra), units.get("weights"))
+        return eta, point[size:first], covariance_at(tuple(point[first:]), len(self.effects))
+
+    def _posterior(self, block: Block, eta: Array, extra: Array, covariance: Covariance) -> Posterior:
+        return (GaussianPosterior if self.closed else Posterior)(block, self.family, eta, extra, covariance)
+
+    def _normalizer(self, block: Block, extra: Array) -> Terms:
+        units = block.units
+        return weighted(self.family.normalizer(units["y"], units.get("trials"), extra), units.get("weights"))
+
+    def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Terms]:
+        eta, extra, covariance = self._parts(block, point)
+        if block.compiled:
+            found = compiled_integrals(block, self.family.compiled == "logit", eta, covariance, scale)
+        else:
+            found = self._posterior(block, eta, extra, covariance).integrals(scale)
+        return covariance, found, self._normalizer(block, extra)
 
     def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
         totals = np.zeros(len(draws))
         for span, block in self._blocks(units):
+            scale = np.ones(len(block.segments)) if weights is None else weights[span]
+            by_row = block.segments.spread(scale)
             for s, draw in enumerate(draws):
-                posterior, rest = self._posterior(block, draw)
-                values = posterior.values + block.segments.sum(np.zeros(block.units.rows) + rest.value)
-                totals[s] += values.sum() if weights is None else values @ weights[span]
+                eta, extra, covariance = self._parts(block, draw)
+                if block.compiled:
+                    values = compiled_integrals(block, self.family.compiled == "logit", eta, covariance, None).values
+                else:
+                    values = self._posterior(block, eta, extra, covariance).values
+                if not s or len(extra):
+                    rest = np.sum(by_row * self._normalizer(block, extra).value)
+                totals[s] += values @ scale + rest
         return totals
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
-        values, gradients, hessian = (
-            np.zeros(len(draws)),
-            np.zeros(draws.shape),
-            np.zeros((draws.shape[1],) * 2),
-        )
+        values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)
         for span, block in self._blocks(units):
+            scale = np.ones(len(block.segments)) if weights is None else weights[span]
+            X, by_row = block.units["X"], block.segments.spread(scale)
             for s, draw in enumerate(draws):
-                posterior, rest = self._posterior(block, draw)
-                part = expansion(
-                    posterior, posterior.averages(), rest, draw, None if weights is None else weights[span]
-                )
+                covariance, found, rest = self._integrals(block, draw, scale)
+                own = (found.terms.slope * by_row) @ X, gram(X, found.terms.curvature * by_row)
+                part = expansion(block, covariance, found, rest, draw, scale, own)
                 values[s] += part.value
                 gradients[s] += part.gradient
                 hessian += part.hessian
@@ -110,30 +149,35 @@ class Panel(Regression):
         size, probes = len(self.terms), sketch(root)
         total, summary, leverage = Expansion.zero(point), None, np.empty(len(units))
         for span, block in self._blocks(units):
-            posterior, rest = self._posterior(block, point)
-            averages, segments, X = posterior.averages(), block.segments, block.units["X"]
-            total += expansion(posterior, averages, rest, point, None)
-            part = self.summarize_block(block.units)
+            segments, X, scale = block.segments, block.units["X"], np.ones(len(block.segments))
+            covariance, found, rest = self._integrals(block, point, scale)
+            terms, slopes = found.terms, segments.weigh(found.terms.slope, X)
+            if self.sweeps(X):
+                weights = np.maximum(block.units.columns.get("weights", 1.0), 1e-300)
+                unweighted = Terms(0.0, np.zeros(len(X)), terms.curvature / weights)
+                swept, part = self.swept(block.units, point[:size], probes[:, :size], unweighted)
+                information, curvatures = swept.information, swept.leverage
+            else:
+                part, information = self.summarize_block(block.units), gram(X, terms.curvature)
+                curvatures = row_leverage(X, probes[:, :size], terms.curvature)
+            total += expansion(block, covariance, found, rest, point, scale, (terms.slope @ X, information))
             summary = part if summary is None else summary + part
 
             # A panel matters through its gradient, or through the curvature that its effects do not absorb.
-            terms, covariance = averages.terms, posterior.covariance
-            others = np.einsum("rab,abp->rp", covariance.first, averages.effects) - covariance.traces[:, None]
+            others = np.einsum("rab,abp->rp", covariance.first, found.effects) - covariance.traces[:, None]
             if self.family.extra:
                 others = np.vstack([segments.sum(terms.extra_slope + rest.extra_slope), others])
-            gradients = segments.sum(project(X, probes[:, :size]) * terms.slope) + probes[:, size:] @ others
-            unabsorbed = np.einsum("iip->p", square(posterior.roots)) / len(self.effects)
-            curvatures = segments.sum(row_leverage(X, probes[:, :size], terms.curvature))
-            leverage[span] = np.einsum("kp,kp->p", gradients, gradients) + unabsorbed * curvatures
+            gradients = project(slopes, probes[:, :size]) + probes[:, size:] @ others
+            leverage[span] = np.einsum("kp,kp->p", gradients, gradients) + found.unabsorbed * segments.sum(curvatures)
         return Scan(total, leverage, summary)
 
     def group_effects(self, units: Units, draws: Array) -> tuple[Array, Array]:
         """The mean (q, panels) and covariance (q, q, panels) of the effects, over draws of the parameters."""
         size = len(self.effects)
         means, squares = np.zeros((size, len(units))), np.zeros((size, size, len(units)))
-        for span, block in self._blocks(units):
+        for span, block in self._blocks(units, compiled=False):
             for draw in draws:
-                posterior = self._posterior(block, draw)[0]
+                posterior = self._posterior(block, *self._parts(block, draw))
                 (mean, covariance), root = posterior.moments(), posterior.covariance.root
                 means[:, span] += root @ mean
                 squares[..., span] += np.einsum("ia,abp,jb->ijp", root, covariance + mean * mean[:, None], root)

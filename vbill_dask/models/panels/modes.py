@@ -11,8 +11,8 @@ from .batched import Segments, inverse_root
 # From a block, its segments and effects (q, panels), to each panel's log-likelihood, gradient and curvature.
 Local = Callable[[Units, Segments, Array], tuple[Array, Array, Array]]
 
-_CLOSE = 0.03**2  # a last step shorter than this, in squared sds, leaves an error of a thousandth
-_MOST_STEPS = 300
+CLOSE = 0.03**2  # a last step shorter than this, in squared sds, leaves an error of a thousandth
+MOST_STEPS = 300
 
 
 def find_modes(local: Local, block: Units, segments: Segments, reach: Array, size: int) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def find_modes(local: Local, block: Units, segments: Segments, reach: Array, siz
     count, identity = len(segments), np.eye(size)[:, :, None]
     modes, roots, index = np.zeros((size, count)), np.full((size, size, count), np.nan), np.arange(count)
     point, step, best, active = modes.copy(), modes.copy(), np.full(count, -np.inf), np.ones(count, bool)
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         trial = point + step
         value, gradient, curvature = local(block, segments, trial)
         value = value - 0.5 * np.einsum("ip,ip->p", trial, trial)
@@ -42,7 +42,7 @@ def find_modes(local: Local, block: Units, segments: Segments, reach: Array, siz
                 np.where(better, newton, step / 3),
                 np.where(better, value, best),
             )
-        done = np.flatnonzero(active & better & (np.einsum("ip,ip->p", whitened, whitened) < _CLOSE))
+        done = np.flatnonzero(active & better & (np.einsum("ip,ip->p", whitened, whitened) < CLOSE))
         modes[:, index[done]], roots[..., index[done]] = (point + step)[:, done], root[..., done]
         active[done] = False
         active &= np.isfinite(best)

@@ -91,7 +91,7 @@ class Rule:
     def adjustable(self) -> bool:
         return not self.fixed and len(self.finer()) <= _MOST_POINTS and (bool(self.sampler) or self.points < _NODES[-1])
 
-    def _standard(self, keys: Array) -> tuple[Array, Array | float]:
+    def standard(self, keys: Array) -> tuple[Array, Array]:
         """Points (q, count, panels or 1) for a standard normal, and their log weights."""
         if not self.sampler:
             return _hermite(self.points, self.size)
@@ -105,11 +105,10 @@ class Rule:
         points = special.ndtri(np.maximum(uniforms, 1e-17))
         # With exact first and second moments, Louis' identity does not drown in noise on long panels.
         points = np.einsum("ijp,jkp->ikp", invert_lower(cholesky(square(points) / half)), points)
-        return np.concatenate([points, -points], axis=1), -np.log(self.points)
+        return np.concatenate([points, -points], axis=1), np.full((self.points, 1), -np.log(self.points))
 
-    def place(self, modes: Array, roots: Array, keys: Array) -> tuple[Array, Array]:
+    def place(self, modes: Array, roots: Array, points: Array, log_weights: Array) -> tuple[Array, Array]:
         """Effects (q, points, panels), and the log weights that integrate a likelihood against their prior."""
-        points, log_weights = self._standard(keys)
         if self.sampler:  # a posterior's tails are wider than its curvature says, unless data or prior dominate
             covariance = square(roots)
             squared = square(covariance)
