@@ -28,21 +28,26 @@ def has_extra(family):
     return family in ("negative_binomial", "gamma", "gaussian")
 
 
-def distribution(family, link, eta, extra=0.5, trials=None):
+def _form(family, link, eta, extra, trials):
     mean, scale = INVERSE_LINKS[link](eta), np.exp(extra)
     return {
-        "bernoulli": lambda: stats.bernoulli(mean),
-        "binomial": lambda: stats.binom(trials, mean),
-        "poisson": lambda: stats.poisson(mean),
-        "negative_binomial": lambda: stats.nbinom(scale, scale / (scale + mean)),
-        "gamma": lambda: stats.gamma(scale, scale=mean / scale),
-        "gaussian": lambda: stats.norm(mean, scale),
+        "bernoulli": lambda: (stats.bernoulli, mean),
+        "binomial": lambda: (stats.binom, trials, mean),
+        "poisson": lambda: (stats.poisson, mean),
+        "negative_binomial": lambda: (stats.nbinom, scale, scale / (scale + mean)),
+        "gamma": lambda: (stats.gamma, scale, 0, mean / scale),
+        "gaussian": lambda: (stats.norm, mean, scale),
     }[family]()
 
 
+def distribution(family, link, eta, extra=0.5, trials=None):
+    kind, *parameters = _form(family, link, eta, extra, trials)
+    return kind(*parameters)
+
+
 def log_density(family, link, y, eta, extra=0.5, trials=None):
-    frozen = distribution(family, link, eta, extra, trials)
-    return frozen.logpdf(y) if family in ("gamma", "gaussian") else frozen.logpmf(y)
+    kind, *parameters = _form(family, link, eta, extra, trials)  # freezing it would take most of the time
+    return (kind.logpdf if family in ("gamma", "gaussian") else kind.logpmf)(y, *parameters)
 
 
 def logistic_data(rows, columns=3, seed=0):

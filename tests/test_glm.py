@@ -38,9 +38,10 @@ def test_every_family_matches_its_exact_posterior(family, link):
     y = distribution(family, link, X @ [0.2, 0.5] + offset, trials=trials).rvs(random_state=rng)
 
     def log_posterior(point):
-        return weights @ log_density(family, link, y, X @ point[:2] + offset, point[-1], trials) + log_prior(point)
+        values = log_density(family, link, y, X @ point[:2] + offset, point[-1], trials)
+        return weights @ np.maximum(values, -1e4) + log_prior(point)
 
-    mean, sd, evidence = exact_posterior(log_posterior, np.zeros(2 + has_extra(family)), 512)
+    mean, sd, evidence = exact_posterior(log_posterior, np.zeros(2 + has_extra(family)), 2048)
     given = trials if family == "binomial" else None
     fit = logistic(X, y, family=family, link=link, offset=offset, weights=weights, trials=given)
     assert_close(fit, mean, sd)
@@ -161,7 +162,7 @@ FORMS = {
     "empty chunks": lambda X, y: (da.from_array(X, ((0, 1000, 0, 2000, 0), 3)), y),
     "unknown sizes": filtered,
     "unknown beside NumPy": lambda X, y: (filtered(X, y)[0], y),
-    "unknown and unlike": lambda X, y: (filtered(X, y)[0], da.from_array(y, 334)[da.ones(3000, bool, chunks=334)]),
+    "unknown and unlike": lambda X, y: (filtered(X, y)[0], da.from_array(y, 334)[da.from_array(y, 334) < 2]),
     "float32 and bool": lambda X, y: (X.astype(np.float32), y.astype(bool)),
     "Fortran order": lambda X, y: (np.asfortranarray(X), y[:, None]),
     "lists": lambda X, y: (X.tolist(), y.tolist()),

@@ -1,0 +1,90 @@
+import json
+import shutil
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from oracles import assert_same, panel_table, table
+
+import vbill_dask as vb
+from vbill_dask.data import grouping, store
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+def fit(data, formula="y ~ x"):
+    return vb.fit(formula, data, family="gaussian", seed=0)
+
+
+def test_a_store_of_version_1_opens_whole():
+    formula = "y ~ x + n + flag + town + size + when + `a b`"
+    expected = pd.read_csv(FIXTURES / "rows.csv", parse_dates=["when"])
+    expected["size"] = pd.Categorical(expected["size"], ["small", "large"])
+    found = fit(FIXTURES / "store-1.zarr", formula)
+    assert_same(found, fit(expected, formula))
+    assert found.diagnostics.rows_dropped == 3
+
+
+def test_levels_and_moments_are_stored(tmp_path):
+    frame = table()
+    group = zarr.open_group(vb.convert(dd.from_pandas(frame, 3), tmp_path / "s.zarr", columns=["x", "town"]))
+    x, town = group.attrs["vbill_dask"]["columns"]
+    assert (x["mean"], x["sd"]) == pytest.approx((frame.x.mean(), frame.x.std(ddof=0)))
+    np.testing.assert_array_equal(np.array(town["levels"])[group["town"][:]], frame.town)
+    np.testing.assert_array_equal(group["x"][:], frame.x)
+
+
+@pytest.mark.parametrize("groups", [300, 6000])
+def test_a_grouped_store_needs_no_shuffle(groups, tmp_path, monkeypatch):
+    frame = panel_table(groups, 18_000 // groups, "gaussian", "identity").sample(frac=1, random_state=0)
+    frame = frame.assign(g="id" + frame.g.astype(str)).reset_index(drop=True)
+    expected = fit(frame, "y ~ x + (1 | g)")
+    monkeypatch.setattr(store, "_CHUNK_ROWS", 1001)
+    path = vb.convert(dd.from_pandas(frame, 4), tmp_path / "s.zarr", group_by="g")
+    monkeypatch.setattr(grouping, "shuffled", None)
+    assert_same(fit(path, "y ~ x + (1 | g)"), expected)
+
+
+def test_nothing_is_overwritten_unless_asked(tmp_path):
+    path = vb.convert(table(50), tmp_path / "s.zarr")
+    with pytest.raises(vb.InputError, match="already exists"):
+        vb.convert(table(70), path)
+    with pytest.raises(vb.InputError, match="not a Zarr store"):
+        vb.convert(table(70), tmp_path, overwrite=True)
+    assert fit(path).diagnostics.rows_used == 50
+    vb.convert(table(70), path, overwrite=True)
+    assert fit(vb.convert(path, path, overwrite=True)).diagnostics.rows_used == 70
+
+
+def test_a_failed_conversion_keeps_the_old_store_and_is_not_taken_for_whole(tmp_path, monkeypatch):
+    path = vb.convert(table(50), tmp_path / "s.zarr")
+    fill = store._fill
+
+    def killed(session, chunks, partial, group_by):
+        with pytest.raises(vb.InputError):
+            fill(session, chunks, partial, group_by)
+        shutil.copytree(partial, tmp_path / "left.zarr")  # what a killed process would leave
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(store, "_fill", killed)
+    with pytest.raises(KeyboardInterrupt):
+        vb.convert(table(0), path, overwrite=True)
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["left.zarr", "s.zarr"]
+    assert fit(path).diagnostics.rows_used == 50
+    with pytest.raises(vb.InputError, match="did not finish"):
+        fit(tmp_path / "left.zarr")
+
+
+def test_a_lost_chunk_or_a_newer_version_is_an_error(tmp_path):
+    path = vb.convert(table(50), tmp_path / "s.zarr")
+    (path / "x/c/0").unlink()
+    with pytest.raises(vb.InputError, match="lost part of 'x'"):
+        fit(path)
+    document = json.loads((path / "zarr.json").read_text())
+    document["attributes"]["vbill_dask"]["version"] = 99
+    (path / "zarr.json").write_text(json.dumps(document))
+    with pytest.raises(vb.InputError, match="version 99.*Upgrade"):
+        fit(path)
