@@ -56,7 +56,8 @@ def test_dates_count_in_seconds():
 
 @pytest.mark.parametrize("rows", [500, 300_000])
 @pytest.mark.parametrize(
-    ("term", "named"), [("I(2 * x - n)", r"'x', 'n', 'I\(2"), ("I(0 * x + 3)", "'Intercept', 'I"), ("I(0 * x)", "always 0")]
+    ("term", "named"),
+    [("I(2 * x - n)", r"'x', 'n', 'I\(2"), ("I(0 * x + 3)", "'Intercept', 'I"), ("I(0 * x)", "always 0")],
 )
 def test_collinear_and_constant_columns_warn_and_predict_as_without_them(rows, term, named):
     frame = table(rows)
@@ -70,7 +71,11 @@ def test_collinear_and_constant_columns_warn_and_predict_as_without_them(rows, t
 @pytest.mark.parametrize("rows", [200, 200_000])
 @pytest.mark.parametrize(
     ("response", "family", "named"),
-    [("I(x > 2)", "bernoulli", "'x'"), ("I(flag | (town == 'Bern'))", "bernoulli", "Bern"), ("I(n * (town != 'Bern'))", "poisson", "Bern")],
+    [
+        ("I(x > 2)", "bernoulli", "'x'"),
+        ("I(flag | (town == 'Bern'))", "bernoulli", "Bern"),
+        ("I(n * (town != 'Bern'))", "poisson", "Bern"),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::vbill_dask.ConvergenceWarning")
 def test_separation_is_finite_and_names_the_terms(rows, response, family, named):

@@ -97,7 +97,9 @@ def test_importance_sampling_is_close_and_depends_on_the_panel_alone(sampler):
     model, units = model_and_units(frame, "bernoulli", "logit", 2, options)
     exact = model_and_units(frame, "bernoulli", "logit", 2, vb.Options(integration_points=15))[0].expand(units, point)
     found = model.expand(units, point)
-    np.testing.assert_array_less(np.abs(found.gradient - exact.gradient) / np.sqrt(-exact.hessian.diagonal()), {"rqmc": 0.2, "mc": 0.5}[sampler])
+    np.testing.assert_array_less(
+        np.abs(found.gradient - exact.gradient) / np.sqrt(-exact.hessian.diagonal()), {"rqmc": 0.2, "mc": 0.5}[sampler]
+    )
     halves = [model.expand(units.take(np.arange(i, 400, 2)), point) for i in range(2)]
     np.testing.assert_allclose((halves[0] + halves[1]).gradient, found.gradient, atol=1e-9)
 
@@ -239,6 +241,7 @@ def test_a_variance_of_15_gets_enough_nodes():
     assert_same(fit(frame), fit(frame, options=vb.Options(integration_points=101)), 0.04, 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
 def test_too_few_nodes_by_choice_warn():
     with pytest.warns(vb.ConvergenceWarning, match="integration_points"):
         fit(panel_table(1000, 5, cov=[[15.0]]), options=vb.Options(integration_points=3))

@@ -58,10 +58,12 @@ SOURCES = {
     "repeated index": lambda path: GAPS.set_axis(np.arange(600) % 7),
     "dict": lambda path: dict(GAPS.items()),
     "Dask": lambda path: dd.from_pandas(GAPS, 7),
-    "Dask with empty parts": lambda path: dd.from_pandas(pd.concat([GAPS.assign(y=99), GAPS], ignore_index=True), 6)
-    .map_partitions(lambda part: part[part.y != 99]),
-    "Dask's unknown categories": lambda path: dd.from_pandas(GAPS.sort_values("town", ascending=False), 7, sort=False)
-    .astype({"town": "category"}),
+    "Dask with empty parts": lambda path: dd.from_pandas(
+        pd.concat([GAPS.assign(y=99), GAPS], ignore_index=True), 6
+    ).map_partitions(lambda part: part[part.y != 99]),
+    "Dask's unknown categories": lambda path: dd.from_pandas(
+        GAPS.sort_values("town", ascending=False), 7, sort=False
+    ).astype({"town": "category"}),
     "polars": lambda path: pl.from_pandas(GAPS),
     "polars categories": lambda path: pl.from_pandas(GAPS[::-1]).cast({"town": pl.Categorical}),
     "Arrow": lambda path: pa.Table.from_pandas(GAPS),

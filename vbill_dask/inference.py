@@ -1,7 +1,7 @@
 """Joins the gradient estimator to the variational loop, and turns what they find into a `Fit`."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ from .variational.priors import LogPrior, Normal, Prior, PriorSpec, given_priors
 _MOST_WORK = 3e7  # GLM rows evaluated in one iteration, or for the Pareto k
 _RATIO_DRAWS = 1024
 _EXACT_ROWS = 5000
+_MOST_CELLS = 1_000_000  # draws times parameters, in one message
+_LIGHT_TAIL = 0.1  # the first draws suffice if Hill's estimate, and half the log ratios' sd, are under this
 _GAUSSIAN = 0.03  # with log ratios this steady, more draws cannot find a heavy tail that matters
 
 
@@ -77,11 +79,11 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, or
     rng = np.random.default_rng(settings.seed)
     outcome = optimize(_problem(session, centered, estimator, options), centered.mode, centered.precision, options, rng)
 
+    khat = _pareto_k(outcome, centered, estimator, rng)
     errors, elbo_errors, correction = [centered.pool_error], [centered.value_error], 0.0
-    if centered.integration is not None:
-        errors.append(centered.integration.errors)
-        correction = centered.integration.value
-        elbo_errors.append(correction / 4)  # the sample that measured it is small
+    if (rule := centered.integration) is not None:
+        outcome = replace(outcome, state=replace(outcome.state, mean=outcome.state.mean + rule.shift))
+        errors, elbo_errors, correction = [*errors, rule.errors], [*elbo_errors, rule.value_error], rule.value
     fit = make_fit(
         outcome,
         model.basis,
@@ -95,7 +97,7 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, or
         passes=session.reads,
         rows_used=totals.rows,
         rows_dropped=totals.dropped,
-        khat=_pareto_k(outcome, centered, estimator, rng),
+        khat=khat,
     )
     found, explained = data_warnings(centered)
     return with_warnings(
@@ -141,10 +143,15 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
     def work(effort: int) -> float:
         rows = estimator.units(effort) * totals.rows / totals.units
         overhead = 5000 if estimator.uniform or model.cost > 1 else 0  # of Python, for each draw
-        return (options.draws or model.draws << effort) * (rows * model.cost + overhead)
+        return (options.draws or draws << effort) * (rows * model.cost + overhead)
 
-    most_effort = max((effort for effort in range(9) if work(effort) <= _MOST_WORK), default=0)
-    return Problem(log_posterior, model.basis, model.draws, most_effort, totals.units, session.progress.iterating)
+    # Two draws for each parameter can be whitened, which makes them so much steadier that it repays any cost.
+    steady = 1 << (2 * len(model.names) - 1).bit_length()
+    draws = max(model.draws, steady if steady <= 64 else 0)
+    efforts = (each for each in range(9) if work(each) <= _MOST_WORK or draws << each <= min(steady, 512))
+    extra = 3 if centered.pool.whole and work(0) < _MOST_WORK / 10 else 0  # the loop's error is then all there is
+    report = session.progress.iterating
+    return Problem(log_posterior, model.basis, draws, max(efforts, default=0), totals.units, report, extra)
 
 
 def _pareto_k(outcome: Outcome, centered: Centered, estimator: DifferenceEstimator, rng: np.random.Generator) -> float:
@@ -152,9 +159,23 @@ def _pareto_k(outcome: Outcome, centered: Centered, estimator: DifferenceEstimat
     small = totals.rows <= _EXACT_ROWS
     if not len(outcome.log_ratios) or (not small and outcome.log_ratios.std() < _GAUSSIAN):
         return pareto_k(outcome.log_ratios)
-    noise = antithetic_points(_RATIO_DRAWS, len(state.mean), "rqmc", rng)
-    draws = state.mean + noise @ state.root.T
     rows = max(min(_MOST_WORK / _RATIO_DRAWS / cost, _EXACT_ROWS), 1000)
     size = 2 * totals.units if small else max(round(rows * totals.units / totals.rows), 100)
-    values = estimator.values(draws, size) + centered.log_prior(draws).values
-    return pareto_k(values + np.einsum("sd,sd->s", noise, noise) / 2)
+
+    def log_ratios(count: int) -> tuple[Array, float]:
+        """And the work for one draw, which a few long panels can make far more than `size` suggests."""
+        noise = antithetic_points(count, len(state.mean), "rqmc", rng)
+        draws = state.mean + noise @ state.root.T
+        found = [estimator.values(batch, size) for batch in np.array_split(draws, -(-draws.size // _MOST_CELLS))]
+        values = np.concatenate([each for each, _ in found]) + centered.log_prior(draws).values
+        return values + np.einsum("sd,sd->s", noise, noise) / 2, found[0][1] * cost
+
+    ratios, work = log_ratios(_RATIO_DRAWS // 8)
+    tail = np.sort(ratios)[-len(ratios) // 5 :]
+    doubtful = max(tail.mean() - tail[0], ratios.std() / 2) > _LIGHT_TAIL
+    for count, budget in ((_RATIO_DRAWS, 2 * _MOST_WORK), (4 * _RATIO_DRAWS, _MOST_WORK)):
+        count = int(min(count, budget / max(work, 1)))
+        if doubtful and count >= len(ratios):
+            ratios = np.concatenate([ratios, log_ratios(count)[0]])
+            doubtful = 0.45 < pareto_k(ratios) < 1
+    return pareto_k(ratios)

@@ -128,12 +128,17 @@ def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict
         return {}, {}
     from dask.array import optimize
     from dask.core import flatten
-    from dask.highlevelgraph import HighLevelGraph
+    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
     keys = {name: list(flatten(a.__dask_keys__())) for name, a in lazy.items()}
-    graph = optimize(HighLevelGraph.merge(*(a.__dask_graph__() for a in lazy.values())), list(keys.values()))
+    merged = HighLevelGraph.merge(*(a.__dask_graph__() for a in lazy.values()))
+    layers = {  # adopted first, since optimising buries data inside tasks
+        name: MaterializedLayer(session.adopt(dict(layer))) if isinstance(layer, MaterializedLayer) else layer
+        for name, layer in merged.layers.items()
+    }
+    graph = optimize(HighLevelGraph(layers, merged.dependencies), list(keys.values()))
     graph = {key: _direct(key, node) for key, node in dict(graph).items()}
-    return session.adopt(graph), {name: [TaskRef(key) for key in each] for name, each in keys.items()}
+    return graph, {name: [TaskRef(key) for key in each] for name, each in keys.items()}
 
 
 def _direct(key: Any, node: Any) -> Any:

@@ -20,6 +20,7 @@ from .pool import Pool
 from .sampling import AUDIT, Quota, generator
 
 _MOST_PASSES = 8
+_SKETCH = 8
 _POOR_INTEGRATION = 0.15  # posterior sd
 
 
@@ -49,7 +50,7 @@ def center_likelihood(
     model, center, precision = fit_pilot(pilot, model, prior_rule, seed)
     count, growth = pilot.count, (0.01 / tolerance) ** 2
     for number in range(_MOST_PASSES):
-        root = covariance_root(precision)
+        root = _sketch(covariance_root(precision))
         size = sample_size(count, len(center), pilot.units) * max(growth, 1)
         quota = _quota(pilot.units, model, center, root, count, size, number)
         totals, pool = run_pass(session, chunks_held, model, center, root, quota, seed, number)
@@ -63,7 +64,7 @@ def center_likelihood(
             result, finer = _judge_integration(result)
             revised = revised or finer
         if result is not None and (last or (result.trouble is None and revised is None)):
-            return result
+            return result if number else _without_luck(result, count / len(pilot.units))
         if result is not None and result.worst_error < np.sqrt(count / sum(pool.sizes)) / 2:
             center, precision = result.mode, result.precision
             growth *= 2 if number else 1
@@ -80,6 +81,24 @@ def center_likelihood(
         "The posterior has no mode that could be found. Look for extreme values in the data, or for a "
         "response that the model reproduces exactly, and consider a tighter prior."
     )
+
+
+def _without_luck(result: Centered, units_per_pilot_unit: float) -> Centered:
+    """With the error that other seeds would show, if this one's pilot fell closer to the mode than most do.
+
+    The pool's error grows with the squared distance from the centre to the draws, which is about chi-squared.
+    """
+    gap, size = result.mode - result.pool.exact.point, len(result.mode)
+    usual = np.sqrt(size * (size + 2)) * units_per_pilot_unit
+    factor = np.clip(usual / (gap @ result.precision @ gap + size), 1, 10)
+    return replace(result, pool_error=factor * result.pool_error)
+
+
+def _sketch(root: Array) -> Array:
+    """A few columns V for which |V'x|² is about |root' x|²."""
+    if len(root) <= _SKETCH:
+        return root
+    return root @ np.random.default_rng(0).standard_normal((_SKETCH, len(root))).T / np.sqrt(_SKETCH)
 
 
 def _quota(pilot: Units, model: Model, center: Array, root: Array, count: float, size: float, number: int) -> Quota:
@@ -154,7 +173,7 @@ def _judge_integration(result: Centered) -> tuple[Centered, Model | None]:
 
     found = discrepancy(measure(model, result.mode), model, root, count)
     result = replace(result, integration=found)
-    if found.worst > (4 if rule.sampler else 2) * TARGET and rule.adjustable:
+    if found.worst > (5 if rule.sampler else 2) * TARGET and rule.adjustable:
         return result, refined(model.integrated_by(rule.finer()), measure, result.mode, root, count)
     if found.worst > _POOR_INTEGRATION:
         trouble = f"{rule} leaves an error of {found.worst:.2g} posterior sd; raise integration_points"

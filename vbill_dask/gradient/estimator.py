@@ -41,10 +41,10 @@ class DifferenceEstimator:
             residual = pool.total("subsample", _weighted_residual, size, *arguments)
         return self.control.at(draws) + residual
 
-    def values(self, draws: Array, size: int) -> Array:
-        """The log-likelihood alone, from one subsample. It is exact if `size` covers the data."""
-        residuals = self.pool.total("ratios", _residual_values, size, self.control.point, draws, self.pool.seed)
-        return self.control.at(draws).values + residuals
+    def values(self, draws: Array, size: int) -> tuple[Array, float]:
+        """The log-likelihood alone, from one subsample, and the rows in that. Exact if `size` covers the data."""
+        found = self.pool.total("ratios", _residual_values, size, self.control.point, draws, self.pool.seed)
+        return self.control.at(draws).values + found[:-1], found[-1]
 
 
 def _residual_values(
@@ -52,7 +52,7 @@ def _residual_values(
 ) -> Array:
     sample = part.thin(np.ceil(size * share), generator(seed, RATIOS, position))
     taylor = model.expand(sample.units, center, sample.weights)
-    return model.values(sample.units, draws, sample.weights) - taylor.at(draws).values
+    return np.append(model.values(sample.units, draws, sample.weights) - taylor.at(draws).values, sample.units.rows)
 
 
 def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:

@@ -15,9 +15,11 @@ _ROWS = 8000
 
 
 class Discrepancy(NamedTuple):
-    errors: Array  # of the reported means
-    worst: float  # in posterior sds
-    value: float  # what a finer rule would add to the log-likelihood
+    worst: float  # the largest error of a reported mean, in posterior sds
+    shift: Array  # the correction to make to the means, in working coordinates
+    errors: Array  # that the reported means then still have
+    value: float  # the correction to make to the log-likelihood
+    value_error: float
 
 
 def thinned(sample: Sample, share: float, rng: np.random.Generator) -> Sample:
@@ -31,7 +33,7 @@ def differences(sample: Sample, model: Model, point: Array) -> Array:
     """For each of a few groups of panels, what a finer rule changes: the value, and then the gradient."""
     rule = model.integration
     assert rule is not None
-    finer, rows = (model.integrated_by(rule.reference()), np.zeros((_GROUPS if rule.sampler else 1, 2 + len(point))))
+    finer, rows = model.integrated_by(rule.reference()), np.zeros((_GROUPS, 2 + len(point)))
     for group, row in enumerate(rows):
         part = sample.take(np.arange(group, len(sample), len(rows)))
         change = finer.expand(part.units, point, part.weights) - model.expand(part.units, point, part.weights)
@@ -41,16 +43,19 @@ def differences(sample: Sample, model: Model, point: Array) -> Array:
 
 def discrepancy(rows: Array, model: Model, root: Array, count: float) -> Discrepancy:
     """From the `differences` on a sample of `count` panels, for a posterior with the covariance root @ root.T."""
-    shifts = (model.basis @ (root @ (rows[:, 2:] @ root).T)).T
-    squares = shifts.sum(axis=0) ** 2
-    if len(rows) > 1:  # importance sampling's noise averages out over all the panels, and its bias does not
-        noise = len(rows) * shifts.var(axis=0, ddof=1)
-        squares = np.maximum(squares - 9 * noise, 0) + noise * rows[:, 0].sum() / count
-    errors = np.sqrt(squares)
-    worst = np.max(errors / np.linalg.norm(model.basis @ root, axis=1))
-    return Discrepancy(
-        errors, float(np.nan_to_num(worst, nan=np.inf)), float(rows[:, 1].sum()) if len(rows) == 1 else 0.0
-    )
+    rule = model.integration
+    assert rule is not None
+    steps = rows[:, 2:] @ root @ root.T
+    changes = np.column_stack([rows[:, 1], (model.basis @ steps.T).T])  # in the value, and in the reported means
+    total, noise = changes.sum(axis=0), len(rows) * changes.var(axis=0, ddof=1)
+    share = min(rows[:, 0].sum() / count, 1.0)
+    # Importance sampling's noise averages out over all the panels, and its bias does not.
+    errors = np.sqrt(np.maximum(total**2 - 9 * noise, 0) + noise * share) if rule.sampler else np.abs(total)
+    worst = float(np.nan_to_num(np.max(errors[1:] / np.linalg.norm(model.basis @ root, axis=1)), nan=np.inf))
+    if rule.sampler or rule.fixed:
+        return Discrepancy(worst, np.zeros(len(root)), errors[1:], 0.0, errors[0])
+    errors = np.sqrt(noise * (1 - share))
+    return Discrepancy(worst, steps.sum(axis=0), errors[1:], total[0], errors[0])
 
 
 def wary_point(model: Model, mode: Array, root: Array) -> Array:
@@ -66,7 +71,7 @@ def refined(model: Model, measure: Callable[[Model, Array], Array], mode: Array,
     """The model with the first rule, from its own onwards, that is accurate enough for `count` panels."""
     while (rule := model.integration) is not None and rule.adjustable:
         rows = measure(model, wary_point(model, mode, root))
-        if discrepancy(rows, model, root, count).worst <= TARGET * (2 if rule.sampler else 1):
+        if discrepancy(rows, model, root, count).worst <= TARGET * (3 if rule.sampler else 1):
             break
         model = model.integrated_by(rule.finer())
     return model

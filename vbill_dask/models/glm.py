@@ -12,15 +12,6 @@ from .protocol import Scan
 from .regression import Regression, Summary, product
 from .sweep import Sweep, sweep
 
-_SKETCH = 8
-
-
-def sketch(root: Array) -> Array:
-    """A few rows V for which |Vx|² is about |root' x|²."""
-    if root.shape[1] <= _SKETCH:
-        return root.T
-    return np.random.default_rng(0).standard_normal((_SKETCH, root.shape[1])) @ root.T / np.sqrt(_SKETCH)
-
 
 def row_leverage(X: Matrix, probes: Array, sensitivity: Array) -> Array:
     """x'Σx, times a row's sensitivity to its linear predictor.
@@ -95,7 +86,7 @@ class GLM(Regression):
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
         size, X = len(self.terms), units["X"]
-        probes, whole = sketch(root[:size]), self.sweeps(X) and self.family.compiled is not None
+        probes, whole = root[:size].T, self.sweeps(X) and self.family.compiled is not None
         # Blocks keep NumPy's temporaries in the cache. The compiled sweep makes none from plain float64.
         plain = whole and X.dtype == np.float64 and self.change is None and not self.needs_gram
         total, summary, leverages = Expansion.zero(point), None, [np.zeros(0)]

@@ -58,7 +58,10 @@ class Model:
         raise NotImplementedError
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
-        """Expand, and weigh each unit's influence on a posterior whose covariance is root @ root.T."""
+        """Expand, and weigh each unit's influence on a posterior whose covariance is about root @ root.T.
+
+        `root` has only a few columns.
+        """
         raise NotImplementedError
 
     def default_prior(self, summary: Any) -> tuple[Array, Array]:

@@ -43,7 +43,12 @@ def sweep(block: Units, family: Family, coefficients: Array, probes: Array, give
     vectors = np.zeros((1 + len(probes), padded))
     vectors[0, :width], vectors[1:, :width] = coefficients, probes
     scratch = simd.scratch(2 * padded, rows.TILE), simd.scratch(len(vectors) + 7, rows.TILE)
-    leverage, gradient, lower, sums = np.empty(len(y)), np.zeros(width), np.zeros((padded,) * 2), np.zeros((width + 1, 4))
+    leverage, gradient, lower, sums = (
+        np.empty(len(y)),
+        np.zeros(width),
+        np.zeros((padded,) * 2),
+        np.zeros((width + 1, 4)),
+    )
     kind = 0 if given is not None else 1 if family.compiled == "logit" else 2
     value = rows.sweep(
         kind, X, y, weights, trials, offset, *derivatives, shift, vectors, *scratch, leverage, gradient, lower, sums

@@ -14,7 +14,6 @@ from ..options import Options
 from ..units import Array, Units
 from . import differences
 from .differences import PerUnit
-from .glm import sketch
 from .panels.batched import Segments
 from .panels.covariance import covariance_names, effect_root
 from .panels.modes import find_modes
@@ -105,7 +104,7 @@ class UserModel(Model):
         return Estimate(values, gradients)
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
-        total, leverage, probes = Expansion.zero(point), np.empty(len(units)), sketch(root)
+        total, leverage, probes = Expansion.zero(point), np.empty(len(units)), root.T
         for span, block, scale in self._blocks(units, None):
             part, gradients = self._expand(block, point, scale)
             total, leverage[span] = total + part, 2 * ((gradients @ probes.T) ** 2).sum(axis=1)

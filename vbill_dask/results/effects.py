@@ -14,6 +14,7 @@ from ..models.building import regression
 from ..models.panels.model import Panel
 from ..options import Options
 from ..units import Array, Units
+from ..variational.draws import whitened
 from .inputs import Inputs
 from .origin import Origin
 from .posterior import Posterior, fixed_points
@@ -30,9 +31,7 @@ def _require_panels(origin: Origin) -> None:
 def _draws(posterior: Posterior) -> Array:
     """A few, with the posterior's exact mean, and its exact covariance up to 32 parameters."""
     size = len(posterior.mean)
-    noise = fixed_points(int(np.clip(size, 8, 32)), size)
-    left, _, right = np.linalg.svd(noise, full_matrices=False)
-    steps = np.sqrt(max(noise.shape)) * left @ right @ posterior.root.T
+    steps = whitened(fixed_points(int(np.clip(size, 8, 32)), size)) @ posterior.root.T
     return posterior.mean + np.concatenate([steps, -steps])
 
 

@@ -43,6 +43,11 @@ class Average:
     def __len__(self) -> int:
         return len(self.targets)
 
+    def trimmed(self) -> "Average":
+        """Without up to two first targets, in which the trace of the start would pass for noise."""
+        targets = self.targets[min(max(len(self) - 4, 0), 2) :]
+        return Average(targets, self.curvature * len(targets))
+
     @property
     def mean(self) -> Array:
         return np.mean([target.mean for target in self.targets], axis=0)

@@ -9,7 +9,7 @@ from ..expansion import Estimate, cholesky
 from ..options import Options
 from ..units import Array, Matrix
 from .averaging import Average, find_target
-from .draws import antithetic_points, normal_points
+from .draws import matched_points, normal_points
 from .step import State, initial_state, measure, step
 from .stopping import Pace, damped, judge_average, paper_threshold, settled
 
@@ -24,6 +24,7 @@ class Problem:
     most_effort: int
     units: int = 1
     report: Callable[[int, float], None] = lambda iteration, move: None
+    extra: int = 0  # iterations beyond the window in the first average, for a steadier estimate of its error
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,14 @@ def optimize(problem: Problem, mean: Array, precision: Array, options: Options, 
     basis, published = problem.basis, options.step == "robbins_monro"
     tolerance = options.tolerance or 0.01
     state = initial_state(mean, precision, basis, options)
-    pace, average, before = Pace(options.window), Average(), None
+    pace, average, before = Pace(options.window + problem.extra), Average(), None
     history: list[dict[str, float]] = []
     trace: list[Array] = []
     ratios: list[Array] = []
     judged, met = Average(), False
     for iteration in range(options.max_iterations):
         count = options.draws or problem.draws << pace.effort
-        noise = (normal_points if published else antithetic_points)(count, len(mean), options.sampler, rng)
+        noise = (normal_points if published else matched_points)(count, len(mean), options.sampler, rng)
         posterior = problem.log_posterior(state.mean + noise @ state.root.T, iteration, pace.effort)
         probe = measure(state, noise, posterior, published)
         if not (np.isfinite(probe.gradient).all() and np.isfinite(probe.curvature).all()):
@@ -94,6 +95,7 @@ def _conclude(
     if not len(average):
         unknown = np.full(len(state.mean), np.nan)
         return Outcome(state, unknown, np.nan, np.nan, False, "the gradient was never finite", history)
+    average = average.trimmed()
     mcse, sd = average.mean_error(basis), average.targets[-1].sd
     if options.stop == "auto":
         reason = f"the Monte Carlo error is at most {np.max(mcse / sd):.1g} posterior sd"

@@ -10,7 +10,7 @@ def pareto_k(log_ratios: Array) -> float:
     """Zhang and Stephens' estimate for a generalised Pareto tail, shrunk a little towards 0.5.
 
     That estimate ignores scale, so ratios that are all within a hair of 1 can seem heavy-tailed. It is
-    therefore held under four times Hill's, which estimates the same shape but sees their size.
+    therefore held under a bound that sees their size: a multiple of Hill's estimate, or of the largest log excess.
     """
     ordered = np.sort(np.where(np.isnan(log_ratios), -np.inf, log_ratios))
     size = int(min(len(ordered) / 5, 3 * np.sqrt(len(ordered))))
@@ -27,4 +27,4 @@ def pareto_k(log_ratios: Array) -> float:
     grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
     best = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    return float(min((size * np.log1p(-best * excess).mean() + 5) / (size + 10), 4 * hill))
+    return float(min((size * np.log1p(-best * excess).mean() + 5) / (size + 10), max(4 * hill, above[-1] / 2.5)))

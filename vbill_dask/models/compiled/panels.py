@@ -160,46 +160,20 @@ def _find_modes(logit: bool, n: int, length: int, rows: Any, vectors: Any, matri
             break
 
 
-@inner
-def _widen(n: int, matrices: Any) -> None:
-    """The proposal of importance sampling, as in `Rule.place`."""
-    roots, covariance, squared = matrices[0], matrices[1], matrices[2]
-    _multiply(n, covariance, roots, roots)
-    _multiply(n, squared, covariance, covariance)
-    _multiply(n, roots, squared, covariance)
-    for a in range(len(roots)):
-        for b in range(len(roots)):
-            for p in range(n):
-                roots[a, b, p] = covariance[a, b, p] + 1.5 * (squared[a, b, p] - roots[a, b, p]) if b <= a else 0.0
-    _cholesky(n, roots)
-
-
 def workspace(panels: int, longest: int, columns: int, padded: int, size: int, points: int) -> list[np.ndarray]:
     """For `integrate`. `padded` is the number of parameters, rounded up to a multiple of 4."""
-    lanes = min(_LANES, panels + -panels % 8, max(8, 400_000 // (points * padded) // 8 * 8))
+    cells = points * padded  # for each lane; few lanes stay in the cache, but too few leave the vectors empty
+    lanes = min(_LANES, panels + -panels % 8, max(400_000 // cells, min(4_000_000 // cells, 64), 8) // 8 * 8)
     shapes = [(longest, 8 + size), (longest, columns), (6, size), (3, size, size), (6,), (points,), (padded, points)]
     arrays = [scratch(*shape, lanes) for shape in shapes]
     return [*arrays, arrays[-1].reshape(padded, -1)]
 
 
+_DATA = (INDEX, INDEX, MATRIX, VECTOR, VECTOR, VECTOR, MATRIX, _POINTS, MATRIX, _POINTS, VECTOR)
+
+
 @kernel(
-    *(
-        numba.boolean,
-        numba.boolean,
-        INDEX,
-        INDEX,
-        MATRIX,
-        VECTOR,
-        VECTOR,
-        VECTOR,
-        MATRIX,
-        _POINTS,
-        VECTOR,
-        _POINTS,
-        VECTOR,
-    ),
-    *(OUT[1], OUT[2], OUT[3], OUT[1], OUT[2]),
-    *(OUT[3], OUT[3], OUT[3], OUT[4], OUT[2], OUT[2], OUT[3], OUT[2]),
+    numba.boolean, numba.boolean, *_DATA, *(OUT[dimensions] for dimensions in (1, 2, 3, 1, 2, 3, 3, 3, 4, 2, 2, 3, 2))
 )
 def integrate(
     logit: bool,
@@ -231,7 +205,7 @@ def integrate(
 ) -> None:
     """Fill `values` to `spread`, for the panels in `order`, which runs from short to long. `workspace` follows.
 
-    `points` are standard normal: (q, points, 1), or (q, points, panels) if `sampled`. `forms` is
+    `points` and `log_weights` are `Rule.standard`, which differs by panel if `sampled`. `forms` is
     `Covariance.first`. With an empty `scale`, only the values are found.
     """
     size, count, width, full = len(points), len(log_weights), X.shape[1], len(scale) > 0
@@ -260,8 +234,6 @@ def integrate(
             unabsorbed[panels[p]] = 0.0
             for a in range(size):
                 unabsorbed[panels[p]] += moments[a, a, p] / size
-        if sampled:
-            _widen(n, matrices)
 
         _set(n, total, 0.0)
         for a in range(size):
@@ -280,9 +252,11 @@ def integrate(
             _density(logit, n, length, rows, effect, value)
             for a in range(size):
                 _add_product(n, value, 0.5, standard[a], standard[a])
-            log_weight = log_weights[k]
+            _set(n, spare, log_weights[k, 0])
+            for p in range(n if sampled else 0):
+                spare[p] = log_weights[k, panels[p]]
             for p in range(n):  # beside the density at the mode, no term is large
-                share[p] = exp(value[p] - best[p] + log_weight) + 0.0 * value[p]
+                share[p] = exp(value[p] - best[p] + spare[p]) + 0.0 * value[p]
             _add(n, total, 1.0, share)
             if not full:
                 continue

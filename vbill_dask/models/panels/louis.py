@@ -45,7 +45,7 @@ def compiled_integrals(block: Block, logit: bool, eta: Array, covariance: Covari
         *(logit, block.rule.sampler is not None, block.kept[0], units.bounds),
         *(units["X"], units["y"] * weights, units.columns.get("trials", 1.0) * weights, eta),
         np.dot(covariance.root.T, units["Z"].T),
-        *map(np.ascontiguousarray, (points, log_weights[:, 0], covariance.first, _ABSENT if scale is None else scale)),
+        *map(np.ascontiguousarray, (points, log_weights, covariance.first, _ABSENT if scale is None else scale)),
         *(values, averages, effects, unabsorbed, spread, *block.kept[1]),
     )
     return Integrals(values, Terms(0.0, *averages), effects, unabsorbed, symmetric(spread, parameters))

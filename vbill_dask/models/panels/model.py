@@ -12,7 +12,7 @@ from ...expansion import Estimate, Expansion
 from ...matrices import gram, project
 from ...units import Array, Units
 from ..families import Terms
-from ..glm import row_leverage, sketch
+from ..glm import row_leverage
 from ..protocol import Scan
 from ..regression import Regression, Summary
 from ..sweep import MOST_COLUMNS
@@ -146,7 +146,7 @@ class Panel(Regression):
         return Estimate(values, gradients, hessian / len(draws))
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
-        size, probes = len(self.terms), sketch(root)
+        size, probes = len(self.terms), root.T
         total, summary, leverage = Expansion.zero(point), None, np.empty(len(units))
         for span, block in self._blocks(units):
             segments, X, scale = block.segments, block.units["X"], np.ones(len(block.segments))

@@ -15,6 +15,7 @@ from .batched import cholesky, invert_lower, log_determinant, square
 _NODES = (3, 5, 7, 9, 11, 15, 21, 31, 45, 67, 101, 151)
 _MOST_POINTS = 5000  # in a rule that we choose; a finer one may check it
 _MOST_FOR_QUADRATURE = 3  # effects
+_WIDENING = {"rqmc": 0.65, "mc": 0.15}  # uneven weights bias independent draws far more than Sobol ones
 
 
 @lru_cache(maxsize=32)
@@ -57,7 +58,7 @@ class Rule:
                 raise InputError(f"Importance sampling needs integration_points of at least {4 * size} here.")
             return Rule(
                 size,
-                points + points % 2 if points else max(64, 1 << (8 * size).bit_length()),
+                points + points % 2 if points else 1 << (64 * size - 1).bit_length(),
                 options.sampler,
                 seed,
                 bool(points),
@@ -102,17 +103,17 @@ class Rule:
             uniforms = (_sobol(half, self.size, self.seed) + _uniforms(keys, (self.size, 1), self.seed)) % 1
         # The first coordinate is drawn from one side only, since its mirror image follows.
         uniforms[0] /= 2
-        points = special.ndtri(np.maximum(uniforms, 1e-17))
+        # A posterior's tails are wider than its curvature says, so the proposal is wider too.
+        width = 1 + _WIDENING[self.sampler] / np.sqrt(self.size)
+        points = width * special.ndtri(np.maximum(uniforms, 1e-17))
+        log_weights = special.log_softmax((width**-2 - 1) / 2 * np.einsum("ikp,ikp->kp", points, points), axis=0)
         # With exact first and second moments, Louis' identity does not drown in noise on long panels.
-        points = np.einsum("ijp,jkp->ikp", invert_lower(cholesky(square(points) / half)), points)
-        return np.concatenate([points, -points], axis=1), np.full((self.points, 1), -np.log(self.points))
+        whitening = invert_lower(cholesky(square(points * np.exp(log_weights / 2))))
+        points = np.einsum("ijp,jkp->ikp", whitening, points)
+        return np.concatenate([points, -points], axis=1), np.tile(log_weights - np.log(2), (2, 1))
 
     def place(self, modes: Array, roots: Array, points: Array, log_weights: Array) -> tuple[Array, Array]:
         """Effects (q, points, panels), and the log weights that integrate a likelihood against their prior."""
-        if self.sampler:  # a posterior's tails are wider than its curvature says, unless data or prior dominate
-            covariance = square(roots)
-            squared = square(covariance)
-            roots = cholesky(covariance + 1.5 * (squared - np.einsum("ikp,kjp->ijp", squared, covariance)))
         effects = modes[:, None] + sum(roots[:, j, None] * points[j] for j in range(self.size))
         log_ratio = np.einsum("ikp,ikp->kp", effects, effects)
         log_ratio -= np.einsum("ikp,ikp->kp", points, points) + 2 * log_weights
