@@ -23,11 +23,11 @@ NETWORK = {
 
 def make_cluster(shared, local=False):
     """`shared` is a folder that every node can write to."""
-    cache = f"export NUMBA_CACHE_DIR={shlex.quote(str(shared / 'numba'))}"
-    common = {"processes": 1, "job_script_prologue": [cache], "death_timeout": 60, **NETWORK}
+    common = {"processes": 1, "death_timeout": 60, **NETWORK}
     if local:
         return LocalCluster(cores=1, memory="2GB", **common)
-    return SLURMCluster(cores=8, memory="8GB", walltime="00:30:00", local_directory="$TMPDIR", **common)
+    prologue = [f"export NUMBA_CACHE_DIR={shlex.quote(str(shared / 'numba'))}"]
+    return SLURMCluster(cores=8, memory="8GB", walltime="00:30:00", job_script_prologue=prologue, **common)
 
 
 def main():

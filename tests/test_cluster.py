@@ -13,12 +13,12 @@ import pandas as pd
 import psutil
 import pytest
 import zarr
-from conftest import start_cluster
 from distributed import Client
 from oracles import assert_same, logistic_data, panel_table, table
 
 import vbill_dask as vb
 from examples import slurm
+from vbill_dask.engine import session
 from vbill_dask.engine.progress import Progress
 
 X, Y = logistic_data(300_000)
@@ -122,6 +122,7 @@ def test_a_failed_fit_leaves_nothing_and_the_client_usable(processes, stored, fa
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     y = stored[1].rechunk(1000 if fault == "interrupt" else 25_000).map_blocks(slow, meta=Y[:0])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # importing dask_jobqueue replaces it
     if fault == "interrupt":
         threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt if fault == "interrupt" else vb.InputError) as kept:
@@ -157,10 +158,10 @@ def test_tasks_have_readable_names_and_progress_is_shown_when_asked(processes, s
     assert {"vbill-pass", "vbill-pilot", "vbill-subsample"} <= set(names)
 
 
-def test_the_current_client_is_used():
-    with start_cluster(n_workers=1, processes=False) as cluster, Client(cluster):
-        vb.fit("y ~ x", table(), family="gaussian")
-        assert "vbill-pool" in cluster.scheduler.task_prefixes
+def test_the_current_client_is_used(processes, monkeypatch):
+    monkeypatch.setattr(session, "embedded_client", None)
+    with processes.as_current():
+        assert vb.fit("y ~ x", table(), family="gaussian").diagnostics.converged
 
 
 def test_a_fit_waits_for_queued_jobs_and_uses_later_ones(stored, tmp_path, capsys):

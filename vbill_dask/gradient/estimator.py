@@ -11,14 +11,15 @@ from .pool import Pool
 from .sampling import ITERATION, RATIOS, Sample, generator
 
 _LEAST_ROWS = 2000
+_DRAWS_IN_GROUP, _MOST_GROUPS = 8, 32
 
 
 @dataclass(frozen=True)
 class DifferenceEstimator:
     """The Taylor polynomial `control`, plus a subsample's estimate of what it misses.
 
-    With `uniform`, each draw has a uniform subsample of its own, as in the paper. Otherwise the draws share
-    one that favours influential units, and its size doubles with each level of effort unless it is `fixed`.
+    With `uniform`, each draw has a uniform subsample of its own, as in the paper. Otherwise groups of draws
+    share one that favours influential units, and its size doubles with each level of effort unless it is `fixed`.
     """
 
     pool: Pool
@@ -38,7 +39,9 @@ class DifferenceEstimator:
         if self.uniform:
             residual = pool.total("subsample", _uniform_residual, size / sum(pool.represented), *arguments)
         else:
-            residual = pool.total("subsample", _weighted_residual, size, *arguments)
+            # Several subsamples cost a little more than one, which is repaid only where their noise matters.
+            groups = min(len(draws) // _DRAWS_IN_GROUP, _MOST_GROUPS) if effort or pool.whole else 1
+            residual = pool.total("subsample", _weighted_residual, size, max(groups, 1), *arguments)
         return self.control.at(draws) + residual
 
     def values(self, draws: Array, size: int) -> tuple[Array, float]:
@@ -69,16 +72,21 @@ def residual(sample: Sample, model: Model, center: Array, draws: Array) -> Estim
 
 
 def _weighted_residual(
-    part: Sample,
-    position: int,
-    share: float,
-    model: Model,
-    size: int,
-    center: Array,
-    draws: Array,
+    part: Sample, position: int, share: float, model: Model, size: int, groups: int, center: Array, draws: Array,
     place: tuple[int, ...],
 ) -> Estimate:
-    return residual(part.thin(np.ceil(size * share), generator(*place, position)), model, center, draws)
+    rng, probability = generator(*place, position), part.keep_probability(np.ceil(size * share))
+    if probability.min(initial=1) == 1:
+        return residual(part, model, center, draws)
+    values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), None
+    labels = np.arange(len(draws)) % -(-len(draws) // 2) % groups  # a draw stays with its mirror image
+    for group in range(groups):
+        index, own = np.flatnonzero(rng.random(len(part)) < probability), labels == group
+        found = residual(part.take(index, probability[index]), model, center, draws[own])
+        values[own], gradients[own] = found.values, found.gradients
+        if found.hessian is not None:
+            hessian = found.hessian * own.mean() + (0 if hessian is None else hessian)
+    return Estimate(values, gradients, hessian)
 
 
 def _uniform_residual(
