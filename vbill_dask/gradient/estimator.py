@@ -72,7 +72,14 @@ def residual(sample: Sample, model: Model, center: Array, draws: Array) -> Estim
 
 
 def _weighted_residual(
-    part: Sample, position: int, share: float, model: Model, size: int, groups: int, center: Array, draws: Array,
+    part: Sample,
+    position: int,
+    share: float,
+    model: Model,
+    size: int,
+    groups: int,
+    center: Array,
+    draws: Array,
     place: tuple[int, ...],
 ) -> Estimate:
     rng, probability = generator(*place, position), part.keep_probability(np.ceil(size * share))

@@ -1,0 +1,58 @@
+"""Run the benchmarks, and write their tables and chart. All of them take about 40 minutes and 12 GB of disk."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from . import calibration, scale, speed
+from .measure import Race, isolated
+
+JOBS = speed.JOBS | scale.JOBS | calibration.JOBS
+
+
+def line(row):
+    if isinstance(row, Race):
+        row = (*row, f"{row.theirs.seconds / row.ours.seconds:.3g}")
+    return "| " + " | ".join(map(str, row)) + " |"
+
+
+def tables(rows):
+    races, facts = ([line(row) for row in rows if isinstance(row, Race) == wanted] for wanted in (True, False))
+    head = ["| Work | vbill_dask | Against | Its time | Its time ÷ ours |", "|---|---|---|---|---|"]
+    return "\n".join([*head, *races, "", "| Work | Result |", "|---|---|", *facts, ""])
+
+
+def chart(rows, path):
+    races = [row for row in rows if isinstance(row, Race) and "fit_arrays" not in row.other]
+    figure = Figure(figsize=(8, 1 + 0.3 * len(races)), layout="constrained")
+    axes, ratios = figure.subplots(), [row.theirs.seconds / row.ours.seconds for row in races]
+    bars = axes.barh([f"{row.work}: {row.other}" for row in races], [ratio - 1 for ratio in ratios], left=1)
+    axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3, fontsize=9)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlim=(0.4, 3 * max(ratios, default=1)), xlabel="its time ÷ vbill_dask's")
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"by default, all of: {', '.join(JOBS)}")
+    parser.add_argument("--data", type=Path, default=Path(tempfile.gettempdir()) / "vbill-benchmarks", help="kept")
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
+    given, rows = parser.parse_args(), []
+    if unknown := set(given.jobs) - set(JOBS):
+        parser.error(f"there is no job {', '.join(unknown)}")
+    for folder in (given.data, given.out):
+        folder.mkdir(parents=True, exist_ok=True)
+    for name in given.jobs or JOBS:
+        rows += (found := isolated(JOBS[name], given.data))
+        print(*map(line, found), sep="\n", flush=True)
+        (given.out / "tables.md").write_text(tables(rows), encoding="utf-8")
+    chart(rows, given.out / "speed.png")
+
+
+if __name__ == "__main__":
+    main()
