@@ -76,16 +76,16 @@ def cores(folder):
 def _chunks(path, exact):
     times = []
     Progress.iterating = lambda *_: times.append(time.perf_counter())
-    _fit({name: array[:3_000_000] for name, array in opened(path).items()})
+    _fit(airline_rows(np.random.default_rng(0), 0, 3_000_000))
     times.clear()
     seconds, means = timed(_fit, {name: da.from_zarr(array) for name, array in opened(path).items()})
-    return Timing(seconds, error(means, exact)), np.mean(np.diff(times))
+    return Timing(seconds, error(means, exact)), np.median(np.diff(times))
 
 
 def chunks(folder):
     """Small Zarr chunks are read in runs, so these are Dask arrays, whose every chunk is a task."""
     found = []
-    for count in (100, 1000, 10_000):
+    for count in (1000, 10_000):
         path = stored(folder, "tall", 20_000_000, 20_000_000 // count)
         timing, iteration = isolated(_chunks, path, reference(path))
         cost = f"{1000 * timing.seconds / count:.1f} ms a chunk, {1000 * iteration:.0f} ms an iteration"

@@ -102,8 +102,7 @@ def formulas(folder):
     return [each for work, timing in timings.items() for each in against(work, {"ours": timing} | other)]
 
 
-def _first_calls(path, cache):
-    os.environ["NUMBA_CACHE_DIR"] = cache
+def _first_calls(path):
     arrays = opened(path)
     first, second = (timed(lambda: vb.fit_arrays(**arrays, family="bernoulli"))[0] for _ in range(2))
     return first - second
@@ -115,7 +114,8 @@ def first_calls(folder):
     found = [("A second fit of 5,000 rows", f"{np.median([timed(run, seed)[0] for seed in range(15)]):.2f} s")]
     for name, path in (("tall", stored(folder, "tall", TALL_ROWS)), ("panel", stored(folder, "panel", 500_000))):
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (isolated(_first_calls, path, cache) for _ in range(2))
+            os.environ["NUMBA_CACHE_DIR"] = cache
+            cold, warm = (isolated(_first_calls, path) for _ in range(2))
         extra = f"{warm:.1f} s more, for imports; the first ever takes another {cold - warm:.1f} s to compile"
         found.append((f"The first {name} fit in a process", extra))
     return found

@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from oracles import CASES, distribution, has_extra
+from scipy import sparse
 
 from vbill_dask.gradient.sampling import Quota
 from vbill_dask.models.families import find_family
 from vbill_dask.models.glm import GLM
+from vbill_dask.models.sweep import sparse_gram
 from vbill_dask.units import Units
 
 
@@ -47,3 +49,8 @@ def test_the_pools_shortcut_keeps_each_unit_with_its_stated_chance():
     rng, leverage = np.random.default_rng(0), np.tile([0.0, 1, 3, 10, 200], 100_000)
     sample = Quota(1e6, 0.01, 0.01).draw(Units({"kind": np.arange(500_000) % 5}), leverage, rng)
     np.testing.assert_allclose(np.bincount(sample.units["kind"], sample.weights), 100_000, rtol=0.1)
+
+
+def test_the_compiled_gram_is_the_dense_one():
+    X, weights = sparse.random_array((200, 9), density=0.3, format="csr", rng=0), np.arange(200.0)
+    np.testing.assert_allclose(sparse_gram(X, weights), (X.toarray().T * weights) @ X.toarray())

@@ -70,12 +70,10 @@ class Moments:
 
 def _of_sparse(X: Matrix, weights: Array, total: float) -> Moments:
     def by_column(values: Array) -> Array:
-        return np.bincount(X.indices, values, X.shape[1])
+        return weights @ sparse.csr_array((values, X.indices, X.indptr), X.shape)
 
-    stored = np.repeat(weights, np.diff(X.indptr))
-    present = by_column(stored)
-    full = by_column(np.ones(X.nnz)) == X.shape[0]
-    shift = np.where(full, X[[int(weights.argmax())]].toarray()[0], 0.0)
-    mean = shift + by_column(stored * (X.data - shift[X.indices])) / total
-    squares = by_column(stored * (X.data - mean[X.indices]) ** 2) + np.where(full, 0, total - present) * mean**2
-    return Moments(total, mean, np.maximum(squares, 0), by_column((X.data != 0) & (X.data != 1)) == 0)
+    full = np.bincount(X.indices, minlength=X.shape[1]) == X.shape[0]
+    shift = np.where(full, X[[int(weights.argmax())]].toarray()[0], 0.0)  # the others have zeros, and lose no digits
+    shifted = X.data - shift.take(X.indices)
+    binary = np.bincount(X.indices[(X.data != 0) & (X.data != 1)], minlength=X.shape[1]) == 0
+    return Moments.about(total, shift, by_column(shifted), by_column(shifted**2), binary)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from dask.base import is_dask_collection
-from dask.task_spec import DataNode, TaskRef
+from dask.task_spec import DataNode
 from scipy import sparse
 
-from ..engine.blocks import Blocks, call
+from ..engine.blocks import Blocks, call, inlined
 from ..engine.session import Session
 from ..errors import InputError, listing
 from .zarr_arrays import Direct, is_zarr, read_rows
@@ -122,7 +122,7 @@ def chunk_edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list
     return [0, *np.cumsum(lead.chunks[0]).tolist()]
 
 
-def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict[str, list[TaskRef]]]:
+def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict[str, list[Any]]]:
     """One graph for all the arrays, optimised together so that work they share is done once."""
     if not lazy:
         return {}, {}
@@ -138,7 +138,8 @@ def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict
     }
     graph = optimize(HighLevelGraph(layers, merged.dependencies), list(keys.values()))
     graph = {key: _direct(key, node) for key, node in dict(graph).items()}
-    return graph, {name: [TaskRef(key) for key in each] for name, each in keys.items()}
+    nodes = iter(inlined(graph, [key for each in keys.values() for key in each]))
+    return graph, {name: [next(nodes) for _ in each] for name, each in keys.items()}
 
 
 def _direct(key: Any, node: Any) -> Any:

@@ -1,11 +1,13 @@
 """A lazy list of chunks."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from dask.task_spec import Task
+from dask.core import get_dependencies
+from dask.task_spec import GraphNode, Task, TaskRef
 
 from .. import __version__
 from .embedded import one_blas_thread
@@ -23,6 +25,21 @@ def _quietly(version: str, function: Callable[..., Any], *arguments: Any) -> Any
     # Results are checked for infinities where they matter, with better messages than NumPy's.
     with one_blas_thread, np.errstate(all="ignore"):
         return function(*arguments)
+
+
+def inlined(graph: dict[Any, Any], keys: Sequence[Any]) -> list[Any]:
+    """A node for each key: its task, unless something else needs that too.
+
+    Reading then happens in the task that uses the rows, so they never wait in memory or move between workers.
+    """
+    uses = Counter(keys)
+    for key in graph:
+        uses.update(dependencies(graph, key))
+    return [graph[key] if uses[key] == 1 and isinstance(graph.get(key), Task) else TaskRef(key) for key in keys]
+
+
+def dependencies(graph: dict[Any, Any], key: Any) -> Any:
+    return graph[key].dependencies if isinstance(graph[key], GraphNode) else get_dependencies(graph, key)
 
 
 @dataclass(frozen=True)

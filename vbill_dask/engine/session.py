@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 import distributed
 import numpy as np
 import pandas as pd
-from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 from .. import __version__
 from ..errors import InputError
-from .blocks import Blocks, call
+from .blocks import Blocks, call, dependencies
 from .embedded import embedded_client, one_blas_thread
 from .progress import Progress
 from .scratch import new_folder, restore, save
@@ -165,14 +165,12 @@ class Session:
 
 def _needed(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
     """The part of the graph that the keys depend on."""
-    from dask.core import get_dependencies
-
     kept, waiting = {}, list(keys)
     while waiting:
         key = waiting.pop()
         if key in graph and key not in kept:
-            node = kept[key] = graph[key]
-            waiting.extend(node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key))
+            kept[key] = graph[key]
+            waiting.extend(dependencies(graph, key))
     return kept
 
 

@@ -79,6 +79,10 @@ def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tup
         chosen *= 4
     if not len(units):
         raise no_rows(units.dropped)
+    # The workers read on while the pilot is fitted.
+    ahead = [i for i in range(min(total, 2 * chosen)) if i not in samples][: min(chosen // 2, 4)]
+    for i, future in zip(ahead, session.submit("read", chunks.select(ahead)), strict=True):
+        nodes[i] = future
     return Pilot(units, max(float(count), len(units))), replace(chunks, nodes=nodes)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..expansion import Estimate, Expansion
-from ..matrices import block_rows, bordered, gram, project
+from ..matrices import block_rows, bordered, project
 from ..units import Array, Matrix, Units
 from .families import Terms
 from .protocol import Scan
@@ -45,7 +45,7 @@ class GLM(Regression):
             return weigh(values[0] if len(values) == 1 else values.mean(axis=0))
 
         if swept is None:
-            gradients, information = weigh(terms.slope) @ X, gram(X, average(terms.curvature))
+            gradients, information = weigh(terms.slope) @ X, self.gram(X, average(terms.curvature))
         else:
             gradients, information = swept.gradient[None], swept.information
         if self.family.extra:

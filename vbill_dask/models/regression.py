@@ -16,7 +16,7 @@ from . import conditioning
 from .families import Family, Terms
 from .links import Identity, Log
 from .protocol import Model
-from .sweep import Sweep, pays, sweep
+from .sweep import MOST_COLUMNS, Sweep, pays, sparse_gram, sweep
 
 _PRIOR_WIDTH = 5.0  # prior sd of the change in the linear predictor, for a typical change in a column
 _INFLATION_LIMIT = 10.0  # columns more entangled than this get a wider prior
@@ -119,11 +119,14 @@ class Regression(Model):
             products,
             None if offset is None else Moments.of(offset[:, None], weights),
             None if effects is None else Moments.of(effects, weights),
-            gram(block["X"], weights) if self.needs_gram else None,
+            self.gram(block["X"], weights) if self.needs_gram else None,
         )
 
     def sweeps(self, X: Matrix) -> bool:
-        return self.large and not sparse.issparse(X)
+        return self.large and not sparse.issparse(X) and X.shape[1] <= MOST_COLUMNS
+
+    def gram(self, X: Matrix, weights: Array | None) -> Array:
+        return (sparse_gram if self.large and sparse.issparse(X) else gram)(X, weights)
 
     def swept(self, block: Units, coefficients: Array, probes: Array, given: Terms | None) -> tuple[Sweep, Summary]:
         found = sweep(block, self.family, coefficients, probes, given)
@@ -157,7 +160,7 @@ class Regression(Model):
         return mean, sd
 
     def conditioned(self, pilot: Units, count: float) -> Self:
-        X, model = as_block(pilot["X"]), replace(self, large=pays(count * pilot.rows / len(pilot), len(self.terms)))
+        X, model = as_block(pilot["X"]), replace(self, large=pays(count / len(pilot), pilot["X"]))
         moments, plain = Moments.of(X), gram(X)
         # Half the limit, so that a pilot's noise seldom costs a second pass.
         if not conditioning.entangled(plain, moments, _INFLATION_LIMIT / 2):

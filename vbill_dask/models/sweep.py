@@ -1,4 +1,4 @@
-"""The compiled sweep over dense rows, with its results as the NumPy path has them."""
+"""The compiled sweeps over rows, with their results as the NumPy path has them."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ..matrices import symmetric
 from ..moments import Moments
-from ..units import Array, Units
+from ..units import Array, Matrix, Units
 from .families import Family, Terms
 
 _ABSENT = np.zeros(0)
@@ -14,8 +14,9 @@ _LEAST_CELLS = 8e6  # under this, NumPy has finished before numba has loaded
 MOST_COLUMNS = 200  # beyond this, the time is all BLAS's
 
 
-def pays(rows: float, columns: int) -> bool:
-    return rows * max(columns, 4) >= _LEAST_CELLS and columns <= MOST_COLUMNS
+def pays(copies: float, X: Matrix) -> bool:
+    """For data that are so many copies of these rows."""
+    return copies * max(X.size, 4 * X.shape[0]) >= _LEAST_CELLS  # a sparse matrix's size is what it stores
 
 
 class Sweep(NamedTuple):
@@ -61,3 +62,12 @@ def sweep(block: Units, family: Family, coefficients: Array, probes: Array, give
         for weight, part in ((total, slice(width)), (attempts, slice(width, None)))
     )
     return Sweep(value, gradient, symmetric(lower, width), leverage, design, response, sums[:width, 2])
+
+
+def sparse_gram(X: Matrix, weights: Array | None) -> Array:
+    from .compiled.sparse import add_half_gram
+
+    half, weights = np.zeros((X.shape[1],) * 2), np.ones(X.shape[0]) if weights is None else weights
+    columns, starts = X.indices.astype(np.int32, copy=False), X.indptr.astype(np.int64)
+    add_half_gram(X.data, columns, starts, np.ascontiguousarray(weights), half)
+    return half + half.T

@@ -7,9 +7,8 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from dask.task_spec import TaskRef
 
-from ...engine.blocks import Blocks, call
+from ...engine.blocks import Blocks, call, inlined
 from ...engine.session import Session
 from ...errors import InputError
 from ..arrays import even_edges
@@ -126,6 +125,7 @@ class DaskTable(Table):
 
     def select(self, session: Session, columns: Sequence[str]) -> Selection:
         frame = self.only(columns).optimize()
-        blocks = Blocks([TaskRef(key) for key in frame.__dask_keys__()], session.adopt(dict(frame.__dask_graph__())))
+        graph = session.adopt(dict(frame.__dask_graph__()))
+        blocks = Blocks(inlined(graph, frame.__dask_keys__()), graph)
         numeric = {name for name, dtype in zip(columns, frame.dtypes, strict=True) if is_numeric(dtype)}
         return Selection(lambda names: blocks.map(frame_columns, tuple(names)), numeric)
