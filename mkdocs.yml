@@ -1,0 +1,34 @@
+site_name: vbill_dask
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - data.md
+  - panels.md
+  - results.md
+  - models.md
+  - clusters.md
+  - method.md
+  - performance.md
+  - paper.md
+  - formats.md
+  - architecture.md
+  - api.md
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            separate_signature: true
+            members_order: source
+            filters: ["!^_"]

@@ -1,0 +1,61 @@
+"""Every code block of the README and the manual, but for those that install or run the checks and benchmarks."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import vbill_dask as vb
+from examples import flights
+from vbill_dask.models.families import FAMILIES
+
+ROOT = Path(__file__).parent.parent
+FLIGHTS = flights.load_flights()[::8]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text(encoding="utf-8"))
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [line for line in lines if not re.match(r"make |python -m (benchmarks|examples\.paper)", line)]
+
+
+def test_the_readme_shows_the_real_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(*blocks(ROOT / "README.md", "python"), {})
+
+    def steady(text):
+        return re.sub(r"\de-\d+|at most \S+|khat \S+", "", text).split()  # these vary with rounding error
+
+    assert steady(capsys.readouterr().out) == steady(*blocks(ROOT / "README.md", "text"))
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted(ROOT.glob("docs/*.md")) if blocks(p, "python") or commands(p)], ids=lambda p: p.stem
+)
+def test_the_manuals_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(flights, "load_flights", lambda: FLIGHTS)
+    monkeypatch.setitem(FAMILIES, "exponential", None)  # so that the page's row is removed afterwards
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    converged, create, names = [], vb.Fit.__init__, {}
+
+    def record(self, **fields):
+        converged.append(fields["diagnostics"].converged)
+        create(self, **fields)
+
+    monkeypatch.setattr(vb.Fit, "__init__", record)
+    for block in dict.fromkeys([blocks(ROOT / "docs/index.md", "python")[0], *blocks(page, "python")]):
+        exec(block, names)
+    pyplot.close("all")
+    assert set(converged) == {True}
+    for command in commands(page):
+        result = subprocess.run(command, shell=True, capture_output=True, text=True, check=False)
+        assert result.returncode == 0, result.stderr
