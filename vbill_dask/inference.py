@@ -149,7 +149,7 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
     steady = 1 << (2 * len(model.names) - 1).bit_length()
     draws = max(model.draws, steady if steady <= 64 else 0)
     efforts = (each for each in range(9) if work(each) <= _MOST_WORK or draws << each <= min(steady, 512))
-    extra = 3 if centered.pool.whole and work(0) < _MOST_WORK / 10 else 0  # the loop's error is then all there is
+    extra = 3 if centered.pool.whole and work(0) + len(model.names) ** 3 < _MOST_WORK / 10 else 0  # the loop's error is then all there is
     report = session.progress.iterating
     return Problem(log_posterior, model.basis, draws, max(efforts, default=0), totals.units, report, extra)
 

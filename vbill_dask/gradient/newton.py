@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..expansion import Expansion, positive_factor
+from ..expansion import Expansion, cholesky, positive_factor
 from ..units import Array
 
 
@@ -27,7 +27,8 @@ def maximize(
         step = linalg.cho_solve((positive_factor(-here.hessian), True), here.gradient, check_finite=False)
         rise = step @ here.gradient  # the step's squared length, in standard deviations
         length = 1 / max(np.max(np.abs(step) / longest_step), 1.0)
-        if rise < within**2 and length == 1:
+        # Steps are short on a plateau too, such as a correlation near 1 makes, but there the curvature is wrong.
+        if rise < within**2 and length == 1 and (rise < 1e-6 or cholesky(-here.hessian) is not None):
             return Mode(here, here.point + step, True)
         for _ in range(30):
             there = objective(here.point + length * step)

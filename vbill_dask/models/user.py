@@ -15,7 +15,7 @@ from ..units import Array, Units
 from . import differences
 from .differences import PerUnit
 from .panels.batched import Segments
-from .panels.covariance import covariance_names, effect_root
+from .panels.covariance import covariance_names, effect_root, longest_steps
 from .panels.modes import find_modes
 from .panels.rules import Rule, normalize
 from .protocol import Model, Scan
@@ -193,7 +193,7 @@ class UserPanel(UserModel):
 
     @property
     def longest_step(self) -> Array:
-        return np.where(np.arange(len(self.names)) < self._own, np.inf, 2.0)
+        return np.append(np.full(self._own, np.inf), longest_steps(self.rule.size))
 
     def default_prior(self, summary: Any) -> tuple[Array, Array]:
         position = np.arange(len(self.names)) - self._own

@@ -73,7 +73,7 @@ def optimize(problem: Problem, mean: Array, precision: Array, options: Options, 
             average = Average(average.targets[-options.window :])
             met = settled(trace, paper_threshold(options, problem.units, target.sd), options.window)
         elif len(average) >= pace.length:
-            following = judge_average(average, pace, basis, tolerance, problem.most_effort)
+            following = judge_average(average.trimmed(), pace, basis, tolerance, problem.most_effort)
             met = following is None
             if following is not None:
                 pace, judged, average = following, average, Average()

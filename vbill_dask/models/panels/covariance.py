@@ -14,6 +14,11 @@ def covariance_names(effects: list[str], group: str) -> list[str]:
     return variances + [f"atanh_cor({a},{b}|{group})" for a, b in combinations(effects, 2)]
 
 
+def longest_steps(size: int) -> Array:
+    """For Newton's method. The likelihood is flat where a variance is near 0 or a correlation near 1."""
+    return np.where(np.arange(size * (size + 1) // 2) < size, 2.0, 0.5)
+
+
 def _factors(parameters: Array, size: int) -> Array:
     """(derivative 0 to 2, parameter, q, q). Each entry of L is a product of functions of one parameter."""
     factors = np.zeros((3, len(parameters), size, size))

@@ -17,7 +17,7 @@ from ..protocol import Scan
 from ..regression import Regression, Summary
 from ..sweep import MOST_COLUMNS
 from .block import Block
-from .covariance import Covariance, covariance_at, covariance_names
+from .covariance import Covariance, covariance_at, covariance_names, longest_steps
 from .louis import Integrals, compiled_integrals, expansion
 from .posterior import GaussianPosterior, Posterior, weighted
 from .rules import Rule
@@ -48,6 +48,10 @@ class Panel(Regression):
 
     def integrated_by(self, rule: Rule) -> Self:
         return replace(self, rule=rule)
+
+    @property
+    def longest_step(self) -> Array:
+        return np.append(super().longest_step[: -len(self.variance_names)], longest_steps(len(self.effects)))
 
     @property
     def draws(self) -> int:
