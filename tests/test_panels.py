@@ -147,9 +147,8 @@ def test_four_effects_take_importance_sampling_and_agree_with_the_closed_form():
     closed = fit(frame, formula, family="gaussian")
     model = regression(find_family("poisson", None), ["a"], "y", list("abcd"), "g", vb.Options(), 0)
     assert "importance" in str(model.integration)
-    assert_same(
-        fit(frame, formula, family="gaussian", options=vb.Options(integration="importance")), closed, 0.15, 0.03
-    )
+    options = vb.Options(integration="importance", integration_points=64)
+    assert_same(fit(frame, formula, family="gaussian", options=options), closed, 0.15, 0.03)
     table = closed.summary().filter(regex="^cor", axis=0)
     np.testing.assert_array_less(np.abs(table["mean"] - 1 / 3), 3 * table["sd"])
 
@@ -313,3 +312,14 @@ def test_group_effects_after_fit_arrays():
     pd.testing.assert_frame_equal(lazy.compute().sort_index(), table)
     with pytest.raises(vb.InputError, match="'y', 'groups'"):
         found.group_effects(X)
+
+
+def test_derivatives_hold_at_a_correlation_of_1():
+    frame, options = panel_table(30, 5, cov=SLOPES), vb.Options(integration_points=15)
+    model, units = model_and_units(frame, "bernoulli", "logit", 2, options)
+    point = np.array([0.2, 0.4, -0.4, -1.0, 30.0])
+    found = model.expand(units, point)
+    assert found.value == pytest.approx(
+        special.logsumexp(brute_force(frame, "bernoulli", "logit", 2, point)[0], axis=1).sum(), abs=1e-4
+    )
+    np.testing.assert_allclose(found.hessian, derivative(lambda p: model.expand(units, p).gradient, point), atol=2e-3)

@@ -9,6 +9,9 @@ import numpy as np
 from ...units import Array
 
 
+_MOST_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swamps the derivatives
+
+
 def covariance_names(effects: list[str], group: str) -> list[str]:
     variances = [f"log_var({name}|{group})" for name in effects]
     return variances + [f"atanh_cor({a},{b}|{group})" for a, b in combinations(effects, 2)]
@@ -26,9 +29,12 @@ def _factors(parameters: Array, size: int) -> Array:
     for i in range(size):
         factors[:, i, i, : i + 1] = np.exp(parameters[i] / 2) * np.array([[1], [0.5], [0.25]])
     for p, (j, i) in enumerate(combinations(range(size), 2), size):
-        tanh, sech = np.tanh(parameters[p]), 1 / np.cosh(parameters[p])
+        held = np.clip(parameters[p], -_MOST_ATANH, _MOST_ATANH)
+        tanh, sech = np.tanh(held), 1 / np.cosh(held)
         factors[:, p, i, j] = tanh, sech**2, -2 * tanh * sech**2
         factors[:, p, i, j + 1 : i + 1] = np.array([[sech], [-sech * tanh], [sech * (tanh**2 - sech**2)]])
+        if held != parameters[p]:
+            factors[1:, p] = 0
     return factors
 
 
