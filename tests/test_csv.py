@@ -151,11 +151,12 @@ def test_codes_can_be_kept_as_text(written):
         (TEXT.replace("flag", "x", 1).replace("town", "flag", 1), "no column 'town'"),
         (csv(pd.concat([FRAME, FRAME.x], axis=1)), "More than one column"),
         ("\n".join(LINES), "no column 'x'.*header on line 1"),
+        (TEXT.encode().replace(b"rich", b"ri\xe9h", 1), "'town' .* bytes that are not text"),
         (HEAD, "no rows"),
         ("", "empty"),
         (bytes(500), "neither text|no column"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_broken_file_is_named(written, content, message):
     with pytest.raises(vb.InputError, match=message):

@@ -142,3 +142,13 @@ def test_numbers_with_stray_words_are_not_a_factor():
     frame.loc[[3, 500], "x"] = "unknown", "<0.1"
     with pytest.raises(vb.InputError, match=r"'x' holds numbers, but also 'unknown', '<0\.1' in 2 rows"):
         fit("y ~ x", frame)
+
+
+@pytest.mark.parametrize("form", ["${:,.0f}", "{:.1f}%", "({:.0f})", "−{:.1f}", "1\u00a0{:03.0f},5", "{:,.1f}"])
+def test_formatted_numbers_are_not_a_factor(form):
+    with pytest.raises(vb.InputError, match="'x' holds numbers"):
+        fit("y ~ x", FRAME.assign(x=(700 * FRAME.x.abs()).map(form.format)))
+
+
+def test_bands_that_look_like_numbers_are_a_factor():
+    assert len(fit("y ~ band", FRAME.assign(band=np.array(["0", "1-4", "5+"])[FRAME.n % 3])).mean) == 4

@@ -118,18 +118,21 @@ def make_fit(
     **facts: Any,
 ) -> Fit:
     """`errors` of the means, and `elbo_change` (a correction and an error), are those from outside the loop."""
-    names, converged, reason = list(priors), outcome.converged and not trouble, trouble or outcome.reason
+    names, converged = list(priors), outcome.converged and not trouble
+    mcse, root = np.hypot(outcome.mcse, errors), np.ascontiguousarray(basis @ outcome.state.root)
+    worst = np.max(mcse / np.linalg.norm(root, axis=1))
+    reason = trouble or outcome.reason or f"the Monte Carlo error is at most {worst:.1g} posterior sd"
     steps = pd.RangeIndex(1, len(outcome.history) + 1, name="iteration")
     history = pd.DataFrame(outcome.history, steps, ["elbo", "move", "rate", "draws"])
     return Fit(
         mean=pd.Series(basis @ outcome.state.mean, names, name="mean"),
-        mcse=pd.Series(np.hypot(outcome.mcse, errors), names, name="mcse"),
+        mcse=pd.Series(mcse, names, name="mcse"),
         elbo=outcome.elbo + elbo_change[0],
         elbo_mcse=float(np.hypot(outcome.elbo_error, elbo_change[1])),
         prior=priors,
         options=options,
         diagnostics=Diagnostics(converged=converged, reason=reason, iterations=len(history), history=history, **facts),
-        _root=np.ascontiguousarray(basis @ outcome.state.root),
+        _root=root,
         _origin=origin,
     )
 
@@ -149,7 +152,9 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
     steady = 1 << (2 * len(model.names) - 1).bit_length()
     draws = max(model.draws, steady if steady <= 64 else 0)
     efforts = (each for each in range(9) if work(each) <= _MOST_WORK or draws << each <= min(steady, 512))
-    extra = 3 if centered.pool.whole and work(0) + len(model.names) ** 3 < _MOST_WORK / 10 else 0  # the loop's error is then all there is
+    extra = (
+        3 if centered.pool.whole and work(0) + len(model.names) ** 3 < _MOST_WORK / 10 else 0
+    )  # the loop's error is then all there is
     report = session.progress.iterating
     return Problem(log_posterior, model.basis, draws, max(efforts, default=0), totals.units, report, extra)
 

@@ -59,7 +59,11 @@ def html(facts: Facts, table: pd.DataFrame, priors: dict[str, Prior]) -> str:
     def row(cells: list[str], alignment: list[str], tag: str = "td") -> str:
         tags = ["th", *[tag] * (len(cells) - 1)]
         parts = zip(tags, alignment, cells, strict=True)
-        return "<tr>" + "".join(f'<{t} style="text-align:{a}">{escape(c)}</{t}>' for t, a, c in parts) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f'<{t} style="text-align:{a};padding:0 .5em">{escape(c)}</{t}>' for t, a, c in parts)
+            + "</tr>"
+        )
 
     head, *body = _cells(table, priors)
     alignment = ["left", *["right"] * 5, "left"]

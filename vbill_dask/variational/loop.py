@@ -34,7 +34,7 @@ class Outcome:
     elbo: float
     elbo_error: float
     converged: bool
-    reason: str
+    reason: str  # empty if the error became small
     history: list[dict[str, float]]
     log_ratios: Array = field(default_factory=lambda: np.zeros(0))  # at the last draws, centred by iteration
 
@@ -98,7 +98,7 @@ def _conclude(
     average = average.trimmed()
     mcse, sd = average.mean_error(basis), average.targets[-1].sd
     if options.stop == "auto":
-        reason = f"the Monte Carlo error is at most {np.max(mcse / sd):.1g} posterior sd"
+        reason = ""
         if met or average.drift < 0.3:
             final = Options(covariance=options.covariance, rank=options.rank)
             precision = average.curvature if cholesky(average.curvature) is not None else state.precision
@@ -112,5 +112,5 @@ def _conclude(
         error = max(worst, average.drift, average.noise(basis)) if options.stop == "auto" else worst
         reason = f"it reached max_iterations={options.max_iterations} with an error of about {error:.2g} posterior sd"
     elif not converged:
-        reason += f", but the means are up to {worst:.2g} posterior sd from the optimum"
+        reason += f"{', but ' if reason else ''}the means are up to {worst:.2g} posterior sd from the optimum"
     return Outcome(state, mcse, average.elbo, average.elbo_error, bool(converged), reason, history)

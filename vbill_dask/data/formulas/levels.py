@@ -38,32 +38,39 @@ class Levels:
             raise InputError(f"A factor mixes numbers and text: {listing(self.seen)}. Give it one type.") from None
 
 
+_NUMBER = r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*"
+_FORMATTED = "[-+−( $€£¥]*[0-9０-９][0-9０-９.,．' \u00a0\u202f]*[-)%$€£ ]*"  # as spreadsheets show numbers
+
+
 @dataclass(frozen=True)
 class Strays:
     """How much of a text column reads as numbers."""
 
     numbers: int  # rows
     words: int
-    distinct: int  # numbers, in the chunk that has most
+    formatted: int  # of the words, such as $1,200
+    distinct: int  # numbers, formatted or not, in the chunk that has most
     examples: tuple[str, ...]  # of the words
 
     @staticmethod
     def of(labels: Labels) -> "Strays":
         counts = labels.counts()
         levels, counts = labels.levels[counts > 0].astype(str), counts[counts > 0]
-        numeric = np.asarray(levels.str.fullmatch(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*"), bool)
-        return Strays(counts[numeric].sum(), counts[~numeric].sum(), numeric.sum(), tuple(levels[~numeric][:8]))
+        plain, formatted = (np.asarray(levels.str.fullmatch(each), bool) for each in (_NUMBER, _FORMATTED))
+        numbers, words, dressed = (counts[each].sum() for each in (plain, ~plain, formatted & ~plain))
+        return Strays(numbers, words, dressed, np.sum(plain | formatted), tuple(levels[~plain][:8]))
 
     def __add__(self, other: "Strays") -> "Strays":
-        examples = tuple(dict.fromkeys(self.examples + other.examples))[:8]
         return Strays(
-            self.numbers + other.numbers, self.words + other.words, max(self.distinct, other.distinct), examples
+            self.numbers + other.numbers,
+            self.words + other.words,
+            self.formatted + other.formatted,
+            max(self.distinct, other.distinct),
+            tuple(dict.fromkeys(self.examples + other.examples))[:8],
         )
 
     def check(self, name: str) -> None:
         cure = f"If its values are categories, write C({name if name.isidentifier() else f'`{name}`'})."
-        if not self.words and self.distinct > 20:
-            raise InputError(f"Column {name!r} holds numbers stored as text. Convert it to numbers. {cure}")
         marks = all(not any(map(str.isdigit, word)) for word in self.examples)
         mostly = self.numbers >= 9 * self.words or (self.distinct > 20 and (marks or self.numbers >= self.words))
         truths = all(word.lower() in TRUE + FALSE for word in self.examples)
@@ -71,4 +78,10 @@ class Strays:
             raise InputError(
                 f"Column {name!r} holds numbers, but also {listing(self.examples)} in {self.words:,} rows. Correct "
                 f"those, or make them missing (for a text file, with vbill_dask.CSV(path, missing=[...])). {cure}"
+            )
+        if self.words <= 2 * self.formatted and (self.distinct > 20 or (self.formatted and self.numbers)):
+            shown = f", such as {listing(self.examples, 3)}" if self.examples else ""
+            raise InputError(
+                f"Column {name!r} holds numbers stored as text{shown}. Convert it to numbers (for a text file with "
+                f"thousands marks, name its decimal mark with vbill_dask.CSV(path, decimal=...)). {cure}"
             )

@@ -88,4 +88,5 @@ def decode(value: bytes) -> str:
         return value.decode()
     except UnicodeDecodeError:
         # Western languages have few accents in a row, whereas other alphabets have little else.
-        return value.decode("ascii" if re.search(rb"[\x80-\xff]{4}", value) else "cp1252", "replace")
+        foreign, damaged = re.search(rb"[\x80-\xff]{4}", value), not value.decode(errors="ignore").isascii()
+        return value.decode("ascii" if foreign or damaged else "cp1252", "replace")
