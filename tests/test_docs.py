@@ -14,7 +14,7 @@ from examples import flights
 from vbill_dask.models.families import FAMILIES
 
 ROOT = Path(__file__).parent.parent
-FLIGHTS = flights.load_flights()[::8]
+FLIGHTS = flights.load_flights()[::8].query("carrier != 'OO'")  # which would be left with too few flights
 
 
 def blocks(page, language):
