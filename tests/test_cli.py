@@ -29,7 +29,7 @@ def test_convert_fit_summary_and_predict(capsys):
     assert json.loads(printed.out)["parameters"]["x"]["mean"] == pytest.approx(expected.mean["x"], abs=1e-4)
     assert main(["summary", "f.vbill"]) == 0
     assert capsys.readouterr().out == repr(vb.load("f.vbill")) + "\n"
-    for name, read in (("p.csv", pd.read_csv), ("p.parquet", pd.read_parquet)):
+    for name, read in (("p.csv", pd.read_csv), ("p.tsv.gz", pd.read_table), ("p.parquet", pd.read_parquet)):
         assert main(["predict", "f.vbill", "a.csv", "--out", name]) == 0
         np.testing.assert_allclose(read(name), expected.predict(table()), atol=1e-3)
 

@@ -49,18 +49,18 @@ def test_a_grouped_store_needs_no_shuffle(groups, tmp_path, monkeypatch):
 
 
 def test_nothing_is_overwritten_unless_asked(tmp_path):
-    path = vb.convert(table(50), tmp_path / "s.zarr")
+    path = vb.convert(table(500), tmp_path / "s.zarr")
     with pytest.raises(vb.InputError, match="already exists"):
-        vb.convert(table(70), path)
+        vb.convert(table(700), path)
     with pytest.raises(vb.InputError, match="not a Zarr store"):
-        vb.convert(table(70), tmp_path, overwrite=True)
-    assert fit(path).diagnostics.rows_used == 50
-    vb.convert(table(70), path, overwrite=True)
-    assert fit(vb.convert(path, path, overwrite=True)).diagnostics.rows_used == 70
+        vb.convert(table(700), tmp_path, overwrite=True)
+    assert fit(path).diagnostics.rows_used == 500
+    vb.convert(table(700), path, overwrite=True)
+    assert fit(vb.convert(path, path, overwrite=True)).diagnostics.rows_used == 700
 
 
 def test_a_failed_conversion_keeps_the_old_store_and_is_not_taken_for_whole(tmp_path, monkeypatch):
-    path = vb.convert(table(50), tmp_path / "s.zarr")
+    path = vb.convert(table(500), tmp_path / "s.zarr")
     fill = store._fill
 
     def killed(session, chunks, partial, group_by):
@@ -73,13 +73,13 @@ def test_a_failed_conversion_keeps_the_old_store_and_is_not_taken_for_whole(tmp_
     with pytest.raises(KeyboardInterrupt):
         vb.convert(table(0), path, overwrite=True)
     assert sorted(each.name for each in tmp_path.iterdir()) == ["left.zarr", "s.zarr"]
-    assert fit(path).diagnostics.rows_used == 50
+    assert fit(path).diagnostics.rows_used == 500
     with pytest.raises(vb.InputError, match="did not finish"):
         fit(tmp_path / "left.zarr")
 
 
 def test_a_lost_chunk_or_a_newer_version_is_an_error(tmp_path):
-    path = vb.convert(table(50), tmp_path / "s.zarr")
+    path = vb.convert(table(500), tmp_path / "s.zarr")
     (path / "x/c/0").unlink()
     with pytest.raises(vb.InputError, match="lost part of 'x'"):
         fit(path)

@@ -25,7 +25,7 @@ def fit(formula, data=FRAME, **keywords):
         "x * town + flag",
         "0 + town:flag + town:C(n)",
         "(x + n + town) ** 2",
-        "town / x",
+        "town / x + I((x - 1) ** 2) + np.exp(-(n - 1) ** 2) + {x ** 3} - 1",
         "center(x) + scale(n) + standardize(x):town",
         "scale(np.log(n), ddof=0) + scale(center(x) ** 2)",
         "poly(x, 4) + poly(n, 2, raw=True)",
@@ -127,6 +127,14 @@ def test_a_term_that_would_differ_by_chunk_is_refused(term):
         ("y + x ~ n", "exactly one response"),
         ("y ~ x +", "cannot be read"),
         ("y ~ x | town", "parentheses"),
+        ("y ~ I(n ^ 2)", r"Use \*\*"),
+        ("y ~ x + log(n)^2", r"I\(x\*\*2\)"),
+        ("y ~ I(~n)", "== 0"),
+        ("y ~ I(n > 3 & flag)", "parentheses"),
+        ("y - n ~ x", "removes a term"),
+        ("y ~ x - offset(n)", "removes a term"),
+        ("y ~ as.factor(n)", r"Use C\(x\)"),
+        ("y ~ factor(n)", r"Use C\(x\)"),
         ("y ~ log(town)", "holds text"),
         ("y ~ x:offset(n)", "interaction"),
         ("y ~ poly(flag, 2)", "distinct values"),
@@ -152,3 +160,17 @@ def test_formatted_numbers_are_not_a_factor(form):
 
 def test_bands_that_look_like_numbers_are_a_factor():
     assert len(fit("y ~ band", FRAME.assign(band=np.array(["0", "1-4", "5+"])[FRAME.n % 3])).mean) == 4
+
+
+def test_truths_add_as_numbers():
+    np.testing.assert_allclose(fit("y ~ I(flag + (x > 2))").mean, fit("y ~ I(1.0 * flag + 1.0 * (x > 2))").mean)
+
+
+def test_a_column_called_1_is_not_lost():
+    with pytest.raises(vb.InputError, match="called 1"):
+        fit("y ~ .", pd.DataFrame({"y": FRAME.y, 0: FRAME.x, 1: FRAME.n}))
+
+
+def test_codes_can_be_compared_as_text():
+    frame = FRAME.assign(code=np.array(["01", "02", "X"])[FRAME.n % 3])
+    np.testing.assert_allclose(fit("y ~ I(code == '01')", frame).mean, fit("y ~ I(n % 3 == 0)").mean)

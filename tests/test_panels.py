@@ -323,3 +323,23 @@ def test_derivatives_hold_at_a_correlation_of_1():
         special.logsumexp(brute_force(frame, "bernoulli", "logit", 2, point)[0], axis=1).sum(), abs=1e-4
     )
     np.testing.assert_allclose(found.hessian, derivative(lambda p: model.expand(units, p).gradient, point), atol=2e-3)
+
+
+@pytest.mark.parametrize("level", [12, 19])
+def test_counts_in_the_millions(level):
+    rng, frame = np.random.default_rng(5), panel_table(300, 5)
+    effects = rng.normal(0, 1.5, 300)
+    found = fit(
+        frame.assign(y=rng.poisson(np.exp(level + frame.x / 2 + effects[frame.g]))), family="poisson", prior=None
+    )
+    assert found.mean["Intercept"] == pytest.approx(level + effects.mean(), abs=0.002)
+    np.testing.assert_allclose(found.sd.iloc[[0, 2]], [effects.std() / 300**0.5, (2 / 300) ** 0.5], rtol=0.02)
+
+
+def test_a_random_slope_on_the_year_warns_and_finds_the_slopes_variance():
+    frame = panel_table(200, 8, "gaussian", "identity", np.diag([3.0, 1.5]))
+    expected = fit(frame, "y ~ x + (x | g)", family="gaussian", prior=None)
+    with pytest.warns((vb.DataWarning, vb.ConvergenceWarning)) as caught:
+        found = fit(frame.assign(x=frame.x + 2010), "y ~ x + (x | g)", family="gaussian", prior=None)
+    assert any("'x' is 0" in str(each.message) for each in caught)
+    assert found.mean["log_var(x|g)"] == pytest.approx(expected.mean["log_var(x|g)"], abs=0.05)

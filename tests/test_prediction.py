@@ -112,3 +112,25 @@ def test_arrays_predict_as_the_formula_does():
 def test_bad_new_data_are_named(fit, new, change, keywords, message):
     with pytest.raises(vb.InputError, match=message):
         fit.predict(change(new), **keywords)
+
+
+def test_a_column_must_hold_what_it_held_in_the_fit(tmp_path):
+    frame = table().assign(day=lambda f: pd.Timestamp("2020-01-01") + pd.to_timedelta(f.n, "D"), code=lambda f: f.town)
+    frame["share"] = (frame.n % 3 / 10).astype(np.float32)
+    fit = vb.fit("y ~ x + day + C(share) + I(code == 'Bern')", frame, family="gaussian", seed=0)
+    frame.to_csv(tmp_path / "new.csv")
+    for same in (tmp_path / "new.csv", dd.from_pandas(frame.assign(day=frame.day.dt.to_period("D")))):
+        np.testing.assert_allclose(fit.predict(same).compute(), fit.predict(frame))
+    for name, values in (("day", 20200105), ("day", pd.Timedelta(days=1)), ("x", frame.day), ("code", 2)):
+        with pytest.raises(vb.InputError, match=f"'{name}' holds .* where the model has"):
+            fit.predict(frame.assign(**{name: values}))
+
+
+def test_ids_as_text_find_their_effects_or_say_that_they_cannot():
+    frame = panel_table(100, 8, "poisson", "log")
+    fit = vb.fit("y ~ x + (1 | g)", frame, family="poisson", seed=0)
+    effects = fit.group_effects(frame)
+    expected = fit.predict(frame, group_effects=effects)
+    pd.testing.assert_frame_equal(fit.predict(frame.astype({"g": str}), group_effects=effects), expected)
+    with pytest.raises(vb.InputError, match="none match"):
+        fit.predict(frame.assign(g=frame.g.map("{:03}".format)), group_effects=effects)

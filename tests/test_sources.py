@@ -66,6 +66,7 @@ SOURCES = {
     ).astype({"town": "category"}),
     "polars": lambda path: pl.from_pandas(GAPS),
     "polars categories": lambda path: pl.from_pandas(GAPS[::-1]).cast({"town": pl.Categorical}),
+    "polars wide integers": lambda path: pl.from_pandas(GAPS).cast({"n": pl.Int128}),
     "Arrow": lambda path: pa.Table.from_pandas(GAPS),
     "Parquet": lambda path: parquet(GAPS, path, row_group_size=70),
     "Dask of Parquet": lambda path: dd.read_parquet(parquet(GAPS, path)),
@@ -127,12 +128,14 @@ def test_a_damaged_zarr_chunk_is_an_error(tmp_path):
 def test_sources_that_cannot_be_read_are_named(tmp_path):
     GAPS.to_parquet(tmp_path / "a.parquet")
     GAPS.assign(x="word").to_parquet(tmp_path / "b.parquet")
+    GAPS.assign(x=pd.Timestamp("2020-01-01")).to_parquet(tmp_path / "dates.pq")
     GAPS.to_csv(tmp_path / "c.csv")
     (tmp_path / "cut.pq").write_bytes((tmp_path / "a.parquet").read_bytes()[:-50])
     group = zarr.create_group({})
     group["y"], group["x"] = np.ones(3), np.ones(4)
     for data, message in [
         (tmp_path / "*.parquet", "'x' holds numbers in some chunks and text in others"),
+        ([tmp_path / "a.parquet", tmp_path / "dates.pq"], "'x' holds dates in some chunks and numbers"),
         (tmp_path / "[ac].*", "cannot be read together"),
         (tmp_path / "cut.pq", "cut.pq' cannot be read as Parquet"),
         (tmp_path / "absent.csv", "no file.*absent"),
@@ -142,3 +145,12 @@ def test_sources_that_cannot_be_read_are_named(tmp_path):
     ]:
         with pytest.raises(vb.InputError, match=message):
             fit(data, "y ~ x")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_xarrays_times_and_missing_text(version, tmp_path):
+    frame = GAPS[["y", "town"]].astype({"town": object})
+    frame["wait"] = pd.to_timedelta(GAPS.x.fillna(0).round(), "h")
+    frame["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(GAPS.n.astype(float), "D")
+    xr.Dataset.from_dataframe(frame).to_zarr(tmp_path / "x.zarr", zarr_format=version, consolidated=False)
+    assert_same(fit(tmp_path / "x.zarr", "y ~ day + wait + town"), fit(frame, "y ~ day + wait + town"))

@@ -107,3 +107,15 @@ def test_compare_refuses_a_density_beside_a_probability():
     frame = table()
     with pytest.raises(vb.InputError, match="density"):
         vb.compare({"a": fit("flag ~ x", frame), "b": fit("flag ~ x", frame, family="bernoulli")})
+
+
+def test_a_posterior_that_an_outlier_walls_off_warns():
+    X, y = logistic_data(1000, 2)
+    X[0, 1], y[0] = -9999, 1
+    with pytest.warns(vb.ConvergenceWarning, match="poor fit"):
+        vb.fit_arrays(X, y, family="bernoulli", seed=0)
+
+
+def test_a_factor_that_halves_an_sd_warns():
+    with pytest.warns(vb.ConvergenceWarning, match="covariance='full'"):
+        fit("y ~ x + (1 | g)", panel_table(300, 5, "gaussian", "identity"), options=vb.Options(covariance="factor"))

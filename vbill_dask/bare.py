@@ -116,4 +116,4 @@ def fit_gradient(
     fit = make_fit(
         outcome, basis, log_prior.priors, options, Origin(), passes=0, rows_used=0, rows_dropped=0, khat=np.nan
     )
-    return with_warnings(fit, [*shape_warnings(fit, False), *prior_pull(fit, given)])
+    return with_warnings(fit, [*shape_warnings(fit, False, []), *prior_pull(fit, given)])

@@ -31,6 +31,9 @@ def data_warnings(centered: Centered) -> tuple[list[Warning], bool]:
         shown = "; ".join(listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations[:8])
         message = f"These terms are collinear or constant, so only the prior tells them apart: {shown}"
         found.append(DataWarning(f"{message}{' and more' if len(relations) > 8 else ''}. Drop one of each set."))
+    if far := centered.pool.model.uncentred(summary):
+        message = f"The random intercept is the effect where {listing(far)} is 0, which is far from the data"
+        found.append(DataWarning(f"{message}. That ties it to the slope, and distorts the posterior. Use center()."))
     known = {name for names in relations for name in names}
     unbounded = [name for name in separated(centered, summary) if name not in known]
     if unbounded:
@@ -42,7 +45,7 @@ def data_warnings(centered: Centered) -> tuple[list[Warning], bool]:
     return found, bool(unbounded)
 
 
-def shape_warnings(fit: Fit, explained: bool) -> Iterator[Warning]:
+def shape_warnings(fit: Fit, explained: bool, distorted: list[str]) -> Iterator[Warning]:
     """Where the Gaussian fits poorly. `explained` is whether separation has been named as the cause."""
     sd, khat, full = fit.sd, fit.diagnostics.khat, fit.options.covariance == "full"
     vague = [
@@ -56,12 +59,15 @@ def shape_warnings(fit: Fit, explained: bool) -> Iterator[Warning]:
             "near 1, the posterior is skewed and wider than reported. Give a more informative prior, drop the "
             "effect, or use MCMC."
         )
-    if khat > _HEAVY_TAIL and not (explained and full):
-        advice = "Give more informative priors, simplify or reparameterise the model, or use MCMC."
-        yield ConvergenceWarning(
-            f"The Gaussian is a poor fit to this posterior: the Pareto k (khat) is {khat:.2f}, above {_HEAVY_TAIL}. "
-            + (advice if full else "Use Options(covariance='full').")
-        )
+    advice = "Give more informative priors, simplify or reparameterise the model, or use MCMC."
+    advice = advice if full else "Use Options(covariance='full')."
+    if explained and full:
+        return
+    if khat > _HEAVY_TAIL:
+        reason = f"the Pareto k (khat) is {khat:.2f}, above {_HEAVY_TAIL}"
+        yield ConvergenceWarning(f"The Gaussian is a poor fit to this posterior: {reason}. {advice}")
+    elif distorted and not vague:
+        yield ConvergenceWarning(f"The Gaussian is a poor fit for {listing(distorted)}: a mean or sd is off. {advice}")
 
 
 def prior_pull(fit: Fit, chosen: Collection[str]) -> Iterator[Warning]:

@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", metavar="FILE")
     data(predict)
     predict.add_argument(
-        "--out", required=True, metavar="FILE", help="Parquet if it ends in .parquet, and otherwise CSV"
+        "--out", required=True, metavar="FILE", help="CSV, TSV or Parquet, by its ending; text may end in .gz"
     )
     predict.add_argument(
         "--kind", choices=["response", "linear", "outcome"], default="response", help="what the interval is for"

@@ -1,6 +1,9 @@
 """What each `vbill` command does. Wiring only."""
 
+import bz2
+import gzip
 import json
+import lzma
 import math
 import re
 from argparse import Namespace
@@ -24,6 +27,9 @@ from .errors import InputError
 from .files import replacing
 from .results.fit import Fit
 from .results.storage import load, write
+
+_SCHEMA = pa.schema(dict.fromkeys(("mean", "lower", "upper"), pa.float64()))
+_COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 def in_flags(message: str) -> str:
@@ -100,12 +106,23 @@ def summary(arguments: Namespace) -> None:
     _print(load(arguments.file), arguments.json)
 
 
+@contextmanager
+def _writer(file: Any, name: str) -> Iterator[Any]:
+    suffixes = Path(name.lower()).suffixes or [""]
+    with ExitStack() as stack:
+        if suffixes[-1] in _COMPRESSORS:
+            file = stack.enter_context(_COMPRESSORS[suffixes[-1]](file, "wb"))
+        if suffixes[-1] in (".parquet", ".parq", ".pq"):
+            yield stack.enter_context(pyarrow.parquet.ParquetWriter(file, _SCHEMA))
+        else:
+            options = pyarrow.csv.WriteOptions(delimiter="\t" if ".tsv" in suffixes[-2:] else ",")
+            yield stack.enter_context(pyarrow.csv.CSVWriter(file, _SCHEMA, write_options=options))
+
+
 def predict(arguments: Namespace) -> None:
     result = load(arguments.file, trust=arguments.trust)
     if result._origin.design is None:
         raise InputError(f"{arguments.file!r} has no formula to apply to files. Predict from Python.")
-    schema = pa.schema(dict.fromkeys(("mean", "lower", "upper"), pa.float64()))
-    parquet = Path(arguments.out).suffix.lower() in (".parquet", ".parq", ".pq")
     with (
         _output(arguments, arguments.file) as file,
         _client(arguments.scheduler) as client,
@@ -113,11 +130,11 @@ def predict(arguments: Namespace) -> None:
     ):
         parts = result.predict(_data(arguments), kind=arguments.kind, level=arguments.level).to_delayed()
         batch = max(sum(client.nthreads().values()) if client else dask.system.CPU_COUNT, 1)
-        with (pyarrow.parquet.ParquetWriter if parquet else pyarrow.csv.CSVWriter)(file, schema) as writer:
+        with _writer(file, arguments.out) as writer:
             for first in range(0, len(parts), batch):
                 bar.show("Predicting", first / len(parts))
                 for frame in dask.compute(*parts[first : first + batch]):
-                    writer.write_table(pa.Table.from_pandas(frame, schema, preserve_index=False))
+                    writer.write_table(pa.Table.from_pandas(frame, _SCHEMA, preserve_index=False))
 
 
 def convert(arguments: Namespace) -> None:

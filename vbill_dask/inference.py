@@ -18,18 +18,12 @@ from .models.protocol import Model
 from .options import Options
 from .results.fit import Diagnostics, Fit
 from .results.origin import Origin
+from .shape import judge_shape
 from .units import Array, Matrix
-from .variational.draws import antithetic_points
 from .variational.loop import Outcome, Problem, optimize
-from .variational.pareto import pareto_k
 from .variational.priors import LogPrior, Normal, Prior, PriorSpec, given_priors
 
-_MOST_WORK = 3e7  # GLM rows evaluated in one iteration, or for the Pareto k
-_RATIO_DRAWS = 1024
-_EXACT_ROWS = 5000
-_MOST_CELLS = 1_000_000  # draws times parameters, in one message
-_LIGHT_TAIL = 0.1  # the first draws suffice if Hill's estimate, and half the log ratios' sd, are under this
-_GAUSSIAN = 0.03  # with log ratios this steady, more draws cannot find a heavy tail that matters
+_MOST_WORK = 3e7  # GLM rows evaluated in one iteration
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, or
     rng = np.random.default_rng(settings.seed)
     outcome = optimize(_problem(session, centered, estimator, options), centered.mode, centered.precision, options, rng)
 
-    khat = _pareto_k(outcome, centered, estimator, rng)
+    khat, distorted = judge_shape(outcome, centered, estimator, rng)
     errors, elbo_errors, correction = [centered.pool_error], [centered.value_error], 0.0
     if (rule := centered.integration) is not None:
         outcome = replace(outcome, state=replace(outcome.state, mean=outcome.state.mean + rule.shift))
@@ -101,7 +95,12 @@ def infer(session: Session, chunks: Blocks, model: Model, settings: Settings, or
     )
     found, explained = data_warnings(centered)
     return with_warnings(
-        fit, [*found, *shape_warnings(fit, explained), *(() if origin.family else prior_pull(fit, given))]
+        fit,
+        [
+            *found,
+            *shape_warnings(fit, explained, list(fit.mean.index[distorted])),
+            *(() if origin.family else prior_pull(fit, given)),
+        ],
     )
 
 
@@ -157,30 +156,3 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
     )  # the loop's error is then all there is
     report = session.progress.iterating
     return Problem(log_posterior, model.basis, draws, max(efforts, default=0), totals.units, report, extra)
-
-
-def _pareto_k(outcome: Outcome, centered: Centered, estimator: DifferenceEstimator, rng: np.random.Generator) -> float:
-    totals, state, cost = centered.totals, outcome.state, centered.pool.model.cost
-    small = totals.rows <= _EXACT_ROWS
-    if not len(outcome.log_ratios) or (not small and outcome.log_ratios.std() < _GAUSSIAN):
-        return pareto_k(outcome.log_ratios)
-    rows = max(min(_MOST_WORK / _RATIO_DRAWS / cost, _EXACT_ROWS), 1000)
-    size = 2 * totals.units if small else max(round(rows * totals.units / totals.rows), 100)
-
-    def log_ratios(count: int) -> tuple[Array, float]:
-        """And the work for one draw, which a few long panels can make far more than `size` suggests."""
-        noise = antithetic_points(count, len(state.mean), "rqmc", rng)
-        draws = state.mean + noise @ state.root.T
-        found = [estimator.values(batch, size) for batch in np.array_split(draws, -(-draws.size // _MOST_CELLS))]
-        values = np.concatenate([each for each, _ in found]) + centered.log_prior(draws).values
-        return values + np.einsum("sd,sd->s", noise, noise) / 2, found[0][1] * cost
-
-    ratios, work = log_ratios(_RATIO_DRAWS // 8)
-    tail = np.sort(ratios)[-len(ratios) // 5 :]
-    doubtful = max(tail.mean() - tail[0], ratios.std() / 2) > _LIGHT_TAIL
-    for count, budget in ((_RATIO_DRAWS, 2 * _MOST_WORK), (4 * _RATIO_DRAWS, _MOST_WORK)):
-        count = int(min(count, budget / max(work, 1)))
-        if doubtful and count >= len(ratios):
-            ratios = np.concatenate([ratios, log_ratios(count)[0]])
-            doubtful = 0.45 < pareto_k(ratios) < 1
-    return pareto_k(ratios)

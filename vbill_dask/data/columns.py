@@ -1,5 +1,6 @@
 """One form for the columns of every source: NumPy arrays, or `Labels`."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,7 +52,29 @@ def as_labels(values: Column) -> Labels:
     if isinstance(values, Labels):
         return values
     codes, levels = pd.factorize(values)
-    return Labels(codes, pd.Index(levels))
+    narrow = levels.dtype.kind == "f" and levels.itemsize < 8  # its 0.1 must be float64's too
+    return Labels(codes, pd.Index(levels.astype(str).astype(np.float64) if narrow else levels))
+
+
+def kind_of(column: Column) -> str:
+    if isinstance(column, Labels):
+        return "numbers" if column.levels.inferred_type in _NUMERIC_OBJECTS else "text"
+    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+
+
+def as_kind(name: str, column: Column, kind: str) -> Column:
+    """The column, which must hold what the model expects. Times may come as text in ISO 8601."""
+    found = kind_of(column)
+    if found == kind:
+        return column
+    if isinstance(column, Labels) and found == "text" and kind != "numbers":
+        with suppress(ValueError, TypeError):
+            text = column.series()
+            return normalize(
+                name, pd.to_datetime(text, format="ISO8601") if kind == "dates" else pd.to_timedelta(text)
+            )[0]
+    shown = listing(map(str, (column.series() if isinstance(column, Labels) else pd.Series(column)).unique()[:3]))
+    raise InputError(f"Column {name!r} holds {found}, such as {shown}, where the model has {kind}. Convert it.")
 
 
 def normalize(name: str, values: Any) -> tuple[Column, Array | None]:
@@ -63,6 +86,8 @@ def normalize(name: str, values: Any) -> tuple[Column, Array | None]:
     elif isinstance(values, pd.api.extensions.ExtensionArray):
         if isinstance(values.dtype, pd.DatetimeTZDtype):
             values = np.asarray(values.tz_localize(None))
+        elif isinstance(values.dtype, pd.PeriodDtype):
+            values = np.asarray(values.to_timestamp())
         else:
             values = pa.array(values) if hasattr(values, "__arrow_array__") else np.asarray(values)
     if isinstance(values, pa.Array | pa.ChunkedArray):
@@ -168,6 +193,8 @@ def _join(name: str, parts: list[Any]) -> Column:
             "Give it one type throughout."
         )
     if not isinstance(first, Labels):
+        if len(kinds := sorted(set(map(kind_of, parts)))) > 1:
+            raise InputError(f"Column {name!r} holds {' in some chunks and '.join(kinds)} in others. Give it one type.")
         return np.concatenate(parts)
     if all(part.levels.equals(first.levels) for part in parts) and first.ordered:
         return replace(first, codes=np.concatenate([part.codes for part in parts]))

@@ -21,7 +21,11 @@ def group_keys(ids: Column) -> Array:
         levels = ids.levels
         if pd.api.types.is_numeric_dtype(levels.dtype):
             return group_keys(levels.to_numpy())[ids.codes]
-        return pd.util.hash_array(np.asarray(levels.astype(str), object), categorize=False).view(np.int64)[ids.codes]
+        text = levels.astype(str)
+        keys = pd.util.hash_array(np.asarray(text, object), categorize=False).view(np.int64)
+        whole = np.asarray(text.str.fullmatch("0|-?[1-9][0-9]{0,17}"), bool)  # "7" and 7 are one id
+        keys[whole] = text[whole].astype(np.int64)
+        return keys[ids.codes]
     if ids.dtype.kind == "f":  # 7.0 and 7 are one id, since a gap turns a chunk's integers into floats
         ids = ids.astype(np.float64, copy=False)
         whole = ids.astype(np.int64)

@@ -56,6 +56,6 @@ class Request:
         units = chunks.map(design.evaluate)
         if formula.group is not None:
             units = regroup(session, units, selection.read([formula.group]))
-        if formula.group not in (None, *selection.numeric, *design.text):
-            design = replace(design, text=[*design.text, str(formula.group)])
+        if formula.group not in (None, *selection.numeric, *design.kinds):
+            design = replace(design, kinds=design.kinds | {str(formula.group): "text"})
         return design, units.map(design.assemble)

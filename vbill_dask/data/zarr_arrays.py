@@ -1,11 +1,13 @@
 """Reading Zarr arrays, including those that xarray packed."""
 
 import base64
+import re
 import struct
 import sys
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError
 from ..units import Array
@@ -114,3 +116,21 @@ def read_rows(array: Any, first: int, last: int) -> Array:
     if missing is not None and missing.any():
         values = np.where(missing, np.nan, values.astype(np.float64))
     return values
+
+
+def time_unit(array: Any) -> tuple[str, str | None] | None:
+    """The unit of an array of times, and the date that it counts from unless they are durations."""
+    unit, _, origin = str(array.attrs.get("units", "")).partition(" since ")
+    usual = array.attrs.get("calendar", "standard") in ("standard", "gregorian", "proleptic_gregorian")
+    timed = (origin and usual) or str(array.attrs.get("dtype")).startswith("timedelta")
+    return (unit, origin or None) if timed and re.fullmatch(r"(day|hour|minute|\w*second)s?", unit) else None
+
+
+def as_xarray_meant(array: Any, values: Array) -> Any:
+    """xarray stores times as counts, and missing text as empty text."""
+    if values.dtype.kind in "OUT":
+        return np.ma.MaskedArray(values.astype(object), values == "")
+    if (found := time_unit(array)) is None:
+        return values
+    durations = pd.to_timedelta(values, found[0])
+    return durations if found[1] is None else pd.Timestamp(found[1]) + durations

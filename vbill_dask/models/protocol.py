@@ -109,6 +109,10 @@ class Model:
         """Sets of parameters that the data cannot tell apart."""
         return []
 
+    def uncentred(self, summary: Any) -> list[str]:
+        """Columns that have random slopes, and lie far from 0."""
+        return []
+
     @property
     def separable(self) -> int:
         """How many leading parameters are coefficients that separation could send to infinity."""

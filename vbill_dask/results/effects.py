@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.columns import Labels, normalize
+from ..data.columns import Labels, kind_of, normalize
 from ..data.grouping import group_keys, into_panels
 from ..errors import InputError, listing
 from ..matrices import dense
@@ -111,6 +111,7 @@ class KnownEffects:
     keys: Array  # sorted
     means: Array  # (groups, q)
     covariances: Array  # (groups, q, q)
+    kind: str  # of the ids
 
     @staticmethod
     def read(table: Any, origin: Origin) -> "KnownEffects":
@@ -138,7 +139,14 @@ class KnownEffects:
 
         sds = column("sd", 0)
         correlations = np.stack([column(f"cor({name})", which == j) for j, name in enumerate(effects)], axis=2)
-        return KnownEffects(keys, column("mean", 0), correlations * sds[:, None] * sds[:, :, None])
+        return KnownEffects(keys, column("mean", 0), correlations * sds[:, None] * sds[:, :, None], kind_of(ids))
+
+    def check(self, ids: Any, keys: Array) -> None:
+        kind = kind_of(normalize("groups", ids)[0])
+        if kind != self.kind and not np.isin(keys, self.keys).any():
+            raise InputError(
+                f"The groups' ids are {kind} in the data and {self.kind} in `group_effects`, and none match."
+            )
 
     def of(self, keys: Array, Z: Array) -> tuple[Array, Array, Array]:
         """Whether each row's group is known, and the mean and variance that its effects add to the predictor."""

@@ -92,6 +92,8 @@ class _Predictor:
 
     def __call__(self, chunk: dict[str, Any], index: pd.Index) -> pd.DataFrame:
         units, kept = self.inputs.located(chunk, len(index))
+        if self.known is not None and len(kept):
+            self.known.check(chunk[self.inputs.ids], units["group"])
         result = np.full((len(index), 3), np.nan)
         cells = max(len(self.posterior.names), _OUTCOME_POINTS if self.kind == "outcome" else 16)
         with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from ..units import Array, Matrix
 from .averaging import Average, find_target
 from .draws import matched_points, normal_points
 from .step import State, initial_state, measure, step
-from .stopping import Pace, damped, judge_average, paper_threshold, settled
+from .stopping import Pace, damped, hopeless, judge_average, paper_threshold, settled
 
 _FAR = 0.5  # sds from the optimum at which a run that met one of the paper's rules is still distrusted
 
@@ -75,6 +75,9 @@ def optimize(problem: Problem, mean: Array, precision: Array, options: Options, 
         elif len(average) >= pace.length:
             following = judge_average(average.trimmed(), pace, basis, tolerance, problem.most_effort)
             met = following is None
+            longer = following is not None and following.length > pace.length
+            if longer and hopeless(average, basis, tolerance, options.max_iterations):
+                break
             if following is not None:
                 pace, judged, average = following, average, Average()
         if met:
@@ -110,7 +113,7 @@ def _conclude(
     converged = met and worst < _FAR
     if not met:
         error = max(worst, average.drift, average.noise(basis)) if options.stop == "auto" else worst
-        reason = f"it reached max_iterations={options.max_iterations} with an error of about {error:.2g} posterior sd"
+        reason = f"max_iterations={options.max_iterations} is too few, and the error is about {error:.2g} posterior sd"
     elif not converged:
         reason += f"{', but ' if reason else ''}the means are up to {worst:.2g} posterior sd from the optimum"
     return Outcome(state, mcse, average.elbo, average.elbo_error, bool(converged), reason, history)

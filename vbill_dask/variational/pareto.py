@@ -27,4 +27,4 @@ def pareto_k(log_ratios: Array) -> float:
     grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
     best = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    return float(min((size * np.log1p(-best * excess).mean() + 5) / (size + 10), max(4 * hill, above[-1] / 2.5)))
+    return float(min((size * np.log1p(-best * excess).mean() + 5) / (size + 10), max(3 * hill, above[-1] / 3.75)))

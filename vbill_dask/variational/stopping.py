@@ -38,6 +38,11 @@ def judge_average(average: Average, pace: Pace, basis: Matrix, tolerance: float,
     return replace(pace, length=2 * pace.length)
 
 
+def hopeless(average: Average, basis: Matrix, tolerance: float, iterations: int) -> bool:
+    """Whether a long average is so noisy that four times these iterations would not be enough."""
+    return len(average) >= 15 and len(average) * (average.noise(basis) / tolerance) ** 2 > 4 * iterations
+
+
 def settled(trace: list[Array], threshold: float, window: int) -> bool:
     """The paper's rule: whether the average over the last `window` iterations has stopped changing."""
     return len(trace) > window and bool(np.max(np.abs(trace[-1] - trace[-1 - window])) / window < threshold)

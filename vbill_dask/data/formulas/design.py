@@ -1,7 +1,7 @@
 """A formula made concrete: its columns' names, and how to build them from any chunk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...errors import InputError, listing
 from ...units import Array, Matrix, Units
-from ..columns import Rows, complete
+from ..columns import Column, Rows, as_kind, complete
 from ..grouping import group_keys
 from .expressions import Coded, Expression
 
@@ -98,7 +98,11 @@ class Design:
     group: str | None
     weights: str | None
     trials: str | None
-    text: list[str]  # the columns that held text
+    kinds: dict[str, str]  # what each column held, by `kind_of`; numbers, where it is not named
+
+    @property
+    def text(self) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind == "text"]
 
     def columns(self, response: bool = True) -> list[str]:
         """Those that it reads."""
@@ -122,6 +126,8 @@ class Design:
         """Each variable as numbers. That is compact, so rows are regrouped in this form."""
         if not len(rows):
             return Units({"y": np.zeros(0)}, dropped=rows.dropped)
+        used = replace(self, group=None).columns(response)
+        rows = replace(rows, columns=rows.columns | {name: self._checked(name, rows) for name in used})
         columns: dict[str, Any] = {"y": self.response.values(rows, self.state) if response else np.zeros(len(rows))}
         columns |= {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
         if self.offsets:
@@ -132,6 +138,9 @@ class Design:
         if self.group is not None:
             columns["group"] = group_keys(rows.columns[self.group])
         return Units(columns, dropped=rows.dropped)
+
+    def _checked(self, name: str, rows: Rows) -> Column:
+        return as_kind(name, rows.columns[name], self.kinds.get(name, "numbers"))
 
     def assemble(self, units: Units) -> Units:
         """Replace the variables by the matrices X and Z."""

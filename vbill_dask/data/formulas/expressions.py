@@ -2,9 +2,8 @@
 
 import ast
 import builtins
-import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -16,6 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from ...errors import InputError, listing, suggestion
 from ...units import Array
 from ..columns import Column, Labels, Rows, as_labels, normalize
+from .operators import OPERATORS, guarded, lacks_parentheses
 from .restriction import forbidden
 from .transforms import STATEFUL
 
@@ -88,7 +88,7 @@ def python_tree(text: str) -> tuple[ast.Expression, dict[str, str]]:
 
 
 class _Resolver(ast.NodeTransformer):
-    """Gives columns safe names, and routes stateful transforms and products through our own functions."""
+    """Gives columns safe names, and routes stateful transforms and some operators through our own functions."""
 
     def __init__(self, quoted: dict[str, str], available: Sequence[str]) -> None:
         self.quoted, self.available = quoted, available
@@ -113,12 +113,11 @@ class _Resolver(ast.NodeTransformer):
         dotted = ast.unparse(node)  # R's column names have dots
         return self._column(dotted) if dotted in self.available else self.generic_visit(node)
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+    def visit_BinOp(self, node: ast.BinOp | ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        if not isinstance(node.op, ast.Mult | ast.Pow):
-            return node
-        name = "_times" if isinstance(node.op, ast.Mult) else "_power"
-        return ast.Call(ast.Name(name, ast.Load()), [node.left, node.right], [])
+        return guarded(node)
+
+    visit_UnaryOp = visit_BinOp
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function = node.func
@@ -149,15 +148,6 @@ def _resolve(text: str, available: tuple[str, ...]) -> tuple[ast.Expression, _Re
     return ast.fix_missing_locations(resolver.visit(tree)), resolver
 
 
-def _in_floats(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Integer products overflow without a word."""
-
-    def wide(value: Any) -> Any:
-        return value.astype(np.float64) if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf" else value
-
-    return lambda left, right: operation(wide(left), wide(right))
-
-
 def _series(column: Column) -> pd.Series:
     if isinstance(column, Labels):
         return column.series()
@@ -180,6 +170,8 @@ class Expression:
                 raise missing_column(text, available)
             return Expression(text, True, (text,))
         tree, found = _resolve(text, tuple(available))
+        if lacks_parentheses(python_tree(text)[0]):
+            raise InputError(f"In `{text}`, & and | bind before comparisons. Use parentheses, as in (x > 1) & (z > 2).")
         nodes = list(ast.walk(tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
@@ -192,9 +184,8 @@ class Expression:
                 raise across_rows(text)
         for name in foreign - set(context):
             if re.search(rf"\b{re.escape(name)}\s*\(", text):
-                raise InputError(
-                    f"`{text}` calls {name}(), which is unknown. {suggestion(name, [*FUNCTIONS, *STATEFUL])}"
-                )
+                hint = "Use C(x)." if name == "factor" else suggestion(name, [*FUNCTIONS, *STATEFUL])
+                raise InputError(f"`{text}` calls {name}(), which is unknown. {hint}")
             raise missing_column(name, available)
         if not found.columns:
             raise InputError(f"`{text}` uses no column of the data. {suggestion(text, available)}")
@@ -229,6 +220,11 @@ class Expression:
     @property
     def coded_columns(self) -> set[str]:
         return set() if self.lookup else self._resolved[1].coded
+
+    @property
+    def reads_text(self) -> bool:
+        """Whether it compares with text, or uses text's methods."""
+        return not self.lookup and re.search(r"""[=!]=\s*['"]|isin\(.['"]|\.str\b""", self.text) is not None
 
     @property
     def arithmetic(self) -> bool:
@@ -308,8 +304,7 @@ class Expression:
                 if isinstance(node, ast.Name) and node.id in self._resolved[1].columns
             },
             "_raw": rows.columns,
-            "_times": _in_floats(operator.mul),
-            "_power": _in_floats(operator.pow),
+            **OPERATORS,
             "_bind": bind,
             "_stateful": lambda key, *arguments, **keywords: bind(*arguments, **keywords).apply(state[key]),
         }
@@ -328,6 +323,8 @@ class Expression:
 
 
 def across_rows(text: str) -> InputError:
+    if "to_datetime" in text and "format" not in text:
+        return InputError(f"`{text}` guesses the dates' format anew in each chunk. Give it format=...")
     return InputError(
         f"`{text}` depends on other rows, so it would differ from chunk to chunk. Use center(), scale(), "
         "standardize(), poly() or bs(), which see all the rows, or compute the column beforehand."

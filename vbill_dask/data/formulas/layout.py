@@ -137,5 +137,5 @@ def lay_out(formula: Formula, survey: Survey | None, binary: bool, weights: str 
         group=formula.group,
         weights=weights,
         trials=trials,
-        text=[] if survey is None else survey.text,
+        kinds={} if survey is None else survey.kinds,
     )

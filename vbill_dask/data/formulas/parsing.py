@@ -14,6 +14,7 @@ from .expressions import Expression, missing_column, python_tree
 
 _QUOTED = re.compile(r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _GROUP = "__group__"
+_FROM_R = {"as.factor(": "C(x)", "relevel(": "C(x, contr.treatment('level'))", "TRUE": "True", "FALSE": "False"}
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,23 @@ def _bars(text: str) -> Iterator[tuple[int, int, int]]:
             if not opened:
                 raise InputError("A group term needs parentheses, as in `y ~ x + (1 | g)`.")
             opened[-1][2].append(position)
+
+
+def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
+    """Formula algebra would drop these terms without a word."""
+    bare = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    for word, spelling in _FROM_R.items():
+        if re.search(rf"(?<![\w.]){re.escape(word)}", bare) and word not in columns:
+            raise InputError(f"`{word.rstrip('(')}` is R's. Use {spelling}.")
+    bare = re.sub(r"\boffset\s*\(", "offset_(", bare)
+    for _ in range(20):  # calls and braces, from the inside out
+        bare = re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}", "_", re.sub(r"(\w\([^()]*)(?<!\w)\([^()]*\)", r"\1_", bare))
+    if re.search(r"\w\s*(\^|\*\*)", bare):
+        raise InputError("In a formula, x^2 and x**2 mean x itself. For a square, write I(x**2).")
+    if re.search(r"\w\s*-.*~|-\s*offset_", bare):
+        raise InputError("In a formula, - removes a term. To subtract, write I(y - z) or offset(-z).")
+    if "1" in columns and ("`1`" in text or re.search(r"(?<![\w.])\.(?![\w.])", bare)):
+        raise InputError("A column called 1 would be taken for the intercept. Rename it, as by add_prefix('x').")
 
 
 def _group_column(text: str, columns: Sequence[str]) -> str:
@@ -88,6 +106,7 @@ def parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserve
     """`context` has the caller's variables, and `.` stands for every column that is not `reserved`."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
+    _refuse_mistakes(text, columns)
     bars, plain, group, effects = list(_bars(text)), text, None, []
     groups = {_group_column(text[bar + 1 : end], columns) for _, bar, end in bars}
     if len(groups) > 1:

@@ -10,7 +10,7 @@ from scipy import sparse
 from .design import Design, Part, Product, Variable
 from .expressions import Expression
 
-_PLAIN = ("formula", "terms", "effect_terms", "group", "weights", "trials", "text")
+_PLAIN = ("formula", "terms", "effect_terms", "group", "weights", "trials", "kinds")
 
 
 def _constant(value: Any) -> dict[str, Any] | None:

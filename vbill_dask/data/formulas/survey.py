@@ -12,7 +12,7 @@ from ...engine.blocks import Blocks
 from ...engine.session import Session
 from ...errors import InputError, no_rows
 from ...units import Array
-from ..columns import Labels, Rows, complete
+from ..columns import Labels, Rows, complete, kind_of
 from .expressions import Coded, Expression, across_rows
 from .levels import Levels, Strays
 
@@ -24,9 +24,8 @@ class Survey:
     levels: dict[str, Levels] = field(default_factory=dict)
 
     @property
-    def text(self) -> list[str]:
-        columns = self.example.columns.items()
-        return [name for name, column in columns if isinstance(column, Labels) and isinstance(column.levels[0], str)]
+    def kinds(self) -> dict[str, str]:
+        return {name: kind_of(column) for name, column in self.example.columns.items()}
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def _scan(
     text = {name: column for name, column in rows.columns.items() if isinstance(column, Labels)}
     coded = {name for each in expressions for name in each.coded_columns}
     facts: dict[tuple[str, str], Any] = {}
-    for name in {name for each in expressions for name in each.columns} & set(text) - coded:
+    for name in {name for each in expressions if not each.reads_text for name in each.columns} & set(text) - coded:
         if not text[name].declared:
             facts["strays", name] = Strays.of(text[name])
     failure = None

@@ -30,6 +30,8 @@ def open_table(data: Any) -> Table:
         data = pa.Table.from_batches([data])
     if isinstance(data, pd.DataFrame | pa.Table) or _is(data, "polars", "DataFrame"):
         return MemoryTable(data)
+    if _is(data, "polars", "LazyFrame"):
+        raise InputError("A polars LazyFrame cannot be read in chunks. Use its collect(), or its sink_parquet(path).")
     if _is(data, "zarr", "Group"):
         from .zarr_table import ZarrTable
 

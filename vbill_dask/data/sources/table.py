@@ -93,12 +93,14 @@ class MemoryTable(Table):
             return {name: data.column(position_of(name, self.names, "the table")) for name in columns}
         import polars
 
-        # The order of a polars Categorical is an accident of reading. An Enum's is meant.
-        plain = data.select(polars.Series(name, data.get_column(name)) for name in columns)
-        return {
-            each.name: (each.cast(polars.String) if each.dtype == polars.Categorical else each).to_arrow()
-            for each in plain
-        }
+        def plain(values: Any) -> Any:
+            if str(values.dtype).endswith("Int128"):  # which Arrow lacks
+                narrow = values.cast(polars.Int64, strict=False)
+                return narrow if narrow.null_count() == values.null_count() else values.cast(polars.String)
+            # The order of a Categorical is an accident of reading. An Enum's is meant.
+            return values.cast(polars.String) if values.dtype == polars.Categorical else values
+
+        return {name: plain(data.get_column(name)).to_arrow() for name in columns}
 
     def select(self, session: Session, columns: Sequence[str]) -> Selection:
         whole = self.columns(columns)

@@ -13,7 +13,7 @@ import zarr
 from ...errors import InputError
 from ..arrays import even_edges
 from ..columns import Labels
-from ..zarr_arrays import read_rows
+from ..zarr_arrays import as_xarray_meant, read_rows, time_unit
 from .table import Chunk, Pieces, Table
 
 STORE_KEY, STORE_VERSION = "vbill_dask", 1
@@ -25,9 +25,12 @@ class _Column:
     missing: Any = None
     labels: Labels | None = None  # with no rows; `values` then holds the codes
     time: str | None = None
+    by_xarray: bool = False
 
     def read(self, first: int, last: int) -> Any:
         values = read_rows(self.values, first, last)
+        if self.by_xarray:
+            return as_xarray_meant(self.values, values)
         if self.labels is not None:
             return Labels(values, self.labels.levels, self.labels.declared, self.labels.ordered)
         values = values if self.time is None else values.view(self.time)
@@ -70,7 +73,9 @@ class ZarrTable(Table):
 
     def _column(self, name: str) -> _Column:
         if self.entries is None:
-            return _Column(self.group[name])
+            array = self.group[name]
+            named = "_ARRAY_DIMENSIONS" in array.attrs or getattr(array.metadata, "dimension_names", None)
+            return _Column(array, by_xarray=bool(named))
         entry, labels = self.entries[name], None
         if "levels" in entry:
             labels = Labels(np.zeros(0), pd.Index(entry["levels"]), entry["declared"], entry["ordered"])
@@ -86,6 +91,7 @@ class ZarrTable(Table):
         step = max(column.values.chunks[0] for column in found.values())
         spans = list(pairwise(even_edges(shapes[columns[0]][0], 8 * len(columns), step)))
         numeric = {name for name, each in found.items() if each.labels is None and each.values.dtype.kind in "biuf"}
+        numeric -= {name for name, each in found.items() if each.time or (each.by_xarray and time_unit(each.values))}
         return Pieces([_Span(found, *span) for span in spans], [last - first for first, last in spans], numeric)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...units import Array
 
-
 _MOST_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swamps the derivatives
 
 
@@ -41,6 +40,15 @@ def _factors(parameters: Array, size: int) -> Array:
 def effect_root(parameters: Array, size: int) -> Array:
     """L."""
     return _factors(parameters, size)[0].prod(axis=0)
+
+
+def effect_parameters(any_root: Array) -> Array:
+    """Those of the covariance any_root @ any_root.T."""
+    root = np.linalg.qr(any_root.T).R.T
+    root = root * np.where(root.diagonal() < 0, -1, 1)
+    pairs = combinations(range(len(root)), 2)
+    correlations = [np.arcsinh(root[i, j] / np.linalg.norm(root[i, j + 1 :])) for j, i in pairs]
+    return np.r_[np.log(np.sum(root**2, axis=1)), correlations]
 
 
 @dataclass(frozen=True)

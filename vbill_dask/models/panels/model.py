@@ -17,13 +17,14 @@ from ..protocol import Scan
 from ..regression import Regression, Summary
 from ..sweep import MOST_COLUMNS
 from .block import Block
-from .covariance import Covariance, covariance_at, covariance_names, longest_steps
+from .covariance import Covariance, covariance_at, covariance_names, effect_parameters, longest_steps
 from .louis import Integrals, compiled_integrals, expansion
-from .posterior import GaussianPosterior, Posterior, weighted
+from .posterior import SHARP, GaussianPosterior, Posterior, weighted
 from .rules import Rule
 
 _BLOCK_CELLS = 120_000  # points times rows
 _COMPILED_ROWS = 32_768
+_FAR = 20.0  # sds
 _LONGEST_CELLS = 15_000  # of a panel in the compiled kernel, whose tiles hold a hundred of them
 
 
@@ -69,12 +70,24 @@ class Panel(Regression):
 
     def default_prior(self, summary: Summary) -> tuple[Array, Array]:
         mean, sd = super().default_prior(summary)
-        scales = np.ones(1) if summary.effects is None else summary.effects.scale
-        log_variances = 2 * np.log(self.predictor_scale(summary) / scales) - 1
-        pairs = len(self.variance_names) - len(self.effects)
-        return np.r_[mean, log_variances, np.zeros(pairs)], np.r_[
-            sd, np.full(len(self.effects), 2.5), np.full(pairs, 1.5)
-        ]
+        scales, distances = np.ones(1) if summary.effects is None else summary.effects.scale, self._distances(summary)
+        # It centres on effects that are independent at the columns' means, and is wider if those are far from 0.
+        root = np.eye(len(scales))
+        root[0, 1:] = -distances[1:]
+        center = effect_parameters(root)
+        center[: len(scales)] += 2 * np.log(self.predictor_scale(summary) / scales) - 1
+        widths = np.where(np.arange(len(center)) < len(scales), 2.5, 1.5)
+        return np.r_[mean, center], np.r_[sd, np.hypot(widths, np.log1p(distances @ distances) / 2)]
+
+    def _distances(self, summary: Summary) -> Array:
+        """From 0 to the mean of each column of Z, in its sds. All are 0 unless the first is an intercept."""
+        moments = summary.effects
+        if moments is None or not moments.constant[0]:
+            return np.zeros(len(self.effects))
+        return np.where(moments.binary | moments.constant, 0.0, moments.mean / moments.scale)
+
+    def uncentred(self, summary: Summary) -> list[str]:
+        return [self.effects[j] for j in np.flatnonzero(np.abs(self._distances(summary)) > _FAR)]
 
     def _blocks(self, units: Units, compiled: bool = True) -> Iterator[tuple[Any, Block]]:
         """Each with the positions of its panels."""
@@ -89,6 +102,11 @@ class Panel(Regression):
         rows = min(_COMPILED_ROWS, 8 * _BLOCK_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
         for span, block in units.blocks(rows):
             long = block.lengths > _LONGEST_CELLS // (len(self.terms) + 10)
+            counts = np.maximum(block["trials" if "trials" in block.columns else "y"], 1.0) * block.columns.get(
+                "weights", 1.0
+            )
+            if counts.max() * block.lengths.max() > SHARP:
+                long |= np.add.reduceat(counts, block.bounds[:-1]) > SHARP
             if not long.any():
                 yield span, Block(self.ready(block, arranged=False), self.rule, True)
                 continue

@@ -17,6 +17,7 @@ from .louis import Integrals
 from .modes import find_modes
 from .rules import normalize
 
+SHARP = 1e6  # counts in a panel, beyond which rounding error needs care
 _MOST_CELLS = 1 << 20  # points times rows, at once
 
 
@@ -66,11 +67,24 @@ class Posterior:
         self.points, log_terms = self.rule.place(modes, self.roots, *self.block.standard)
         step = max(_MOST_CELLS // self.rows.rows, 1)
         self._slabs = [slice(first, first + step) for first in range(0, len(log_terms), step)]
+        near = self.terms(self.rows, segments, modes)
+        sharp = segments.sum(near.curvature).max() > SHARP / 10
         for slab in self._slabs:
             self._last = self.terms(self.rows, segments, self.points[:, slab])
-            log_terms[slab] += segments.sum(self._last.value)
+            rise = self._rise(near, self.points[:, slab] - modes[:, None]) if sharp else self._last.value
+            log_terms[slab] += segments.sum(rise)
         values, self.shares = normalize(log_terms)
-        return values
+        return values + segments.sum(near.value) if sharp else values
+
+    def _rise(self, near: Terms, moves: Array) -> Array:
+        """Of each row's value from the mode, by its derivatives where the move is short.
+
+        Louis' identity multiplies any error in the points' shares by the panel's information. With counts in the
+        millions, the rounding of the values themselves would swamp it.
+        """
+        far, change = self._last, np.einsum("ikn,in->kn", self.block.segments.spread(moves), self.loadings)
+        hermite = change * ((near.slope + far.slope) / 2 + change * (far.curvature - near.curvature) / 12)
+        return np.where(np.abs(change) < 0.02, hermite, far.value - near.value)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean (q, panels) and covariance (q, q, panels) of the whitened effects."""

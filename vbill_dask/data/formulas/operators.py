@@ -1,0 +1,59 @@
+"""Python's operators on columns, where their plain meaning would mislead a statistician."""
+
+import ast
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _kind(value: Any) -> str:
+    return "b" if isinstance(value, bool) else getattr(getattr(value, "dtype", None), "kind", "O")
+
+
+def _widened(operation: Callable[[Any, Any], Any], kinds: str, dtype: type) -> Callable[[Any, Any], Any]:
+    def wide(value: Any) -> Any:
+        return value.astype(dtype) if hasattr(value, "astype") and _kind(value) in kinds else value
+
+    return lambda left, right: operation(wide(left), wide(right))
+
+
+def _xor(left: Any, right: Any) -> Any:
+    if {_kind(left), _kind(right)} != {"b"}:
+        raise ValueError("^ is not a power in Python. Use **")
+    return left ^ right
+
+
+def _invert(value: Any) -> Any:
+    if _kind(value) != "b":
+        raise ValueError("~ needs true and false values. For zeros and ones, use == 0")
+    return ~value
+
+
+# By the name that replaces each. Integer products overflow without a word, and NumPy adds truths as "or".
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "_Mult": _widened(operator.mul, "biuf", np.float64),
+    "_Pow": _widened(operator.pow, "biuf", np.float64),
+    "_Add": _widened(operator.add, "b", np.int64),
+    "_Sub": _widened(operator.sub, "b", np.int64),
+    "_BitXor": _xor,
+    "_Invert": _invert,
+}
+
+
+def guarded(node: ast.BinOp | ast.UnaryOp) -> ast.AST:
+    name = f"_{type(node.op).__name__}"
+    operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+    return ast.Call(ast.Name(name, ast.Load()), operands, []) if name in OPERATORS else node
+
+
+def lacks_parentheses(tree: ast.AST) -> bool:
+    """As in `x > 3 & y`, which Python reads as `x > (3 & y)`."""
+    sides = (side for node in ast.walk(tree) if isinstance(node, ast.Compare) for side in node.comparators)
+    return any(
+        isinstance(side, ast.BinOp)
+        and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        and isinstance(side.left, ast.Constant | ast.UnaryOp)
+        for side in sides
+    )
