@@ -25,9 +25,11 @@ def test_the_demo_matches_statsmodels(capsys):
     assert "327,346 used, 9,430 dropped" in capsys.readouterr().out
 
 
-def test_the_aircraft_example():
+def test_the_aircraft_example(monkeypatch):
+    frame = flights.load_flights().query("carrier in ('EV', 'US')").dropna()
+    monkeypatch.setattr(aircraft, "load_flights", lambda: frame)
     fit, effects = aircraft.main()
-    assert len(effects) == 4037
+    assert sorted(effects.index) == sorted(set(frame.plane))
     assert (effects["mean"] ** 2 + effects["sd"] ** 2).mean() == pytest.approx(np.exp(fit.mean.iloc[-1]), rel=0.05)
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 import timeit
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +44,7 @@ def panels(count, sizes, tolerance, given, rng):
     return study
 
 
-def sections(given):
+def airline_sections(given):
     """Each study, with the name of its figure and whether it has replications."""
     rng, shrink = np.random.default_rng(0), 100 if given.quick else 1
     rows = data.AIRLINE_ROWS // shrink
@@ -52,14 +52,23 @@ def sections(given):
     subset = {name: values[: data.SUBSET_ROWS // shrink] for name, values in flights.items()}
     yield "airline-subset", airline(subset, (0.01, 0.02), ("mc", "rqmc"), given, rng, True), True
     yield "airline", airline(flights, (0.05,), ("rqmc",), given, rng, False), False
-    yield "panels-small", panels(1000, (50,) if given.quick else (50, 100, 200), 1e-5, given, rng), True
-    yield "panels-large", panels(1500 if given.quick else 10_000, (500,), 1e-6, given, rng), True
+
+
+def panel_sections(given):
+    rng = np.random.default_rng(1)
+    small, large = ((300, (50,)), (600, (100,))) if given.quick else ((1000, (50, 100, 200)), (10_000, (500,)))
+    yield "panels-small", panels(*small, 1e-5, given, rng), True
+    yield "panels-large", panels(*large, 1e-6, given, rng), True
+
+
+SECTIONS = {"airline": airline_sections, "panels": panel_sections}
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m examples.paper", description=__doc__)
     parser.add_argument("--data", metavar="FOLDER", help="the Data Expo's yearly files; by default, simulate")
     parser.add_argument("--out", type=Path, default=Path("build/paper"), help="for tables.md and the figures")
+    parser.add_argument("--only", choices=SECTIONS)
     parser.add_argument("--replications", type=int, default=20)
     parser.add_argument("--quick", action="store_true", help="small problems and short runs, only to try the code")
     given = parser.parse_args(argv)
@@ -70,7 +79,9 @@ def main(argv=None):
     given.out.mkdir(parents=True, exist_ok=True)
     source = "from the Data Expo's files" if given.data else "simulated from the published coefficients"
     parts = [f"The flights are {source}. Each variational method ran {given.replications} times, unless noted."]
-    for name, study, replicated in sections(given):
+    for name, study, replicated in chain(
+        *(SECTIONS[each](given) for each in ([given.only] if given.only else SECTIONS))
+    ):
         rows = len(study.arrays["y"])
         parts += [f"### {rows // data.LENGTH:,} panels" if "groups" in study.arrays else f"### {rows:,} flights"]
         parts += [report.estimates(study), study.note + ("" if replicated else " The published method ran once.")]
