@@ -22,7 +22,7 @@ def load_flights():
         {
             "delay": raw.arr_delay,
             "night": (raw.dep_time >= 2000) | (raw.dep_time < 500),  # a flight that never left has no delay either
-            "weekend": pd.to_datetime(raw[["year", "month", "day"]]).dt.dayofweek >= 5,
+            "weekend": pd.to_datetime(raw[["year", "month", "day"]]).dt.day_of_week >= 5,
             "distance": raw.distance,
             "carrier": raw.carrier,
             "plane": raw.tailnum,

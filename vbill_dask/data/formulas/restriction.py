@@ -27,7 +27,8 @@ _ATTRIBUTES = {
     """where select clip round digitize isin array column_stack float32 float64 int64 cut to_datetime Timestamp
     Timedelta astype between map replace fillna isna notna eq ne lt le gt ge pow str lower upper strip startswith
     endswith contains len slice dt year quarter month day days hour minute second weekday dayofweek dayofyear
-    day_name month_name total_seconds treatment sum helmert diff poly SAS custom""".split()  # noqa: SIM905
+    day_of_week day_of_year day_name month_name total_seconds
+    treatment sum helmert diff poly SAS custom""".split()  # noqa: SIM905
 )
 
 
