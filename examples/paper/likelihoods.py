@@ -59,22 +59,25 @@ class Panels:
     def estimator(self, center, rng):
         """A function whose exponential is unbiased, its draws for each panel, and its variance at `center`.
 
-        Each panel's proposal is fitted to it once. The draws then grow until the variance is about 1.
+        Each panel's proposal is a logistic density, fitted to it once. Its draws are stratified, and grow in
+        number until the variance is about 1.
         """
         eta, modes = (self.X @ center[:-1]).reshape(-1, LENGTH), np.zeros(len(self.successes))
         for _ in range(20):
             p = special.expit(eta + modes[:, None])
             precision = np.sum(p * (1 - p), axis=1) + np.exp(-center[-1])
             modes += np.clip((self.successes - p.sum(axis=1) - modes * np.exp(-center[-1])) / precision, -1, 1)
-        sds, draws = 1.08 / np.sqrt(precision), 2
+        scales, draws = 0.7 / np.sqrt(precision), 4
 
         def nodes(span):
-            z = rng.standard_normal((draws, len(modes[span])))
-            return modes[span] + sds[span] * z, z * z / 2 + np.log(sds[span] / draws)
+            u = (rng.random((draws, len(modes[span]))) + np.arange(draws)[:, None]) / draws
+            below, above = np.log(u), np.log(1 - u)
+            constant = np.log(scales[span] / draws / np.sqrt(2 * np.pi))
+            return modes[span] + scales[span] * (below - above), constant - below - above
 
         def variance():
             return np.var([self._integral(center, nodes) for _ in range(300)])
 
         for _ in range(3):
-            draws = max(round(draws * variance()), 1)
+            draws = max(round(draws * variance() ** 0.4), 1)
         return lambda theta: self._integral(theta, nodes), draws, variance()
