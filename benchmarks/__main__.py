@@ -31,7 +31,7 @@ def chart(rows, path):
     bars = axes.barh([f"{row.work}: {row.other}" for row in races], [ratio - 1 for ratio in ratios], left=1)
     axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3, fontsize=9)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(0.4, 3 * max(ratios, default=1)), xlabel="its time ÷ vbill_dask's")
+    axes.set(xscale="log", xlim=(0.2, 3 * max(ratios, default=1)), xlabel="its time ÷ vbill_dask's")
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=90)

@@ -8,6 +8,8 @@ from scipy import sparse
 from vbill_dask.gradient.sampling import Quota
 from vbill_dask.models.families import find_family
 from vbill_dask.models.glm import GLM
+from vbill_dask.models.panels.model import Panel
+from vbill_dask.models.panels.rules import Rule
 from vbill_dask.models.sweep import sparse_gram
 from vbill_dask.units import Units
 
@@ -54,3 +56,29 @@ def test_the_pools_shortcut_keeps_each_unit_with_its_stated_chance():
 def test_the_compiled_gram_is_the_dense_one():
     X, weights = sparse.random_array((200, 9), density=0.3, format="csr", rng=0), np.arange(200.0)
     np.testing.assert_allclose(sparse_gram(X, weights), (X.toarray().T * weights) @ X.toarray())
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize(
+    ("effects", "sampler", "panels"), [(1, None, 37), (2, "mc", 1), (3, None, 16), (4, "rqmc", 21)]
+)
+def test_compiled_panels_give_what_numpy_does(family, effects, sampler, panels, monkeypatch):
+    rng = np.random.default_rng(effects)
+    lengths = rng.integers(1, 9, panels)
+    X, trials = rng.normal(size=(lengths.sum(), 4)), rng.integers(0, 4, lengths.sum())
+    arrays = {"X": X, "Z": X[:, :effects], "y": rng.binomial(trials, 0.4), "group": np.arange(panels).repeat(lengths)}
+    arrays |= {"trials": trials} if family == "binomial" else {"weights": trials + 1}
+    units, rule = Units(arrays, np.append(0, lengths.cumsum())), Rule(effects, 32 if sampler else 5, sampler, 0, True)
+    keywords = {"effects": list("abcd")[:effects], "group": "g", "rule": rule, "closed": False}
+    model = Panel(find_family(family, None), list("abcd"), "y", **keywords)
+    points, weights = rng.normal(0, 0.3, (3, len(model.names))), rng.random(panels)
+
+    def results():
+        residual = model.residual(units, points[0], points[1:], weights)
+        leverage = model.scan(units, points[0], points.T).leverage
+        return [*vars(residual).values(), model.values(units, points), leverage]
+
+    found = results()
+    monkeypatch.setattr(Panel, "_compiled", False)
+    for ours, numpys in zip(found, results(), strict=True):
+        np.testing.assert_allclose(ours, numpys, rtol=1e-8, atol=1e-8)

@@ -65,12 +65,6 @@ def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:
     return int(max((30 * parameters) ** 2 / units, _LEAST_ROWS * units / rows, 100))
 
 
-def residual(sample: Sample, model: Model, center: Array, draws: Array) -> Estimate:
-    """The weighted sum of the differences between units' log-likelihoods and their Taylor polynomials."""
-    taylor = model.expand(sample.units, center, sample.weights)
-    return model.evaluate(sample.units, draws, sample.weights) - taylor.at(draws)
-
-
 def _weighted_residual(
     part: Sample,
     position: int,
@@ -84,12 +78,12 @@ def _weighted_residual(
 ) -> Estimate:
     rng, probability = generator(*place, position), part.keep_probability(np.ceil(size * share))
     if probability.min(initial=1) == 1:
-        return residual(part, model, center, draws)
+        return model.residual(part.units, center, draws, part.weights)
     values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), None
     labels = np.arange(len(draws)) % -(-len(draws) // 2) % groups  # a draw stays with its mirror image
     for group in range(groups):
         index, own = np.flatnonzero(rng.random(len(part)) < probability), labels == group
-        found = residual(part.take(index, probability[index]), model, center, draws[own])
+        found = model.residual(part.units.take(index), center, draws[own], part.weights[index] / probability[index])
         values[own], gradients[own] = found.values, found.gradients
         if found.hessian is not None:
             hessian = found.hessian * own.mean() + (0 if hessian is None else hessian)
@@ -113,7 +107,6 @@ def _uniform_residual(
         for s, draw in enumerate(draws):
             # Choosing in proportion to the pool's weights gives every unit of the data the same chance.
             index = np.searchsorted(edges, np.sort(rng.random(size)) * edges[-1])
-            sample = Sample(part.units.take(index), np.full(size, edges[-1] / size), part.leverage[index])
-            one = residual(sample, model, center, draw[None])
+            one = model.residual(part.units.take(index), center, draw[None], np.full(size, edges[-1] / size))
             values[s], gradients[s] = one.values[0], one.gradients[0]
     return Estimate(values, gradients)

@@ -87,7 +87,6 @@ def _audit(
     residuals = np.zeros((groups, 1 + len(center)))
     for group in np.unique(labels):
         index = kept[labels == group]
-        units = part.units.take(index)
-        residual = model.evaluate(units, draws, scale[index]) - model.expand(units, center, scale[index]).at(draws)
+        residual = model.residual(part.units.take(index), center, draws, scale[index])
         residuals[group] = residual.values.mean(), *residual.gradients.mean(axis=0)
     return list((residuals - residuals.mean(axis=0)) * np.sqrt(groups / (groups - 1)))

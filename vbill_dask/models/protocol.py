@@ -35,6 +35,10 @@ class Model:
     def expand(self, units: Units, point: Array, weights: Array | None = None) -> Expansion:
         return self.evaluate(units, point[None], weights).about(point)
 
+    def residual(self, units: Units, center: Array, draws: Array, weights: Array) -> Estimate:
+        """The log-likelihood less its Taylor polynomial about `center`."""
+        return self.evaluate(units, draws, weights) - self.expand(units, center, weights).at(draws)
+
     def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
         """The log-likelihood alone."""
         return self.evaluate(units, draws, weights).values

@@ -31,7 +31,8 @@ class Sweep(NamedTuple):
 
 def sweep(block: Units, family: Family, coefficients: Array, probes: Array, given: Terms | None) -> Sweep:
     """Unless the rows' terms are `given`, the family must have a compiled form."""
-    from .compiled import rows, simd
+    from .compiled import rows
+    from .compiled.lanes import LANES
 
     X, width = block["X"], len(coefficients)
     y, weights, trials, offset = (
@@ -40,20 +41,16 @@ def sweep(block: Units, family: Family, coefficients: Array, probes: Array, give
     derivatives = [_ABSENT] * 2 if given is None else [np.ascontiguousarray(each).ravel() for each in given[1:3]]
     heaviest = weights.argmax() if len(weights) else 0
     shift = np.append(X[heaviest], y[heaviest] / (max(trials[heaviest], 1) if len(trials) else 1))
-    padded = width + -width % 4
-    vectors = np.zeros((1 + len(probes), padded))
-    vectors[0, :width], vectors[1:, :width] = coefficients, probes
-    scratch = simd.scratch(2 * padded, rows.TILE), simd.scratch(len(vectors) + 7, rows.TILE)
-    leverage, gradient, lower, sums = (
-        np.empty(len(y)),
-        np.zeros(width),
-        np.zeros((padded,) * 2),
-        np.zeros((width + 1, 4)),
-    )
+    padded, fours = width + -width % 4, np.zeros((len(probes) + -len(probes) % 4, width))
+    fours[: len(probes)] = probes
+    leverage, lower = np.empty((-(-len(y) // LANES), LANES)), np.zeros((padded, padded))
+    moments = np.zeros((width + 1, 5, LANES))
     kind = 0 if given is not None else 1 if family.compiled == "logit" else 2
     value = rows.sweep(
-        kind, X, y, weights, trials, offset, *derivatives, shift, vectors, *scratch, leverage, gradient, lower, sums
+        *(kind, X, y, weights, trials, offset, *derivatives, shift, np.ascontiguousarray(coefficients), fours),
+        *(leverage, lower, moments, *rows.workspace(padded)),
     )
+    sums, leverage = moments.sum(axis=2), leverage.ravel()[: len(y)]
 
     total = float(weights.sum() if len(weights) else len(y))
     attempts = total if not len(trials) else float(trials @ weights if len(weights) else trials.sum())
@@ -61,7 +58,7 @@ def sweep(block: Units, family: Family, coefficients: Array, probes: Array, give
         Moments.about(weight, shift[part], sums[part, 0], sums[part, 1], sums[part, 3] == 0)
         for weight, part in ((total, slice(width)), (attempts, slice(width, None)))
     )
-    return Sweep(value, gradient, symmetric(lower, width), leverage, design, response, sums[:width, 2])
+    return Sweep(value, sums[:width, 4], symmetric(lower, width), leverage, design, response, sums[:width, 2])
 
 
 def sparse_gram(X: Matrix, weights: Array | None) -> Array:

@@ -1,4 +1,5 @@
 """Fast paths in numba, imported only when they pay. Each gives what a NumPy path does, to rounding error.
 
-numba's cache notices changes to a kernel's own file only. After editing `simd.py`, delete `__pycache__` here.
+numba's cache notices changes to a kernel's own file only. After editing `simd.py` or `lanes.py`, delete
+`__pycache__` here.
 """

@@ -1,4 +1,4 @@
-"""The likelihoods' arithmetic, written so that LLVM vectorises it. numba's own exp and log stay scalar."""
+"""What the kernels share: compiler settings, and the likelihoods' arithmetic on lanes."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
 
-# Not the flags that assume finite values: a NaN must reach the sums, where it is noticed.
-_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+from .lanes import into_exponent, where
+
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 # Kernels allocate nothing, so their many views need no reference counts.
 _FLAGS |= {"_nrt": False, "no_cfunc_wrapper": True}
 
@@ -19,7 +19,7 @@ INDEX = numba.types.Array(numba.int64, 1, "C", readonly=True)
 OUT = [numba.types.Array(numba.float64, dimensions, "C") for dimensions in range(5)]  # by dimensions
 
 inner = numba.njit(no_cpython_wrapper=True, **_FLAGS)
-_scalar = numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)
+inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)
 
 
 def kernel(*types: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -34,62 +34,44 @@ def kernel(*types: Any) -> Callable[[Callable[..., Any]], Any]:
     return compiled
 
 
-@intrinsic
-def _float_from_bits(context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
-
-    return numba.float64(numba.int64), generate
+_EXP = np.array([1 / math.factorial(k) for k in range(14)])
+_ATANH = np.array([1 / k for k in range(1, 33, 2)])  # atanh(x) / x, in the square of x
+_ROUNDER = 2.0**52 + 1023  # adding this leaves a whole number, biased as an exponent is, in the lowest bits
 
 
-def _polynomial(coefficients: list[float]) -> Any:
-    """Horner's rule with no loop, which would keep the loop around it from being vectorised."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, *others = (context.get_constant(numba.float64, each) for each in reversed(coefficients))
-        for coefficient in others:
-            total = builder.fadd(builder.fmul(total, arguments[0], flags=["contract"]), coefficient, flags=["contract"])
-        return total
-
-    return intrinsic(lambda context, x: (numba.float64(numba.float64), generate))
+@inline
+def _polynomial(coefficients: Any, x: Any) -> Any:
+    """Horner's rule on the odd and the even terms apart, which halves the wait. There are equally many."""
+    even, odd, square = coefficients[-2], coefficients[-1], x * x
+    for k in range(len(coefficients) - 4, -1, -2):
+        even, odd = even * square + coefficients[k], odd * square + coefficients[k + 1]
+    return even + x * odd
 
 
-_small_exp = _polynomial([1 / math.factorial(k) for k in range(13)])
-_atanh_series = _polynomial([1 / k for k in range(1, 33, 2)])  # atanh(x) / x, in the square of x
-
-
-@_scalar
-def exp(x: float) -> float:
+@inline
+def exp(x: Any) -> Any:
     """Held between exp(-700) and exp(250)."""
-    x = x if x > -700.0 else -700.0
-    x = x if x < 250.0 else 250.0
-    power = np.floor(x * (1 / math.log(2)) + 0.5)
-    return _small_exp(x - power * math.log(2)) * _float_from_bits((np.int64(np.int32(power)) + 1023) << 52)
+    x = where(x > -700.0, x, -700.0)
+    x = where(x < 250.0, x, 250.0)
+    power = x * (1 / math.log(2)) + _ROUNDER
+    return _polynomial(_EXP, x - (power - _ROUNDER) * math.log(2)) * into_exponent(power)
 
 
-@_scalar
-def _logit(y: float, trials: float, eta: float) -> tuple[float, float, float]:
+@inline
+def terms(logit: bool, y: Any, trials: Any, eta: Any) -> tuple[Any, Any, Any]:
+    """The value, slope and curvature, binomial or Poisson. Weights may come multiplied into `y` and `trials`."""
+    if not logit:
+        mean = trials * exp(eta)
+        return y * where(eta > 250.0, 250.0, eta) - mean, y - mean, mean
     tail = exp(-abs(eta))
     both = 1 / ((1 + tail) * (2 + tail))
     larger, ratio = both * (2 + tail), both * (1 + tail) * tail  # log(1 + t) is 2 atanh(t / (2 + t))
-    softplus = 2 * ratio * _atanh_series(ratio * ratio) + (eta if eta > 0 else 0.0)
-    mean = larger if eta > 0 else tail * larger
+    softplus = 2 * ratio * _polynomial(_ATANH, ratio * ratio) + where(eta > 0, eta, 0.0)
+    mean = where(eta > 0, larger, tail * larger)
     return y * eta - trials * softplus, y - trials * mean, trials * tail * larger * larger
 
 
-@inner
-def terms(logit: bool, count: int, y: Any, trials: Any, eta: Any, slope: Any, curvature: Any) -> None:
-    """Binomial or Poisson. The values replace `eta`. Weights come multiplied into `y` and `trials`."""
-    if logit:
-        for i in range(count):
-            eta[i], slope[i], curvature[i] = _logit(y[i], trials[i], eta[i])
-    else:
-        for i in range(count):
-            mean = trials[i] * exp(eta[i])
-            eta[i], slope[i], curvature[i] = y[i] * (250.0 if eta[i] > 250.0 else eta[i]) - mean, y[i] - mean, mean
-
-
-@inner
+@numba.njit(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"}, **_FLAGS)
 def add_products(count: int, left: Any, right: Any, result: Any) -> None:
     """Add left @ right.T to the lower triangle, in blocks of 4 by 4 that stay in registers.
 

@@ -14,7 +14,7 @@ class Block:
     def __init__(self, units: Units, rule: Rule, compiled: bool) -> None:
         self.units, self.segments = units, Segments(units.bounds)
         self.rule, self.compiled = rule, compiled
-        self.kept: tuple[Array, list[Array]] | None = None  # the compiled kernel's order of panels, and its workspace
+        self.kept: list[Array] | None = None  # the compiled kernel's order of panels, points and workspace
         Z = units["Z"]
         self.intercept_only = Z.shape[1] == 1 and bool((Z == 1).all())
 

@@ -33,20 +33,22 @@ def compiled_integrals(block: Block, logit: bool, eta: Array, covariance: Covari
     from ..compiled.panels import integrate, workspace
 
     units, count, size = block.units, len(block.segments), block.rule.size
-    weights, (points, log_weights) = units.columns.get("weights", np.ones(units.rows)), block.standard
+    weights = units.columns.get("weights", np.ones(units.rows))
     parameters = units["X"].shape[1] + len(covariance.first)
     values, averages, effects = np.empty(count), np.empty((2, units.rows)), np.empty((size, size, count))
     padded, lengths = parameters + -parameters % 4, block.segments.lengths
     unabsorbed, spread = np.empty(count), np.zeros((padded, padded))
     if block.kept is None:
-        space = workspace(count, lengths.max(), units["X"].shape[1], padded, size, len(log_weights))
-        block.kept = np.argsort(lengths, kind="stable"), space
+        order = np.argsort(lengths, kind="stable")
+        standard = block.rule.standard(units["group"][units.bounds[order]])
+        space = workspace(lengths.max(), units["X"].shape[1], padded, size, len(block.rule))
+        block.kept = [order, *map(np.ascontiguousarray, standard), *space]
+    order, points, log_weights, *space = block.kept
     integrate(
-        *(logit, block.rule.sampler is not None, block.kept[0], units.bounds),
-        *(units["X"], units["y"] * weights, units.columns.get("trials", 1.0) * weights, eta),
-        np.dot(covariance.root.T, units["Z"].T),
-        *map(np.ascontiguousarray, (points, log_weights, covariance.first, _ABSENT if scale is None else scale)),
-        *(values, averages, effects, unabsorbed, spread, *block.kept[1]),
+        *(logit, order, units.bounds, units["X"], units["y"] * weights, units.columns.get("trials", 1.0) * weights),
+        *(eta, np.dot(covariance.root.T, units["Z"].T), points, log_weights),
+        *map(np.ascontiguousarray, (covariance.first, _ABSENT if scale is None else scale)),
+        *(values, averages, effects, unabsorbed, spread, *space),
     )
     return Integrals(values, Terms(0.0, *averages), effects, unabsorbed, symmetric(spread, parameters))
 
