@@ -88,7 +88,7 @@ class GLM(Regression):
         size, X = len(self.terms), units["X"]
         probes, whole = root[:size].T, self.sweeps(X) and self.family.compiled is not None
         # Blocks keep NumPy's temporaries in the cache. The compiled sweep makes none from plain float64.
-        plain = whole and X.dtype == np.float64 and self.change is None and not self.needs_gram
+        plain = whole and X.dtype == np.float64 and self.change is None
         total, summary, leverages = Expansion.zero(point), None, [np.zeros(0)]
         for _, block in units.blocks(units.rows if plain else block_rows(X)):
             block = self.ready(block, arranged=not plain)

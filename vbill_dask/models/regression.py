@@ -1,7 +1,8 @@
 """What regressions on rows and on panels share: checks, working coordinates and the default prior."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -77,10 +78,11 @@ class Regression(Model):
 
     def ready(self, units: Units, arranged: bool = True) -> Units:
         """A block in float64 and working coordinates. Compiled code does not need it `arranged` for NumPy."""
-        columns = {
-            name: a if name == "group" else as_block(a) if a.ndim == 2 and arranged else np.asarray(a, np.float64)
-            for name, a in units.columns.items()
-        }
+
+        def converted(a: Matrix) -> Matrix:
+            return as_block(a) if sparse.issparse(a) or (arranged and a.ndim == 2) else np.asarray(a, np.float64)
+
+        columns = {name: a if name == "group" else converted(a) for name, a in units.columns.items()}
         columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self.change)
         return Units(columns, units.starts)
 
@@ -123,7 +125,7 @@ class Regression(Model):
         )
 
     def sweeps(self, X: Matrix) -> bool:
-        return self.large and not sparse.issparse(X) and X.shape[1] <= MOST_COLUMNS
+        return self.large and (sparse.issparse(X) or X.shape[1] <= MOST_COLUMNS)
 
     def gram(self, X: Matrix, weights: Array | None) -> Array:
         return (sparse_gram if self.large and sparse.issparse(X) else gram)(X, weights)
@@ -161,7 +163,8 @@ class Regression(Model):
 
     def conditioned(self, pilot: Units, count: float) -> Self:
         X, model = as_block(pilot["X"]), replace(self, large=pays(count / len(pilot), pilot["X"]))
-        moments, plain = Moments.of(X), gram(X)
+        rows = block_rows(X)
+        moments, plain = reduce(add, (Moments.of(X[i : i + rows]) for i in range(0, X.shape[0], rows))), gram(X)
         # Half the limit, so that a pilot's noise seldom costs a second pass.
         if not conditioning.entangled(plain, moments, _INFLATION_LIMIT / 2):
             return model

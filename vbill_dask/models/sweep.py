@@ -1,17 +1,19 @@
 """The compiled sweeps over rows, with their results as the NumPy path has them."""
 
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ..matrices import symmetric
+from ..matrices import dense
 from ..moments import Moments
 from ..units import Array, Matrix, Units
 from .families import Family, Terms
 
 _ABSENT = np.zeros(0)
 _LEAST_CELLS = 8e6  # under this, NumPy has finished before numba has loaded
-MOST_COLUMNS = 200  # beyond this, the time is all BLAS's
+MOST_COLUMNS = 200  # of a dense design; beyond this, the time is all BLAS's
 
 
 def pays(copies: float, X: Matrix) -> bool:
@@ -31,40 +33,41 @@ class Sweep(NamedTuple):
 
 def sweep(block: Units, family: Family, coefficients: Array, probes: Array, given: Terms | None) -> Sweep:
     """Unless the rows' terms are `given`, the family must have a compiled form."""
-    from .compiled import rows
+    from .compiled import tiles
     from .compiled.lanes import LANES
 
     X, width = block["X"], len(coefficients)
-    y, weights, trials, offset = (
-        np.ascontiguousarray(block.columns.get(name, _ABSENT)) for name in ("y", "weights", "trials", "offset")
-    )
-    derivatives = [_ABSENT] * 2 if given is None else [np.ascontiguousarray(each).ravel() for each in given[1:3]]
+    columns = [block.columns.get(name, _ABSENT) for name in ("y", "weights", "trials", "offset")]
+    columns += [_ABSENT] * 2 if given is None else [given.slope, given.curvature]
+    y, weights, trials, *_ = columns = [_read_only(each) for each in columns]
     heaviest = weights.argmax() if len(weights) else 0
-    shift = np.append(X[heaviest], y[heaviest] / (max(trials[heaviest], 1) if len(trials) else 1))
-    padded, fours = width + -width % 4, np.zeros((len(probes) + -len(probes) % 4, width))
-    fours[: len(probes)] = probes
-    leverage, lower = np.empty((-(-len(y) // LANES), LANES)), np.zeros((padded, padded))
-    moments = np.zeros((width + 1, 5, LANES))
+    shift = np.append(dense(X[[heaviest]]), y[heaviest] / (max(trials[heaviest], 1) if len(trials) else 1))
+    leverage, totals = np.empty((-(-len(y) // LANES), LANES)), np.zeros((2, LANES))
     kind = 0 if given is not None else 1 if family.compiled == "logit" else 2
-    value = rows.sweep(
-        *(kind, X, y, weights, trials, offset, *derivatives, shift, np.ascontiguousarray(coefficients), fours),
-        *(leverage, lower, moments, *rows.workspace(padded)),
+    kernels = import_module(".compiled.sparse" if sparse.issparse(X) else ".compiled.rows", __package__)
+    information, sums = kernels.sweep(
+        kind, X, tuple(columns), shift, _read_only(coefficients), probes, leverage, totals
     )
-    sums, leverage = moments.sum(axis=2), leverage.ravel()[: len(y)]
 
     total = float(weights.sum() if len(weights) else len(y))
     attempts = total if not len(trials) else float(trials @ weights if len(weights) else trials.sum())
+    first, second, binary = sums[:, tiles.FIRST], sums[:, tiles.SECOND], sums[:, tiles.OTHERS] == 0
     design, response = (
-        Moments.about(weight, shift[part], sums[part, 0], sums[part, 1], sums[part, 3] == 0)
+        Moments.about(weight, shift[part], first[part], second[part], binary[part])
         for weight, part in ((total, slice(width)), (attempts, slice(width, None)))
     )
-    return Sweep(value, sums[:width, 4], symmetric(lower, width), leverage, design, response, sums[:width, 2])
+    gradient, products = sums[:width, tiles.GRADIENT], sums[:width, tiles.PRODUCT]
+    return Sweep(totals[0].sum(), gradient, information, leverage.ravel()[: len(y)], design, response, products)
+
+
+def _read_only(values: Array) -> Array:
+    """A flat view, so that every array has one type for numba."""
+    view = np.ascontiguousarray(values).reshape(-1)
+    view.flags.writeable = False
+    return view
 
 
 def sparse_gram(X: Matrix, weights: Array | None) -> Array:
-    from .compiled.sparse import add_half_gram
+    from .compiled.sparse import gram
 
-    half, weights = np.zeros((X.shape[1],) * 2), np.ones(X.shape[0]) if weights is None else weights
-    columns, starts = X.indices.astype(np.int32, copy=False), X.indptr.astype(np.int64)
-    add_half_gram(X.data, columns, starts, np.ascontiguousarray(weights), half)
-    return half + half.T
+    return gram(X, np.ones(X.shape[0]) if weights is None else weights)

@@ -1,21 +1,43 @@
-"""All that the pass needs of a chunk's rows, in one sweep through tiles that stay in the cache."""
+"""All that the pass needs of a chunk's dense rows, in one sweep through tiles that stay in the cache."""
 
 from typing import Any
 
 import numba
 import numpy as np
 
-from .lanes import LANES, across, in_lanes, prefetch, read, where
-from .simd import MATRIX, OUT, VECTOR, add_products, inline, inner, kernel, scratch, terms
+from ...matrices import symmetric
+from ...units import Array
+from .lanes import LANES, in_lanes, prefetch, read
+from .simd import MATRIX, OUT, VECTOR, add_products, inline, kernel, scratch
+from .tiles import (
+    ATTEMPTS,
+    COLUMNS,
+    CURVATURE,
+    GRADIENT,
+    HELD,
+    PREDICTOR,
+    RESPONSE,
+    SHARE,
+    SLOPE,
+    SUMS,
+    WEIGHT,
+    add_moments,
+    weigh_rows,
+)
 
-_STEPS = 14  # of LANES rows, in a tile; at a power of two, every column would compete for the same lines of the cache
-_POSITIONS = np.arange(float(LANES))
 
-
-@inline
-def _read(values: Any, first: int, default: float) -> Any:
-    """From an array that is empty if the model lacks it."""
-    return read(values, first) if len(values) else default
+def sweep(
+    kind: int, X: Array, given: tuple, shift: Array, coefficients: Array, probes: Array, leverage: Array, totals: Array
+) -> tuple[Array, Array]:
+    """The information, and the SUMS of each column and then of the response. See `weigh_rows` for the arguments."""
+    width = X.shape[1]
+    padded, fours = width + -width % 4, np.zeros((len(probes) + -len(probes) % 4, width))
+    fours[: len(probes)] = probes
+    # Longer tiles repay `add_products` while they fit the second cache. At a power of two, columns would compete.
+    tile = scratch(2 * padded + HELD, 30 if 16 < width <= 64 else 14, LANES)
+    lower, sums = np.zeros((padded, padded)), np.zeros((width + 1, SUMS, LANES))
+    _sweep(kind, X, given, shift, coefficients, fours, leverage, totals, lower, sums, tile, tile.reshape(len(tile), -1))
+    return symmetric(lower, width), sums.sum(axis=2)
 
 
 @inline
@@ -32,89 +54,39 @@ def _squared_length(probes: Any, columns: Any, step: int) -> Any:
     return total
 
 
-@inner
-def _add_moments(steps: int, column: Any, weights: Any, weighted_y: Any, shift: float, sums: Any) -> None:
-    first, second, product, others = sums[0], sums[1], sums[2], sums[3]
-    for step in range(steps):
-        value = column[step]
-        weighted = weights[step] * (value - shift)
-        first += weighted
-        second += weighted * (value - shift)
-        product += weighted_y[step] * value
-        others = where((value == 0) | (value == 1), others, 1.0)
-    sums[0], sums[1], sums[2], sums[3] = first, second, product, others
-
-
-def workspace(padded: int) -> list[np.ndarray]:
-    """For `sweep`. `padded` is the number of columns, rounded up to a multiple of 4."""
-    tile = scratch(2 * padded + 7, _STEPS, LANES)
-    return [tile, tile.reshape(len(tile), -1)]
-
-
-@kernel(numba.int64, MATRIX, *[VECTOR] * 8, OUT[2], OUT[2], OUT[2], OUT[3], OUT[3], OUT[2])
-def sweep(
+@kernel(numba.int64, MATRIX, COLUMNS, VECTOR, VECTOR, *(OUT[dimensions] for dimensions in (2, 2, 2, 2, 3, 3, 2)))
+def _sweep(
     kind: int,
     X: Any,
-    y: Any,
-    weights: Any,
-    trials: Any,
-    offset: Any,
-    slopes: Any,
-    curvatures: Any,
+    given: Any,
     shift: Any,
     coefficients: Any,
     probes: Any,
     leverage: Any,
-    information: Any,
-    moments: Any,
-    space: Any,
+    totals: Any,
+    lower: Any,
+    by_column: Any,
+    tile: Any,
     flat: Any,
-) -> float:
-    """Fill `leverage`, add to `information` and `moments`, and return the log-likelihood's kernel.
-
-    `kind` is 1 for the logit, 2 for Poisson, and 0 where `slopes` and `curvatures` are given. `leverage` and
-    `moments` end in an axis of lanes. `moments` has a row for each column and one for the response: two sums
-    about `shift`, the product with the response, a mark of values other than 0 and 1, and the gradient.
-    `workspace` follows.
-    """
-    (rows, width), padded, tile, sums = X.shape, len(information), in_lanes(space), in_lanes(moments)
-    columns, scaled, work, value, sensitivities = tile, tile[padded:], tile[2 * padded :], 0.0, 0.0
-    weight, attempts, share, weighted_share = work[0], work[1], work[2], work[3]
-    slope, curvature, sensitivity = work[4], work[5], work[6]
-    for start in range(0, rows, _STEPS * LANES):
-        steps, influence = min(_STEPS, -((start - rows) // LANES)), in_lanes(leverage)[start // LANES :]
-        for step in range(steps):  # `slope` holds the linear predictor at first
-            first = start + step * LANES
-            eta = _read(offset, first, 0.0)
+) -> None:
+    (rows, width), padded, columns, sums = X.shape, len(lower), in_lanes(tile), in_lanes(by_column)
+    scaled, work, most = columns[padded:], columns[2 * padded :], tile.shape[1]
+    for start in range(0, rows, most * LANES):
+        steps, influence = min(most, -((start - rows) // LANES)), in_lanes(leverage)[start // LANES :]
+        for step in range(steps):
+            first, eta = start + step * LANES, 0.0
             for j in range(width):
                 prefetch(X, (first + 2 * LANES) * X.strides[0] + j * max(X.strides[1], 8 * LANES))
                 columns[j, step] = x = read(X[:, j], first)
                 eta += coefficients[j] * x
-            slope[step], influence[step] = eta, _squared_length(probes, columns, step)
-        for step in range(steps):
-            first = start + step * LANES
-            present, successes, tries = read(_POSITIONS, 0) < rows - first, read(y, first), _read(trials, first, 1.0)
-            weight[step] = w = where(present, _read(weights, first, 1.0), 0.0)
-            if kind:
-                term, rise, bend = terms(kind == 1, successes, tries, slope[step])
-                value += w * term
-            else:
-                rise, bend = read(slopes, first), read(curvatures, first)
-            share[step] = successes / where(tries > 1, tries, 1.0) if len(trials) else successes
-            attempts[step], weighted_share[step] = w * tries, w * share[step]
-            slope[step], curvature[step], sensitivity[step] = w * rise, w * bend, where(present, bend + rise * rise, 0)
-            sensitivities += sensitivity[step]
-
-        usual = across(sensitivities) / min(start + steps * LANES, rows)
-        for step in range(steps):
-            influence[step] *= (sensitivity[step] + usual) * weight[step]
-        _add_moments(steps, share, attempts, weighted_share, shift[width], sums[width])
+            work[PREDICTOR, step], influence[step] = eta, _squared_length(probes, columns, step)
+        weigh_rows(kind, start, steps, given, work, influence, in_lanes(totals))
+        add_moments(steps, work[RESPONSE], work[ATTEMPTS], work[SHARE], shift[width], sums[width])
         for j in range(width):
-            _add_moments(steps, columns[j], weight, weighted_share, shift[j], sums[j])
-            gradient = sums[j, 4]
+            add_moments(steps, columns[j], work[WEIGHT], work[SHARE], shift[j], sums[j])
+            gradient = sums[j, GRADIENT]
             for step in range(steps):
-                gradient += columns[j, step] * slope[step]
-                scaled[j, step] = columns[j, step] * curvature[step]
-            sums[j, 4] = gradient
-        add_products(steps * LANES, flat[:padded], flat[padded:], information)
-    return across(value)
+                gradient += columns[j, step] * work[SLOPE, step]
+                scaled[j, step] = columns[j, step] * work[CURVATURE, step]
+            sums[j, GRADIENT] = gradient
+        add_products(steps * LANES, flat[:padded], flat[padded:], lower)
