@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..expansion import Estimate, Expansion
 from ..matrices import block_rows, bordered, project
@@ -89,6 +90,7 @@ class GLM(Regression):
         probes, whole = root[:size].T, self.sweeps(X) and self.family.compiled is not None
         # Blocks keep NumPy's temporaries in the cache. The compiled sweep makes none from plain float64.
         plain = whole and X.dtype == np.float64 and self.change is None
+        plain = plain and (sparse.issparse(X) or not self.needs_gram)  # a dense Gram matrix is NumPy's work
         total, summary, leverages = Expansion.zero(point), None, [np.zeros(0)]
         for _, block in units.blocks(units.rows if plain else block_rows(X)):
             block = self.ready(block, arranged=not plain)

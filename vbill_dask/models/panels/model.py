@@ -153,24 +153,31 @@ class Panel(Regression):
                 totals[s] += values @ scale + rest
         return totals
 
-    def _expansions(self, units: Units, points: Array, weights: Array | None) -> list[Expansion]:
-        """Each block, with its integration points, is set up once for all of them."""
-        totals = [Expansion.zero(point) for point in points]
-        for span, block in self._blocks(units):
-            scale = np.ones(len(block.segments)) if weights is None else weights[span]
-            X, by_row = block.units["X"], block.segments.spread(scale)
-            for s, point in enumerate(points):
-                covariance, found, rest = self._integrals(block, point, scale)
-                own = (found.terms.slope * by_row) @ X, gram(X, found.terms.curvature * by_row)
-                totals[s] += expansion(block, covariance, found, rest, point, scale, own)
-        return totals
+    def _evaluate_block(self, block: Block, scale: Array, draws: Array) -> Estimate:
+        values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)
+        X, by_row = block.units["X"], block.segments.spread(scale)
+        for s, draw in enumerate(draws):
+            covariance, found, rest = self._integrals(block, draw, scale)
+            own = (found.terms.slope * by_row) @ X, gram(X, found.terms.curvature * by_row)
+            part = expansion(block, covariance, found, rest, draw, scale, own)
+            values[s], gradients[s] = part.value, part.gradient
+            hessian += part.hessian
+        return Estimate(values, gradients, hessian / len(draws))
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
-        return _estimate(self._expansions(units, draws, weights))
+        total = Expansion.zero(draws[0]).at(draws)
+        for span, block in self._blocks(units):
+            scale = np.ones(len(block.segments)) if weights is None else weights[span]
+            total += self._evaluate_block(block, scale, draws)
+        return total
 
     def residual(self, units: Units, center: Array, draws: Array, weights: Array) -> Estimate:
-        taylor, *others = self._expansions(units, np.vstack([center, draws]), weights)
-        return _estimate(others) - taylor.at(draws)
+        """Each block, with its integration points, is set up once for the centre and the draws."""
+        total = Expansion.zero(center).at(draws)
+        for span, block in self._blocks(units):
+            taylor = self._evaluate_block(block, weights[span], center[None]).about(center)
+            total += self._evaluate_block(block, weights[span], draws) - taylor.at(draws)
+        return total
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
         size, probes = len(self.terms), root.T
@@ -210,8 +217,3 @@ class Panel(Regression):
                 squares[..., span] += np.einsum("ia,abp,jb->ijp", root, covariance + mean * mean[:, None], root)
         means /= len(draws)
         return means, squares / len(draws) - means * means[:, None]
-
-
-def _estimate(expansions: list[Expansion]) -> Estimate:
-    values, gradients = (np.array([getattr(each, name) for each in expansions]) for name in ("value", "gradient"))
-    return Estimate(values, gradients, np.mean([each.hessian for each in expansions], axis=0))
