@@ -22,18 +22,18 @@ from vbill_dask.units import Units
 def test_the_compiled_sweep_gives_what_numpy_does(family, link, columns, order, extras):
     rng = np.random.default_rng(columns)
     X, trials = (
-        np.asarray(rng.normal(size=(1001, columns)), order="F" if order == "F" else "C"),
-        rng.integers(0, 5, 1001),
+        np.asarray(rng.normal(size=(1101, columns)), order="F" if order == "F" else "C"),
+        rng.integers(0, 5, 1101),
     )
     X[:, 0], X[:, 1] = 1, X[:, 1] > 0
     arrays = {"X": X, "y": distribution(family, link, X[:, 2] / 2, trials=trials).rvs(random_state=rng)}
     if order == "sparse":
-        X[:, 3:] *= rng.random((1001, columns - 3)) < 0.3
+        X[:, 3:] *= rng.random((1101, columns - 3)) < 0.3
         arrays["X"] = sparse.csr_array(X)
     arrays |= {"trials": trials} if family == "binomial" else {}
-    arrays |= {"offset": rng.normal(size=1001), "weights": rng.integers(0, 3, 1001)} if extras else {}
+    arrays |= {"offset": rng.normal(size=1101), "weights": rng.integers(0, 3, 1101)} if extras else {}
     model, size = GLM(find_family(family, link), list(map(str, range(columns))), "y"), columns + has_extra(family)
-    point, root, scale = rng.normal(0, 0.3, size), rng.normal(size=(size, 3)), rng.random(1001)
+    point, root, scale = rng.normal(0, 0.3, size), rng.normal(size=(size, 3)), rng.random(1101)
 
     def results(model):
         scan = model.scan(Units(arrays), point, root)
@@ -43,7 +43,7 @@ def test_the_compiled_sweep_gives_what_numpy_does(family, link, columns, order, 
     (leverage, found), (expected_leverage, expected) = results(replace(model, large=True)), results(model)
     for ours, numpys in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, numpys, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(leverage[-40:], expected_leverage[-40:], rtol=1e-6)  # its average is a running one
+    np.testing.assert_allclose(leverage[-100:], expected_leverage[-100:], rtol=1e-6)  # its average is a running one
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
