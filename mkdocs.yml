@@ -5,6 +5,8 @@ theme:
 nav:
   - index.md
   - data.md
+  - text.md
+  - formulas.md
   - panels.md
   - results.md
   - models.md

@@ -25,7 +25,9 @@ def _is(data: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
-def open_table(data: Any) -> Table:
+def open_table(data: Any, storage_options: Mapping[str, Any] | None = None) -> Table:
+    if isinstance(data, Table):
+        return data
     if isinstance(data, pa.RecordBatch):
         data = pa.Table.from_batches([data])
     if isinstance(data, pd.DataFrame | pa.Table) or _is(data, "polars", "DataFrame"):

@@ -46,6 +46,7 @@ class Table:
     """One in files gives `pieces`, which workers read for themselves. Others give `select`."""
 
     names: list[str]
+    file_count: int = 0  # for the summary; 0 unless the table is in files
     remark: str = ""  # how the table was understood, for when a column is not found
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
