@@ -1,6 +1,6 @@
 """Zarr groups of one-dimensional arrays, and the stores that `convert` writes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -95,10 +95,16 @@ class ZarrTable(Table):
         return Pieces([_Span(found, *span) for span in spans], [last - first for first, last in spans], numeric)
 
 
-def open_store(path: Path) -> ZarrTable:
+def open_store(path_or_url: str | Path, storage_options: Mapping[str, Any] | None = None) -> ZarrTable:
+    """The Zarr group in a local folder, or at a URL that fsspec opens with `storage_options`."""
+    name = str(path_or_url)
     try:
-        return ZarrTable(zarr.open_group(path, mode="r"))
+        if "://" in name:
+            return ZarrTable(zarr.open_group(name, mode="r", storage_options=dict(storage_options or {}) or None))
+        return ZarrTable(zarr.open_group(Path(name).expanduser().absolute(), mode="r"))
     except InputError:
         raise
+    except ImportError as error:
+        raise InputError(f"{name!r} needs a package that is not installed: {error}") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{str(path)!r} is not a whole Zarr group: {error}") from None
+        raise InputError(f"{name!r} is not a whole Zarr group: {error}") from None
