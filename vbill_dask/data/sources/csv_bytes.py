@@ -10,8 +10,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 from ...errors import InputError
 
@@ -24,19 +23,27 @@ _MARKS = {
 }
 
 
+class Location(Protocol):
+    """A path or a URL. It can be pickled, and `str` gives its name for a message."""
+
+    def open(self, mode: Any, /) -> Any:
+        """Return a buffered binary file that can seek."""
+
+
 @dataclass(frozen=True)
 class TextFile:
-    path: Path
+    path: Location
     member: str | None = None  # of a zip archive
 
     def __str__(self) -> str:
-        return repr(str(self.path if self.member is None else self.path / self.member))
+        return repr(str(self.path) if self.member is None else f"{self.path}/{self.member}")
 
     def _open(self, stack: ExitStack) -> IO[bytes]:
-        if self.member is not None:
-            return stack.enter_context(stack.enter_context(zipfile.ZipFile(self.path)).open(self.member))
         file = stack.enter_context(self.path.open("rb"))
-        start = file.peek(8)
+        if self.member is not None:
+            return stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(self.member))
+        start = file.read(16)
+        file.seek(0)
         opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, start)), None)
         return file if opener is None else stack.enter_context(opener(file))
 
@@ -67,12 +74,12 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def text_files(path: Path) -> list[TextFile]:
+def text_files(path: Location) -> list[TextFile]:
     with path.open("rb") as file:
         if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
             return [TextFile(path)]
     try:
-        with zipfile.ZipFile(path) as archive:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
     except zipfile.BadZipFile as error:
         raise InputError(f"{str(path)!r} is a damaged zip archive: {error}.") from None

@@ -17,7 +17,7 @@ from ...engine.session import Session, current_client
 from ...errors import InputError, listing, suggestion
 from ..columns import arrow_labels
 from . import csv_rows
-from .csv_bytes import TextFile, text_files
+from .csv_bytes import Location, TextFile, text_files
 from .csv_dialect import Dialect, find_dialect
 from .csv_options import CSV
 from .csv_values import read_values
@@ -45,19 +45,19 @@ class _Parsed:
 def _parse(
     file: TextFile, dialect: Dialect, options: CSV, columns: Sequence[str], stem: Path, size: int
 ) -> tuple[list[_Parsed], dict[str, set[str]]]:
-    positions = [dialect.names.index(name) for name in columns]
+    positions = [dialect.names.index(name) for name in columns] or [0]
     blocks, evidence = [], {name: set[str]() for name in columns}
     doubt_points = dialect.decimal_commas and dialect.delimiter != ","
     for number, fields in enumerate(csv_rows.read_fields(file, options.encoding, dialect, positions, size)):
         values = {}
-        for name, raw in zip(columns, fields.columns, strict=True):
+        for name, raw in zip(columns, fields.columns, strict=False):
             values[name], seen = read_values(raw.combine_chunks(), options, name in options.text, doubt_points)
             evidence[name] |= seen
         table, path = pa.table(values), Path(f"{stem}-{number}.arrow")
         with pa.ipc.new_file(str(path), table.schema) as writer:
             writer.write_table(table)
         blocks.append(
-            _Parsed(path, len(table), frozenset(name for name in columns if values[name].type == pa.float64()))
+            _Parsed(path, len(fields), frozenset(name for name in columns if values[name].type == pa.float64()))
         )
     return blocks, evidence
 
@@ -79,10 +79,11 @@ def _require_clear(name: str, seen: set[str], file: TextFile, dialect: Dialect) 
 
 
 class TextTable(Table):
-    def __init__(self, paths: Sequence[Path], options: CSV) -> None:
+    def __init__(self, paths: Sequence[Location], options: CSV) -> None:
         self.options = replace(options, path=None)
-        found = [(file, find_dialect(file, options)) for path in paths for file in text_files(path)]
-        self.files = [(file, dialect) for file, dialect in found if dialect is not None]
+        found = [(i, file, find_dialect(file, options)) for i, path in enumerate(paths) for file in text_files(path)]
+        self.files = [(file, dialect) for _, file, dialect in found if dialect is not None]
+        self.origins = [i for i, _, dialect in found if dialect is not None]
         if not self.files:
             raise InputError(f"There are no rows to fit: {listing(map(str, paths))} is empty.")
         self.names = [name for name in dict.fromkeys(name for _, each in self.files for name in each.names) if name]
@@ -125,12 +126,14 @@ class TextTable(Table):
         blocks = [block for parsed, _ in results for block in parsed]
         floats = frozenset().union(*(block.floats for block in blocks))
         numeric = {name for name in columns if "text" not in kinds[name]}
-        return Pieces([replace(block, floats=floats) for block in blocks], [block.rows for block in blocks], numeric)
+        files = [origin for origin, (parsed, _) in zip(self.origins, results, strict=True) for _ in parsed]
+        pieces = [replace(block, floats=floats) for block in blocks]
+        return Pieces(pieces, [block.rows for block in blocks], numeric, files=files)
 
-    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
         return self._parse(columns, (), session.scratch(), lambda tasks: session.compute("parse", tasks)).selection()
 
-    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         """For a lazy result, which may be computed at any time: the parsed columns stay until Python exits."""
         folder = new_folder(current_client())
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
