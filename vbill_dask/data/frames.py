@@ -60,7 +60,7 @@ def _read(piece: Piece, columns: Sequence[str]) -> Any:
     return dask.delayed(partial(piece, columns), name="vbill-read", traverse=False)()
 
 
-def table_frames(data: Any, columns: Sequence[str], text: Sequence[str]) -> Frames:
+def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: Sequence[str] = ()) -> Frames:
     """`text` has the columns to keep as text, however their values look in a CSV file."""
     table = open_table(data)
     for name in columns:
@@ -74,7 +74,7 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str]) -> Fram
         kinds = [dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype for dtype in frame.dtypes]
         numeric = {name for name, kind in zip(columns, kinds, strict=False) if is_numeric(kind)}
         return Frames(partial(_partitioned, frame, partial(frame_columns, columns=columns)), numeric)
-    found = table.pieces(columns or table.names[:1], text)
+    found = table.pieces(columns or table.names[:1], text, codes)
     return Frames(partial(_delayed, [_read(piece, columns) for piece in found.pieces], found.rows), found.numeric)
 
 

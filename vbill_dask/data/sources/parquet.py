@@ -84,7 +84,7 @@ class ParquetTable(Table):
         names = (name for _, schema, _, constants in self.files for name in (*schema.names, *constants))
         self.names = [name for name in dict.fromkeys(names) if not name.startswith(("__index_level_", "__null_dask"))]
 
-    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         pieces, numeric = [], set(columns)
         for path, schema, sizes, constants in self.files:
             strings = []

@@ -30,6 +30,7 @@ class Pieces:
     pieces: Sequence[Piece]
     rows: Sequence[int]
     numeric: set[str]
+    files: Sequence[int] | None = None  # for each piece, the position of its file among those of the table
 
     def selection(self) -> Selection:
         def read(columns: Sequence[str]) -> Blocks:
@@ -46,15 +47,20 @@ class Table:
     """One in files gives `pieces`, which workers read for themselves. Others give `select`."""
 
     names: list[str]
+    index_names: Sequence[str] = ()  # those of `names` that label the rows, which `.` in a formula leaves out
     file_count: int = 0  # for the summary; 0 unless the table is in files
     remark: str = ""  # how the table was understood, for when a column is not found
 
-    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
-        """`text` has columns that are known to be text, for a format that does not say."""
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
+        """Readers of the table's chunks. `text` and `codes` matter only to a format that does not record types.
+
+        `text` has columns that are known to be text. `codes` has those that the model uses only as factors or ids,
+        which are read as numbers only if that merges no distinct spellings, such as '1.1' and '1.10'.
+        """
         raise NotImplementedError
 
-    def select(self, session: Session, columns: Sequence[str]) -> Selection:
-        return self.pieces(columns).selection()
+    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
+        return self.pieces(columns, codes=codes).selection()
 
 
 def position_of(name: str, names: Sequence[str], where: str) -> int:
@@ -103,7 +109,7 @@ class MemoryTable(Table):
 
         return {name: plain(data.get_column(name)).to_arrow() for name in columns}
 
-    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
         whole = self.columns(columns)
         spans = list(pairwise(even_edges(len(self.data), 16 * len(columns))))
         nodes = session.share([{name: slice_rows(values, *span) for name, values in whole.items()} for span in spans])
@@ -126,7 +132,7 @@ class DaskTable(Table):
     def only(self, columns: Sequence[str]) -> Any:
         return self.frame[[self.frame.columns[position_of(name, self.names, "the table")] for name in columns]]
 
-    def select(self, session: Session, columns: Sequence[str]) -> Selection:
+    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
         frame = self.only(columns).optimize()
         graph = session.adopt(dict(frame.__dask_graph__()))
         blocks = Blocks(inlined(graph, frame.__dask_keys__()), graph)
