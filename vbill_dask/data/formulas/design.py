@@ -99,6 +99,12 @@ class Design:
     weights: str | None
     trials: str | None
     kinds: dict[str, str]  # what each column held, by `kind_of`; numbers, where it is not named
+    precision: str | None = None
+    where: Expression | None = None
+
+    @property
+    def has_trials(self) -> bool:
+        return self.trials is not None
 
     @property
     def text(self) -> list[str]:
@@ -108,7 +114,11 @@ class Design:
         """Those that it reads."""
         variables = [*self.variables, *self.offsets, *[self.response] * response]
         names = [name for each in variables for name in each.expression.columns]
-        return list(dict.fromkeys(name for name in (*names, self.group, self.weights, self.trials) if name is not None))
+        return list(
+            dict.fromkeys(
+                name for name in (*names, self.group, self.weights, self.trials, self.precision) if name is not None
+            )
+        )
 
     @property
     def widths(self) -> dict[str, int]:
@@ -132,7 +142,7 @@ class Design:
         columns |= {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
         if self.offsets:
             columns["offset"] = np.sum([each.values(rows, self.state) for each in self.offsets], 0, np.float64)
-        for role, name in (("weights", self.weights), ("trials", self.trials)):
+        for role, name in (("weights", self.weights), ("trials", self.trials), ("precision", self.precision)):
             if name is not None:
                 columns[role] = Variable(Expression(name, True, (name,))).values(rows, {})
         if self.group is not None:
