@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from dask.base import is_dask_collection
-from dask.task_spec import DataNode
 from scipy import sparse
 
 from ..engine.blocks import Blocks, call, inlined
 from ..engine.session import Session
 from ..errors import InputError, listing
-from .zarr_arrays import Direct, is_zarr, read_rows
+from .zarr_arrays import is_zarr, read_rows
+from .zarr_graphs import guarded, rebuilt, xarray_data
 
 _CHUNK_BYTES = 32e6
 _MOST_ROWS = 1_000_000
@@ -25,12 +25,12 @@ class Misaligned(InputError):
 
 
 def as_array(name: str, value: Any) -> Any:
-    """A NumPy, sparse, Dask or Zarr array, without copying where possible."""
+    """A NumPy, sparse, Dask or Zarr array, without copying where possible. Reads from Zarr are checked."""
     if is_dask_collection(value) and hasattr(value, "to_dask_array"):
         plain = value if value.ndim == 1 and not _is_number(value.dtype) else value.astype(np.float64)
         value = (value if name == "groups" else plain).to_dask_array()
     elif hasattr(value, "coords") and hasattr(value, "data"):  # xarray
-        value = value.data
+        value = xarray_data(name, value)
     elif isinstance(value, pd.DataFrame):
         for column, dtype in value.dtypes.items():
             if not _is_number(dtype):
@@ -50,7 +50,11 @@ def as_array(name: str, value: Any) -> Any:
             raise InputError(f"`{name}` is not a rectangular array: {error}") from None
     if not value.shape:
         raise InputError(f"`{name}` must be an array with an entry for each row, not {value!r}.")
-    return value
+    if is_zarr(value):
+        from .zarr_checks import checked
+
+        return checked(value)
+    return guarded(name, value) if is_dask_collection(value) else value
 
 
 def _is_number(dtype: Any) -> bool:
@@ -136,21 +140,12 @@ def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict
         name: MaterializedLayer(session.adopt(dict(layer))) if isinstance(layer, MaterializedLayer) else layer
         for name, layer in merged.layers.items()
     }
-    graph = optimize(HighLevelGraph(layers, merged.dependencies), list(keys.values()))
-    graph = {key: _direct(key, node) for key, node in dict(graph).items()}
+    graph = dict(optimize(HighLevelGraph(layers, merged.dependencies), list(keys.values())))
     nodes = iter(inlined(graph, [key for each in keys.values() for key in each]))
     return graph, {name: [next(nodes) for _ in each] for name, each in keys.items()}
 
 
-def _direct(key: Any, node: Any) -> Any:
-    """The store under a `from_zarr` array, which its tasks only slice."""
-    value = node.value if isinstance(node, DataNode) else node
-    return DataNode(key, Direct(value)) if str(key).startswith("original-") and is_zarr(value) else node
-
-
 def _measured(session: Session, lazy: dict[str, Any], unknown: Sequence[str]) -> dict[str, Any]:
-    import dask.array as da
-
     graph, references = _graph(session, {name: lazy[name] for name in unknown})
     nodes = [node for name in unknown for node in references[name]]
     sizes = iter(session.compute("measure", Blocks(nodes, graph).map(len)))
@@ -159,7 +154,7 @@ def _measured(session: Session, lazy: dict[str, Any], unknown: Sequence[str]) ->
     for name in unknown:
         array = lazy[name]
         chunks = (tuple(next(sizes) for _ in references[name]), *array.chunks[1:])
-        lazy[name] = da.Array(array.dask, array.name, chunks, meta=array._meta)
+        lazy[name] = rebuilt(array, array.dask, chunks)
     return lazy
 
 

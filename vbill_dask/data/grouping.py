@@ -23,15 +23,21 @@ def group_keys(ids: Column) -> Array:
             return group_keys(levels.to_numpy())[ids.codes]
         text = levels.astype(str)
         keys = pd.util.hash_array(np.asarray(text, object), categorize=False).view(np.int64)
-        whole = np.asarray(text.str.fullmatch("0|-?[1-9][0-9]{0,17}"), bool)  # "7" and 7 are one id
+        whole = np.asarray(text.str.fullmatch("0|-?[1-9][0-9]{0,17}"), bool)  # "7" and 7 are one id, but not "007"
         keys[whole] = text[whole].astype(np.int64)
+        for i in np.flatnonzero(text.str.fullmatch("-?[1-9][0-9]{18,19}")):  # these may or may not fit in 64 bits
+            if -(2**63) <= (number := int(text[i])) < 2**64:
+                keys[i] = number - 2**64 if number >= 2**63 else number
         return keys[ids.codes]
     if ids.dtype.kind == "f":  # 7.0 and 7 are one id, since a gap turns a chunk's integers into floats
         ids = ids.astype(np.float64, copy=False)
         whole = ids.astype(np.int64)
         return np.where(whole == ids, whole, ids.view(np.int64))
     if ids.dtype.kind in "mM":
-        ids = ids.astype(f"{ids.dtype.kind}8[us]")
+        coarse = ids.astype(f"{ids.dtype.kind}8[us]")  # one time is one id in any unit
+        keys, finer = coarse.astype(np.int64), coarse != ids
+        keys[finer] = pd.util.hash_array(ids[finer].astype(np.int64)).view(np.int64)
+        return keys
     return ids.astype(np.int64, copy=False)
 
 
@@ -120,12 +126,6 @@ def into_panels(units: Units) -> Units:
     return replace(units, starts=np.append(starts, units.rows))
 
 
-def _in_floats(units: Units) -> Units:
-    exact = ("group", "label")
-    columns = {name: a if name in exact else a.astype(np.float64, copy=False) for name, a in units.columns.items()}
-    return replace(units, columns=columns)
-
-
 def regroup(session: Session, chunks: Blocks, ids: Blocks) -> Blocks:
     """Chunks of whole panels. `ids` is the grouping column alone, cut at the same rows as `chunks`."""
     if len(chunks) == 1:
@@ -142,7 +142,7 @@ def regroup(session: Session, chunks: Blocks, ids: Blocks) -> Blocks:
         if each.last != last or i not in continued:
             owner, last = i, each.last
     if outlines and not _together(session, keys, outlines, continued):
-        return shuffled(session, chunks.map(_in_floats)).map(into_panels)
+        return shuffled(session, chunks).map(into_panels)
     if not continued:
         return chunks.map(into_panels)
     chunks = session.name("read", chunks)

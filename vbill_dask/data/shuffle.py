@@ -1,77 +1,108 @@
-"""Moving rows between chunks by their `group` key, with Dask's out-of-core shuffle."""
+"""Moving rows between chunks by their `group` key.
 
-from dataclasses import replace
-from typing import Any
+Each chunk is cut into a piece for each destination, and each destination joins its pieces. With many chunks that
+would make too many pieces, so it is done in rounds, each of which settles one digit of the destination's number.
+The pieces pass through the scratch folder if the workers share one, and otherwise through Dask's own memory and spill
+files. Both routes give the same chunks, and keep every array's type and shape.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from operator import getitem
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from dask.task_spec import TaskRef
 
 from ..engine.blocks import Blocks, call
+from ..engine.scratch import remove_folder, restore_piece, save_pieces
 from ..engine.session import Session
-from ..matrices import dense
 from ..units import Units
 
-Layout = dict[str, tuple[Any, tuple[int, ...]]]  # each array's dtype, and its shape beyond the rows
+_MOST_PIECES_IN_FILES = 256  # of a chunk in one round; those of a 30 MB chunk are then still worth a read each
+_MOST_PIECES_IN_TASKS = 16  # here each piece is a task, which costs the scheduler about a millisecond
 
 
-def _layout(units: Units) -> Layout:
-    return {name: (a.dtype, a.shape[1:]) for name, a in units.columns.items()} if units.rows else {}
+@dataclass(frozen=True)
+class _Round:
+    """Each row moves to the chunk whose number has its destination's digit at `place`, and is otherwise the same."""
+
+    chunks: int  # how many destinations there are
+    base: int
+    place: int  # 1, base, base², ...
+
+    def split(self, units: Units) -> list[Units]:
+        """The rows for each digit, in their first order. The first piece carries the count of dropped rows."""
+        if not units.rows:
+            return [units, *[replace(units, dropped=0)] * (self.base - 1)]
+        destinations = pd.util.hash_array(units["group"]) % self.chunks
+        digits = (destinations // self.place % self.base).astype(np.uint16)  # which NumPy sorts in linear time
+        order = np.argsort(digits, kind="stable")
+        edges = np.cumsum([0, *np.bincount(digits, minlength=self.base)])
+        first, *others = (units.take(order[start:stop]) for start, stop in pairwise(edges))
+        return [replace(first, dropped=units.dropped), *others]
+
+    def routes(self, count: int) -> Iterator[tuple[list[int], int]]:
+        """For each new chunk, which of the `count` present ones it draws on, and which piece of them it takes."""
+        span = self.place * self.base
+        for number in range(self.chunks if span >= self.chunks else -(-count // span) * span):
+            digit = number // self.place % self.base
+            first = number - digit * self.place
+            yield list(range(first, min(first + self.base * self.place, count), self.place)), digit
 
 
-def _frame_names(layout: Layout) -> dict[str, list[str]]:
-    return {name: [f"{name}/{j}" for j in range(int(np.prod(shape)))] for name, (_, shape) in layout.items()}
+def _rounds(chunks: int, most_pieces: int) -> list[_Round]:
+    count = 1
+    while most_pieces**count < chunks:
+        count += 1
+    base = next(base for base in range(1, most_pieces + 1) if base**count >= chunks)
+    return [_Round(chunks, base, base**i) for i in range(count)]
 
 
-def _to_frame(units: Units, layout: Layout, position: int) -> pd.DataFrame:
-    """`order` restores the rows' order afterwards. One extra row, whose order is negative, counts the dropped."""
-    columns = {"order": np.append(-1 - units.dropped, np.arange(units.rows) + (position << 32))}
-    for name, labels in _frame_names(layout).items():
-        dtype = layout[name][0]
-        values = (
-            dense(units[name]).reshape(units.rows, len(labels)) if units.rows else np.zeros((0, len(labels)), dtype)
-        )
-        for j, label in enumerate(labels):
-            column = np.concatenate([np.full(1, "" if dtype.kind == "O" else 0, dtype), values[:, j]])
-            columns[label] = pd.array(column, "string") if dtype.kind == "O" else column
-    return pd.DataFrame(columns, copy=False)
+def _joined(*pieces: Units) -> Units:
+    return Units.concatenate(pieces)
 
 
-def _from_frame(frame: pd.DataFrame, layout: Layout) -> Units:
-    order = frame["order"].to_numpy()
-    index = np.flatnonzero(order >= 0)
-    index = index[np.argsort(order[index])]
-    index = index[np.argsort(frame["group/0"].to_numpy()[index], kind="stable")]
-    columns = {}
-    for name, labels in _frame_names(layout).items():
-        dtype, shape = layout[name]
-        values = np.empty((len(labels), len(index)), dtype)
-        for row, label in zip(values, labels, strict=True):
-            row[:] = frame[label].to_numpy(dtype).take(index)
-        columns[name] = values.T if shape else values[0]
-    return Units(columns, dropped=int(-(order[order < 0] + 1).sum()))
+def _joined_from(folder: Path, sources: list[int], digit: int) -> Units:
+    return Units.concatenate([restore_piece(folder / str(source), digit) for source in sources])
+
+
+def _by_group(units: Units) -> Units:
+    if not units.rows:
+        return units
+    return replace(units.take(np.argsort(units["group"], kind="stable")), dropped=units.dropped)
+
+
+def _through_files(session: Session, chunks: Blocks, folder: Path) -> Blocks:
+    spent = None
+    for step in _rounds(len(chunks), _MOST_PIECES_IN_FILES):
+        files = session.scratch(folder)
+        saves = [call(save_pieces, call(step.split, node), files / str(i)) for i, node in enumerate(chunks.nodes)]
+        session.compute("regroup", Blocks(saves, chunks.graph))
+        if spent is not None:
+            remove_folder(spent)
+        chunks, spent = Blocks([call(_joined_from, files, *route) for route in step.routes(len(chunks))]), files
+    held = session.hold("regroup", chunks.map(_by_group), folder)
+    remove_folder(files)
+    return held
+
+
+def _through_tasks(session: Session, chunks: Blocks) -> Blocks:
+    for step in _rounds(len(chunks), _MOST_PIECES_IN_TASKS):
+        split = session.name("split", chunks.map(step.split))
+        routes = list(step.routes(len(chunks)))
+        # A piece is a task of its own, so that only it travels to the worker that joins it.
+        tasks = [call(getitem, split.nodes[source], digit) for sources, digit in routes for source in sources]
+        pieces = session.name("piece", Blocks(tasks, split.graph))
+        nodes = iter(pieces.nodes)
+        chunks = Blocks([call(_joined, *(next(nodes) for _ in sources)) for sources, _ in routes], pieces.graph)
+    return session.hold("regroup", chunks.map(_by_group))
 
 
 def shuffled(session: Session, chunks: Blocks) -> Blocks:
-    """Each group's rows in one chunk, adjacent and in their first order. Every chunk must have the same types."""
-    import dask
-    import dask.dataframe as dd
-    from dask.delayed import Delayed
-
-    layouts = (session.compute("read", chunks.select([i]).map(_layout))[0] for i in range(len(chunks)))
-    layout = next(filter(None, layouts), None)
-    if layout is None:
-        return chunks
-    tasks = [call(_to_frame, node, layout, i) for i, node in enumerate(chunks.nodes)]
-    frames = session.name("split", replace(chunks, nodes=tasks))
-    # Dask's shuffle is built on stand-ins, which our tasks then replace: it would hash and copy a real graph.
-    parts = [Delayed(node.key, {node.key: None}) for node in frames.nodes]
-    meta = _to_frame(Units({"group": np.zeros(0)}), layout, 0).iloc[:0]
-    with dask.config.set({"dataframe.convert-string": False}):
-        frame = dd.from_delayed(parts, meta, verify_meta=False)
-        frame = frame.shuffle("group/0", ignore_index=True, shuffle_method="p2p").optimize(fuse=False)
-        graph = dict(frame.__dask_graph__()) | frames.graph
-    moved = Blocks([TaskRef(key) for key in frame.__dask_keys__()], graph)
-    held = session.hold("regroup", moved.map(_from_frame, layout))
+    """As many chunks, with each group's rows in one of them, adjacent and in their first order."""
+    folder = session.shared_scratch()
+    held = _through_tasks(session, chunks) if folder is None else _through_files(session, chunks, folder)
     session.reads += 1
     return held

@@ -1,9 +1,12 @@
 """Reading Zarr arrays, including those that xarray packed."""
 
 import base64
+import json
 import re
 import struct
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,61 +28,99 @@ def _missing_marks(array: Any) -> list[Any]:
         marks = [
             struct.unpack("<d", base64.b64decode(m))[0] if isinstance(m, str) and len(m) == 12 else m for m in marks
         ]
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes and array.metadata.fill_value is not None:
-        marks.append(array.metadata.fill_value)
+    if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:  # xarray's way in format 2
+        marks.append(array.fill_value)
     return [mark for mark in marks if mark is not None and mark == mark]
 
 
+@contextmanager
+def read_errors(name: str) -> Iterator[None]:
+    """Name the array when a read fails. Each codec and each remote store has error types of its own."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise InputError(
+            f"The Zarr array {name!r} cannot be read: {cause}. If a chunk is damaged, restore it."
+        ) from error
+
+
+def _plain_layout(array: Any) -> tuple[str, str] | None:
+    """The codec, and a pattern for a chunk's file, if each is a local file of whole rows in zstd or blosc alone.
+
+    This reads the stored document, whose form the Zarr specification fixes, and not zarr's private classes.
+    """
+    if array.store.root is None or array.dtype.kind not in "biuf" or not array.dtype.isnative:
+        return None
+    try:
+        document = json.loads(array.store.description[1])
+        if document["zarr_format"] == 2:
+            plain = not document["filters"] and document["order"] == "C"
+            codec, prefix, separator = document["compressor"]["id"], [], document.get("dimension_separator") or "."
+        else:
+            (first, second), keys = document["codecs"], document["chunk_key_encoding"]
+            endian = first.get("configuration", {}).get("endian", sys.byteorder)
+            plain = first["name"] == "bytes" and endian == sys.byteorder and document["chunk_grid"]["name"] == "regular"
+            codec, (prefix, separator) = second["name"], {"default": (["c"], "/"), "v2": ([], ".")}[keys["name"]]
+            separator = keys.get("configuration", {}).get("separator", separator)
+    except (AttributeError, KeyError, TypeError, ValueError):  # any other layout is left to zarr
+        return None
+    if not plain or codec not in ("zstd", "blosc") or array.chunks[1:] != array.shape[1:]:
+        return None
+    return codec, separator.join([*prefix, "{}", *["0"] * (array.ndim - 1)])
+
+
 class Direct:
-    """A Zarr array whose plain local chunks are decoded straight into the result, which halves the time."""
+    """A checked Zarr array whose plain local chunks are decoded straight into the result, which halves the time."""
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+        from .zarr_checks import checked
 
-    def _codec(self) -> Any:
-        """None unless each chunk is a file of whole rows, compressed by zstd or blosc and nothing else."""
-        import numcodecs
-        from zarr.storage import LocalStore
+        self.array, self.shape, self.dtype, self.ndim = checked(array), array.shape, array.dtype, array.ndim
 
-        array, metadata = self.array, self.array.metadata
-        if metadata.zarr_format == 2:
-            plain = not metadata.filters and metadata.order == "C"
-            name = getattr(metadata.compressor, "codec_id", None)
-        else:
-            first, *others = (codec.to_dict() for codec in metadata.codecs)
-            plain = (
-                first["name"] == "bytes"
-                and first.get("configuration", {}).get("endian", sys.byteorder) == sys.byteorder
-            )
-            name = others[0]["name"] if len(others) == 1 else None
-        plain = plain and type(array.store) is LocalStore and self.dtype.kind in "biuf" and self.dtype.isnative
-        return (
-            numcodecs.get_codec({"id": name})
-            if plain and name in ("zstd", "blosc") and array.chunks[1:] == self.shape[1:]
-            else None
-        )
+    def __getattr__(self, name: str) -> Any:
+        """In a user's graph, this stands in for the array."""
+        if name == "array" or (name.startswith("__") and name != "__array__"):
+            raise AttributeError(name)
+        return getattr(self.array, name)
 
     def __getitem__(self, index: Any) -> Array:
-        array, spans = self.array, index if isinstance(index, tuple) else (index,)
+        with read_errors(self.array.store.name):
+            rows = self._rows(index)
+            layout = None if rows is None else _plain_layout(self.array)
+            return self.array[index] if rows is None or layout is None else self._decode(*rows, *layout)
+
+    def _rows(self, index: Any) -> tuple[int, int] | None:
+        """The range of rows, if the index asks for adjacent whole ones."""
+        spans = index if isinstance(index, tuple) else (index,)
         if not spans or len(spans) > self.ndim or not all(isinstance(span, slice) for span in spans):
-            return array[index]
+            return None
         (first, last, stride), *others = (span.indices(size) for span, size in zip(spans, self.shape, strict=False))
         whole = stride == 1 and all(span == (0, size, 1) for span, size in zip(others, self.shape[1:], strict=False))
-        if not whole or last <= first or (codec := self._codec()) is None:
-            return array[index]
+        return (first, last) if whole and first < last else None
+
+    def _decode(self, first: int, last: int, codec: str, pattern: str) -> Array:
+        import numcodecs
+
+        array, decoder = self.array, numcodecs.get_codec({"id": codec})
         step, folder = array.chunks[0], array.store.root / array.path
         numbers = range(first // step, -(-last // step))
         values = np.empty((len(numbers), *array.chunks), self.dtype)
-        for number, chunk in zip(numbers, values, strict=True):
-            try:
-                encoded = (folder / array.metadata.encode_chunk_key((number, *[0] * (self.ndim - 1)))).read_bytes()
-            except FileNotFoundError:
-                encoded = b""
-            if _decoded_size(encoded, codec.codec_id) == chunk.nbytes:
-                codec.decode(encoded, chunk.view(np.uint8))
-            else:  # zarr fills it in, or says what is wrong
-                rows = array[number * step : (number + 1) * step]
-                chunk[: len(rows)] = rows
+        try:
+            for number, chunk in zip(numbers, values, strict=True):
+                try:
+                    encoded = (folder / pattern.format(number)).read_bytes()
+                except FileNotFoundError:
+                    encoded = b""
+                if _decoded_size(encoded, codec) == chunk.nbytes:
+                    decoder.decode(encoded, chunk.view(np.uint8))
+                else:  # zarr fills it in, or says what is wrong
+                    rows = array[number * step : (number + 1) * step]
+                    chunk[: len(rows)] = rows
+        finally:
+            array.store.prove_folder()
         return values.reshape(-1, *self.shape[1:])[first - numbers[0] * step : last - numbers[0] * step]
 
 
@@ -97,10 +138,22 @@ def _decoded_size(encoded: bytes, codec: str) -> int | None:
 
 
 def read_rows(array: Any, first: int, last: int) -> Array:
-    try:
-        values = Direct(array)[first:last]
-    except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"Rows {first:,} to {last:,} of {array.store_path} cannot be read: {error}") from None
+    """Some rows, unpacked. Give a task an array from `checked`, which means the same on any worker."""
+    return unpacked(Direct(array)[first:last], array)
+
+
+def packing(array: Any) -> list[str]:
+    """The attributes by which the stored numbers differ from those that are meant."""
+    if array.dtype.kind not in "iuf":
+        return []
+    found = [key for key in ("scale_factor", "add_offset", "_Unsigned") if key in array.attrs]
+    if _missing_marks(array):
+        found.append("missing_value" if "missing_value" in array.attrs else "_FillValue")
+    return found
+
+
+def unpacked(values: Array, array: Any) -> Array:
+    """The numbers that some stored values of the array stand for, under the CF conventions."""
     attributes = array.attrs
     if values.dtype.kind not in "iuf":
         return values

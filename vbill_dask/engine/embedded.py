@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import distributed
@@ -40,12 +40,30 @@ class Shared:
                 self._stack.close()
 
 
+def _transport() -> dict[str, str]:
+    """How the scheduler and the worker talk: within the process if that stays on loopback, or else by local TCP."""
+    # Unless its private address is preset, the in-process transport finds one by routing to a public host.
+    try:
+        manager = distributed.comm.inproc.global_manager
+        if manager._ip is None:
+            manager._ip = _LOOPBACK
+    except AttributeError:
+        return {"protocol": "tcp://", "host": _LOOPBACK}
+    return {}
+
+
+def _stop_batching(cluster: Any, client: Any) -> None:
+    """Batching messages saves nothing within a process, and triples the time of a round trip."""
+    with suppress(AttributeError, TypeError):  # the streams are private, and only speed depends on this
+        scheduler = cluster.scheduler
+        streams = [client.scheduler_comm, *scheduler.stream_comms.values(), *scheduler.client_comms.values()]
+        for stream in [*streams, *(worker.batched_stream for worker in cluster.workers.values())]:
+            if isinstance(stream.interval, float):
+                stream.interval = 0
+
+
 @contextmanager
 def _cluster() -> Iterator[distributed.Client]:
-    # Unless its address is preset, the in-process transport finds one by routing to a public host.
-    manager = distributed.comm.inproc.global_manager
-    if getattr(manager, "_ip", _LOOPBACK) is None:
-        manager._ip = _LOOPBACK
     with (
         _offload_thread_ended(),
         distributed.LocalCluster(
@@ -59,14 +77,11 @@ def _cluster() -> Iterator[distributed.Client]:
             worker_dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
+            **_transport(),
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        # Batching messages saves nothing within a process, and triples the time of a round trip.
-        scheduler = cluster.scheduler
-        streams = [client.scheduler_comm, *scheduler.stream_comms.values(), *scheduler.client_comms.values()]
-        for stream in [*streams, *(worker.batched_stream for worker in cluster.workers.values())]:
-            stream.interval = 0
+        _stop_batching(cluster, client)
         yield client
 
 
@@ -74,7 +89,7 @@ def _cluster() -> Iterator[distributed.Client]:
 def _offload_thread_ended() -> Iterator[None]:
     """End the helper thread that distributed keeps for good once started, if we started it."""
     executor = getattr(distributed.utils, "_offload_executor", None)
-    ours = executor is not None and not executor._threads
+    ours = not getattr(executor, "_threads", True)  # if either private name has gone, the thread stays
     try:
         yield
     finally:

@@ -1,10 +1,11 @@
 """One fit's use of a client: its tasks, its shared data, and their removal."""
 
 import itertools
-import shutil
+import os
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,12 +16,12 @@ import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from .blocks import Blocks, call, dependencies
 from .embedded import embedded_client, one_blas_thread
 from .progress import Progress
-from .scratch import new_folder, restore, save
-from .workers import require_workers, wrong_version
+from .scratch import chosen_folder, is_local, new_folder, remove_folder, restore, save
+from .workers import require_workers, thread_given_up, wrong_version
 
 T = TypeVar("T")
 _FAN_IN = 16
@@ -47,10 +48,16 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _fraction_done(dask_scheduler: Any, token: str) -> float:
-    states = [group.states for name, group in dask_scheduler.task_groups.items() if token in name and not group.done]
-    left = sum(each[state] for each in states for state in ("waiting", "queued", "processing", "no-worker"))
-    return 1 - left / max(sum(sum(each.values()) for each in states), 1)
+def _fraction_done(dask_scheduler: Any, token: str) -> float | None:
+    """How far a session's tasks have come, or None if the scheduler no longer keeps these private counts."""
+    try:
+        groups = [group for name, group in dask_scheduler.task_groups.items() if token in name and not group.done]
+        left = sum(
+            group.states[state] for group in groups for state in ("waiting", "queued", "processing", "no-worker")
+        )
+        return 1 - left / max(sum(sum(group.states.values()) for group in groups), 1)
+    except (AttributeError, KeyError, TypeError):
+        return None
 
 
 class Session:
@@ -132,18 +139,33 @@ class Session:
     def compute(self, name: str, blocks: Blocks) -> list[Any]:
         return self.gather(self.submit(name, blocks), _STAGES.get(name))
 
-    def scratch(self) -> Path:
+    def scratch(self, parent: Path | None = None) -> Path:
         """A new folder that the workers can reach, removed when the session ends."""
-        folder = new_folder(self.client)
-        self.cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+        folder = new_folder(self.client, parent)
+        self.cleanup.callback(remove_folder, folder)
         return folder
 
-    def hold(self, name: str, blocks: Blocks) -> Blocks:
-        """Compute chunks now, and keep them for many reads without filling memory."""
-        if not self.in_process:  # such workers spill to disk, and can recompute what they lose
+    def shared_scratch(self) -> Path | None:
+        """A scratch folder that every worker is seen to share, or None, for work that can do without one."""
+        if chosen_folder() is None and not is_local(self.client):
+            return None  # the nodes' own disks are faster than a working directory on the network
+        folder = self.scratch()
+        if self.in_process or all(self.client.run(os.access, str(folder), os.W_OK, on_error="ignore").values()):
+            return folder
+        if chosen_folder() is not None:
+            warn(
+                f"Not every worker can write to the scratch folder {str(folder.parent)!r}, so they use their own "
+                "memory and disks. Set DASK_VBILL__SCRATCH to a folder that they share.",
+                DataWarning,
+            )
+        return None
+
+    def hold(self, name: str, blocks: Blocks, parent: Path | None = None) -> Blocks:
+        """Compute chunks now, and keep them for many reads without filling memory: under `parent`, if given."""
+        if parent is None and not self.in_process:  # such workers spill to disk, and can recompute what they lose
             futures = self.submit(name, blocks)
             return Blocks(futures, rows=self.compute("measure", Blocks(futures).map(len)))
-        folder = self.scratch()
+        folder = self.scratch(parent)
         paths = [folder / str(i) for i in range(len(blocks))]
         saves = [call(save, node, path) for node, path in zip(blocks.nodes, paths, strict=True)]
         rows = self.compute(name, Blocks(saves, blocks.graph))
@@ -187,7 +209,11 @@ def open_session(client: distributed.Client | None, progress: bool | None = None
     if client is not None and not isinstance(client, distributed.Client):
         raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}.")
     with ExitStack() as cleanup, ExitStack() as stack:
-        client = client or current_client() or stack.enter_context(embedded_client)
+        client = client or current_client()
+        if client is None:
+            client = stack.enter_context(embedded_client)
+        else:
+            stack.enter_context(thread_given_up())
         if client.status != "running" or client.asynchronous:
             raise InputError("The Dask client is closed or asynchronous. Pass a running, synchronous one.")
         stack.enter_context(one_blas_thread)
@@ -207,7 +233,7 @@ def run(work: Callable[[Session], T], client: distributed.Client | None, progres
         with open_session(client, progress) as session:
             try:
                 return work(session)
-            except distributed.client.FutureCancelledError as error:
+            except CancelledError as error:
                 if attempt == _ATTEMPTS or not session.lost_data(error):
                     raise
     raise AssertionError("unreachable")

@@ -1,7 +1,8 @@
 """Making sure that a cluster has workers, and that they can run our tasks."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import distributed
 
@@ -25,6 +26,17 @@ def _version_probe() -> Callable[[], str | None]:
             return None
 
     return installed
+
+
+@contextmanager
+def thread_given_up() -> Iterator[None]:
+    """Inside a Dask task, free the worker's thread for the tasks that this one is about to wait for."""
+    with ExitStack() as stack:
+        # These mean that we are not on a worker, not in one of its task threads, or have left its pool already.
+        with suppress(ValueError, AttributeError, KeyError):
+            distributed.secede()
+            stack.callback(distributed.rejoin)
+        yield
 
 
 def require_workers(client: distributed.Client, key: str) -> None:

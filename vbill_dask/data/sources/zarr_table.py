@@ -14,9 +14,10 @@ from ...errors import InputError
 from ..arrays import even_edges
 from ..columns import Labels
 from ..zarr_arrays import as_xarray_meant, read_rows, time_unit
+from ..zarr_checks import STORE_KEY, checked, replaced
 from .table import Chunk, Pieces, Table
 
-STORE_KEY, STORE_VERSION = "vbill_dask", 1
+STORE_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -62,27 +63,32 @@ class ZarrTable(Table):
         if not about["complete"]:
             raise InputError(f"The conversion that wrote {group.store_path} did not finish. Convert the data again.")
         self.entries = {entry["name"]: entry for entry in about["columns"]}
-        self.names = list(self.entries)
+        self.names, self.rows, self.id = list(self.entries), about["rows"], about.get("id")
 
-    def _whole(self, key: str) -> Any:
-        """zarr would read a lost chunk as zeros. `convert` writes every chunk, so a loss can be seen."""
-        array = self.group.get(key)
-        if array is None or array.nchunks_initialized != array.nchunks:
-            raise InputError(f"The store {self.group.store_path} has lost part of {key!r}. Convert the data again.")
+    def _array(self, key: str) -> Any:
+        """`convert` writes every chunk, so in its stores the task that reads one can tell that it was lost."""
+        where = self.group.store_path
+        try:
+            array = self.group[key]
+        except (KeyError, OSError, ValueError):
+            raise InputError(f"The store {where} has moved, or has lost part of {key!r}. Restore it.") from None
+        array = checked(array, every_chunk=self.entries is not None)
+        if self.entries is not None and (array.attrs.get(STORE_KEY), array.shape) != (self.id, (self.rows,)):
+            raise replaced(array.store.name)
         return array
 
     def _column(self, name: str) -> _Column:
         if self.entries is None:
-            array = self.group[name]
+            array = self._array(name)
             named = "_ARRAY_DIMENSIONS" in array.attrs or getattr(array.metadata, "dimension_names", None)
             return _Column(array, by_xarray=bool(named))
         entry, labels = self.entries[name], None
         if "levels" in entry:
             labels = Labels(np.zeros(0), pd.Index(entry["levels"]), entry["declared"], entry["ordered"])
-        missing = self._whole(entry["mask"]) if "mask" in entry else None
-        return _Column(self._whole(entry["array"]), missing, labels, entry.get("time"))
+        missing = self._array(entry["mask"]) if "mask" in entry else None
+        return _Column(self._array(entry["array"]), missing, labels, entry.get("time"))
 
-    def pieces(self, columns: Sequence[str], text: Sequence[str] = ()) -> Pieces:
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         found = {name: self._column(name) for name in columns}
         shapes = {name: column.values.shape for name, column in found.items()}
         if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
