@@ -4,31 +4,84 @@ import csv
 import io
 import re
 from collections import Counter
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 
 from ...errors import InputError
 from .csv_bytes import TextFile, decode
 from .csv_options import CSV
+from .csv_quoting import Syntax
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 
 
+_RULE = re.compile(r"[-=+|: \t]*(---|===)[-=+|: \t]*\s*")  # under the header of a printed table
+
+
 @dataclass(frozen=True)
 class Dialect:
-    delimiter: str
+    syntax: Syntax
     names: list[str]
     start: int  # bytes before the first row of data
     lines: int  # and lines
-    padded: bool  # with spaces between a delimiter and a quote
     decimal_commas: bool  # seen in the first rows
+    headless: bool  # the names look like a row of data
+    distinct_header: bool  # no row of data could be mistaken for the header
+
+    def tidied(self) -> "Dialect":
+        """Return the dialect of the rows once they have been rewritten as ordinary CSV."""
+        return replace(self, syntax=Syntax(self.syntax.delimiter))
 
 
-def _records(lines: list[str], delimiter: str, first: int) -> list[tuple[list[str], int]]:
+@dataclass(frozen=True)
+class _Reading:
+    """The start of a file, as one syntax divides it."""
+
+    syntax: Syntax
+    names: list[str]
+    data: list[list[str]]
+    position: int  # of the header among the rows
+    end: int  # lines before the data
+
+    @property
+    def regular(self) -> float:
+        return sum(len(row) == len(self.names) for row in self.data) / max(len(self.data), 1)
+
+    @property
+    def score(self) -> tuple[bool, bool, float, int]:
+        """Greater for a likelier reading. The first entry says whether it makes a table at all."""
+        numeric = _numbers(self.names) > 0 or any(re.search(r"\d[;\t|]-?\d", name) for name in self.names)
+        table = len(self.names) > 1 and (self.regular > 0.5 or not self.data) and not (numeric and self.position)
+        return table, not numeric, round(self.regular, 1), -self.position
+
+    @property
+    def has_numbers(self) -> bool:
+        return any(map(_numbers, self.data))
+
+    @property
+    def headless(self) -> bool:
+        """Whether the names have numbers just where the data do, other than a series such as 0, 1, 2 or years."""
+        numbers = [name for name in self.names if _NUMBER.fullmatch(name)]
+        if not numbers or (len(numbers) > 1 and all(map(str.isdecimal, numbers)) and _is_series(numbers)):
+            return False
+        pairs = (pair for row in self.data[:1] for pair in zip(self.names, row, strict=False))
+        return not any(
+            _NUMBER.fullmatch(cell) and re.fullmatch(r"(?!NA$|\\N$)\D+.*", name) and not _NUMBER.fullmatch(name)
+            for name, cell in pairs
+        )
+
+
+def _is_series(numbers: list[str]) -> bool:
+    steps = {int(b) - int(a) for a, b in pairwise(numbers)}
+    return steps == {1} or (len(numbers) > 2 and len(steps) == 1 and 0 not in steps)
+
+
+def _records(lines: list[str], syntax: Syntax, first: int) -> list[tuple[list[str], int]]:
     """The rows that are not blank, each with the number of lines up to its end."""
-    reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True)
+    syntax = syntax.for_sample()
+    reader = syntax.reader(lines[first:], syntax.uses_backslashes(lines[first : first + _SAMPLE_ROWS]))
     found = []
     try:
         for row in islice((row for row in reader if "".join(row).strip()), _SAMPLE_ROWS):
@@ -64,6 +117,56 @@ def _header(rows: list[list[str]], given: bool) -> tuple[int, list[str]]:
     return position, names
 
 
+def _read(lines: list[str], syntax: Syntax, first: int, options: CSV) -> _Reading | None:
+    records = _records(lines, syntax, first)
+    if not records:
+        return None
+    rows = [row for row, _ in records]
+    if options.names is not None:
+        names = [name.encode().decode("latin-1") for name in options.names]
+        if rows[0] == names:
+            return _Reading(syntax, names, rows[1:], 0, records[0][1])
+        return _Reading(syntax, names, rows, 0, first)
+    if syntax.delimiter == " " and rows[0][0] == "#":  # NumPy's header
+        del rows[0][0]
+    if len(records) > 2 and _RULE.fullmatch(lines[records[1][1] - 1]):
+        del rows[1], records[0]
+    position, names = _header(rows, options.skip_rows is not None)
+    return _Reading(syntax, names, rows[position + 1 :], position, records[position][1])
+
+
+def _best_reading(lines: list[str], delimiters: str, first: int, options: CSV) -> _Reading | None:
+    def read(delimiter: str, aligned: bool = False) -> _Reading | None:
+        quote = '"' if options.quote is None else options.quote
+        return _read(lines, Syntax(delimiter, quote, aligned=aligned, escape=options.escape), first, options)
+
+    marked = [reading for delimiter in delimiters if delimiter != " " and (reading := read(delimiter))]
+    best = max(marked, key=lambda reading: reading.score, default=None)
+    if " " not in delimiters or (best and all(best.score[:2]) and best.has_numbers):
+        return best
+    # Single spaces are quicker to read and allow empty fields, but a header with gaps shows that columns are aligned.
+    single, aligned = read(" "), read(" ", aligned=True)
+    if single is None or aligned is None:
+        return best
+    gaps = not all(single.names[1:]) or single.regular < 1 or single.position > aligned.position
+    spaced = aligned if gaps or len(aligned.names) > len(single.names) else single
+    if best is None:
+        return spaced
+    # Words have spaces between them too, so a table needs numbers or quotes as well.
+    quoted = lines[max(spaced.end - 1, 0)].count('"') >= 2 * sum(map(bool, spaced.names))
+    plausible = quoted or (spaced.has_numbers and sum(map(bool, spaced.names)) > 1)
+    return spaced if plausible and spaced.score[0] and spaced.score > best.score else best
+
+
+def _is_comment(line: str, following: str) -> bool:
+    """Whether a line is a comment. If data follow it, it is the header."""
+    if not re.match(r"#[^,;\t|]*$|# \w", line):
+        return False
+    words = following.split()
+    data = _numbers(re.split(r"[,;\t|]", following.strip())) or 0 < len(words) == _numbers(words)
+    return following[0] == "#" or not data
+
+
 def find_dialect(file: TextFile, options: CSV) -> Dialect | None:
     """None for a file with nothing in it."""
     blocks = file.blocks(_SAMPLE_BYTES, options.encoding)
@@ -74,42 +177,25 @@ def find_dialect(file: TextFile, options: CSV) -> Dialect | None:
         lines.pop()  # cut short
     if sample[:2000].count("\0") > 20:
         raise InputError(f"{file} is neither text, Parquet nor Zarr.")
-    first, delimiters = options.skip_rows or 0, options.delimiter or "\t;,|"
+    first, delimiters = options.skip_rows or 0, options.delimiter or "\t;,| "
     if lines and (hint := re.fullmatch(r"sep=(.)\s*", lines[0])):  # Excel's
         first, delimiters = max(first, 1), options.delimiter or hint[1]
-    while options.skip_rows is None and first + 1 < len(lines) and re.match(r"#[^,;\t|]*$|# \w", lines[first]):
-        if not any(
-            _numbers(re.split(r"[,;\t|]", line.strip())) for line in lines[first + 1 : first + 2] if line[0] != "#"
-        ):
-            first += 1
-        else:
-            break  # data follow, so this is the header
-    best = None
-    for delimiter in delimiters:
-        records = _records(lines, delimiter, first)
-        if not records:
-            continue
-        rows = [row for row, _ in records]
-        position, names = _header(rows, options.skip_rows is not None)
-        data = rows[position + 1 :]
-        regular = sum(len(row) == len(names) for row in data) / max(len(data), 1)
-        numeric = _numbers(names) > 0 or any(re.search(r"\d[;\t|]-?\d", name) for name in names)
-        score = (
-            len(names) > 1 and (regular > 0.5 or not data) and not (numeric and position),
-            not numeric,
-            round(regular, 1),
-            -position,
-        )
-        if best is None or score > best[0]:
-            best = (score, delimiter, names, records[position][1], data)
+    while options.skip_rows is None and first + 1 < len(lines):
+        if not (_is_comment(lines[first], lines[first + 1]) or (options.names and lines[first].startswith("# "))):
+            break
+        first += 1
+    best = _best_reading(lines, delimiters, first, options)
     if best is None:
         return None
-    _, delimiter, names, end, data = best
+    delimiter, quote = best.syntax.delimiter, best.syntax.quote
+    padded = delimiter != " " and bool(quote) and re.search(f"{re.escape(delimiter)} +{quote}", sample) is not None
     return Dialect(
-        delimiter,
-        [decode(name.encode("latin-1")).strip() for name in names],
-        sum(map(len, lines[:end])),
-        end,
-        re.search(re.escape(delimiter) + ' +"', sample) is not None,
-        any(re.fullmatch(r"-?[\d.]+,\d+", cell) for row in data for cell in row),
+        replace(best.syntax, padded=padded),
+        [decode(name.encode("latin-1")).strip() for name in best.names],
+        sum(map(len, lines[: best.end])),
+        best.end,
+        any(re.fullmatch(r"-?[\d.]+,\d+", cell) for row in best.data for cell in row),
+        options.names is None and options.skip_rows is None and best.headless,
+        any(name and not _NUMBER.fullmatch(name) for name in best.names)
+        and (best.has_numbers or max(map(len, best.names)) > 1),
     )

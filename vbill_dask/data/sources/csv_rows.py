@@ -1,37 +1,43 @@
 """Cutting a text file into blocks of whole rows, and those into fields, in bounded memory."""
 
+import codecs
 import csv
 import io
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from ...errors import InputError
 from .csv_bytes import TextFile, decode
 from .csv_dialect import Dialect
+from .csv_ending import TAIL_BYTES, Ending
+from .csv_options import CSV
+from .csv_quoting import swallowed_rows
 
 BLOCK_BYTES = 16 << 20
 _END = "\x1eend"
 
 
-def _end_row(dialect: Dialect) -> bytes:
-    """Appended to each block. If it is not read back as a row, the block ended inside quotes."""
-    return ("\n" + dialect.delimiter.join([_END] * len(dialect.names)) + "\n").encode()
-
-
 def _fields(block: bytes, dialect: Dialect, positions: Sequence[int]) -> pa.Table | None:
-    """None if the block is not regular."""
-    wanted = list(map(str, positions))
+    """Return the fields at these positions, or None if the block is not regular."""
+    wanted, syntax, width = list(map(str, positions)), dialect.syntax, len(dialect.names)
+    # If this row is not read back, the block ended inside quotes.
+    end_row = ("" if block[-1:] in b"\r\n" else "\n") + syntax.delimiter.join([_END] * width) + "\n"
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(block + _end_row(dialect)),
+            pa.BufferReader(block + end_row.encode()),
             pyarrow.csv.ReadOptions(
-                use_threads=False,
-                block_size=len(block) + (1 << 20),
-                column_names=list(map(str, range(len(dialect.names)))),
+                use_threads=False, block_size=len(block) + (1 << 20), column_names=list(map(str, range(width)))
             ),
-            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(
+                delimiter=syntax.delimiter,
+                quote_char=syntax.quote or False,
+                newlines_in_values=True,
+                ignore_empty_lines=width > 1,  # in a single column, a blank line is a missing value
+            ),
             pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())),
         )
     except pa.ArrowInvalid:
@@ -39,31 +45,47 @@ def _fields(block: bytes, dialect: Dialect, positions: Sequence[int]) -> pa.Tabl
     return table.slice(0, len(table) - 1) if len(table) and table[0][-1].as_py() == _END.encode() else None
 
 
+def _plain(block: bytes, dialect: Dialect) -> bytes | None:
+    """Return the block as Arrow can read it, or None if that takes the slow way."""
+    syntax = dialect.syntax
+    if syntax.padded or (syntax.escape and b"\\" in block) or syntax.may_escape_quotes(block):
+        return None
+    if not syntax.aligned:
+        return block
+    if syntax.quote and syntax.quote.encode() in block:
+        return None
+    return b"\n".join(b" ".join(line.split()) for line in block.splitlines())
+
+
 def _tidy(block: bytes, last: bool, dialect: Dialect, file: TextFile, lines_before: int) -> tuple[bytes, int]:
-    """The slow way, which can name a fault: the whole rows without blank ones, and the bytes that they took."""
+    """The slow way, which can name a fault: the whole rows as ordinary CSV, and the bytes that they took."""
     lines = list(io.StringIO(block.decode("latin-1"), newline=""))
-    reader = csv.reader([*lines, _END], delimiter=dialect.delimiter, skipinitialspace=dialect.padded)
-    output, width, taken = io.StringIO(), len(dialect.names), 0
-    writer = csv.writer(output, delimiter=dialect.delimiter)
+    output, syntax, width, taken = io.StringIO(), dialect.syntax, len(dialect.names), 0
+    reader = syntax.reader([*lines, _END], syntax.uses_backslashes(lines, width))
+    writer = csv.writer(output, delimiter=syntax.delimiter)
     try:
         for row in reader:
             if reader.line_num > len(lines):
                 break
             if len(row) >= width and not "".join(row[width:]).strip():
                 writer.writerow(row[:width])
-            elif len(row) == width - 1 and not dialect.names[-1]:
+            elif len(row) == width - 1 and (width == 1 or not dialect.names[-1]):
                 writer.writerow([*row, ""])
             elif "".join(row).strip(" \t\x1a"):
+                quotes = " A quote in it runs on to a later line." if reader.line_num > taken + 1 else ""
                 raise InputError(
                     f"Line {lines_before + taken + 1:,} of {file} has {len(row)} fields, and the header has {width}: "
-                    f"{decode(lines[taken].strip()[:100].encode('latin-1'))!r}. Mend or remove it. If the file was "
-                    "misread, use vbill_dask.CSV(path, delimiter=..., skip_rows=...)."
+                    f"{decode(lines[taken].strip()[:100].encode('latin-1'))!r}.{quotes} Mend or remove it. If the file "
+                    "was misread, use vbill_dask.CSV(path, delimiter=..., quote=..., skip_rows=..., skip_footer=...)."
                 )
             taken = reader.line_num
     except csv.Error:
         last = True  # a field of absurd length
     if last and taken < len(lines):
-        raise InputError(f"A quote opens on line {lines_before + taken + 1:,} of {file} and does not close. Mend it.")
+        raise InputError(
+            f"A quote opens on line {lines_before + taken + 1:,} of {file} and does not close. Mend it or, if quotes "
+            "are ordinary characters in this file, use vbill_dask.CSV(path, quote='')."
+        )
     return output.getvalue().encode("latin-1"), sum(map(len, lines[:taken]))
 
 
@@ -79,26 +101,74 @@ def _cut(data: bytes) -> int:
     return end
 
 
+def _marking_last(blocks: Iterator[bytes], skip: int) -> Iterator[tuple[bytes, bool]]:
+    """Yield the bytes after `skip`, each block with whether it is the last, which is never just a few lines."""
+    held: list[bytes] = []
+    for block in blocks:
+        held.append(block[skip:])
+        skip = max(skip - len(block), 0)
+        if len(held) > 2 or (len(held) == 2 and len(block) >= TAIL_BYTES):
+            yield held.pop(0), False
+    yield b"".join(held), True
+
+
+def _without_headers(table: pa.Table, block: bytes, dialect: Dialect, file: TextFile, options: CSV) -> pa.Table:
+    """Deal with a header among the rows, as joining files leaves: skip it if `names` was given, or else refuse it."""
+    names = [name.encode() for name in dialect.names]
+    marked = [codecs.BOM_UTF8 + form % name for name in names for form in (b"%s", b'"%s"')]
+    known = pa.array([*names, *marked], pa.binary())
+    suspects = pc.is_in(table[0], known).combine_chunks()
+    if not suspects.true_count or not dialect.distinct_header:
+        return table
+    whole = _fields(block, dialect, range(len(names)))
+    assert whole is not None
+    found = np.flatnonzero(np.logical_and.reduce([pc.is_in(each, known).to_numpy() for each in whole.columns]))
+    keep = np.ones(len(table), bool)
+    for index in found.tolist():
+        row = [each[index].as_py().removeprefix(codecs.BOM_UTF8).strip(b'"') for each in whole.columns]
+        if row == names and options.names is not None:
+            keep[index] = False
+        elif sorted(row) == sorted(names):
+            cure = f", or skip such lines with vbill_dask.CSV(path, names={dialect.names})" if row == names else ""
+            raise InputError(
+                f"{file} has its header at the top and also among its rows, as when files are joined. Give the files "
+                f"separately{cure}."
+            )
+    return table.filter(keep)
+
+
 def read_fields(
-    file: TextFile, encoding: str | None, dialect: Dialect, positions: Sequence[int], size: int
+    file: TextFile, options: CSV, dialect: Dialect, positions: Sequence[int], size: int, ending: Ending, notes: set[str]
 ) -> Iterator[pa.Table]:
-    """The fields at these positions, as bytes, a block at a time."""
-    blocks, skip, data, lines = file.blocks(size, encoding), dialect.start, b"", dialect.lines
-    while True:
-        more = next(blocks, None)
-        last = more is None
-        if more is not None:
-            data, skip = data + more[skip:], max(skip - len(more), 0)
+    """Yield the fields at these positions, as bytes, a block at a time.
+
+    Closing rows that may be totals are left with `ending`, and warnings for the user are added to `notes`.
+    """
+    data, lines, inspect_quotes = b"", dialect.lines, options.quote is None
+    for more, last in _marking_last(file.blocks(size, options.encoding), dialect.start):
+        data = ending.trim(data + more) if last else data + more
         cut = len(data) if last else _cut(data)
-        table = None if dialect.padded else _fields(data[:cut], dialect, positions)
-        if table is None:
-            tidy, cut = _tidy(data[:cut], last, dialect, file, lines)
-            table = _fields(tidy, dialect, positions)
+        block, form = _plain(data[:cut], dialect), dialect
+        # A backslash before the last line break may escape it.
+        open_ended = not last and data.endswith(b"\\\n", 0, cut)
+        table = None if block is None or open_ended else _fields(block, form, positions)
+        if block is None or table is None:
+            block, cut = _tidy(data[:cut], last, dialect, file, lines)
+            form = dialect.tidied()
+            table = _fields(block, form, positions)
         if table is None or len(data) - cut > 4 * BLOCK_BYTES:
             raise InputError(f"{file} cannot be read as a table after line {lines:,}.")
-        lines += data.count(b"\n", 0, cut) or data.count(b"\r", 0, cut)
-        data = data[cut:]
+        count = data.count(b"\n", 0, cut) or data.count(b"\r", 0, cut)
+        if inspect_quotes and count > len(table) and data.find(b'"', 0, cut) >= 0:
+            start = swallowed_rows(_fields(block, form, range(len(form.names))), form.syntax.delimiter)
+            if start is not None:
+                inspect_quotes = False
+                notes.add(
+                    f"In {file}, the quote before {decode(start[:60].encode('latin-1'))!r} closes on a later line, so "
+                    "the rows between were read as one value and are lost. If quotes are ordinary characters in this "
+                    "file, use vbill_dask.CSV(path, quote=''). If the value is meant, use quote='\"'."
+                )
+        lines, data = lines + count, data[cut:]
+        table = _without_headers(table, block, form, file, options)
         if len(table):
             yield table
-        if last:
-            return

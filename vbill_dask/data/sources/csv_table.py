@@ -4,24 +4,30 @@ import atexit
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from pathlib import Path
 from typing import Any
 
 import dask
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...engine.blocks import Blocks, call
-from ...engine.scratch import new_folder
+from ...engine.scratch import new_folder, scratch_errors
 from ...engine.session import Session, current_client
-from ...errors import InputError, listing, suggestion
+from ...errors import DataWarning, InputError, listing, suggestion, warn
 from ..columns import arrow_labels
 from . import csv_rows
 from .csv_bytes import Location, TextFile, text_files
 from .csv_dialect import Dialect, find_dialect
+from .csv_ending import Ending
 from .csv_options import CSV
-from .csv_values import read_values
+from .csv_spellings import POINT_ZERO
+from .csv_values import Evidence, read_values
 from .table import Chunk, Pieces, Selection, Table, position_of
+
+_MOST_WARNINGS = 5  # a folder may have the same fault in each of thousands of files
 
 
 @dataclass(frozen=True)
@@ -30,39 +36,75 @@ class _Parsed:
 
     path: Path
     rows: int
-    floats: frozenset[str]  # columns in which whole numbers are to be read as floats
+    floats: frozenset[str] = frozenset()  # columns in which whole numbers are to be read as floats
+    wholes: frozenset[str] = frozenset()  # columns of codes in which '7.0' is to be read as '7'
 
     def __call__(self, columns: Sequence[str]) -> Chunk:
-        with pa.memory_map(str(self.path)) as source:
+        with scratch_errors(self.path), pa.memory_map(str(self.path)) as source:
             table = pa.ipc.open_file(source).read_all()
         chunk = {}
         for name in columns:
             values = table[name].cast(pa.float64(), safe=False) if name in self.floats else table[name]
+            if name in self.wholes and pa.types.is_dictionary(values.type):
+                values = pc.dictionary_encode(pc.replace_substring_regex(values.cast(pa.string()), POINT_ZERO, r"\1"))
             chunk[name] = arrow_labels(values, False) if pa.types.is_dictionary(values.type) else values
         return chunk
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    """What parsing one file gave."""
+
+    blocks: list[_Parsed]
+    evidence: dict[str, Evidence]
+    notes: set[str]  # warnings, for the client to give
+
+
 def _parse(
-    file: TextFile, dialect: Dialect, options: CSV, columns: Sequence[str], stem: Path, size: int
-) -> tuple[list[_Parsed], dict[str, set[str]]]:
-    positions = [dialect.names.index(name) for name in columns] or [0]
-    blocks, evidence = [], {name: set[str]() for name in columns}
-    doubt_points = dialect.decimal_commas and dialect.delimiter != ","
-    for number, fields in enumerate(csv_rows.read_fields(file, options.encoding, dialect, positions, size)):
-        values = {}
-        for name, raw in zip(columns, fields.columns, strict=False):
-            values[name], seen = read_values(raw.combine_chunks(), options, name in options.text, doubt_points)
-            evidence[name] |= seen
-        table, path = pa.table(values), Path(f"{stem}-{number}.arrow")
-        with pa.ipc.new_file(str(path), table.schema) as writer:
+    file: TextFile, dialect: Dialect, options: CSV, columns: Sequence[str], codes: Sequence[str], stem: Path, size: int
+) -> _Outcome:
+    positions = [dialect.names.index(name) for name in columns] or [0]  # with no columns, rows are still counted
+    outcome = _Outcome([], dict.fromkeys(columns, Evidence()), set())
+    ending = Ending(file, dialect, options.skip_footer)
+    doubt_points = dialect.decimal_commas and dialect.syntax.delimiter != ","
+
+    def read(fields: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Evidence]]:
+        values, evidence = {}, {}
+        for name, raw in zip(columns, fields, strict=False):
+            values[name], evidence[name] = read_values(raw, options, name in options.text, name in codes, doubt_points)
+        return values, evidence
+
+    def keep(values: dict[str, Any], evidence: dict[str, Evidence], rows: int) -> None:
+        table, path = pa.table(values), Path(f"{stem}-{len(outcome.blocks)}.arrow")
+        with scratch_errors(path), pa.OSFile(str(path), "wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
             writer.write_table(table)
-        blocks.append(
-            _Parsed(path, len(fields), frozenset(name for name in columns if values[name].type == pa.float64()))
-        )
-    return blocks, evidence
+        outcome.blocks.append(_Parsed(path, rows))
+        for name in columns:
+            outcome.evidence[name] += evidence[name]
+
+    for fields in csv_rows.read_fields(file, options, dialect, positions, size, ending, outcome.notes):
+        values, evidence = read([column.combine_chunks() for column in fields.columns])
+        ending.add(values)
+        keep(values, evidence, len(fields))
+    closing = [read([pa.array([row[position]], pa.binary()) for position in positions]) for row in ending.rows]
+    data_rows, note = ending.judge([values for values, _ in closing])
+    for values, evidence in closing[:data_rows]:
+        keep(values, evidence, 1)
+    if note is not None:
+        outcome.notes.add(note)
+    return outcome
 
 
-def _require_clear(name: str, seen: set[str], file: TextFile, dialect: Dialect) -> None:
+def _must_be_text(evidence: Evidence, code: bool) -> bool:
+    """Whether the blocks disagree on a column's type, or its numbers would not keep its codes apart."""
+    if len(evidence.marks & {"number", "truth", "text"}) > 1:
+        return True
+    if not code or evidence.spellings is None:
+        return False
+    return {"long", "float"} <= evidence.marks or not evidence.spellings.keep_identity()
+
+
+def _require_clear(name: str, seen: frozenset[str], file: TextFile, dialect: Dialect) -> None:
     where = f"Column {name!r} of {file}"
     if "bad bytes" in seen:
         raise InputError(f"{where} has bytes that are not text. Name the encoding: vbill_dask.CSV(path, encoding=...).")
@@ -72,10 +114,17 @@ def _require_clear(name: str, seen: set[str], file: TextFile, dialect: Dialect) 
     if {",", "."} <= seen:
         raise InputError(f"{where} has numbers with commas and numbers with points. {cure}")
     for mark in ",.":
-        if mark in seen and f"{mark}!" not in seen and not (mark == "," and dialect.delimiter == ";"):
+        if mark in seen and f"{mark}!" not in seen and not (mark == "," and dialect.syntax.delimiter == ";"):
             raise InputError(
                 f"{where} has numbers like 1{mark}234, which could be over a thousand or under two. {cure}"
             )
+
+
+def _no_header(file: TextFile, dialect: Dialect) -> str:
+    return (
+        f"{file} seems to have no header, for it begins with {listing(dialect.names, 4)}. Name the columns with "
+        "vbill_dask.CSV(path, names=[...]). If that line is the header, use skip_rows to say how many are above it."
+    )
 
 
 class TextTable(Table):
@@ -89,54 +138,80 @@ class TextTable(Table):
         self.names = [name for name in dict.fromkeys(name for _, each in self.files for name in each.names) if name]
         file, dialect = self.files[0]
         self.remark = (
-            f" {file} was read with the delimiter {dialect.delimiter!r} and its header on line {dialect.lines}. "
+            f" {file} was read with the delimiter {dialect.syntax.delimiter!r} and its header on line {dialect.lines}. "
             "If that is wrong, use vbill_dask.CSV(path, delimiter=..., skip_rows=..., encoding=...)."
         )
+        if dialect.headless:
+            self.remark += f" {_no_header(file, dialect)}"
         for name in set(options.text) - set(self.names):
             raise InputError(f"`text` names {name!r}, which is not a column. {suggestion(name, self.names)}")
 
-    def _parse(
-        self, columns: Sequence[str], text: Sequence[str], folder: Path, compute: Callable[[Blocks], Any]
-    ) -> Pieces:
-        """Settle each column's type over all the files. One that only later proves to be text costs a second parse."""
+    def _require_columns(self, columns: Sequence[str]) -> None:
         for file, dialect in self.files:
             for name in columns:
                 if name not in dialect.names:
-                    raise InputError(
-                        f"{file} has no column {name!r}, although other files do. {suggestion(name, dialect.names)}"
-                    )
+                    for other, each in self.files:
+                        if each.headless:
+                            raise InputError(_no_header(other, each))
+                    hint = suggestion(name, dialect.names)
+                    if not set(dialect.names) & set(self.files[0][1].names):
+                        hint += " If it has no header, name the columns with vbill_dask.CSV(path, names=[...])."
+                    raise InputError(f"{file} has no column {name!r}, although other files do. {hint}")
                 position_of(name, dialect.names, str(file))
+
+    def _parse(
+        self,
+        columns: Sequence[str],
+        text: Sequence[str],
+        codes: Sequence[str],
+        folder: Path,
+        compute: Callable[[Blocks], Any],
+    ) -> Pieces:
+        """Settle each column's type over all the files. One that only later proves to be text costs a second parse."""
+        self._require_columns(columns)
         options = replace(self.options, text=[*self.options.text, *text])
+        codes = tuple(name for name in codes if name in columns and name not in self.options.text)
         while True:
             tasks = [
-                call(_parse, file, dialect, options, tuple(columns), folder / str(i), csv_rows.BLOCK_BYTES)
+                call(_parse, file, dialect, options, tuple(columns), codes, folder / str(i), csv_rows.BLOCK_BYTES)
                 for i, (file, dialect) in enumerate(self.files)
             ]
-            results = compute(Blocks(tasks))
-            kinds = {
-                name: set.union(*(seen[name] for _, seen in results)) & {"number", "truth", "text"} for name in columns
-            }
-            mixed = [name for name in columns if len(kinds[name]) > 1]
+            outcomes = compute(Blocks(tasks))
+            found = {name: reduce(add, (each.evidence[name] for each in outcomes)) for name in columns}
+            mixed = [name for name in columns if _must_be_text(found[name], name in codes)]
             if not mixed:
                 break
             options = replace(options, text=[*options.text, *mixed])
-        for (file, dialect), (_, evidence) in zip(self.files, results, strict=True):
+        for (file, dialect), outcome in zip(self.files, outcomes, strict=True):
             for name in columns:
-                _require_clear(name, evidence[name], file, dialect)
-        blocks = [block for parsed, _ in results for block in parsed]
-        floats = frozenset().union(*(block.floats for block in blocks))
-        numeric = {name for name in columns if "text" not in kinds[name]}
-        files = [origin for origin, (parsed, _) in zip(self.origins, results, strict=True) for _ in parsed]
-        pieces = [replace(block, floats=floats) for block in blocks]
-        return Pieces(pieces, [block.rows for block in blocks], numeric, files=files)
+                _require_clear(name, outcome.evidence[name].marks, file, dialect)
+        self._warn(outcomes, found)
+        floats = frozenset(name for name in columns if "float" in found[name].marks)
+        wholes = frozenset(name for name in codes if {"7", "7.0"} <= found[name].marks)
+        pieces = [replace(block, floats=floats, wholes=wholes) for each in outcomes for block in each.blocks]
+        files = [origin for origin, each in zip(self.origins, outcomes, strict=True) for _ in each.blocks]
+        numeric = {name for name in columns if "text" not in found[name].marks}
+        return Pieces(pieces, [piece.rows for piece in pieces], numeric, files=files)
+
+    def _warn(self, outcomes: Sequence[_Outcome], found: dict[str, Evidence]) -> None:
+        notes = [_no_header(file, dialect) for file, dialect in self.files if dialect.headless]
+        notes += [note for each in outcomes for note in sorted(each.notes)]
+        if len(notes) > _MOST_WARNINGS:
+            rest = f"{notes[_MOST_WARNINGS - 1]} There are {len(notes) - _MOST_WARNINGS:,} more warnings about files."
+            notes[_MOST_WARNINGS - 1 :] = [rest]
+        merges = (each.spellings.warning(name) for name, each in found.items() if each.spellings is not None)
+        for note in (*notes, *filter(None, merges)):
+            warn(note, DataWarning)
 
     def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
-        return self._parse(columns, (), session.scratch(), lambda tasks: session.compute("parse", tasks)).selection()
+        return self._parse(columns, (), codes, session.scratch(), partial(session.compute, "parse")).selection()
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         """For a lazy result, which may be computed at any time: the parsed columns stay until Python exits."""
         folder = new_folder(current_client())
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        return self._parse(
-            columns, text, folder, lambda tasks: dask.compute(*(dask.delayed(partial(each))() for each in tasks.nodes))
-        )
+
+        def compute(tasks: Blocks) -> Any:
+            return dask.compute(*(dask.delayed(partial(each))() for each in tasks.nodes))
+
+        return self._parse(columns, text, codes, folder, compute)

@@ -1,6 +1,7 @@
 """From the bytes of a column to values, and the evidence on its type that each block gives."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -9,8 +10,28 @@ import pyarrow.compute as pc
 from ..columns import FALSE, TRUE
 from .csv_bytes import decode
 from .csv_options import CSV, MISSING
+from .csv_spellings import MOST_VALUES, POINT_ZERO, Spellings
 
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
+_PROBE_ROWS = 4 * MOST_VALUES  # enough to show that a column has more than a few values
+_FEW_VALUES = 200  # so few are worth recording even in a file too short to repeat them
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What some rows show of a column. Add two to cover the rows of both.
+
+    `marks` may hold "number", "truth", "text" and "bad bytes". It has "," or "." if numbers use that mark, and ",!"
+    or ".!" where it can only be the decimal mark. "float" and "long" mean that some numbers are floats, and that some
+    are too long for one. Among codes read as text, "7" and "7.0" stand for the two ways to write a whole number.
+    """
+
+    marks: frozenset[str] = frozenset()
+    spellings: Spellings | None = None
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        ours, theirs = self.spellings, other.spellings
+        return Evidence(self.marks | other.marks, ours + theirs if ours and theirs else ours or theirs)
 
 
 def _strings(values: Any, missing: Sequence[str]) -> Any:
@@ -50,12 +71,29 @@ def _all_like_thousands(text: Any, mark: str) -> bool:
     return pc.match_substring_regex(marked, _THOUSANDS.replace("MARK", f"[{mark}]") + "$").false_count == 0
 
 
-def read_values(values: Any, options: CSV, as_text: bool, doubt_points: bool) -> tuple[Any, set[str]]:
-    """The values, and what was seen: "number", "truth", "text", "bad bytes", and the use of "," and ".".
+def read_values(values: Any, options: CSV, as_text: bool, code: bool, doubt_points: bool) -> tuple[Any, Evidence]:
+    """Return the values of a block of one column, and what they show. `code` marks a factor or an id."""
+    head = values.slice(0, _PROBE_ROWS)
+    distinct = len(pc.unique(head))
+    # Where values repeat, each spelling is read once. That is quicker, and shows which spellings there are.
+    repeats = distinct <= max(_FEW_VALUES, min(MOST_VALUES, len(head) // 2))
+    coded = pc.dictionary_encode(values) if repeats or code else None
+    text = _strings(
+        values if coded is None else coded.dictionary, MISSING if options.missing is None else options.missing
+    )
+    typed, marks = _typed(text, options, as_text, doubt_points)
+    spellings = Spellings.of(text, typed, coded is not None, code) if "number" in marks else None
+    if typed.type == pa.float64():
+        marks.add("float")
+    elif code and typed.type == pa.int64() and max(pc.max(typed).as_py(), -pc.min(typed).as_py()) > 2**53:
+        marks.add("long")
+    elif code and "text" in marks:
+        marks |= {mark for mark, pattern in (("7", r"^-?\d+$"), ("7.0", POINT_ZERO)) if _any(text, pattern)}
+    return typed if coded is None else typed.take(coded.indices), Evidence(frozenset(marks), spellings)
 
-    A mark followed by "!" was seen where it can only be the decimal mark.
-    """
-    text = _strings(values, MISSING if options.missing is None else options.missing)
+
+def _typed(text: Any, options: CSV, as_text: bool, doubt_points: bool) -> tuple[Any, set[str]]:
+    """Return the text as numbers, truths or labels, with the marks that `Evidence` describes."""
     if text.null_count == len(text):
         return pa.nulls(len(text)), set()
     if not as_text:
