@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -52,8 +54,30 @@ def as_labels(values: Column) -> Labels:
     if isinstance(values, Labels):
         return values
     codes, levels = pd.factorize(values)
-    narrow = levels.dtype.kind == "f" and levels.itemsize < 8  # its 0.1 must be float64's too
-    return Labels(codes, pd.Index(levels.astype(str).astype(np.float64) if narrow else levels))
+    return Labels(codes, _as_levels(levels))
+
+
+def _as_levels(values: Any) -> pd.Index:
+    """Return levels in which a float32's or a decimal's 0.1 is float64's too."""
+    if values.dtype in (np.float16, np.float32):
+        return pd.Index(np.asarray(values).astype(str).astype(np.float64))
+    levels = pd.Index(values)
+    if levels.dtype == object and levels.inferred_type == "decimal" and not levels.hasnans:
+        numbers = _as_numbers(levels.to_numpy(), "decimal")
+        return pd.Index(numbers) if numbers is not None and pd.Index(numbers).is_unique else levels.astype(str)
+    return levels
+
+
+def _as_numbers(values: Array, kind: str) -> Array | None:
+    """Return Python's numbers as NumPy's, or None for whole ones that are too long for 64 bits."""
+    if kind == "decimal" and all(each == 0 or each.as_tuple().exponent == 0 for each in values):
+        values, kind = np.array(list(map(int, values)), object), "integer"
+    if kind != "integer":
+        return values.astype(bool if kind == "boolean" else np.float64)
+    for dtype in (np.int64, np.uint64):
+        with suppress(OverflowError):
+            return values.astype(dtype)
+    return None
 
 
 def kind_of(column: Column) -> str:
@@ -82,7 +106,7 @@ def normalize(name: str, values: Any) -> tuple[Column, Array | None]:
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, pd.Categorical):
-        values = Labels(values.codes, values.categories, True, bool(values.ordered))
+        values = Labels(values.codes, _as_levels(values.categories), True, bool(values.ordered))
     elif isinstance(values, pd.api.extensions.ExtensionArray):
         if isinstance(values.dtype, pd.DatetimeTZDtype):
             values = np.asarray(values.tz_localize(None))
@@ -110,12 +134,13 @@ def normalize(name: str, values: Any) -> tuple[Column, Array | None]:
 def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
     missing = pd.isna(values)
     kind = pd.api.types.infer_dtype(values[~missing])
-    if kind in _NUMERIC_OBJECTS:
-        filled = np.where(missing, 0, values)
-        try:
-            return filled.astype({"boolean": bool, "integer": np.int64}.get(kind, np.float64)), missing
-        except OverflowError:
-            kind = "mixed"  # ids too long for 64 bits stay distinct as text
+    if kind in ("mixed", "mixed-integer") and all(isinstance(each, Real | Decimal) for each in values[~missing]):
+        kind = "floating"
+    # Ids that are too long for 64 bits go on, and stay distinct as text.
+    if kind in _NUMERIC_OBJECTS and (numbers := _as_numbers(np.where(missing, 0, values), kind)) is not None:
+        return numbers, missing
+    if kind == "timedelta":
+        return normalize(name, pd.to_timedelta(values))
     if kind in ("datetime", "date"):
         return normalize(name, pd.to_datetime(values).array)
     try:
@@ -123,7 +148,7 @@ def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
     except TypeError as error:
         raise InputError(f"Column {name!r} must hold numbers or text ({error}).") from None
     if kind != "string":
-        texts = [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in levels]
+        texts = [each.decode(errors="backslashreplace") if isinstance(each, bytes) else str(each) for each in levels]
         merged, levels = pd.factorize(np.array(texts, object))
         codes = np.append(merged, -1)[codes]
     return Labels(codes, pd.Index(levels)), missing
@@ -132,29 +157,47 @@ def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
 def arrow_labels(values: Any, declared: bool) -> Labels:
     """From a dictionary array."""
     if isinstance(values, pa.ChunkedArray):
+        if pa.types.is_string_view(values.type.value_type):  # which Arrow cannot unify
+            kind = pa.dictionary(values.type.index_type, pa.large_string(), values.type.ordered)
+            values = values.cast(kind)
         values = values.unify_dictionaries().combine_chunks()
     dictionary = values.dictionary
     if pa.types.is_binary(dictionary.type) or pa.types.is_large_binary(dictionary.type):
-        dictionary = pa.array([each.decode(errors="replace") for each in dictionary.to_pylist()], pa.string())
+        dictionary = pa.array([each.decode(errors="backslashreplace") for each in dictionary.to_pylist()], pa.string())
     codes = values.indices.cast(pa.int32()).fill_null(-1).to_numpy()
-    levels = pd.Index(dictionary.to_pandas())
+    levels = _as_levels(dictionary.to_pandas())
     if levels.hasnans or not levels.is_unique:
         merged, levels = pd.factorize(levels)
         codes = np.append(merged, -1)[codes]
     return Labels(codes, levels, declared, declared and values.type.ordered)
 
 
+def _from_decimals(values: Any) -> Any:
+    """Go through text, since Arrow's own cast to float is not correctly rounded. Whole numbers may be long ids."""
+    text = values.cast(pa.large_string())
+    if values.type.scale:
+        return text.cast(pa.float64())
+    for kind in (pa.int64(), pa.uint64()):
+        with suppress(pa.ArrowInvalid):
+            return text.cast(kind)
+    return text
+
+
 def _from_arrow(name: str, values: Any) -> tuple[Column, Array | None]:
     kind, types = values.type, pa.types
     if types.is_dictionary(kind):
         return normalize(name, arrow_labels(values, True))
+    if isinstance(kind, pa.BaseExtensionType) and not types.is_nested(kind.storage_type):  # periods and UUIDs
+        return normalize(name, values.to_pandas())
+    if types.is_decimal(kind):
+        return _from_arrow(name, _from_decimals(values))
     if types.is_string_view(kind):
         return _from_arrow(name, values.cast(pa.large_string()))
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return normalize(name, arrow_labels(pc.dictionary_encode(values), False))
     if types.is_nested(kind):
         raise InputError(f"Column {name!r} holds {kind} values. Give it real numbers or text.")
-    if types.is_null(kind) or types.is_decimal(kind):
+    if types.is_null(kind):
         values = values.cast(pa.float64())
     elif types.is_timestamp(kind) and kind.tz:
         values = pc.local_timestamp(values)

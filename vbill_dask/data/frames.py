@@ -61,7 +61,7 @@ def _read(piece: Piece, columns: Sequence[str]) -> Any:
 
 
 def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: Sequence[str] = ()) -> Frames:
-    """`text` has the columns to keep as text, however their values look in a CSV file."""
+    """`text` has the columns to keep as text however they look in a CSV file, and `codes` the factors and ids."""
     table = open_table(data)
     for name in columns:
         if name not in table.names:
@@ -71,8 +71,11 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
         return Frames(partial(_in_memory, table.columns(columns), index), set())
     if isinstance(table, DaskTable):
         frame = table.only(columns or table.names[:1])
-        kinds = [dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype for dtype in frame.dtypes]
-        numeric = {name for name, kind in zip(columns, kinds, strict=False) if is_numeric(kind)}
+        numeric = {
+            name
+            for name, dtype in table.dtypes(columns).items()
+            if is_numeric(dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype)
+        }
         return Frames(partial(_partitioned, frame, partial(frame_columns, columns=columns)), numeric)
     found = table.pieces(columns or table.names[:1], text, codes)
     return Frames(partial(_delayed, [_read(piece, columns) for piece in found.pieces], found.rows), found.numeric)

@@ -1,10 +1,9 @@
 """From whatever the user calls `data` to a `Table`."""
 
-import glob
 import os
-import re
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,13 @@ import pandas as pd
 import pyarrow as pa
 from dask.base import is_dask_collection
 
-from ...errors import InputError, listing
+from ...errors import InputError
 from .csv_options import CSV
+from .finding import find, local_files
+from .locations import Location, is_url, locate
+from .partitions import PartitionedTable, folder_values
+from .recognition import PARQUET, TEXT, ZARR
 from .table import DaskTable, MemoryTable, Table
-
-_PARQUET = re.compile(r".*\.(parquet|parq|pq)|[^.]*", re.IGNORECASE)
-_TEXT = re.compile(r".*\.(csv|tsv|tab)(\.(gz|bz2|xz|zip))?", re.IGNORECASE)
 
 
 def _is(data: Any, module: str, name: str) -> bool:
@@ -26,6 +26,7 @@ def _is(data: Any, module: str, name: str) -> bool:
 
 
 def open_table(data: Any, storage_options: Mapping[str, Any] | None = None) -> Table:
+    """Return the table that `data` stands for. `storage_options` go to fsspec, for URLs."""
     if isinstance(data, Table):
         return data
     if isinstance(data, pa.RecordBatch):
@@ -39,10 +40,9 @@ def open_table(data: Any, storage_options: Mapping[str, Any] | None = None) -> T
 
         return ZarrTable(data)
     if isinstance(data, Mapping) and not is_dask_collection(data):
-        try:
-            return MemoryTable(pd.DataFrame(dict(data), copy=False))
-        except ValueError as error:
-            raise InputError(f"The columns do not make a table: {error}.") from None
+        return _from_columns(data)
+    if isinstance(data, pd.Series) and data.index.is_unique and data.index.inferred_type == "string":
+        return _from_columns(dict(data.items()), data.name)
     if is_dask_collection(data) and hasattr(data, "columns"):
         return DaskTable(data)
     given = data.path if isinstance(data, CSV) else data
@@ -50,80 +50,58 @@ def open_table(data: Any, storage_options: Mapping[str, Any] | None = None) -> T
     if not given or not all(isinstance(each, str | os.PathLike) for each in given):
         found = type(data).__name__ if given else "an empty list"
         raise InputError(
-            "`data` must be a pandas, Dask, polars or Arrow table, a Zarr group, or the path, glob or list of CSV "
-            f"or Parquet files, not {found}. For arrays, use fit_arrays."
+            "`data` must be a pandas, Dask, polars or Arrow table, a Zarr group, or the path, URL, glob or list of "
+            f"CSV, Parquet or Feather files, not {found}. For arrays, use fit_arrays."
         )
-    return _open_paths(expand_paths(given), data if isinstance(data, CSV) else None)
+    return _open_paths(list(map(os.fspath, given)), data if isinstance(data, CSV) else None, storage_options)
+
+
+def _from_columns(data: Mapping[Any, Any], label: Any = None) -> Table:
+    """Return the table of some columns by name. Scalars alone make one row."""
+    if data and all(map(pd.api.types.is_scalar, data.values())):
+        row = {name: [value] for name, value in data.items()}
+        return MemoryTable(pd.DataFrame(row, index=[0 if label is None else label]))
+    try:
+        return MemoryTable(pd.DataFrame(dict(data), copy=False))
+    except ValueError as error:
+        raise InputError(f"The columns do not make a table: {error}.") from None
 
 
 def expand_paths(given: Sequence[str | os.PathLike]) -> list[Path]:
-    return [path for each in given for path in _expand(os.fspath(each))]
+    """Return the local files and stores that some paths lead to. URLs lead to none."""
+    return local_files([text for text in map(os.fspath, given) if not is_url(text)])
 
 
-def _is_zarr(path: Path) -> bool:
-    return path.is_dir() and (
-        path.suffix == ".zarr" or any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    )
-
-
-def _in_order(paths: Any) -> list[Path]:
-    """part.2 before part.10"""
-    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda match: match[0].zfill(20), str(path)))
-
-
-def _expand(pattern: str) -> list[Path]:
-    if "://" in pattern:
-        raise InputError(f"{pattern!r} is not a local path. Open it with dask.dataframe or zarr, and pass the result.")
-    pattern = os.path.expanduser(pattern)
-    found = [Path(pattern)]
-    if not found[0].exists():
-        found = _in_order(Path(each) for each in glob.glob(pattern, recursive=True))
-        found = [path for path in found if path.name not in ("_SUCCESS", "_metadata", "_common_metadata")]
-    if not found:
-        raise InputError(f"There is no file {pattern!r}. The working directory is {os.getcwd()!r}.")
-    files = [file for path in found for file in (_contents(path) if path.is_dir() and not _is_zarr(path) else [path])]
-    return list(dict.fromkeys(file.absolute() for file in files))
-
-
-def _contents(folder: Path) -> list[Path]:
-    visible = [
-        path
-        for path in folder.rglob("*")
-        if path.is_file() and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
-    ]
-    files = [
-        path for path in visible if _TEXT.fullmatch(path.name) or (_PARQUET.fullmatch(path.name) and _is_parquet(path))
-    ]
-    if not files:
-        raise InputError(f"The folder {str(folder)!r} has no CSV or Parquet files, and is not a Zarr store.")
-    return _in_order(files)
-
-
-def _is_parquet(path: Path) -> bool:
-    if path.suffix.lower() in (".parquet", ".parq", ".pq"):
-        return True
-    try:
-        with path.open("rb") as file:
-            return file.read(4) == b"PAR1"
-    except OSError as error:
-        raise InputError(f"{str(path)!r} cannot be read: {error.strerror}.") from None
-
-
-def _open_paths(paths: list[Path], options: CSV | None) -> Table:
-    kinds = ["Zarr" if _is_zarr(path) else "Parquet" if _is_parquet(path) else "text" for path in paths]
-    if len(set(kinds)) > 1 or (kinds[0] == "Zarr" and len(paths) > 1):
-        examples = paths[:2] if len(set(kinds)) == 1 else dict(zip(kinds, paths, strict=True)).values()
-        raise InputError(
-            f"{listing(map(str, examples))} cannot be read together. Give files of one format, or one store."
-        )
-    if kinds[0] == "Zarr":
+def _open_paths(given: list[str], options: CSV | None, storage_options: Mapping[str, Any] | None) -> Table:
+    found = find(given, storage_options)
+    if found.kind == ZARR:
         from .zarr_table import open_store
 
-        return open_store(paths[0])
-    if kinds[0] == "Parquet":
-        from .parquet import ParquetTable
+        # A URL as it was given may hold credentials, or a chain of file systems, that its printed form lacks.
+        store = found.paths[0]
+        as_given = [text for text in given if is_url(text) and locate(text, storage_options) == store]
+        return open_store(as_given[0] if as_given else str(store), storage_options)
+    table: Table
+    if found.kind == TEXT:
+        table = _open_text(found.paths, options or CSV(None))
+    else:
+        from .feather import inspect_arrow
+        from .parquet import inspect_parquet
+        from .typed_files import TypedFiles
 
-        return ParquetTable(paths)
+        inspect = inspect_parquet if found.kind == PARQUET else inspect_arrow
+        table = TypedFiles(found.paths, found.kind, inspect, found.delta)
+    table.file_count = len(found.paths)
+    return table
+
+
+def _open_text(paths: list[Location], options: CSV) -> Table:
     from .csv_table import TextTable
 
-    return TextTable(paths, options or CSV(paths))
+    keys = {key for path in paths for key in folder_values(path)}
+    if not keys:
+        return TextTable(paths, options)
+    table = TextTable(paths, replace(options, text=[name for name in options.text if name not in keys]))
+    if keys & set(options.text) & set(table.names):  # the files hold that column too
+        table = TextTable(paths, replace(options, text=[name for name in options.text if name in table.names]))
+    return PartitionedTable(table, paths, options.text)

@@ -1,6 +1,7 @@
 """What the rest of the library asks of a table, and the tables that are already Python objects."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -23,6 +24,7 @@ class Selection:
 
     read: Callable[[Sequence[str]], Blocks]  # any of those columns, always cut at the same rows
     numeric: set[str]  # those whose type shows that they hold numbers
+    pieces: "Pieces | None" = None  # what is read, if the table is in files
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Pieces:
         def read(columns: Sequence[str]) -> Blocks:
             return Blocks([call(_read, piece, tuple(columns)) for piece in self.pieces], rows=self.rows)
 
-        return Selection(read, self.numeric)
+        return Selection(read, self.numeric, self)
 
 
 def _read(piece: Piece, columns: Sequence[str]) -> Chunk:
@@ -76,9 +78,23 @@ def is_numeric(dtype: Any) -> bool:
     return pd.api.types.is_numeric_dtype(dtype)
 
 
+def _index_names(frame: pd.DataFrame) -> list[str]:
+    """Return the names of the index's levels, except those that a column has too."""
+    taken = set(map(str, frame.columns))
+    return [str(name) for name in frame.index.names if name is not None and str(name) not in taken]
+
+
 def frame_columns(frame: pd.DataFrame, columns: Sequence[str]) -> Chunk:
-    names = list(map(str, frame.columns))
-    return {name: frame.iloc[:, position_of(name, names, "the table")] for name in columns}
+    """Return some columns of a frame. The named levels of its index count as columns."""
+    names, levels = list(map(str, frame.columns)), list(map(str, frame.index.names))
+    chunk = {}
+    for name in columns:
+        if name in names:
+            chunk[name] = frame.iloc[:, position_of(name, names, "the table")]
+        else:
+            level = frame.index.names[position_of(name, levels, "the index")]
+            chunk[name] = pd.Series(frame.index.get_level_values(level), copy=False)
+    return chunk
 
 
 def _subset(chunk: Chunk, columns: Sequence[str]) -> Chunk:
@@ -91,6 +107,9 @@ class MemoryTable(Table):
     def __init__(self, data: Any) -> None:
         self.data = data
         self.names = list(map(str, data.column_names if isinstance(data, pa.Table) else data.columns))
+        if isinstance(data, pd.DataFrame):
+            self.index_names = _index_names(data)
+            self.names += self.index_names
 
     def columns(self, columns: Sequence[str]) -> Chunk:
         data = self.data
@@ -124,17 +143,38 @@ def slice_rows(values: Any, first: int, last: int) -> Any:
     return (values.iloc if isinstance(values, pd.Series) else values)[first:last]
 
 
+def _with_its_objects(frame: Any) -> Any:
+    """Undo `from_pandas`' conversion of Python objects to text, if they were numbers, truths or dates.
+
+    That needs the frame's expression, which is not public. Failing that, the frame is taken as Dask shows it.
+    """
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
+        source = frame.expr
+        if type(source).__name__ == "FromPandas" and source.operand("pyarrow_strings_enabled"):
+            original = source.operand("frame")._data
+            objects = [values for _, values in original.items() if values.dtype == object]
+            if any(pd.api.types.infer_dtype(values) != "string" for values in objects):
+                return type(frame)(source.substitute_parameters({"pyarrow_strings_enabled": False}))
+    return frame
+
+
 class DaskTable(Table):
     def __init__(self, frame: Any) -> None:
-        self.frame = frame
-        self.names = list(map(str, frame.columns))
+        self.frame = _with_its_objects(frame)
+        self.index_names = _index_names(frame._meta)
+        self.names = [*map(str, frame.columns), *self.index_names]
 
     def only(self, columns: Sequence[str]) -> Any:
-        return self.frame[[self.frame.columns[position_of(name, self.names, "the table")] for name in columns]]
+        """Return the frame with just these columns, or with its first if the index holds them all."""
+        positions = [position_of(name, self.names, "the table") for name in columns if name not in self.index_names]
+        return self.frame[list(self.frame.columns[positions] if positions else self.frame.columns[:1])]
+
+    def dtypes(self, columns: Sequence[str]) -> dict[str, Any]:
+        return {name: values.dtype for name, values in frame_columns(self.frame._meta, columns).items()}
 
     def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
         frame = self.only(columns).optimize()
         graph = session.adopt(dict(frame.__dask_graph__()))
         blocks = Blocks(inlined(graph, frame.__dask_keys__()), graph)
-        numeric = {name for name, dtype in zip(columns, frame.dtypes, strict=True) if is_numeric(dtype)}
+        numeric = {name for name, dtype in self.dtypes(columns).items() if is_numeric(dtype)}
         return Selection(lambda names: blocks.map(frame_columns, tuple(names)), numeric)

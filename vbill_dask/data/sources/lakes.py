@@ -1,0 +1,132 @@
+"""Table formats whose log says which Parquet files are current. Delta is read, and the others are refused."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from ...errors import InputError
+from .locations import Location, Remote, children, locate
+
+# For each format, a subfolder and a pattern for a name in it that together give it away, and the line that loads it.
+_FORMATS = {
+    "Delta": ("_delta_log", r".*", ""),
+    "Iceberg": ("metadata", r".*\.metadata\.json(\.gz)?", "polars.scan_iceberg(metadata_file).collect()"),
+    "Hudi": (".hoodie", r".*", "daft.read_hudi(path).to_arrow()"),
+    "Paimon": ("snapshot", r"snapshot-\d+", "pypaimon"),
+    "Lance": ("_versions", r".*\.manifest", "lance.dataset(path).to_table()"),
+}
+# Reader features of the Delta protocol that leave the files' rows and names as they seem, or are checked below.
+_HARMLESS = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "variantType"}
+_CHECKED = {"columnMapping", "deletionVectors"}
+
+
+@dataclass(frozen=True)
+class DeltaFile:
+    """What the log adds to a file."""
+
+    values: dict[str, Any]  # of the partition columns, as Arrow scalars
+    names: list[str]  # the table's columns; a file that is older than a column lacks it
+
+
+def _format_of(folder: Location) -> str | None:
+    for name, (inside, pattern, _) in _FORMATS.items():
+        with suppress(OSError):  # the folders above the data need not be ours to read
+            marker = folder / inside
+            if marker.is_dir() and any(re.fullmatch(pattern, path.name) for path, _ in children(marker)):
+                return name
+    return None
+
+
+@contextmanager
+def _local_log(root: Location) -> Iterator[str]:
+    """Give a local table with the same log. So a URL needs only fsspec's options, and not deltalake's too."""
+    if isinstance(root, Path):
+        yield str(root)
+        return
+    files = [path for path, is_folder in children(root / "_delta_log") if not is_folder]
+    checkpoints = [path.name[:20] for path in files if re.fullmatch(r"\d{20}\.checkpoint\.parquet", path.name)]
+    oldest = max(checkpoints, default="")
+    files = [path for path in files if not path.name[0].isdigit() or path.name >= oldest]
+    if (sidecars := root / "_delta_log" / "_sidecars").is_dir():
+        files += [path for path, _ in children(sidecars)]
+    with tempfile.TemporaryDirectory() as folder:
+        for path in files:
+            copy = Path(folder, *path.parts[len(root.parts) :])
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("rb") as file:
+                copy.write_bytes(file.read())
+        yield folder
+
+
+def _unsupported(table: Any) -> list[str]:
+    features = set(table.protocol().reader_features or ())
+    found = sorted(features - _HARMLESS - _CHECKED)
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        found.append("column mapping")
+    if "deletionVectors" in features:
+        try:
+            deleted = any(batch.num_rows for batch in table.deletion_vectors())
+        except Exception:  # an older deltalake cannot tell, nor can any from a copy of the log alone
+            deleted = True
+        found += ["deletion vectors"] * deleted
+    return found
+
+
+def _current_files(root: Location) -> dict[Location, DeltaFile]:
+    shown = repr(str(root))
+    try:
+        import deltalake
+    except ImportError:
+        raise InputError(
+            f"{shown} is a Delta table, whose log says which files are current. To read it, run "
+            "pip install 'vbill_dask[delta]'."
+        ) from None
+    try:
+        with _local_log(root) as folder:
+            table = deltalake.DeltaTable(folder)
+            unsupported = _unsupported(table)
+            names, keys = [field.name for field in table.schema().fields], table.metadata().partition_columns
+            added = None if unsupported else pa.table(table.get_add_actions(flatten=True))
+    except Exception as error:  # deltalake's errors have no common base
+        raise InputError(f"The log of the Delta table {shown} cannot be read: {str(error).splitlines()[0]}") from None
+    if added is None:
+        raise InputError(
+            f"The Delta table {shown} uses {' and '.join(unsupported)}, so its files alone do not give its rows. "
+            f"Load it with polars.scan_delta({shown}).collect(), or copy it to Parquet with sink_parquet(path)."
+        )
+    if not len(added):
+        raise InputError(f"There are no rows to fit: the Delta table {shown} is empty.")
+    files = {}
+    for row, name in enumerate(map(unquote, added["path"].to_pylist())):
+        path = locate(name, root.options if isinstance(root, Remote) else None) if "://" in name else root / name
+        files[path.resolve()] = DeltaFile({key: added[f"partition.{key}"][row] for key in keys}, names)
+    return files
+
+
+class Lakes:
+    """Finds the table that a folder lies in, looking at each folder and each log only once."""
+
+    def __init__(self) -> None:
+        self.tables: dict[Location, dict[Location, DeltaFile] | None] = {}
+
+    def around(self, folder: Location) -> dict[Location, DeltaFile] | None:
+        """Return the current files of the Delta table at or above a resolved folder, or None if there is none."""
+        if folder not in self.tables:
+            found = _format_of(folder)
+            if found is None:
+                self.tables[folder] = self.around(folder.parents[0]) if folder.parents else None
+            elif found == "Delta":
+                self.tables[folder] = _current_files(folder)
+            else:
+                raise InputError(
+                    f"{str(folder)!r} is a table in {found} format, whose files may include deleted and replaced "
+                    f"rows. Load it with {_FORMATS[found][2]}, and pass the result or a Parquet copy."
+                )
+        return self.tables[folder]

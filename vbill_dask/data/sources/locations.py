@@ -1,0 +1,216 @@
+"""Files and folders, on this machine or behind a URL, with the few operations that readers need."""
+
+import io
+import os
+import posixpath
+import re
+import shutil
+import socket
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, Any
+
+from ...errors import InputError
+
+_HTTP = ("http://", "https://")
+_SHORTEST_SECRET = 4  # hiding shorter options would garble the ordinary words of a message
+_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+
+
+def without_credentials(text: str) -> str:
+    """Return the text without the user, password and signed query of any URL in it."""
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    return re.sub(r"(https?://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
+
+
+def _strings(options: Any) -> list[str]:
+    if isinstance(options, Mapping | list | tuple):
+        values = options.values() if isinstance(options, Mapping) else options
+        return [text for value in values for text in _strings(value)]
+    return [options] if isinstance(options, str) and len(options) >= _SHORTEST_SECRET else []
+
+
+@contextmanager
+def _plain_errors(options: Any) -> Iterator[None]:
+    """Turn whatever a file system raises into an `OSError` whose message holds no credentials."""
+    try:
+        yield
+    except Exception as error:  # each file system has its own kinds
+        message = without_credentials(f"{type(error).__name__}: {error}")
+        for secret in _strings(options):
+            message = message.replace(secret, "***")
+        raise (FileNotFoundError if isinstance(error, FileNotFoundError) else OSError)(message) from None
+
+
+class _RemoteBytes(io.RawIOBase):
+    """An fsspec file that raises only `OSError`. It keeps its own position, as some file systems share theirs."""
+
+    def __init__(self, file: Any, options: Any) -> None:
+        self.file, self.options = file, options
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        with _plain_errors(self.options):
+            self.file.seek(offset, whence)
+            return self.file.tell()
+
+    def readinto(self, buffer: Any) -> int:
+        with _plain_errors(self.options):
+            data = self.file.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self.file.close()
+        super().close()
+
+
+@dataclass(frozen=True, repr=False)
+class Remote:
+    """A file or folder of an fsspec file system. Its methods are those of `pathlib.Path`."""
+
+    system: Any
+    path: str
+    options: Mapping[str, Any] = field(compare=False)
+
+    def __str__(self) -> str:
+        return without_credentials(self.path if self.is_http else self.system.unstrip_protocol(self.path))
+
+    __repr__ = __str__
+
+    def __truediv__(self, name: str) -> "Remote":
+        return replace(self, path=posixpath.join(self.path, name))
+
+    @property
+    def is_http(self) -> bool:
+        return self.path.startswith(_HTTP)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return tuple(without_credentials(self.path).rstrip("/").split("/"))
+
+    @property
+    def name(self) -> str:
+        return self.parts[-1]
+
+    @property
+    def parent(self) -> "Remote":
+        return replace(self, path=posixpath.dirname(self.path.rstrip("/")))
+
+    @property
+    def parents(self) -> list["Remote"]:
+        """The folders above this one, nearest first. A web server is not asked for any."""
+        return [] if self.is_http or not self.parent.path.strip("/") else [self.parent, *self.parent.parents]
+
+    def info(self) -> dict[str, Any]:
+        with _plain_errors(self.options):
+            return self.system.info(self.path)
+
+    def exists(self) -> bool:
+        try:
+            self.info()
+        except FileNotFoundError:
+            return False
+        return True
+
+    def is_dir(self) -> bool:
+        if self.is_http:  # a web server does not say
+            return self.path.endswith(("/", ".zarr"))
+        return self.exists() and self.info()["type"] == "directory"
+
+    def resolve(self) -> "Remote":
+        return self
+
+    def open(self, mode: str = "rb") -> IO[bytes]:
+        with _plain_errors(self.options):
+            if self.is_http and not self._serves_ranges():
+                copy = tempfile.TemporaryFile()  # noqa: SIM115
+                with self.system.open(self.path, mode, block_size=0) as stream:
+                    shutil.copyfileobj(stream, copy)
+                copy.seek(0)
+                return copy
+            file = self.system.open(self.path, mode)
+            if isinstance(file, io.BytesIO):  # memory:// gives every reader the same object, and so one position
+                file = io.BytesIO(file.getvalue())
+            return io.BufferedReader(_RemoteBytes(file, self.options))
+
+    def _serves_ranges(self) -> bool:
+        return bool(self.info().get("size")) and len(self.system.cat_file(self.path, start=0, end=1)) == 1
+
+
+Location = Path | Remote
+
+
+def is_url(text: str) -> bool:
+    return "://" in text and not text.startswith(("file://", "local://"))
+
+
+def locate(text: str, storage_options: Mapping[str, Any] | None) -> Location:
+    """Return the absolute location of a path, URL or glob."""
+    if not is_url(text):
+        return Path(os.path.expanduser(re.sub(r"^(file|local)://", "", text))).absolute()
+    import fsspec
+
+    options = dict(storage_options or {})
+    try:
+        with _plain_errors(options):
+            system, path = fsspec.core.url_to_fs(text, **options)
+            system.invalidate_cache()  # fsspec keeps its file systems, and with them listings that may be stale
+    except OSError as error:
+        raise InputError(f"{without_credentials(text)!r} cannot be opened. {error}") from None
+    return Remote(system, path, options)
+
+
+def children(folder: Location) -> list[tuple[Location, bool]]:
+    """Return what a folder holds, and for each entry whether it is a folder or a link to one."""
+    if isinstance(folder, Path):
+        with os.scandir(folder) as entries:
+            return [(folder / entry.name, os.path.isdir(entry)) for entry in entries]
+    with _plain_errors(folder.options):
+        found = folder.system.ls(folder.path, detail=True)
+    kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in found}
+    return [(replace(folder, path=path), kind) for path, kind in kinds.items() if path != folder.path.rstrip("/")]
+
+
+def unreadable(path: Location, error: OSError) -> InputError:
+    cure = " Check the URL and `storage_options`." if isinstance(path, Remote) else ""
+    return InputError(f"{str(path)!r} cannot be read: {error.strerror or error}.{cure}")
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What shows that a file is still the one that was listed."""
+
+    size: int | None
+    version: str
+    host: str = ""  # of a local file; a faithful copy on another machine may bear another time
+
+    @staticmethod
+    def of(path: Location) -> "Stamp":
+        if isinstance(path, Path):
+            status = path.stat()
+            return Stamp(status.st_size, str(status.st_mtime_ns), socket.gethostname())
+        info = path.info()
+        return Stamp(info.get("size"), next((str(info[key]) for key in _VERSION_KEYS if key in info), ""))
+
+    def require(self, path: Location) -> None:
+        """Raise an error unless the file is there and unchanged."""
+        try:
+            if isinstance(path, Remote):
+                path.system.invalidate_cache(path.path)
+            now = Stamp.of(path)
+        except FileNotFoundError:
+            raise InputError(
+                f"{str(path)!r} is not there for the worker on {socket.gethostname()}. It was moved or deleted after "
+                "it was listed, or the workers do not share its folder."
+            ) from None
+        if now.size != self.size or (now.host == self.host and now.version != self.version):
+            raise InputError(f"{str(path)!r} changed after it was listed. Try again once nothing is writing to it.")

@@ -1,0 +1,209 @@
+"""What Parquet and Arrow files share: schemas, partition folders, and the types that pandas and polars note."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ...errors import InputError
+from ..columns import Labels, arrow_labels
+from .lakes import DeltaFile
+from .locations import Location, Stamp
+from .partitions import WithConstants, as_categories, folder_values, holds_numbers, one_row, typed, with_gaps
+from .table import Chunk, Pieces, Table, is_numeric, position_of
+
+_LEAST_ROWS = 250_000  # in a piece, so that the cost of a task is small beside its work
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a file is laid out."""
+
+    schema: pa.Schema
+    sizes: Sequence[int]  # the rows in each of its row groups or record batches
+    reader: Callable[[Sequence[int]], Callable[[Any, Sequence[str]], pa.Table]]  # of some of those, from an open file
+
+
+@contextmanager
+def _opened(path: Location, kind: str) -> Iterator[Any]:
+    try:
+        with pa.OSFile(str(path)) if isinstance(path, Path) else path.open("rb") as file:
+            yield file
+    except (OSError, EOFError, UnicodeError, pa.ArrowException) as error:
+        raise InputError(f"{str(path)!r} cannot be read as {kind}: {error}") from None
+
+
+@lru_cache(maxsize=8)  # the files of a table mostly have the same
+def _pandas_notes(raw: bytes | None) -> tuple[dict[str, Any], dict[str, range]]:
+    """Return pandas' note on each column, and any named RangeIndex, which it stores only as a note."""
+    with suppress(ValueError, KeyError, TypeError):
+        notes = json.loads(raw or b"")
+        ranges = [each for each in notes["index_columns"] if isinstance(each, dict) and each["name"] is not None]
+        return (
+            {each.get("field_name", each["name"]): each for each in notes["columns"]},
+            {str(each["name"]): range(each["start"], each["stop"], each["step"]) for each in ranges},
+        )
+    return {}, {}
+
+
+def _enum_levels(raw: bytes) -> list[str]:
+    """Return the levels of a polars Enum, which it notes as in b'3;low4;high'."""
+    levels = []
+    while raw:
+        length, raw = raw.split(b";", 1)
+        levels.append(raw[: int(length)].decode())
+        raw = raw[int(length) :]
+    return levels
+
+
+@dataclass(frozen=True)
+class _Meaning:
+    """What a column was before it was written."""
+
+    categories: bool  # whether it was a factor, with the stored dictionary as its levels
+    ordered: bool = False
+    levels: Sequence[str] | None = None  # if they are noted apart from the dictionary
+
+    @staticmethod
+    def of(field: pa.Field, note: Mapping[str, Any]) -> "_Meaning":
+        marks = field.metadata or {}
+        if b"_PL_ENUM_VALUES2" in marks:
+            return _Meaning(True, True, _enum_levels(marks[b"_PL_ENUM_VALUES2"]))
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in marks):  # whose order is an accident of reading
+            return _Meaning(False)
+        if pa.types.is_dictionary(field.type):
+            return _Meaning(True, field.type.ordered)
+        return _Meaning(note.get("pandas_type") == "categorical", bool((note.get("metadata") or {}).get("ordered")))
+
+    def restore(self, name: str, values: Any) -> Any:
+        if self.levels is not None:
+            labels, levels = as_categories(name, values), pd.Index(self.levels)
+            return Labels(np.append(levels.get_indexer(labels.levels), -1)[labels.codes], levels, True, True)
+        if pa.types.is_dictionary(values.type):
+            return replace(arrow_labels(values, self.categories), ordered=self.categories and self.ordered)
+        return as_categories(name, values) if self.categories else values
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some consecutive row groups or record batches of one file."""
+
+    path: Location
+    kind: str
+    stamp: Stamp
+    read: Callable[[Any, Sequence[str]], pa.Table]
+    rows: int
+    meanings: dict[str, _Meaning]
+    ranges: dict[str, range]
+
+    def __call__(self, columns: Sequence[str]) -> Chunk:
+        chunk: Chunk = {
+            name: np.arange(span.start, span.stop, span.step) for name, span in self.ranges.items() if name in columns
+        }
+        if stored := [name for name in columns if name not in chunk]:
+            _register_periods()
+            try:
+                with _opened(self.path, self.kind) as file:
+                    table = self.read(file, stored)
+            finally:  # a change explains a failure better than the reader can, and spoils a success
+                self.stamp.require(self.path)
+            if len(table) != self.rows:
+                raise InputError(f"{str(self.path)!r} is damaged: it gave {len(table):,} of {self.rows:,} rows.")
+            chunk |= {name: self.meanings[name].restore(name, table[name]) for name in stored}
+        return chunk
+
+
+@lru_cache(maxsize=1)
+def _register_periods() -> None:
+    """Arrow reads pandas' periods as bare counts until pandas has converted one in this process."""
+    pa.array(pd.array([], "period[D]"))
+
+
+class _File:
+    """One file, and where each of its columns comes from."""
+
+    def __init__(self, path: Location, kind: str, inspect: Callable[[Any], Layout], delta: DeltaFile | None) -> None:
+        self.path, self.delta = path, delta
+        with _opened(path, kind) as file:
+            self.stamp = Stamp.of(path)
+            self.layout = inspect(file)
+        self.stored, self.rows = self.layout.schema.names, sum(self.layout.sizes)
+        self.notes, ranges = _pandas_notes((self.layout.schema.metadata or {}).get(b"pandas"))
+        # A writer that splits a frame copies the whole frame's range to each file.
+        self.ranges = {name: span for name, span in ranges.items() if len(span) == self.rows}
+        self.ranges = {name: span for name, span in self.ranges.items() if name not in self.stored and not delta}
+        self.constants: dict[str, Any] = {k: v for k, v in folder_values(path).items() if k not in self.stored}
+        self.names = [*self.stored, *self.constants, *self.ranges]
+        if delta is not None:
+            self.constants |= {name: None for name in delta.names if name not in self.stored} | delta.values
+            self.names = [*delta.names, *self.constants]
+
+    def runs(self) -> Iterator[tuple[list[int], slice]]:
+        """Yield the row groups or batches of each piece, and its rows."""
+        groups, first, last = [], 0, 0
+        for group in np.flatnonzero(self.layout.sizes).tolist():
+            groups.append(group)
+            last += self.layout.sizes[group]
+            if last - first >= _LEAST_ROWS or last == self.rows:
+                yield groups, slice(first, last)
+                groups, first = [], last
+
+
+class TypedFiles(Table):
+    """Files of one format, which `inspect` describes, with any `key=value` folders above them as columns."""
+
+    def __init__(
+        self,
+        paths: Sequence[Location],
+        kind: str,
+        inspect: Callable[[Any], Layout],
+        delta: Mapping[Location, DeltaFile],
+    ) -> None:
+        _register_periods()
+        self.kind, self.files = kind, [_File(path, kind, inspect, delta.get(path)) for path in paths]
+        names = dict.fromkeys(name for file in self.files for name in file.names)
+        self.names = [name for name in names if not name.startswith(("__index_level_", "__null_dask"))]
+        self.index_names = list(dict.fromkeys(name for file in self.files for name in file.ranges))
+
+    def _constant(self, name: str, as_text: bool, as_code: bool) -> Any:
+        """Return a partition column with one row for each file."""
+        values = [file.constants.get(name) for file in self.files]
+        logged = [value for value in values if isinstance(value, pa.Scalar)]
+        if logged and not any(isinstance(value, str) for value in values):
+            return with_gaps(
+                name, pa.array([None if each is None else each.as_py() for each in values], logged[0].type)
+            )
+        texts = [str(each) if each is not None and getattr(each, "is_valid", True) else None for each in values]
+        note = next((file.notes[name] for file in self.files if name in file.notes), {})
+        return typed(name, texts, note, as_text, as_code)
+
+    def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
+        keys = [name for name in columns if any(name in file.constants for file in self.files)]
+        partitions = {name: self._constant(name, name in text, name in codes) for name in keys}
+        numeric = set(columns) - {name for name in keys if not holds_numbers(partitions[name])}
+        pieces, positions = [], []
+        for position, file in enumerate(self.files):
+            meanings, constants = {}, {}
+            for name in columns if file.rows else ():
+                if name in file.constants:
+                    constants[name] = one_row(partitions[name], position)
+                elif name in file.stored:
+                    field = file.layout.schema.field(position_of(name, file.stored, repr(str(file.path))))
+                    meanings[name] = _Meaning.of(field, file.notes.get(name, {}))
+                    if meanings[name].categories or not is_numeric(field.type):
+                        numeric.discard(name)
+                elif name not in file.ranges:
+                    raise InputError(f"{str(file.path)!r} has no column {name!r}, although other files do.")
+            for groups, span in file.runs():
+                rows, ranges = span.stop - span.start, {name: each[span] for name, each in file.ranges.items()}
+                part = _Part(file.path, self.kind, file.stamp, file.layout.reader(groups), rows, meanings, ranges)
+                pieces.append(WithConstants(part, rows, constants))
+                positions.append(position)
+        return Pieces(pieces, [piece.rows for piece in pieces], numeric, positions)
