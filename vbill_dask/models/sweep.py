@@ -1,7 +1,6 @@
 """The compiled sweeps over rows, with their results as the NumPy path has them."""
 
-from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +8,7 @@ from scipy import sparse
 from ..matrices import dense
 from ..moments import Moments
 from ..units import Array, Matrix, Units
+from . import compiled
 from .families import Family, Terms
 
 _ABSENT = np.zeros(0)
@@ -19,6 +19,13 @@ MOST_COLUMNS = 200  # of a dense design; beyond this, the time is all BLAS's
 def pays(copies: float, X: Matrix) -> bool:
     """For data that are so many copies of these rows."""
     return copies * max(X.size, 4 * X.shape[0]) >= _LEAST_CELLS  # a sparse matrix's size is what it stores
+
+
+def kernels(X: Matrix) -> Any:
+    """Return the compiled module that suits this design, or None if NumPy must serve."""
+    if sparse.issparse(X):
+        return compiled.load("sparse")
+    return compiled.load("rows") if X.shape[1] <= MOST_COLUMNS else None
 
 
 class Sweep(NamedTuple):
@@ -44,8 +51,7 @@ def sweep(block: Units, family: Family, coefficients: Array, probes: Array, give
     shift = np.append(dense(X[[heaviest]]), y[heaviest] / (max(trials[heaviest], 1) if len(trials) else 1))
     leverage, totals = np.empty((-(-len(y) // LANES), LANES)), np.zeros((2, LANES))
     kind = 0 if given is not None else 1 if family.compiled == "logit" else 2
-    kernels = import_module(".compiled.sparse" if sparse.issparse(X) else ".compiled.rows", __package__)
-    information, sums = kernels.sweep(
+    information, sums = kernels(X).sweep(
         kind, X, tuple(columns), shift, _read_only(coefficients), probes, leverage, totals
     )
 
@@ -68,6 +74,4 @@ def _read_only(values: Array) -> Array:
 
 
 def sparse_gram(X: Matrix, weights: Array | None) -> Array:
-    from .compiled.sparse import gram
-
-    return gram(X, np.ones(X.shape[0]) if weights is None else weights)
+    return kernels(X).gram(X, np.ones(X.shape[0]) if weights is None else weights)

@@ -1,12 +1,15 @@
 """What the kernels share: compiler settings, and the likelihoods' arithmetic on lanes."""
 
+import hashlib
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+from ..panels import modes
 from .lanes import into_exponent, where
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -22,13 +25,21 @@ inner = numba.njit(no_cpython_wrapper=True, **_FLAGS)
 inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)
 
 
+def _source_digest() -> str:
+    """Return a hash of every file that a kernel takes code or constants from."""
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(modes.__file__)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
 def kernel(*types: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile once, for these argument types, whatever the layout of the arrays that are passed later."""
 
     def compiled(function: Callable[..., Any]) -> Any:
         try:
+            # numba's cache notices changes to the kernel's own file only, but names its entries after the function.
+            function.__qualname__ += f"_{_source_digest()}"
             return numba.njit([types], cache=True, **_FLAGS)(function)
-        except (RuntimeError, OSError):  # no folder is writable
+        except (RuntimeError, OSError):  # no folder is writable, or the source is not in files
             return numba.njit([types], **_FLAGS)(function)
 
     return compiled
