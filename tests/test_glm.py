@@ -208,7 +208,7 @@ X0, Y0 = logistic_data(300)
         ({"y": changed(Y0, 2)}, "0 or 1.*2"),
         ({"y": changed(Y0, 0.5), "family": "poisson"}, "whole number.*0.5"),
         ({"family": "gamma"}, "greater than 0"),
-        ({"family": "binomial"}, "needs `trials`"),
+        ({"family": "binomial", "y": 2 * Y0}, "`trials`, which is 1 unless"),
         ({"family": "binomial", "trials": 0 * Y0}, "0 to `trials`"),
         ({"family": "bernouli"}, "Did you mean 'bernoulli'"),
         ({"link": "log"}, "no link 'log'"),

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from .data.tables import Request
 from .engine.session import Session, run
 from .errors import InputError
 from .inference import Settings, infer
-from .models.building import check_trials, regression
+from .models.building import check_roles, regression
 from .models.families import link_name
 from .models.protocol import Model
 from .options import Options
@@ -33,11 +33,14 @@ def fit(
     link: str | None = None,
     weights: str | None = None,
     trials: str | None = None,
+    precision: str | None = None,
+    where: str | None = None,
     prior: PriorSpec = None,
     client: Any = None,
     seed: int | None = None,
     options: Options | None = None,
     progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a regression, given by a formula, to a table of any size.
 
@@ -46,12 +49,17 @@ def fit(
     formula : str
         In formulaic's language, plus `offset(x)` and one group term such as `(1 + x | g)`.
     data : table or path
-        A pandas, Dask, polars or Arrow table; a Zarr group; or the path, glob or list of CSV or Parquet files.
+        A pandas, Dask, polars or Arrow table; a Zarr group; or the path, URL, glob or list of CSV, Parquet or
+        Feather files, or of a Delta table.
     family : {"bernoulli", "binomial", "poisson", "negative_binomial", "gamma", "gaussian"}
     link : str, optional
         For binary outcomes, "logit" (the default), "probit" or "cloglog".
     weights, trials : str, optional
-        The columns of frequency weights, and of the binomial's trials.
+        The columns of frequency weights, and of the binomial's trials. Without trials, each row has one.
+    precision : str, optional
+        For "gaussian" and "gamma", the column that divides each row's variance. R's `lm` calls these weights.
+    where : str, optional
+        Use only the rows for which this is true, such as `"year >= 2000"`. It is Python, as inside `I(...)`.
     prior : Normal, StudentT or dict, optional
         For every parameter, or for some by name. The default is weak, and scaled to the data.
     client : distributed.Client, optional
@@ -60,6 +68,8 @@ def fit(
     options : Options, optional
     progress : bool, optional
         By default, shown in terminals and notebooks.
+    storage_options : dict, optional
+        For a URL, what fsspec needs to open it, such as credentials.
 
     Returns
     -------
@@ -73,13 +83,17 @@ def fit(
     {'Intercept': 1.1, 'arm[T.b]': 1.1}
     """
     settings, link = Settings.of(prior, seed, options), link_name(family, link)
-    check_trials(family, trials is not None)
-    caller = sys._getframe(1)
-    request = Request.of(formula, data, ChainMap(caller.f_locals, caller.f_globals), weights, trials)
+    caller, table = sys._getframe(1), open_table(data, storage_options)
+    context = ChainMap(caller.f_locals, caller.f_globals)
+    request = Request.of(formula, table, context, weights, trials, where=where, precision=precision)
+    check_roles(family, request.has_trials, precision is not None)
+    binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
     def work(session: Session) -> Fit:
-        design, chunks = request.prepare(session, binary=family == "bernoulli")
-        origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
+        design, chunks = request.prepare(session, binary=binary)
+        origin = Origin(
+            family, link, design.terms, design.effect_terms, design.group, design=design, files=table.file_count
+        )
         model = _regression(origin, design.response.expression.text, settings)
         return infer(session, chunks, model, settings, origin)
 
@@ -128,7 +142,7 @@ def fit_arrays(
     {'x0': -1.1}
     """
     settings, link = Settings.of(prior, seed, options), link_name(family, link)
-    check_trials(family, trials is not None)
+    check_roles(family, trials is not None, False)
     arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
     effects, group = (["Intercept"], "group") if groups is not None else ([], None)
     origin = Origin(
@@ -197,6 +211,7 @@ def convert(
     overwrite: bool = False,
     client: Any = None,
     progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write a table once as a Zarr store, so that later fits parse no text.
 
@@ -211,6 +226,8 @@ def convert(
         By default, all of them.
     overwrite : bool
         Whether to replace a store that is already there.
+    storage_options : dict, optional
+        For `data` at a URL, what fsspec needs to open it.
 
     Returns
     -------
@@ -226,7 +243,7 @@ def convert(
     """
     from .data.store import check_target, write_store
 
-    table, path = open_table(data), Path(store).expanduser().absolute()
+    table, path = open_table(data, storage_options), Path(store).expanduser().absolute()
     wanted = table.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
     wanted = list(dict.fromkeys([*wanted, *([] if group_by is None else [group_by])]))
     for name in wanted:

@@ -34,6 +34,12 @@ def data_warnings(centered: Centered) -> tuple[list[Warning], bool]:
     if far := centered.pool.model.uncentred(summary):
         message = f"The random intercept is the effect where {listing(far)} is 0, which is far from the data"
         found.append(DataWarning(f"{message}. That ties it to the slope, and distorts the posterior. Use center()."))
+    if centered.pool.model.fractional_weights(summary):
+        message = (
+            "Some weights are not whole numbers. `weights` count repeated rows, so their scale changes every sd. "
+            "If they say how precise each row is, as the weights of R's lm do, pass them as `precision` instead."
+        )
+        found.append(DataWarning(message))
     known = {name for names in relations for name in names}
     unbounded = [name for name in separated(centered, summary) if name not in known]
     if unbounded:

@@ -38,8 +38,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def data(each: argparse.ArgumentParser) -> None:
         each.add_argument(
-            "paths", nargs="+", metavar="PATH", help="CSV or Parquet files, globs or folders, or a Zarr store"
+            "paths", nargs="+", metavar="PATH", help="CSV, Parquet or Feather files, globs, folders or URLs, or a store"
         )
+        each.add_argument("--storage-options", metavar="JSON", help="for URLs, such as '{\"anon\": true}'")
         each.add_argument(
             "--scheduler", metavar="ADDRESS", help="a running Dask scheduler; by default, use this machine"
         )
@@ -60,6 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--link", help="for binary outcomes: logit (the default), probit or cloglog")
     fit.add_argument("--weights", metavar="COLUMN", help="frequency weights")
     fit.add_argument("--trials", metavar="COLUMN", help="the binomial's trials")
+    fit.add_argument("--precision", metavar="COLUMN", help="for gaussian and gamma: divides each row's variance")
+    fit.add_argument("--where", metavar="CONDITION", help="use only these rows, such as 'year >= 2000'")
     fit.add_argument("--seed", type=int, help="to repeat a result exactly")
     fit.add_argument("--out", metavar="FILE", help="save the fit here")
     summary = command("summary", "print a saved fit")

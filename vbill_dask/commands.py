@@ -8,7 +8,7 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,8 @@ import pyarrow.parquet
 
 from . import api
 from .data.sources.csv_options import CSV
-from .data.sources.opening import expand_paths
+from .data.sources.opening import expand_paths, open_table
+from .data.sources.table import Table
 from .engine.progress import Progress
 from .errors import InputError
 from .files import replacing
@@ -42,10 +43,20 @@ def in_flags(message: str) -> str:
     return message.replace("load it with trust=True", "use --trust").replace("ask to overwrite it", "use --overwrite")
 
 
-def _data(arguments: Namespace) -> CSV:
+def _storage_options(arguments: Namespace) -> dict[str, Any] | None:
+    if arguments.storage_options is None:
+        return None
+    with suppress(ValueError):
+        if isinstance(options := json.loads(arguments.storage_options), dict):
+            return options
+    raise InputError("""--storage-options must be a JSON object, such as '{"anon": true}'.""")
+
+
+def _data(arguments: Namespace) -> Table:
     names = ("decimal", "encoding", "skip_rows", "missing", "text")
     delimiter = "\t" if arguments.delimiter == "\\t" else arguments.delimiter
-    return CSV(arguments.paths, delimiter=delimiter, **{name: getattr(arguments, name) for name in names})
+    files = CSV(arguments.paths, delimiter=delimiter, **{name: getattr(arguments, name) for name in names})
+    return open_table(files, _storage_options(arguments))
 
 
 @contextmanager
@@ -92,7 +103,9 @@ def _print(result: Fit, as_json: bool) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    keywords = {name: getattr(arguments, name) for name in ("family", "link", "weights", "trials", "seed")}
+    keywords = {
+        name: getattr(arguments, name) for name in ("family", "link", "weights", "trials", "precision", "where", "seed")
+    }
     with ExitStack() as stack:
         file = stack.enter_context(_output(arguments)) if arguments.out else None
         with _client(arguments.scheduler) as client:

@@ -13,7 +13,7 @@ class Moments:
     weight: float
     mean: Array
     squares: Array  # about the mean; exactly 0 for a constant column
-    binary: Array  # whether every value is 0 or 1
+    binary: Array  # whether every value that has weight is 0 or 1
 
     @staticmethod
     def of(X: Matrix, weights: Array | None = None) -> "Moments":
@@ -21,6 +21,9 @@ class Moments:
         total = float(rows if weights is None else weights.sum())
         if total == 0:
             return Moments(0.0, np.zeros(columns), np.zeros(columns), np.ones(columns, bool))
+        if weights is not None and not weights.all():
+            present = np.flatnonzero(weights)
+            return Moments.of(X[present], weights[present])
         if sparse.issparse(X):
             return _of_sparse(X, np.ones(rows) if weights is None else weights, total)
         shift = X[0 if weights is None else weights.argmax()]

@@ -50,7 +50,7 @@ class Partial:
 
 
 def _scan(units: Units, model: Model, center: Array, root: Array, quota: Quota, place: tuple[int, int, int]) -> Partial:
-    model.check(units)
+    units = model.checked(units)
     scan = model.scan(units, center, root)
     totals = Totals(scan.expansion, scan.summary, len(units), units.rows, units.dropped, scan.leverage.sum())
     return Partial(totals, quota.draw(units, scan.leverage, generator(place[0], PASS, *place[1:])), quota, place)

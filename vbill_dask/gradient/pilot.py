@@ -49,8 +49,7 @@ def _sample_chunk(units: Units, model: Model, chunks: int, chosen: int, seed: in
     if len(units) > 1.5 * size:
         index = np.sort(generator(seed, PILOT, position).choice(len(units), size, replace=False, shuffle=False))
     sample = replace(units.take(index), dropped=units.dropped)
-    model.check(sample)
-    return sample, len(units)
+    return model.checked(sample), len(units)
 
 
 def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tuple[Pilot, Blocks]:

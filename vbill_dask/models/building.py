@@ -1,19 +1,21 @@
 """Choosing the model for a regression."""
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..options import Options
-from .families import Family
+from .families import FAMILIES, Family
 from .glm import GLM
 from .panels.model import Panel
 from .panels.rules import Rule
 from .regression import Regression
 
 
-def check_trials(family: str, given: bool) -> None:
-    if family == "binomial" and not given:
-        raise InputError("The binomial family needs `trials`. For a 0/1 outcome, use family='bernoulli'.")
-    if family != "binomial" and given:
-        raise InputError(f"`trials` is for the binomial family, not {family!r}.")
+def check_roles(family: str, trials: bool, precision: bool) -> None:
+    """Refuse trials or precisions that the family has no use for."""
+    if trials and family != "binomial":
+        raise InputError(f"`trials` and cbind() are for the binomial family, not {family!r}.")
+    if precision and FAMILIES[family][0].precision_power is None:
+        known = [name for name, (kind, _) in FAMILIES.items() if kind.precision_power is not None]
+        raise InputError(f"`precision` is for the families {listing(known)}, not {family!r}.")
 
 
 def regression(

@@ -1,12 +1,14 @@
 """Response distributions. To add one, write a subclass of `Family` and a row of `FAMILIES`."""
 
+import difflib
+import re
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..errors import InputError, listing, suggestion
+from ..errors import InputError, listing
 from ..units import Array
 from .links import CLogLog, Identity, Log, Logit, Probit, capped_exp, softplus
 
@@ -26,7 +28,7 @@ class Terms(NamedTuple):
 class Family:
     """A log density, split into the part that depends on the linear predictor and the rest.
 
-    `y` and `trials` have shape (rows,). `eta` has shape (..., rows), and `extra` (..., 1).
+    `y` and `trials` have shape (rows,). `eta` has shape (..., rows), and `extra` (..., 1) or (..., rows).
     """
 
     link: Any
@@ -34,6 +36,7 @@ class Family:
     support: ClassVar[str] = "a finite number"
     discrete: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False  # in the linear predictor
+    precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `extra`
 
     @property
     def compiled(self) -> str | None:
@@ -95,12 +98,14 @@ class Bernoulli(Family):
 
 
 class Binomial(Bernoulli):
-    support = "a whole number from 0 to `trials`"
+    support = "a whole number from 0 to `trials`, which is 1 unless it is given"
 
     def valid(self, y: Array, trials: Array | None) -> Array:
-        return _is_count(y) & (y <= trials)
+        return _is_count(y) & (y <= (1 if trials is None else trials))
 
     def normalizer(self, y: Array, trials: Any, extra: Array) -> Terms:
+        if trials is None:
+            return Terms(0.0)
         return Terms(-np.log1p(trials) - special.betaln(y + 1, trials - y + 1))
 
 
@@ -167,6 +172,7 @@ class NegativeBinomial(Poisson):
 class Gamma(Family):
     extra = "log_shape"
     support = "greater than 0"
+    precision_power = 1.0
     discrete = False
 
     def valid(self, y: Array, trials: Array | None) -> Array:
@@ -196,6 +202,7 @@ class Gamma(Family):
 class Gaussian(Family):
     extra = "log_sigma"
     quadratic = True
+    precision_power = -0.5
     discrete = False
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, extra: Array) -> Terms:
@@ -225,10 +232,33 @@ FAMILIES: dict[str, tuple[type[Family], dict[str, Any]]] = {
 }
 
 
+# What R, glmmTMB, brms, Bambi, statsmodels and Stata call them, in lower case and without punctuation.
+_OTHER_NAMES = {
+    "family='negative_binomial'": "nb nb2 nbinom nbinom2 negbin negbinom negbinomial negativebinomial nbreg",
+    "family='negative_binomial', whose variance is quadratic in the mean": "nbinom1 nb1 quasipoisson",
+    "family='gaussian'": "normal linear ols lm gauss",
+    "family='bernoulli'": "logistic logit binary",
+    "family='bernoulli', link='probit'": "probit",
+    "family='bernoulli', link='cloglog'": "cloglog",
+    "family='binomial', with a random effect for each row to allow for overdispersion": "quasibinomial betabinomial",
+}
+
+
+def _family_hint(family: Any) -> str:
+    plain = re.sub(r"[^a-z0-9]", "", (family if isinstance(family, str) else type(family).__name__).lower())
+    for cure, names in _OTHER_NAMES.items():
+        if plain in names.split():
+            return f"Use {cure}."
+    # A looser match would offer 'gaussian' for 'inverse_gaussian', which is another distribution.
+    if close := difflib.get_close_matches(plain, FAMILIES, n=1, cutoff=0.8):
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from {listing(FAMILIES, 30)}, or write the likelihood for fit_model."
+
+
 def link_name(family: str, link: str | None) -> str:
     """The link to use, once both names are checked."""
     if not isinstance(family, str) or family not in FAMILIES:
-        raise InputError(f"There is no family {family!r}. {suggestion(family, FAMILIES)}")
+        raise InputError(f"There is no family {family!r}. {_family_hint(family)}")
     links = FAMILIES[family][1]
     if link is not None and (not isinstance(link, str) or link not in links):
         raise InputError(f"The {family} family has no link {link!r}. Choose from {listing(links)}.")

@@ -31,6 +31,8 @@ class GLM(Regression):
         eta, extra = project(block["X"], draws[:, :size]), draws[:, size:]
         if "offset" in block.columns:
             eta += block["offset"]
+        if "extra_offset" in block.columns:
+            extra = extra + block["extra_offset"]
         y, trials = block["y"], block.get("trials")
         terms = self.family.kernel(y, trials, eta, extra)
         rest = self.family.normalizer(y, trials, extra)

@@ -86,8 +86,16 @@ class Model:
         """Where a search for the mode begins."""
         return sparse.linalg.spsolve_triangular(self.basis, self.default_prior(summary)[0], lower=False)
 
+    def checked(self, units: Units) -> Units:
+        """Return the units without rounding error, or raise an InputError if the model cannot have produced them."""
+        return units
+
     def check(self, units: Units) -> None:
-        """Raise an InputError for data that the model cannot have produced."""
+        self.checked(units)
+
+    def fractional_weights(self, summary: Any) -> bool:
+        """Whether the weights look more like precisions than counts of rows."""
+        return False
 
     def summarize(self, units: Units, weights: Array | None = None) -> Any:
         """The `summary` of a `Scan`, alone."""

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError, listing
+from ..errors import InputError
 from ..expansion import Expansion
 from ..matrices import as_block, block_rows, gram
 from ..moments import Moments
@@ -17,7 +17,8 @@ from . import conditioning
 from .families import Family, Terms
 from .links import Identity, Log
 from .protocol import Model
-from .sweep import MOST_COLUMNS, Sweep, pays, sparse_gram, sweep
+from .support import checked, count_fractional
+from .sweep import Sweep, kernels, pays, sparse_gram, sweep
 
 _PRIOR_WIDTH = 5.0  # prior sd of the change in the linear predictor, for a typical change in a column
 _INFLATION_LIMIT = 10.0  # columns more entangled than this get a wider prior
@@ -33,6 +34,8 @@ class Summary:
     offset: Moments | None
     effects: Moments | None
     gram: Array | None  # in working coordinates, and only where columns are entangled
+    extra_offset: Moments | None  # what the rows' precisions add to the family's extra parameter
+    fractional: int  # weights that are not whole numbers
 
     def __add__(self, other: "Summary") -> "Summary":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -84,18 +87,17 @@ class Regression(Model):
 
         columns = {name: a if name == "group" else converted(a) for name, a in units.columns.items()}
         columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self.change)
+        if "offset" in columns and columns["offset"].min(initial=0) == -np.inf:  # no exposure, and so no events
+            _silence(columns, "offset", columns["offset"] == -np.inf)
+        if "precision" in columns:
+            assert self.family.precision_power is not None
+            columns["extra_offset"] = self.family.precision_power * np.log(columns.pop("precision"))
+            if not np.isfinite(columns["extra_offset"]).all():  # an infinite variance says nothing
+                _silence(columns, "extra_offset", np.isinf(columns["extra_offset"]))
         return Units(columns, units.starts)
 
-    def check(self, units: Units) -> None:
-        if not units.rows:
-            return
-        weights, trials, y = units.get("weights"), units.get("trials"), units["y"]
-        if weights is not None:
-            _require(weights >= 0, weights, "`weights` must be 0 or more")
-        if trials is not None:
-            _require((trials >= 0) & (trials % 1 == 0), trials, "`trials` must be whole numbers, 0 or more")
-        rule = f"The response `{self.response}` must be {self.family.support}"
-        _require(self.family.valid(y, trials), y, rule)
+    def checked(self, units: Units) -> Units:
+        return checked(units, self.family, self.response)
 
     def summarize(self, units: Units, weights: Array | None = None) -> Summary:
         total = None
@@ -122,13 +124,15 @@ class Regression(Model):
             None if offset is None else Moments.of(offset[:, None], weights),
             None if effects is None else Moments.of(effects, weights),
             self.gram(block["X"], weights) if self.needs_gram else None,
+            Moments.of(block["extra_offset"][:, None], weights) if "extra_offset" in block.columns else None,
+            0 if self.family.precision_power is None or weights is None else count_fractional(block.get("weights")),
         )
 
     def sweeps(self, X: Matrix) -> bool:
-        return self.large and (sparse.issparse(X) or X.shape[1] <= MOST_COLUMNS)
+        return self.large and kernels(X) is not None
 
     def gram(self, X: Matrix, weights: Array | None) -> Array:
-        return (sparse_gram if self.large and sparse.issparse(X) else gram)(X, weights)
+        return (sparse_gram if sparse.issparse(X) and self.sweeps(X) else gram)(X, weights)
 
     def swept(self, block: Units, coefficients: Array, probes: Array, given: Terms | None) -> tuple[Sweep, Summary]:
         found = sweep(block, self.family, coefficients, probes, given)
@@ -158,7 +162,8 @@ class Regression(Model):
             mean[j] = level / design.mean[j]
             sd[j] = np.linalg.norm(sd * design.mean) / abs(design.mean[j])
         if self.family.extra:
-            mean, sd = np.append(mean, np.log(unit)), np.append(sd, _PRIOR_WIDTH)
+            shift = 0.0 if summary.extra_offset is None else summary.extra_offset.mean[0]
+            mean, sd = np.append(mean, np.log(unit) - shift), np.append(sd, _PRIOR_WIDTH)
         return mean, sd
 
     def conditioned(self, pilot: Units, count: float) -> Self:
@@ -191,6 +196,9 @@ class Regression(Model):
             "columns": dict(zip(self.terms, columns.tolist(), strict=True)),
         }
 
+    def fractional_weights(self, summary: Summary) -> bool:
+        return summary.fractional > 0
+
     def collinear(self, summary: Summary) -> list[list[str]]:
         if summary.gram is None:
             return [[self.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
@@ -198,6 +206,7 @@ class Regression(Model):
         return [[self.terms[j] for j in columns] for columns in relations.values()]
 
 
-def _require(holds: Array, values: Array, rule: str) -> None:
-    if not holds.all():
-        raise InputError(f"{rule}, but it has the values {listing(np.unique(values[~holds])[:50], 5)}.")
+def _silence(columns: dict[str, Matrix], name: str, rows: Array) -> None:
+    """Give these rows no weight, and a finite value in the named column."""
+    columns[name] = np.where(rows, 0.0, columns[name])
+    columns["weights"] = np.where(rows, 0.0, columns.get("weights", 1.0))

@@ -1,13 +1,14 @@
 """The result of a fit."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from ..data.sources.opening import open_table
 from ..errors import InputError
 from ..options import Options
 from ..units import Array
@@ -124,6 +125,7 @@ class Fit:
         offset: Any = None,
         trials: Any = None,
         groups: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """Predict for each row, in order. Incomplete rows get NaN.
 
@@ -140,6 +142,8 @@ class Fit:
             average over the random effects.
         offset, trials, groups : arrays, optional
             After `fit_arrays`. A formula's come from `data`.
+        storage_options : dict, optional
+            For a URL, what fsspec needs to open it.
 
         Returns
         -------
@@ -147,6 +151,7 @@ class Fit:
             With the columns `mean`, `lower` and `upper`. It is a Dask one for files, and for Dask and Zarr input.
         """
         arrays = {"offset": offset, "trials": trials, "groups": groups}
+        data = data if storage_options is None else open_table(data, storage_options)
         return prediction.predict(self._posterior, data, arrays, kind, level, group_effects)
 
     def group_effects(
@@ -158,6 +163,7 @@ class Fit:
         offset: Any = None,
         weights: Any = None,
         trials: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """The posterior of each group's random effects, given its rows in `data`.
 
@@ -167,6 +173,8 @@ class Fit:
             Anything that `fit` takes; or `X`, after `fit_arrays`. The groups need not be those of the fit.
         y, groups, offset, weights, trials : arrays, optional
             After `fit_arrays`. A formula's come from `data`.
+        storage_options : dict, optional
+            For a URL, what fsspec needs to open it.
 
         Returns
         -------
@@ -176,6 +184,7 @@ class Fit:
             Dask one for files, and for Dask and Zarr input.
         """
         arrays = {"y": y, "groups": groups, "offset": offset, "weights": weights, "trials": trials}
+        data = data if storage_options is None else open_table(data, storage_options)
         return effects.group_effects(self._posterior, data, arrays)
 
     def plot(self, names: Sequence[str] | None = None) -> Any:

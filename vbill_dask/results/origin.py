@@ -21,6 +21,7 @@ class Origin:
     units: int = 0
     integration: str | None = None
     fingerprint: dict[str, Any] = field(default_factory=dict)
+    files: int = 0  # that were read
 
     def with_data(self, units: int, rule: object, fingerprint: dict[str, Any]) -> "Origin":
         integration = str(rule or "the closed form") if self.effects else None
@@ -46,6 +47,10 @@ class Origin:
         facts = [("Formula", self.design.formula)] if self.design else []
         family = f"{self.family}, {self.link} link" if self.family else "your own model"
         facts.append(("Family", family + ("" if self.success is None else f"; {self.success!r} counts as 1")))
+        if self.design and self.design.where:
+            facts.append(("Where", self.design.where.text))
+        if self.files:
+            facts.append(("Files", f"{self.files:,} read"))
         if rows:
             facts.append(("Rows", f"{rows:,} used, {dropped:,} dropped for missing values"))
         if self.effects:

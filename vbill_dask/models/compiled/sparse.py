@@ -120,7 +120,7 @@ def _sweep(
                 own[FIRST] += weight * shifted
                 own[SECOND] += weight * shifted * shifted
                 own[PRODUCT] += share * value
-                own[OTHERS] += (value != 0) & (value != 1)
+                own[OTHERS] += (value != 0) & (value != 1) & (weight > 0)
                 own[GRADIENT] += slope * value
                 own[_STORED_WEIGHT] += weight
                 own[_STORED_ROWS] += weight > 0

@@ -33,7 +33,7 @@ def add_moments(steps: int, column: Any, weights: Any, shares: Any, shift: float
         first += weighted
         second += weighted * (value - shift)
         product += shares[step] * value
-        others = where((value == 0) | (value == 1), others, 1.0)
+        others = where((value == 0) | (value == 1) | (weights[step] == 0), others, 1.0)
     sums[FIRST], sums[SECOND], sums[PRODUCT], sums[OTHERS] = first, second, product, others
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from ...expansion import Estimate, Expansion
 from ...matrices import gram, project
 from ...units import Array, Units
+from ..compiled import load
 from ..families import Terms
 from ..glm import row_leverage
 from ..protocol import Scan
@@ -91,7 +92,7 @@ class Panel(Regression):
 
     def _blocks(self, units: Units, compiled: bool = True) -> Iterator[tuple[Any, Block]]:
         """Each with the positions of its panels."""
-        compiled = compiled and self._compiled and not sparse.issparse(units["X"])
+        compiled = compiled and self._compiled and not sparse.issparse(units["X"]) and load("panels") is not None
         if "Z" not in units.columns:  # a random intercept
             units = replace(units, columns=units.columns | {"Z": np.broadcast_to(1.0, (units.rows, 1))})
         cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
@@ -127,6 +128,7 @@ class Panel(Regression):
 
     def _normalizer(self, block: Block, extra: Array) -> Terms:
         units = block.units
+        extra = extra + units.columns.get("extra_offset", 0.0)
         return weighted(self.family.normalizer(units["y"], units.get("trials"), extra), units.get("weights"))
 
     def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Terms]:

@@ -38,7 +38,7 @@ class Posterior:
     def __init__(self, block: Block, family: Family, eta: Array, extra: Array, covariance: Covariance) -> None:
         self.block, self.family, self.rule, self.extra, self.covariance = (block, family, block.rule, extra, covariance)
         units = block.units
-        kept = {name: units[name] for name in ("y", "trials", "weights") if name in units.columns}
+        kept = {name: units[name] for name in ("y", "trials", "weights", "extra_offset") if name in units.columns}
         self.loadings = covariance.root.T @ units["Z"].T  # (q, rows): the predictor is eta + loadings'u
         self.rows = Units(kept | {"eta": eta, "loadings": self.loadings.T}, units.starts)
         self.values = self.integrate()  # each panel's log-likelihood, without the normalizer
@@ -51,7 +51,8 @@ class Posterior:
             pairs = zip(effects, rows["loadings"].T, strict=True)
             eta = reduce(iadd, (segments.spread(each) * loading for each, loading in pairs))
         eta += rows["eta"]
-        return weighted(self.family.kernel(rows["y"], rows.get("trials"), eta, self.extra), rows.get("weights"))
+        extra = self.extra + rows.columns.get("extra_offset", 0.0)
+        return weighted(self.family.kernel(rows["y"], rows.get("trials"), eta, extra), rows.get("weights"))
 
     def local(self, rows: Units, segments: Segments, effects: Array) -> tuple[Array, Array, Array]:
         terms, loadings = self.terms(rows, segments, effects), rows["loadings"].T
