@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs benchmarks
+.PHONY: demo test test-slow test-lowest lint docs benchmarks
 
 demo: .venv/.demo
 	$(BIN)/python examples/flights.py
@@ -11,6 +11,17 @@ test: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
+
+# Exactly the lowest versions that setup.cfg allows, in an environment of their own.
+LOWEST := $(shell sed -n '/^install_requires/,/^$$/s/^ *\([^ ]*\)>=\([^,]*\).*/"\1==\2"/p' setup.cfg)
+
+test-lowest: .venv-lowest/.installed
+	.venv-lowest/bin/python -m pytest -q tests/test_lowest.py vbill_dask
+
+.venv-lowest/.installed: setup.cfg pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet $(LOWEST) pytest --editable .
+	touch $@
 
 lint: .venv/.test
 	$(BIN)/ruff check .
