@@ -1,24 +1,31 @@
 """Faults and features that only real worker processes show."""
 
+import io
 import os
+import resource
 import signal
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
+import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
 import zarr
-from distributed import Client
+from distributed import Client, get_client
 from oracles import assert_same, logistic_data, panel_table, table
 
 import vbill_dask as vb
 from examples import slurm
-from vbill_dask.engine import session
+from vbill_dask.data import shuffle
+from vbill_dask.engine import session, workers
+from vbill_dask.engine.blocks import Blocks, call
 from vbill_dask.engine.progress import Progress
 
 X, Y = logistic_data(300_000)
@@ -183,9 +190,154 @@ def test_a_fit_waits_for_queued_jobs_and_uses_later_ones(stored, tmp_path, capsy
         wait_until(lambda: list(tmp_path.glob("reader*")))
         cluster.scale(jobs=2)
         assert_identical(running.result(), logistic(*data))
-        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
-        sockets = [
-            each for p in [psutil.Process(), *workers, *(w.parent() for w in workers)] for each in p.net_connections()
-        ]
+        jobs = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+        sockets = [each for p in [psutil.Process(), *jobs, *(w.parent() for w in jobs)] for each in p.net_connections()]
         assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
     assert len(list(tmp_path.glob("reader*"))) == 2
+
+
+@pytest.fixture(scope="module")
+def panels():
+    """Scattered panels in several chunks, and their fit."""
+    frame = panel_table(500, 8, "gaussian", "identity").sample(frac=1, random_state=0, ignore_index=True)
+    frame = dd.from_pandas(frame, 4)
+    return frame, panel_fit(frame)
+
+
+def panel_fit(frame, client=None):
+    return vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0, client=client)
+
+
+@contextmanager
+def unshared(client, folder):
+    """Make the workers look for `folder` in another, empty place, as nodes with their own disks would."""
+
+    def hide():
+        def redirected(function):
+            def call(path, *arguments, **keywords):
+                if isinstance(path, str | os.PathLike):
+                    path = os.fspath(path).replace(str(folder), f"{folder}-elsewhere")
+                return function(path, *arguments, **keywords)
+
+            return call
+
+        sys.real = [(os, name, getattr(os, name)) for name in ("stat", "access", "mkdir")] + [(io, "open", io.open)]
+        for module, name, function in sys.real:
+            setattr(module, name, redirected(function))
+
+    client.wait_for_workers(2)
+    client.run(hide)
+    try:
+        yield
+    finally:
+        client.run(lambda: [setattr(*each) for each in sys.real])
+    assert not os.path.exists(f"{folder}-elsewhere")
+
+
+@pytest.mark.slow
+def test_workers_that_cannot_see_a_store_neither_read_zeros_nor_replace_it(processes, tmp_path):
+    frame = table(500)
+    store = vb.convert(frame, tmp_path / "s.zarr")
+    y = zarr.create_array(tmp_path / "y", data=Y[:500])
+    with unshared(processes, tmp_path):
+        for job in (
+            lambda: vb.fit("y ~ x", store, family="gaussian", client=processes),
+            lambda: logistic(X[:500], y, processes),
+            lambda: logistic(X[:500], 1 - da.from_zarr(tmp_path / "y"), processes),
+        ):
+            with pytest.raises(vb.InputError, match=f"{tmp_path.name}.*cannot be found"):
+                job()
+        with pytest.raises(vb.InputError, match="does not share.*Nothing was replaced"):
+            vb.convert(table(700), store, overwrite=True, client=processes)
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["s.zarr", "y"]
+    np.testing.assert_array_equal(zarr.open_array(store / "x")[:], frame.x)
+
+
+@pytest.mark.slow
+def test_a_relative_path_means_the_clients_folder(processes, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y = zarr.create_array("y.zarr", data=Y[:500])
+    for given in (y, da.from_zarr(y)):
+        assert_identical(logistic(X[:500], given, processes), logistic(X[:500], given))
+        assert_same(logistic(X[:500], given, processes), logistic(X[:500], Y[:500]))
+
+
+@pytest.mark.slow
+def test_panels_are_regrouped_without_a_shared_folder(processes, panels, tmp_path):
+    with unshared(processes, tmp_path), dask.config.set({"vbill.scratch": str(tmp_path)}):
+        with pytest.warns(vb.DataWarning, match="DASK_VBILL__SCRATCH"):
+            assert_identical(panel_fit(panels[0], processes), panels[1])
+        with (
+            session.open_session(processes) as work,
+            pytest.raises(vb.InputError, match="does not share.*DASK_VBILL__SCRATCH"),
+        ):
+            work.hold("regroup", Blocks([call(list, "rows")]), work.scratch())  # as on a worker that joins later
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_full_scratch_folder_is_named(processes, panels, tmp_path):
+    def limit_files(size):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+
+    processes.wait_for_workers(2)
+    processes.run(limit_files, 1000)
+    try:
+        with (
+            dask.config.set({"vbill.scratch": str(tmp_path)}),
+            pytest.raises(vb.InputError, match=f"{tmp_path.name}.*too large.*DASK_VBILL__SCRATCH"),
+        ):
+            panel_fit(panels[0], processes)
+    finally:
+        processes.run(limit_files, resource.getrlimit(resource.RLIMIT_FSIZE)[0])
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["files", "tasks"])
+def test_a_worker_killed_in_the_shuffle_changes_nothing(processes, panels, route, tmp_path, monkeypatch):
+    mark = tmp_path / "killed"
+
+    def dying(units):
+        if 7 in units["group"] and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return shuffle._by_group(units)  # the worker's own, which is not patched
+
+    processes.wait_for_workers(2)
+    monkeypatch.setattr(shuffle, "_by_group", dying)
+    if route == "tasks":
+        monkeypatch.setattr(session.Session, "shared_scratch", lambda self: None)
+    assert_identical(panel_fit(panels[0], processes), panels[1])
+    assert mark.exists()
+
+
+@pytest.mark.slow
+def test_a_shuffle_on_workers_that_stay_paused_is_an_error(processes, panels, monkeypatch):
+    def pause_above(dask_worker, fraction):
+        dask_worker.memory_manager.memory_pause_fraction = fraction
+
+    def pause_instead(self):
+        processes.run(pause_above, fraction=1e-9)
+        wait_until(lambda: processes.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.running))
+
+    processes.wait_for_workers(2)
+    monkeypatch.setattr(session.Session, "shared_scratch", pause_instead)
+    monkeypatch.setattr(workers, "_STALLED_LOOKS", 2)
+    try:
+        with pytest.raises(vb.InputError, match="local directory is full.*DASK_VBILL__SCRATCH"):
+            panel_fit(panels[0], processes)
+    finally:
+        processes.run(pause_above, fraction=0.8)
+
+
+@pytest.mark.slow
+def test_a_fit_inside_a_task_frees_the_workers_only_thread(processes):
+    def task(X, y):
+        get_client()
+        return vb.fit_arrays(X, y, family="bernoulli", seed=0).summary()
+
+    processes.wait_for_workers(2)
+    futures = [processes.submit(task, X[:500], Y[:500], pure=False) for _ in range(3)]  # more than there are threads
+    for future in futures:
+        pd.testing.assert_frame_equal(future.result(timeout=120), logistic(X[:500], Y[:500]).summary())

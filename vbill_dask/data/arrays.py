@@ -29,7 +29,7 @@ def as_array(name: str, value: Any) -> Any:
     if is_dask_collection(value) and hasattr(value, "to_dask_array"):
         plain = value if value.ndim == 1 and not _is_number(value.dtype) else value.astype(np.float64)
         value = (value if name == "groups" else plain).to_dask_array()
-    elif hasattr(value, "coords") and hasattr(value, "data"):  # xarray
+    elif hasattr(value, "coords") and hasattr(value, "variable"):  # xarray, which asking for `data` would load
         value = xarray_data(name, value)
     elif isinstance(value, pd.DataFrame):
         for column, dtype in value.dtypes.items():
@@ -48,7 +48,7 @@ def as_array(name: str, value: Any) -> Any:
             value = np.asarray(value)
         except ValueError as error:
             raise InputError(f"`{name}` is not a rectangular array: {error}") from None
-    if not value.shape:
+    if not getattr(value, "shape", None):
         raise InputError(f"`{name}` must be an array with an entry for each row, not {value!r}.")
     if is_zarr(value):
         from .zarr_checks import checked

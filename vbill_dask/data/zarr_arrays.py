@@ -54,6 +54,7 @@ def _plain_layout(array: Any) -> tuple[str, str] | None:
     """
     if array.store.root is None or array.dtype.kind not in "biuf" or not array.dtype.isnative:
         return None
+    prefix: list[str]
     try:
         document = json.loads(array.store.description[1])
         if document["zarr_format"] == 2:

@@ -54,6 +54,8 @@ class CheckedStore(WrapperStore):
                 self.description = key, value.to_bytes()
                 self.written = (platform.node(), (self.root / key).stat().st_mtime_ns) if self.root else None
             return value
+        if hasattr(byte_range, "suffix") and self.shard_index is not None and self.shard_index.stop is None:
+            await self.get(key, prototype)  # a closing index with no checksum can be judged only with its whole shard
         if self.root:
             try:
                 value = await self.inner.get(key, prototype, byte_range)

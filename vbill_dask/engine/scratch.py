@@ -41,6 +41,11 @@ def new_folder(client: distributed.Client | None, parent: str | Path | None = No
         raise InputError(f"No scratch folder can be made ({error}). Set DASK_VBILL__SCRATCH to another.") from None
 
 
+def can_write(folder: Path) -> bool:
+    """Whether this process sees the folder, and may add files to it."""
+    return os.access(folder, os.W_OK)
+
+
 def remove_folder(folder: Path) -> None:
     """Remove a folder if it is there. It is renamed first, so that a task that is still running can add nothing."""
     with suppress(OSError):

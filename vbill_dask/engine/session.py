@@ -1,7 +1,6 @@
 """One fit's use of a client: its tasks, its shared data, and their removal."""
 
 import itertools
-import os
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -20,8 +19,8 @@ from ..errors import DataWarning, InputError, warn
 from .blocks import Blocks, call, dependencies
 from .embedded import embedded_client, one_blas_thread
 from .progress import Progress
-from .scratch import chosen_folder, is_local, new_folder, remove_folder, restore, save
-from .workers import require_workers, thread_given_up, wrong_version
+from .scratch import can_write, chosen_folder, is_local, new_folder, remove_folder, restore, save
+from .workers import require_workers, thread_given_up, wait_unless_stalled, wrong_version
 
 T = TypeVar("T")
 _FAN_IN = 16
@@ -150,7 +149,7 @@ class Session:
         if chosen_folder() is None and not is_local(self.client):
             return None  # the nodes' own disks are faster than a working directory on the network
         folder = self.scratch()
-        if self.in_process or all(self.client.run(os.access, str(folder), os.W_OK, on_error="ignore").values()):
+        if self.in_process or all(self.client.run(can_write, folder, on_error="ignore").values()):
             return folder
         if chosen_folder() is not None:
             warn(
@@ -164,7 +163,9 @@ class Session:
         """Compute chunks now, and keep them for many reads without filling memory: under `parent`, if given."""
         if parent is None and not self.in_process:  # such workers spill to disk, and can recompute what they lose
             futures = self.submit(name, blocks)
-            return Blocks(futures, rows=self.compute("measure", Blocks(futures).map(len)))
+            sizes = self.submit("measure", Blocks(futures).map(len))
+            wait_unless_stalled(self.client, sizes)
+            return Blocks(futures, rows=self.gather(sizes))
         folder = self.scratch(parent)
         paths = [folder / str(i) for i in range(len(blocks))]
         saves = [call(save, node, path) for node, path in zip(blocks.nodes, paths, strict=True)]
