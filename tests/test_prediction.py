@@ -104,7 +104,6 @@ def test_arrays_predict_as_the_formula_does():
     [
         (lambda f: f.assign(town="Basel"), {}, "`town` has no level 'Basel'"),
         (lambda f: f.drop(columns="n"), {}, "no column 'n'"),
-        (lambda f: f.assign(x=99.0), {}, r"bs\(x"),
         (lambda f: f, {"kind": "link"}, "kind"),
         (lambda f: f, {"level": 95}, "level"),
     ],

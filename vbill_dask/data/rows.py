@@ -1,5 +1,6 @@
 """From a chunk of the arrays given to `fit_arrays` to complete, finite rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,10 @@ def _numbers(name: str, values: Any) -> Matrix:
         raise InputError(f"`{name}` must hold real numbers, not {values.dtype}. To use text, give `fit` a formula.")
     if name == "X":
         return values[:, None] if values.ndim == 1 else values
-    return values.reshape(len(values)) if name in ("y", "offset", "weights", "trials") else values
+    return values.reshape(len(values)) if name in ("y", "offset", "weights", "trials", "precision") else values
 
 
-def _rows_where(test: np.ufunc, values: Matrix) -> Array:
+def _rows_where(test: Callable[[Array], Array], values: Matrix) -> Array:
     if sparse.issparse(values):
         rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
         return np.bincount(rows, test(values.data), values.shape[0]) > 0
@@ -40,7 +41,10 @@ def complete_rows(arrays: dict[str, Any], terms: list[str]) -> Units:
 
 
 def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array | None]:
-    """The rows that have no NaN, and their positions unless that is all. Infinities in them are refused."""
+    """The rows that have no NaN, and their positions unless that is all. Infinities in them are refused.
+
+    An offset may be -inf, which is the log of no exposure.
+    """
     columns = {name: _numbers(name, values) for name, values in arrays.items() if name != "groups"}
     suspect = [name for name, values in columns.items() if not surely_finite(values)]
     missing = [_rows_where(np.isnan, columns[name]) for name in suspect]
@@ -54,7 +58,7 @@ def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array
         kept = np.flatnonzero(~np.logical_or.reduce(missing))
         units = Units(units.take(kept).columns, dropped=units.rows - len(kept))
     for name in suspect:
-        infinite = np.flatnonzero(_rows_where(np.isinf, units[name]))
+        infinite = np.flatnonzero(_rows_where(np.isposinf if name == "offset" else np.isinf, units[name]))
         if len(infinite):
             where = f"`{name}`"
             if name == "X":

@@ -1,6 +1,8 @@
 """From a formula and a table to chunks of units."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +10,15 @@ from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..errors import InputError, no_rows
 from .formulas.design import Design
-from .formulas.expressions import missing_column
+from .formulas.emptiness import why_no_rows
+from .formulas.expressions import Expression, missing_column
 from .formulas.layout import lay_out
 from .formulas.parsing import Formula, parse
+from .formulas.sieve import Sieve, only_codes
 from .formulas.survey import survey
 from .grouping import regroup
 from .sources.opening import open_table
-from .sources.table import Table
+from .sources.table import Selection, Table
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Request:
 
     @property
     def has_trials(self) -> bool:
-        return self.trials is not None
+        return self.trials is not None or self.formula.total is not None
 
     @staticmethod
     def of(
@@ -43,7 +47,7 @@ class Request:
         precision: Any = None,
     ) -> "Request":
         table = data if isinstance(data, Table) else open_table(data)
-        for role, name in (("weights", weights), ("trials", trials)):
+        for role, name in (("weights", weights), ("trials", trials), ("precision", precision)):
             if name is not None and not isinstance(name, str):
                 raise InputError(f"`{role}` must be the name of a column, not {type(name).__name__}.")
         reserved = [name for name in (weights, trials, precision) if name is not None]
@@ -51,25 +55,61 @@ class Request:
             for name in reserved:
                 if name not in table.names:
                     raise missing_column(name, table.names)
-            return Request(table, parse(formula, table.names, context, reserved), weights, trials, precision)
+            parsed = parse(formula, table.names, context, [*reserved, *table.index_names], where)
         except InputError as error:
             remark = table.remark if str(error).startswith("There is no column") else ""
             raise InputError(f"{error}{remark}") from None
+        if trials is not None and parsed.total is not None:
+            raise InputError("A cbind(hits, misses) response gives the trials itself. Leave out `trials`.")
+        return Request(table, parsed, weights, trials, precision)
+
+    @property
+    def _sieve(self) -> Sieve:
+        """Picks the rows before anything is known of the columns."""
+        formula = self.formula
+        numbers = [
+            Expression(name, True, (name,)) for name in (self.weights, self.trials, self.precision) if name is not None
+        ]
+        ids = [] if formula.group is None else [formula.group]
+        return Sieve([*formula.expressions, *numbers], ids, formula.where, self.weights)
+
+    def _read(self, session: Session) -> tuple[Selection, Blocks]:
+        sieve, filters = self._sieve, [self.formula.where] if self.formula.where else []
+        columns = list(dict.fromkeys([*sieve.columns, *(name for each in filters for name in each.columns)]))
+        codes = only_codes([*sieve.expressions, *filters], self.formula.group)
+        selection = self.table.select(session, columns, codes=codes)
+        return selection, selection.read(columns)
 
     def prepare(self, session: Session, binary: bool) -> tuple[Design, Blocks]:
         formula = self.formula
-        used = [name for each in formula.expressions for name in each.columns]
-        others = [name for name in (formula.group, self.weights, self.trials, self.precision) if name is not None]
-        columns = list(dict.fromkeys(used + others))
-        selection = self.table.select(session, columns)
-        chunks = selection.read(columns)
+        selection, chunks = self._read(session)
         if not len(chunks):
             raise no_rows(0)
-        found = survey(session, chunks, formula.expressions, selection.numeric)
+        found = survey(session, chunks, self._sieve, selection.numeric)
         design = replace(lay_out(formula, found, binary, self.weights, self.trials), precision=self.precision)
         units = chunks.map(design.evaluate)
         if formula.group is not None:
-            units = regroup(session, units, selection.read([formula.group]))
+            ids = selection.read(
+                list(dict.fromkeys([formula.group, *(formula.where.columns if formula.where else ())]))
+            )
+            if formula.where is not None:
+                ids = ids.map(_passed, Sieve([], [formula.group], formula.where, schema=design.sieve().schema))
+            units = regroup(session, units, ids)
         if formula.group not in (None, *selection.numeric, *design.kinds):
             design = replace(design, kinds=design.kinds | {str(formula.group): "text"})
         return design, units.map(design.assemble)
+
+    @contextmanager
+    def explaining(self, session: Session) -> Iterator[None]:
+        """Around a fit: if it finds no rows, this names the column, filter or weights that left none."""
+        try:
+            yield
+        except InputError as error:
+            vague = re.match(r"There are no rows left to fit: (the data are empty|.* the model uses)\.$", str(error))
+            if not vague or not len(chunks := self._read(session)[1]):
+                raise
+            raise why_no_rows(session, chunks, self._sieve) from None
+
+
+def _passed(chunk: dict[str, Any], sieve: Sieve) -> dict[str, Any]:
+    return sieve.filtered(chunk)[0]

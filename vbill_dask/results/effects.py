@@ -96,7 +96,7 @@ def group_effects(posterior: Posterior, data: Any, arrays: dict[str, Any]) -> An
     response = "y" if origin.design is None else origin.design.response.expression.text
     model = regression(origin.distribution(), origin.terms, response, origin.effects, origin.group, options, 0)
     assert isinstance(model, Panel)
-    inputs = Inputs(origin, ("y", "offset", "weights", "trials", "groups"))
+    inputs = Inputs(origin, ("y", "offset", "weights", "trials", "precision", "groups"))
     finder, frames = _Finder(inputs, model, _draws(posterior)), inputs.open(data, arrays)
     ids = np.int64 if inputs.ids in frames.numeric else "string"
     rows = frames.map(lambda chunk, index: finder.spread(chunk, index, ids), finder.empty(ids))

@@ -11,6 +11,7 @@ from scipy import special
 from ..errors import InputError, listing
 from ..models.families import Family
 from ..models.panels.covariance import effect_root
+from ..models.support import without_rounding_error
 from ..units import Array, Units
 from .effects import KnownEffects
 from .inputs import Inputs
@@ -20,6 +21,7 @@ _KINDS = ("response", "linear", "outcome")
 _COLUMNS = ["mean", "lower", "upper"]
 _OUTCOME_POINTS = 1024
 _BLOCK_CELLS = 250_000
+_PRECISION_POWERS = {"gaussian": -0.5, "gamma": 1.0}  # how a row's precision scales sigma, and the shape
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ class _Predictor:
         with np.errstate(all="ignore"):
             for span, block in units.blocks(max(_BLOCK_CELLS // cells, 64)):
                 result[kept[span]] = np.transpose(self._predict(block))
+        if "offset" in units.columns and self.kind != "linear" and self.posterior.origin.link != "identity":
+            result[kept[np.isneginf(units["offset"])]] = 0  # no exposure, and so no events
         return pd.DataFrame(result, index, _COLUMNS)
 
     def _linear(self, units: Units) -> _Linear:
@@ -122,14 +126,20 @@ class _Predictor:
         eta, z, link, trials = self._linear(units), half_width(self.level), self._family.link, units.get("trials")
         if self.kind == "linear":
             return [eta.mean, eta.mean - z * eta.sd, eta.mean + z * eta.sd]
-        if trials is not None and not ((trials >= 0) & (trials % 1 == 0)).all():
-            raise InputError("`trials` must be whole numbers, 0 or more.")
+        if trials is not None:
+            trials = without_rounding_error(trials)
+            if not ((trials >= 0) & (trials % 1 == 0)).all():
+                raise InputError("`trials` must be whole numbers, 0 or more.")
         count = 1.0 if trials is None else trials
         if self.kind == "response":
             return [count * each for each in (_expected(link, eta), *_response_interval(link, eta, z))]
         noise, j = self._noise, len(self.posterior.origin.terms)
         mean, sd, spread = eta.at(noise[4])
         extra = self.posterior.mean[j] + self.posterior.sd[j] * noise[3] if self._family.extra else noise[3]
+        if (precision := units.get("precision")) is not None:
+            if not (precision > 0).all():
+                raise InputError("`precision` must be above 0.")
+            extra = extra + _PRECISION_POWERS[str(self.posterior.origin.family)] * np.log(precision)
         means = link.mean(mean + np.hypot(sd, spread) * noise[1])
         outcomes = self._family.outcomes(special.ndtr(noise[[0, 2]]), means, trials, extra)
         method: Any = "inverted_cdf" if self._family.discrete else "hazen"
@@ -144,6 +154,7 @@ def predict(posterior: Posterior, data: Any, arrays: dict[str, Any], kind: str, 
     if kind not in _KINDS:
         raise InputError(f"`kind` is {kind!r}. Choose from {listing(_KINDS)}.")
     known = None if effects is None else KnownEffects.read(effects, origin)
-    inputs = Inputs(origin, ("offset", *["trials"] * (kind != "linear"), *["groups"] * (known is not None)))
+    wanted = {"offset": True, "trials": kind != "linear", "precision": kind == "outcome", "groups": known is not None}
+    inputs = Inputs(origin, tuple(role for role in wanted if wanted[role]))
     meta = pd.DataFrame(np.zeros((0, 3)), columns=_COLUMNS)
     return inputs.open(data, arrays).map(_Predictor(posterior, inputs, kind, level, known), meta)

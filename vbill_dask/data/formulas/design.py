@@ -1,20 +1,23 @@
 """A formula made concrete: its columns' names, and how to build them from any chunk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ...errors import InputError, listing
 from ...units import Array, Matrix, Units
-from ..columns import Column, Rows, as_kind, complete
+from ..columns import Rows, as_labels
 from ..grouping import group_keys
 from .expressions import Coded, Expression
+from .matching import plain_levels, positions
+from .sieve import Schema, Sieve, only_codes
+
+__all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
 
 _ALWAYS_DENSE = 24
 
@@ -32,26 +35,12 @@ class Variable:
                 shown = listing(values.labels.series().unique(), 5)
                 raise InputError(f"`{text}` must be numeric, but it has the values {shown}.")
             return values
-        if isinstance(values, Coded):
-            labels = values.labels
-            codes = positions(self.levels, labels.levels)[labels.codes]
-            unseen = labels[codes < 0].series().unique() if codes.min() < 0 else []
-        else:
-            codes = positions(self.levels, pd.Index(values))
-            unseen = np.unique(values[codes < 0])
+        labels = values.labels if isinstance(values, Coded) else as_labels(values)
+        codes = positions(self.levels, labels.levels)[labels.codes]
+        unseen = labels[codes < 0].series().unique() if codes.min() < 0 else []
         if len(unseen):
             raise InputError(f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}.")
         return codes
-
-
-def plain_levels(levels: pd.Index) -> list[Any]:
-    """As JSON can hold them: dates and intervals become their text."""
-    return [each if isinstance(each, str | int | float) else str(each) for each in levels.tolist()]
-
-
-def positions(levels: list[Any], found: pd.Index) -> Array:
-    known = {level: position for position, level in enumerate(levels)}
-    return np.array([known.get(each, -1) for each in plain_levels(found)], np.int32)
 
 
 @dataclass(frozen=True)
@@ -101,56 +90,80 @@ class Design:
     kinds: dict[str, str]  # what each column held, by `kind_of`; numbers, where it is not named
     precision: str | None = None
     where: Expression | None = None
+    total: Variable | None = None  # the trials that a cbind() response implies
+    orders: dict[str, list[Any]] | None = None  # as in `Schema`; None in a file that did not record them
+    numerals: list[str] = field(default_factory=list)  # as in `Schema`
 
     @property
     def has_trials(self) -> bool:
-        return self.trials is not None
+        return self.trials is not None or self.total is not None
 
     @property
     def text(self) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind == "text"]
 
+    @cached_property
+    def _roles(self) -> dict[str, Variable]:
+        """The numbers that the model takes beside the response and the terms."""
+        names = {"weights": self.weights, "trials": self.trials, "precision": self.precision}
+        roles = {role: Variable(Expression(name, True, (name,))) for role, name in names.items() if name is not None}
+        return roles if self.total is None else roles | {"trials": self.total}
+
+    def _used(self, response: bool) -> list[Variable]:
+        return [*self.variables, *self.offsets, *[self.response] * response, *self._roles.values()]
+
     def columns(self, response: bool = True) -> list[str]:
         """Those that it reads."""
-        variables = [*self.variables, *self.offsets, *[self.response] * response]
-        names = [name for each in variables for name in each.expression.columns]
-        return list(
-            dict.fromkeys(
-                name for name in (*names, self.group, self.weights, self.trials, self.precision) if name is not None
-            )
-        )
+        return list(dict.fromkeys([*self.sieve(response).columns, *(self.where.columns if self.where else ())]))
+
+    def codes(self, response: bool = True) -> list[str]:
+        """The columns that serve only as factors or ids."""
+        expressions = [each.expression for each in self._used(response)]
+        return only_codes([*expressions, *([self.where] if self.where else [])], self.group)
+
+    def sieve(self, response: bool = True) -> Sieve:
+        """What picks the rows that `numbers` takes."""
+        return self._sieves[response]
+
+    @cached_property
+    def _sieves(self) -> dict[bool, Sieve]:
+        def sieve(variables: list[Variable]) -> Sieve:
+            expressions, ids = [each.expression for each in variables], [] if self.group is None else [self.group]
+            computed = [each.expression for each in variables if each.levels is None or not each.expression.lookup]
+            values = {name for each in computed for name in each.value_columns}
+            timed = {
+                name for each in expressions for name in each.columns if self.kinds.get(name) in ("dates", "durations")
+            }
+            unchecked = frozenset(ids).union(*(each.columns for each in expressions)) - values - timed
+            schema = Schema(self.kinds, self.orders, self.numerals)
+            return Sieve(expressions, ids, self.where, self.weights, schema, unchecked)
+
+        return {response: sieve(self._used(response)) for response in (False, True)}
 
     @property
     def widths(self) -> dict[str, int]:
         """The number of columns of each array that `numbers` gives, apart from the groups' keys."""
-        widths = {"y": 1} | {name: 1 for name in ("weights", "trials") if getattr(self, name) is not None}
+        widths = dict.fromkeys(["y", *self._roles], 1)
         for part in (part for product in self.fixed + self.effects for part in product.parts):
             own = part.width if part.coding is None else part.coding.shape[0]
             widths[f"variable{part.variable}"] = 1 if self._is_factor(part) else own
         return widths | ({"offset": 1} if self.offsets else {})
 
     def evaluate(self, chunk: dict[str, Any]) -> Units:
-        return self.numbers(complete(chunk))
+        return self.numbers(self.sieve().rows(chunk))
 
     def numbers(self, rows: Rows, response: bool = True) -> Units:
         """Each variable as numbers. That is compact, so rows are regrouped in this form."""
         if not len(rows):
             return Units({"y": np.zeros(0)}, dropped=rows.dropped)
-        used = replace(self, group=None).columns(response)
-        rows = replace(rows, columns=rows.columns | {name: self._checked(name, rows) for name in used})
         columns: dict[str, Any] = {"y": self.response.values(rows, self.state) if response else np.zeros(len(rows))}
         columns |= {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
         if self.offsets:
             columns["offset"] = np.sum([each.values(rows, self.state) for each in self.offsets], 0, np.float64)
-        for role, name in (("weights", self.weights), ("trials", self.trials), ("precision", self.precision)):
-            if name is not None:
-                columns[role] = Variable(Expression(name, True, (name,))).values(rows, {})
+        columns |= {role: each.values(rows, self.state) for role, each in self._roles.items()}
         if self.group is not None:
             columns["group"] = group_keys(rows.columns[self.group])
         return Units(columns, dropped=rows.dropped)
-
-    def _checked(self, name: str, rows: Rows) -> Column:
-        return as_kind(name, rows.columns[name], self.kinds.get(name, "numbers"))
 
     def assemble(self, units: Units) -> Units:
         """Replace the variables by the matrices X and Z."""

@@ -4,8 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,13 @@ from formulaic.transforms import TRANSFORMS
 from ...errors import InputError, listing, suggestion
 from ...units import Array
 from ..columns import Column, Labels, Rows, as_labels, normalize
-from .operators import OPERATORS, guarded, lacks_parentheses
+from .gaps import Tracer, gaps_in
+from .methods import METHODS
+from .operators import OPERATORS, lacks_parentheses
+from .resolving import Resolver, missing_column, python_tree, resolve
 from .restriction import forbidden
 from .transforms import STATEFUL
 
-_TOKEN = re.compile(r"""`([^`]*)`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _CONTRASTS = ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
 _UFUNCS = ("log", "log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "abs", "sin", "cos")
 # What these return for a row depends on the other rows of its chunk.
@@ -28,6 +29,7 @@ _ACROSS_ROWS = re.compile(
     r"|rank|shift|lag|diff|pct_change|rolling|expanding|ewm|qcut|groupby|transform|value_counts|n?unique|factorize"
     r"|codes|duplicated|[fb]fill|interpolate|roll|sort(_values|ed)?|i?loc|index|size|shape|len|ptp|random|cc|cr|cs"
 )
+_READS_TEXT = re.compile(r"""[=!]=\s*['"]|isin\(.['"]|\.str\b|\bto_(datetime|timedelta|numeric)\(""")
 
 
 @dataclass(frozen=True)
@@ -67,89 +69,11 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 
-def missing_column(name: str, columns: Sequence[str]) -> InputError:
-    spaced = [each for each in columns if not each.isidentifier() and name in re.split(r"\W+", each)]
-    hint = f"For {spaced[0]!r}, write `{spaced[0]}` in backticks." if spaced else suggestion(name, columns)
-    return InputError(f"There is no column {name!r}. {hint}")
-
-
-def _identifier(column: str) -> str:
-    return f"_column_{column.encode().hex()}"
-
-
-def python_tree(text: str) -> tuple[ast.Expression, dict[str, str]]:
-    """The parsed expression, and the columns that its backticks stood for."""
-    quoted = {_identifier(match[1]): match[1] for match in _TOKEN.finditer(text) if match[1] is not None}
-    try:
-        source = _TOKEN.sub(lambda match: match[0] if match[1] is None else _identifier(match[1]), text)
-        return ast.parse(source.strip(), mode="eval"), quoted
-    except SyntaxError as error:
-        raise InputError(f"`{text}` is not valid Python: {error.msg}.") from None
-
-
-class _Resolver(ast.NodeTransformer):
-    """Gives columns safe names, and routes stateful transforms and some operators through our own functions."""
-
-    def __init__(self, quoted: dict[str, str], available: Sequence[str]) -> None:
-        self.quoted, self.available = quoted, available
-        self.columns: dict[str, str] = {}  # by identifier
-        self.others: set[str] = set()
-        self.calls: dict[str, ast.Call] = {}  # stateful ones, inner before outer
-        self.coded: set[str] = set()  # columns given straight to C()
-
-    def _column(self, name: str) -> ast.Name:
-        if name not in self.available:
-            raise missing_column(name, self.available)
-        self.columns[_identifier(name)] = name
-        return ast.Name(_identifier(name), ast.Load())
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.quoted or node.id in self.available:
-            return self._column(self.quoted.get(node.id, node.id))
-        self.others.add(node.id)
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        dotted = ast.unparse(node)  # R's column names have dots
-        return self._column(dotted) if dotted in self.available else self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp | ast.UnaryOp) -> ast.AST:
-        self.generic_visit(node)
-        return guarded(node)
-
-    visit_UnaryOp = visit_BinOp
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = node.func
-        if not isinstance(function, ast.Name):
-            return self.generic_visit(node)
-        if function.id == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._column(str(node.args[0].value))
-        node.args = [self.visit(each) for each in node.args]
-        node.keywords = [self.visit(each) for each in node.keywords]
-        if function.id in STATEFUL:
-            key = ast.unparse(node)
-            node.args = [ast.Constant(key), ast.Constant(function.id), *node.args]
-            node.func = ast.Name("_stateful", ast.Load())
-            self.calls[key] = node
-            return node
-        self.others.add(function.id)
-        first = node.args[0] if node.args else None
-        if function.id == "C" and isinstance(first, ast.Name) and first.id in self.columns:
-            self.coded.add(self.columns[first.id])
-            node.args[0] = ast.Subscript(ast.Name("_raw", ast.Load()), ast.Constant(self.columns[first.id]), ast.Load())
-        return node
-
-
-@lru_cache(maxsize=4096)
-def _resolve(text: str, available: tuple[str, ...]) -> tuple[ast.Expression, _Resolver]:
-    tree, quoted = python_tree(text)
-    resolver = _Resolver(quoted, available)
-    return ast.fix_missing_locations(resolver.visit(tree)), resolver
-
-
-def _series(column: Column) -> pd.Series:
+def as_series(column: Column) -> pd.Series:
+    """The column as a term sees it."""
     if isinstance(column, Labels):
+        if not column.ordered and (column.codes < 0).any():
+            return pd.Series(column.levels.array.take(column.codes, allow_fill=True))
         return column.series()
     narrow = column.dtype.kind in "iu" and column.dtype != np.uint64
     return pd.Series(column.astype(np.int64, copy=False) if narrow else column, copy=False)
@@ -169,7 +93,7 @@ class Expression:
             if text not in available:
                 raise missing_column(text, available)
             return Expression(text, True, (text,))
-        tree, found = _resolve(text, tuple(available))
+        tree, found = resolve(text, tuple(available))
         if lacks_parentheses(python_tree(text)[0]):
             raise InputError(f"In `{text}`, & and | bind before comparisons. Use parentheses, as in (x > 1) & (z > 2).")
         nodes = list(ast.walk(tree))
@@ -190,7 +114,21 @@ class Expression:
         if not found.columns:
             raise InputError(f"`{text}` uses no column of the data. {suggestion(text, available)}")
         used = {name: context[name] for name in sorted(foreign) if name in context}
-        return Expression(text, False, tuple(found.columns.values()), used)
+        expression = Expression(text, False, tuple(found.columns.values()), used)
+        expression._require_narrow()
+        return expression
+
+    def _require_narrow(self) -> None:
+        """Binds each transform to no rows, so that one with too many columns is refused before any are read."""
+        found = self._resolved[1]
+        for call in found.calls.values():
+            settings = [*call.args[3:], *call.keywords]
+            if len(call.args) > 2 and not any(
+                getattr(n, "id", "") in found.columns for s in settings for n in ast.walk(s)
+            ):
+                empty = ast.List([], ast.Load())
+                bind = ast.Call(ast.Name("_bind", ast.Load()), [call.args[1], empty, *call.args[3:]], call.keywords)
+                self._run(ast.fix_missing_locations(ast.Expression(bind)), Rows({}), {})
 
     @staticmethod
     def restored(
@@ -199,7 +137,7 @@ class Expression:
         """From a saved file. One that may not be run fails only when it is needed, so that the fit still opens."""
         if lookup:
             return Expression(text, True, tuple(columns))
-        tree, found = _resolve(text, tuple(columns))
+        tree, found = resolve(text, tuple(columns))
         used = {name: context[name] for name in sorted(found.others) if name in context}
         what = None if trust else forbidden(tree, found.others, [*FUNCTIONS, *used])
         refusal = what and (
@@ -214,17 +152,47 @@ class Expression:
         return [] if self.lookup else list(self._resolved[1].calls)
 
     @property
-    def _resolved(self) -> tuple[ast.Expression, _Resolver]:
-        return _resolve(self.text, self.columns)
+    def _resolved(self) -> tuple[ast.Expression, Resolver]:
+        return resolve(self.text, self.columns)
 
     @property
     def coded_columns(self) -> set[str]:
-        return set() if self.lookup else self._resolved[1].coded
+        return set() if self.lookup else set(self._resolved[1].coded)
+
+    @property
+    def value_columns(self) -> set[str]:
+        """Those that it uses in some other way than by giving them straight to C()."""
+        return set(self.columns) if self.lookup else set(self._resolved[1].uses - self._resolved[1].coded)
+
+    @property
+    def tolerated(self) -> set[str]:
+        """The columns whose gaps it may handle itself."""
+        return set() if self.lookup else self._resolved[1].tolerated
+
+    @property
+    def is_offset(self) -> bool:
+        return not self.lookup and self.text.startswith("offset(")
+
+    def unknown(self, rows: Rows) -> Array:
+        """The rows in which its value would rest on a gap that it does not handle."""
+        tree, found = self._resolved
+        gaps = {key: gaps_in(rows.columns[name]) for key, name in found.columns.items()}
+        coded = np.zeros(len(rows), bool)
+        for name in found.coded:
+            coded |= gaps_in(rows.columns[name])
+        if not any(each.any() for each in gaps.values()):
+            return coded
+        return coded | Tracer(gaps, lambda node: self._run(ast.Expression(node), rows, None), len(rows)).unknown(tree)
 
     @property
     def reads_text(self) -> bool:
         """Whether it compares with text, or uses text's methods."""
-        return not self.lookup and re.search(r"""[=!]=\s*['"]|isin\(.['"]|\.str\b""", self.text) is not None
+        words = [
+            value
+            for each in self.context.values()
+            for value in (each if isinstance(each, list | tuple | set) else [each])
+        ]
+        return not self.lookup and (bool(_READS_TEXT.search(self.text)) or any(isinstance(each, str) for each in words))
 
     @property
     def arithmetic(self) -> bool:
@@ -268,7 +236,7 @@ class Expression:
         result = self.evaluate(rows, state)
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, Coded):
-            return result
+            return replace(result, labels=self._in_declared_order(result.labels, rows))
         if isinstance(result, dict | pd.DataFrame):
             result = np.column_stack([np.asarray(result[key], np.float64) for key in result])
         if not hasattr(result, "dtype") and not isinstance(result, Labels):
@@ -277,54 +245,75 @@ class Expression:
             raise across_rows(self.text)
         column, missing = (result, None) if self.lookup else normalize(self.text, result)
         if missing is not None and isinstance(column, np.ndarray) and column.dtype.kind == "f":
-            missing = (missing | np.isinf(column)).reshape(len(rows), -1).any(axis=1)
+            infinite = np.isposinf(column) if self.is_offset else np.isinf(column)  # no exposure has the log -inf
+            missing = (missing | infinite).reshape(len(rows), -1).any(axis=1)
         if missing is not None and missing.any():
             where = rows.take(np.flatnonzero(missing)[:1]).columns
-            shown = ", ".join(f"{name} is {listing(_series(where[name]))}" for name in self.columns)
+            shown = ", ".join(f"{name} is {listing(as_series(where[name]))}" for name in self.columns)
             raise InputError(f"`{self.text}` has no finite value where {shown}. Change the term, or drop such rows.")
         if isinstance(column, Labels):
-            return Coded(column)
+            return Coded(self._in_declared_order(column, rows))
         if column.dtype.kind in "mM":  # seconds, since 1970 for a date
             return (column - column.dtype.type(0, "s")) / np.timedelta64(1, "s")
         return column
 
-    def _run(self, tree: ast.Expression, rows: Rows, state: Mapping[str, Any]) -> Any:
+    def _in_declared_order(self, labels: Labels, rows: Rows) -> Labels:
+        """Filling the gaps of declared categories keeps their order, and so the baseline. A new level comes last."""
+        source = rows.columns[self.columns[0]]
+        if labels.declared or not self.tolerated or not isinstance(source, Labels) or not source.declared:
+            return labels
+        new = labels.levels[~labels.levels.isin(source.levels)]
+        if len(new) > 1:
+            return labels
+        levels = source.levels.append(new)
+        return Labels(levels.get_indexer(labels.levels)[labels.codes], levels, True)
+
+    def _run(self, tree: ast.Expression, rows: Rows, state: Mapping[str, Any] | None) -> Any:
+        """With no `state`, a transform gives its argument, which has the same gaps as its result."""
         if self.refusal:
             raise InputError(self.refusal)
 
         def bind(function: str, *arguments: Any, **keywords: Any) -> Any:
             return STATEFUL[function](*arguments, **keywords)
 
+        def transform(key: str, *arguments: Any, **keywords: Any) -> Any:
+            bound = bind(*arguments, **keywords)
+            return pd.Series(bound.x) if state is None else bound.apply(state[key])
+
         names = {
             **self.context,
             **FUNCTIONS,
             **{
-                node.id: _series(rows.columns[self._resolved[1].columns[node.id]])
+                node.id: as_series(rows.columns[self._resolved[1].columns[node.id]])
                 for node in ast.walk(tree)
                 if isinstance(node, ast.Name) and node.id in self._resolved[1].columns
             },
             "_raw": rows.columns,
             **OPERATORS,
+            **METHODS,
             "_bind": bind,
-            "_stateful": lambda key, *arguments, **keywords: bind(*arguments, **keywords).apply(state[key]),
+            "_stateful": transform,
         }
         try:
-            return eval(compile(tree, "<formula>", "eval"), names)
+            with np.errstate(all="ignore"):  # values that are not finite are judged afterwards
+                return eval(compile(tree, "<formula>", "eval"), names)
         except InputError:
             raise
         except Exception as error:
-            text = [name for name in self.columns if isinstance(rows.columns[name], Labels)]
+            text = [name for name in self.columns if isinstance(rows.columns.get(name), Labels)]
             hint = (
-                f" Column {text[0]!r} holds text: {listing(_series(rows.columns[text[0]]).unique(), 5)}."
+                f" Column {text[0]!r} holds text: {listing(as_series(rows.columns[text[0]]).unique(), 5)}."
                 if text
                 else ""
             )
+            if any(
+                isinstance(node, ast.BoolOp | ast.Not) or len(getattr(node, "ops", ())) > 1 for node in ast.walk(tree)
+            ):
+                hint = " Join conditions with &, | and ~, as in (x > 1) & (x < 2)."
             raise InputError(f"`{self.text}` cannot be computed: {str(error).rstrip('.')}.{hint}") from None
 
 
 def across_rows(text: str) -> InputError:
-    if "to_datetime" in text and "format" not in text:
-        return InputError(f"`{text}` guesses the dates' format anew in each chunk. Give it format=...")
     return InputError(
         f"`{text}` depends on other rows, so it would differ from chunk to chunk. Use center(), scale(), "
         "standardize(), poly() or bs(), which see all the rows, or compute the column beforehand."

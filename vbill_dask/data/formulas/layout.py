@@ -12,8 +12,9 @@ from scipy import sparse
 
 from ...errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
 from ...units import Matrix
-from .design import Design, Part, Product, Variable, plain_levels
+from .design import Design, Part, Product, Variable
 from .expressions import Coded, Expression
+from .matching import plain_levels
 from .parsing import Formula
 from .survey import Survey
 
@@ -91,6 +92,11 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> Non
         used = [prototypes[factor.expr] for factor in term.factors if factor.expr in prototypes]
         return prod(max(each.size - (each.variable.levels is not None), 1) for each in used)
 
+    for term in formula.terms + formula.effects:  # with its margins, an interaction has a column for each cell
+        factors = [f for f in term.factors if f.expr in prototypes and prototypes[f.expr].variable.levels is not None]
+        if 2 ** len(factors) > MOST_PARAMETERS:
+            raise too_many_parameters(f"`{term}` crosses {len(factors)} factors. Cross fewer.")
+
     terms = formula.terms + formula.effects
     if sum(map(least_width, terms)) >= MOST_PARAMETERS:
         widest = max(terms, key=least_width)
@@ -132,10 +138,14 @@ def lay_out(formula: Formula, survey: Survey | None, binary: bool, weights: str 
         terms=terms,
         effect_terms=effect_terms,
         offsets=[Variable(each) for each in formula.offsets],
-        response=_response(formula, survey, binary),
+        response=_response(formula, survey, binary and formula.total is None),
         state={} if survey is None else survey.state,
         group=formula.group,
         weights=weights,
         trials=trials,
-        kinds={} if survey is None else survey.kinds,
+        kinds={} if survey is None else dict(survey.schema.kinds or {}),
+        where=formula.where,
+        total=None if formula.total is None else Variable(formula.total),
+        orders={} if survey is None else dict(survey.schema.orders or {}),
+        numerals=[] if survey is None else list(survey.schema.numerals),
     )

@@ -1,6 +1,9 @@
 """The levels of a factor over all chunks, and the check that its text is not really numbers."""
 
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +41,22 @@ class Levels:
             raise InputError(f"A factor mixes numbers and text: {listing(self.seen)}. Give it one type.") from None
 
 
+def common_order(name: str, orders: set[tuple[Any, ...]]) -> list[Any]:
+    """The order of a column's categories that agrees with that of every chunk."""
+    sorter: TopologicalSorter[Any] = TopologicalSorter()
+    for order in sorted(orders, key=repr):
+        for level in order:
+            sorter.add(level)
+        for lower, higher in pairwise(order):
+            sorter.add(higher, lower)
+    try:
+        return list(sorter.static_order())
+    except CycleError:
+        raise InputError(
+            f"The chunks of column {name!r} order its categories differently. Give it one order."
+        ) from None
+
+
 _NUMBER = r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*"
 _FORMATTED = "[-+−( $€£¥]*[0-9０-９][0-9０-９.,．' \u00a0\u202f]*[-)%$€£ ]*"  # as spreadsheets show numbers
 
@@ -54,7 +73,7 @@ class Strays:
 
     @staticmethod
     def of(labels: Labels) -> "Strays":
-        counts = labels.counts()
+        counts = labels[labels.codes >= 0].counts()
         levels, counts = labels.levels[counts > 0].astype(str), counts[counts > 0]
         plain, formatted = (np.asarray(levels.str.fullmatch(each), bool) for each in (_NUMBER, _FORMATTED))
         numbers, words, dressed = (counts[each].sum() for each in (plain, ~plain, formatted & ~plain))
@@ -70,18 +89,24 @@ class Strays:
         )
 
     def check(self, name: str) -> None:
+        if complaint := self.complaint(name):
+            raise InputError(complaint)
+
+    def complaint(self, name: str) -> str | None:
+        """Why the column seems to hold numbers and not categories, if it does."""
         cure = f"If its values are categories, write C({name if name.isidentifier() else f'`{name}`'})."
         marks = all(not any(map(str.isdigit, word)) for word in self.examples)
         mostly = self.numbers >= 9 * self.words or (self.distinct > 20 and (marks or self.numbers >= self.words))
         truths = all(word.lower() in TRUE + FALSE for word in self.examples)
         if self.words and self.numbers and (mostly or truths or (marks and self.numbers >= self.words)):
-            raise InputError(
+            return (
                 f"Column {name!r} holds numbers, but also {listing(self.examples)} in {self.words:,} rows. Correct "
                 f"those, or make them missing (for a text file, with vbill_dask.CSV(path, missing=[...])). {cure}"
             )
         if self.words <= 2 * self.formatted and (self.distinct > 20 or (self.formatted and self.numbers)):
             shown = f", such as {listing(self.examples, 3)}" if self.examples else ""
-            raise InputError(
+            return (
                 f"Column {name!r} holds numbers stored as text{shown}. Convert it to numbers (for a text file with "
                 f"thousands marks, name its decimal mark with vbill_dask.CSV(path, decimal=...)). {cure}"
             )
+        return None

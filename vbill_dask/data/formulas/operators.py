@@ -25,6 +25,15 @@ def _xor(left: Any, right: Any) -> Any:
     return left ^ right
 
 
+def _logical(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Truths with gaps are held as floats, as in `flag.isna() | flag`."""
+
+    def truth(value: Any) -> Any:
+        return value == 1 if _kind(value) == "f" and np.all((value == 0) | (value == 1) | np.isnan(value)) else value
+
+    return lambda left, right: operation(truth(left), truth(right))
+
+
 def _invert(value: Any) -> Any:
     if _kind(value) != "b":
         raise ValueError("~ needs true and false values. For zeros and ones, use == 0")
@@ -37,6 +46,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "_Pow": _widened(operator.pow, "biuf", np.float64),
     "_Add": _widened(operator.add, "b", np.int64),
     "_Sub": _widened(operator.sub, "b", np.int64),
+    "_BitAnd": _logical(operator.and_),
+    "_BitOr": _logical(operator.or_),
     "_BitXor": _xor,
     "_Invert": _invert,
 }

@@ -3,16 +3,19 @@
 import ast
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
-from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 
 from ...errors import InputError, listing
-from .expressions import Expression, missing_column, python_tree
+from .algebra import expand, require_few
+from .expressions import Expression
+from .names import QUOTED, aliased, unaliased
+from .resolving import missing_column, python_tree
 
-_QUOTED = re.compile(r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _GROUP = "__group__"
 _FROM_R = {"as.factor(": "C(x)", "relevel(": "C(x, contr.treatment('level'))", "TRUE": "True", "FALSE": "False"}
 
@@ -26,19 +29,21 @@ class Formula:
     group: str | None
     offsets: list[Expression]
     factors: dict[str, Expression]  # of the terms and the effects
+    total: Expression | None = None  # the trials, if the response is cbind(hits, misses)
+    where: Expression | None = None
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.offsets, *self.factors.values()]
+        return [self.response, *self.offsets, *self.factors.values(), *([self.total] if self.total else [])]
 
 
 def _bars(text: str) -> Iterator[tuple[int, int, int]]:
     """Where each `(left | right)` opens, splits and closes. A bar in a call or in braces is Python's."""
-    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     opened: list[tuple[int, bool, list[int]]] = []
     for position, character in enumerate(masked):
         if character in "([{":
-            called = character != "(" or re.search(r"[\w)\]]\s*$", masked[:position]) is not None
+            called = character != "(" or re.match(r"[\w)\]]", masked[:position].rstrip()[-1:]) is not None
             opened.append((position, called or any(python for _, python, _ in opened), []))
         elif character in ")]}" and opened:
             start, python, bars = opened.pop()
@@ -52,9 +57,10 @@ def _bars(text: str) -> Iterator[tuple[int, int, int]]:
 
 def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
     """Formula algebra would drop these terms without a word."""
-    bare = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    bare = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     for word, spelling in _FROM_R.items():
-        if re.search(rf"(?<![\w.]){re.escape(word)}", bare) and word not in columns:
+        ending = "" if word.endswith("(") else r"(?![\w.])"
+        if re.search(rf"(?<![\w.]){re.escape(word)}{ending}", bare) and word not in columns:
             raise InputError(f"`{word.rstrip('(')}` is R's. Use {spelling}.")
     bare = re.sub(r"\boffset\s*\(", "offset_(", bare)
     for _ in range(20):  # calls and braces, from the inside out
@@ -82,12 +88,45 @@ def _group_column(text: str, columns: Sequence[str]) -> str:
     return name.strip("`")
 
 
-def _parse(text: str, available: Sequence[str]) -> Any:
-    try:
-        return formulaic.Formula(text, _context={"__formulaic_variables_available__": list(available)})
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
-        raise InputError(f"The formula cannot be read: {reason}") from None
+def _restored(terms: Any, columns: set[str]) -> list[Any]:
+    """The terms, with the columns' own names in place of their aliases."""
+
+    def factor(old: Any) -> Any:
+        text = unaliased(old.expr, columns, old.eval_method.value == "lookup")
+        return old if text == old.expr else Factor(text, eval_method=old.eval_method)
+
+    return [Term([factor(each) for each in term.factors]) for term in terms]
+
+
+def _counts(text: str, columns: Sequence[str], context: Mapping[str, Any]) -> tuple[Expression, Expression] | None:
+    """The hits and the trials, if the response is cbind(hits, misses)."""
+    tree, quoted = python_tree(aliased(text, columns))
+    call = tree.body
+    if not isinstance(call, ast.Call) or getattr(call.func, "id", None) != "cbind":
+        return None
+    if len(call.args) != 2 or call.keywords:
+        raise InputError(f"`{text}` must have two columns, as in cbind(hits, misses).")
+
+    def expression(node: ast.expr) -> Expression:
+        source = re.sub(
+            r"\w+", lambda word: f"`{quoted[word[0]]}`" if word[0] in quoted else word[0], ast.unparse(node)
+        )
+        return Expression.of(unaliased(source, columns), False, columns, context)
+
+    hits, misses = call.args
+    if isinstance(misses, ast.BinOp) and isinstance(misses.op, ast.Sub) and ast.dump(misses.right) == ast.dump(hits):
+        with suppress(InputError):  # cbind(s, n - s) has n trials, so a prediction needs no s; but n may be a constant
+            return expression(hits), expression(misses.left)
+    return expression(hits), expression(ast.BinOp(hits, ast.Add(), misses))
+
+
+def _row_filter(text: Any, columns: Sequence[str], context: Mapping[str, Any]) -> Expression:
+    if not isinstance(text, str):
+        raise InputError(f"`where` must be text such as 'year >= 2000', not {type(text).__name__}.")
+    where = Expression.of(unaliased(aliased(text.strip(), columns), columns), False, columns, context)
+    if where.stateful_calls:
+        raise InputError(f"`where` must judge each row alone, but `{text}` depends on other rows. Use plain numbers.")
+    return where
 
 
 def _is_offset(factor: Any) -> bool:
@@ -102,11 +141,22 @@ def _is_offset(factor: Any) -> bool:
     return bool(calls)
 
 
-def parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str] = ()) -> Formula:
+def parse(
+    text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str] = (), where: Any = None
+) -> Formula:
     """`context` has the caller's variables, and `.` stands for every column that is not `reserved`."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
+    try:
+        formula = _parse(text, tuple(columns), context, reserved)
+        return formula if where is None else replace(formula, where=_row_filter(where, columns, context))
+    except RecursionError:
+        raise InputError("A term is too long or too deeply nested. Compute it beforehand, as a column.") from None
+
+
+def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]) -> Formula:
     _refuse_mistakes(text, columns)
+    names = set(columns)
     bars, plain, group, effects = list(_bars(text)), text, None, []
     groups = {_group_column(text[bar + 1 : end], columns) for _, bar, end in bars}
     if len(groups) > 1:
@@ -119,14 +169,19 @@ def parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserve
     if bars:
         (start, bar, end), group = bars[0], groups.pop()
         plain = f"{text[:start]} {_GROUP} {text[end + 1 :]}"
-        effects = list(_parse(f"y ~ {text[start + 1 : bar]}", []).rhs)
+        effects = _restored(expand(aliased(f"y ~ {text[start + 1 : bar]}", names), []).rhs, names)
         if not effects:
             raise InputError(f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`.")
-    parsed = _parse(plain, [name for name in columns if name not in (group, *reserved)])
+    plain = aliased(plain, names)
+    written = unaliased(plain.split("~")[0], names)  # formulaic does not see the response's columns behind aliases
+    taken = {*re.findall(r"[\w.]+", QUOTED.sub(" ", written)), *re.findall("`([^`]*)`", written)}
+    called = set(re.findall(r"[\w.]+(?=\()", written))
+    excluded = {group, *reserved, *(taken - called)}
+    parsed = expand(plain, [name for name in columns if name not in excluded])
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise InputError(f"The formula {text!r} needs a response and one `~`, as in 'y ~ x'.")
-    left = [factor for term in parsed.lhs for factor in term.factors]
+    left = [factor for term in _restored(parsed.lhs, names) for factor in term.factors]
     if len(left) != 1 or left[0].eval_method.value == "literal" or left[0].expr == _GROUP:
         raise InputError("The formula needs exactly one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'.")
 
@@ -134,7 +189,8 @@ def parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserve
         return Expression.of(factor.expr, factor.eval_method.value == "lookup", columns, context)
 
     terms, offsets, grouped = [], [], False
-    for term in parsed.rhs:
+    require_few(len(parsed.rhs))
+    for term in _restored(parsed.rhs, names):
         special = [factor for factor in term.factors if factor.expr == _GROUP or _is_offset(factor)]
         if special and len(term.factors) > 1:
             raise InputError("An offset or a group term cannot be part of an interaction.")
@@ -146,10 +202,8 @@ def parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserve
             offsets.append(expression(special[0]))
     if bool(group) != grouped or any(_is_offset(factor) for term in effects for factor in term.factors):
         raise InputError("Add the group term with `+`, and keep offsets outside it.")
-    factors = {
-        factor.expr: expression(factor)
-        for term in (*terms, *effects)
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    }
-    return Formula(text, expression(left[0]), terms, effects, group, offsets, factors)
+    distinct = {factor.expr: factor for term in (*terms, *effects) for factor in term.factors}
+    factors = {key: expression(factor) for key, factor in distinct.items() if factor.eval_method.value != "literal"}
+    counts = _counts(left[0].expr, columns, context) if left[0].eval_method.value == "python" else None
+    response, total = counts or (expression(left[0]), None)
+    return Formula(text, response, terms, effects, group, offsets, factors, total)

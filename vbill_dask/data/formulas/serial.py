@@ -11,6 +11,7 @@ from .design import Design, Part, Product, Variable
 from .expressions import Expression
 
 _PLAIN = ("formula", "terms", "effect_terms", "group", "weights", "trials", "kinds")
+_OPTIONAL = ("precision", "orders", "numerals")  # older files lack these, and `where` and `total`
 
 
 def _constant(value: Any) -> dict[str, Any] | None:
@@ -53,7 +54,9 @@ def design_to_json(design: Design) -> dict[str, Any]:
     def products(all_products: list[Product]) -> list[dict[str, Any]]:
         return [{"scale": each.scale, "parts": list(map(part, each.parts))} for each in all_products]
 
-    return {name: getattr(design, name) for name in _PLAIN} | {
+    return {name: getattr(design, name) for name in _PLAIN + _OPTIONAL} | {
+        "where": design.where and variable(Variable(design.where)),
+        "total": design.total and variable(design.total),
         "variables": list(map(variable, design.variables)),
         "offsets": list(map(variable, design.offsets)),
         "response": variable(design.response),
@@ -90,5 +93,8 @@ def design_from_json(saved: dict[str, Any], context: Mapping[str, Any], trust: b
         fixed=products("fixed"),
         effects=products("effects"),
         state=state,
+        where=variable(saved["where"]).expression if saved.get("where") else None,
+        total=variable(saved["total"]) if saved.get("total") else None,
+        **{name: saved[name] for name in _OPTIONAL if name in saved},
         **{name: saved[name] for name in _PLAIN},
     )

@@ -1,7 +1,7 @@
 """Scans of the data that find what a formula needs to know of all rows: levels, and transforms' state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -10,30 +10,32 @@ import numpy as np
 
 from ...engine.blocks import Blocks
 from ...engine.session import Session
-from ...errors import InputError, no_rows
+from ...errors import InputError
 from ...units import Array
-from ..columns import Labels, Rows, complete, kind_of
+from ..columns import Labels, Rows, kind_of, normalize
+from .emptiness import why_no_rows
 from .expressions import Coded, Expression, across_rows
-from .levels import Levels, Strays
+from .levels import Levels, Strays, common_order
+from .matching import plain_levels
+from .sieve import Schema, Sieve
+from .witness import Witness
 
 
 @dataclass(frozen=True)
 class Survey:
     example: Rows  # a row or so, from which each factor's kind and column names are learnt
+    schema: Schema
     state: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, Levels] = field(default_factory=dict)
-
-    @property
-    def kinds(self) -> dict[str, str]:
-        return {name: kind_of(column) for name, column in self.example.columns.items()}
 
 
 @dataclass(frozen=True)
 class _Findings:
-    dropped: int
-    witness: Rows | None = None  # a few rows
-    facts: dict[tuple[str, str], Any] = field(default_factory=dict)  # by (kind, name); each can be added up
+    facts: dict[tuple[str, str], Any]  # by (kind, name); each can be added up
     failure: InputError | None = None  # held back, since stray words would explain it better
+
+    def of_kind(self, wanted: str) -> dict[str, Any]:
+        return {name: fact for (kind, name), fact in self.facts.items() if kind == wanted}
 
 
 def _plain(values: Array | Coded) -> Array:
@@ -55,26 +57,54 @@ def _require_rowwise(expression: Expression, rows: Rows, values: Array | Coded, 
             raise across_rows(expression.text)
 
 
-def _scan(
-    chunk: dict[str, Any], expressions: Sequence[Expression], used: Sequence[str], state: dict[str, Any]
-) -> _Findings:
-    rows = complete(chunk)
-    if not len(rows):
-        return _Findings(rows.dropped)
-    rows, dropped = Rows({name: rows.columns[name] for name in used}), rows.dropped
-    text = {name: column for name, column in rows.columns.items() if isinstance(column, Labels)}
+def _taken_as_numbers(expressions: Sequence[Expression]) -> set[str]:
+    """The columns in which text that looks like numbers is suspect."""
     coded = {name for each in expressions for name in each.coded_columns}
+    return {name for each in expressions if not each.reads_text for name in each.columns} - coded
+
+
+def _describe(rows: Rows, expressions: Sequence[Expression], role: str) -> dict[tuple[str, str], Any]:
+    """The facts about the columns themselves."""
+    facts: dict[tuple[str, str], Any] = {("witness", role): Witness.of(rows)}
+    suspect = _taken_as_numbers(expressions)
+    computed = {name for each in expressions if not each.lookup for name in each.value_columns}
+    for name, column in rows.columns.items():
+        if isinstance(column, Labels) and name in suspect and not column.declared:
+            facts["strays" if role == "terms" else "filter's strays", name] = Strays.of(column)
+        if isinstance(column, Labels) and name in computed and column.ordered:
+            facts["orders", name] = [tuple(plain_levels(column.levels))]
+    return facts
+
+
+def _scan_filter(chunk: dict[str, Any], sieve: Sieve, where: Expression, facts: dict[tuple[str, str], Any]) -> None:
+    rows = sieve.filter.rows(chunk, finite=False)
+    if len(rows):
+        facts |= _describe(rows, [where], "where")
+        if not where.rowwise:
+            _require_rowwise(where, rows, where.values(rows, {}), {})
+    for name in _taken_as_numbers(sieve.expressions):
+        column = normalize(name, chunk[name])[0]
+        if isinstance(column, Labels) and not column.declared:
+            facts["unfiltered", name] = Strays.of(column)
+
+
+def _scan(chunk: dict[str, Any], sieve: Sieve, expressions: Sequence[Expression], state: dict[str, Any]) -> _Findings:
     facts: dict[tuple[str, str], Any] = {}
-    for name in {name for each in expressions if not each.reads_text for name in each.columns} & set(text) - coded:
-        if not text[name].declared:
-            facts["strays", name] = Strays.of(text[name])
-    failure = None
     try:
+        if sieve.where is not None:
+            _scan_filter(chunk, sieve, sieve.where, facts)
+        rows = sieve.rows(chunk)
+        if not len(rows):
+            return _Findings(facts)
+        rows = Rows({name: rows.columns[name] for each in sieve.expressions for name in each.columns})
+        facts |= _describe(rows, expressions, "terms")
+        text = {name for name, column in rows.columns.items() if isinstance(column, Labels)}
         for expression in expressions:
             waiting = expression.waiting(state)
             for key in waiting:
-                facts["measure", key] = expression.arguments(key, rows, state).measure(state.get(key, {}))
-            if waiting or (expression.arithmetic and not set(expression.columns) & set(text)):
+                transform = expression.arguments(key, rows, state)
+                facts["measure", key] = transform.measure(state.get(key, {}), _weights(rows, sieve.weights))
+            if waiting or (expression.arithmetic and not set(expression.columns) & text):
                 continue
             values = expression.values(rows, state)
             if isinstance(values, Coded):
@@ -82,51 +112,88 @@ def _scan(
             if not expression.rowwise:
                 _require_rowwise(expression, rows, values, state)
     except InputError as error:
-        failure = error
-    return _Findings(dropped, Rows.concatenate([rows.take(np.array([0]))]), facts, failure)
+        return _Findings(facts, error)
+    return _Findings(facts)
+
+
+def _weights(rows: Rows, name: str | None) -> Array:
+    if name is None:
+        return np.ones(len(rows))
+    weights = rows.columns[name]
+    if isinstance(weights, Labels) or (weights < 0).any():
+        raise InputError(f"The weights in {name!r} must be numbers, and not negative.")
+    return weights.astype(np.float64, copy=False)
 
 
 def _merge(*parts: _Findings) -> _Findings:
-    witnesses = [part.witness for part in parts if part.witness is not None]
-    witness = Rows.concatenate(witnesses) if witnesses else None
-    if witness is not None and len(witness) > 16:
-        witness = witness.take(np.linspace(0, len(witness) - 1, 16).astype(int))
     keys = dict.fromkeys(key for part in parts for key in part.facts)
     facts = {key: reduce(add, [part.facts[key] for part in parts if key in part.facts]) for key in keys}
-    failure = next((part.failure for part in parts if part.failure is not None), None)
-    return _Findings(sum(part.dropped for part in parts), witness, facts, failure)
+    return _Findings(facts, next((part.failure for part in parts if part.failure is not None), None))
 
 
-def survey(session: Session, chunks: Blocks, expressions: Sequence[Expression], numeric: set[str]) -> Survey | None:
+def _numerals(found: _Findings) -> list[str]:
+    """The columns of numbers that are text only because of words in the rows that `where` excludes."""
+    before = found.of_kind("unfiltered")
+    return [
+        name
+        for name, after in found.of_kind("strays").items()
+        if name in before and before[name].words and after.numbers and not after.words
+        if before[name].complaint(name) or after.complaint(name)
+    ]
+
+
+def _schema(found: _Findings, numerals: Sequence[str]) -> Schema:
+    witnesses = found.of_kind("witness").values()
+    kinds = {name: kind_of(column) for each in witnesses for name, column in each.rows.columns.items()}
+    orders = {name: common_order(name, set(each)) for name, each in found.of_kind("orders").items()}
+    return Schema(kinds, orders, numerals)
+
+
+def _conformed(rows: Rows, schema: Schema) -> Rows:
+    """Joining rows of several chunks may have lost the order of their categories."""
+    return Rows(
+        rows.columns
+        | {name: schema.conformed(name, rows.columns[name]) for name in schema.orders or () if name in rows.columns}
+    )
+
+
+def survey(session: Session, chunks: Blocks, sieve: Sieve, numeric: set[str]) -> Survey | None:
     """None if the columns' types show that nothing need be read."""
-    used = list(dict.fromkeys(name for each in expressions for name in each.columns))
-    if set(used) <= numeric and all(each.arithmetic and not each.waiting({}) for each in expressions):
+    expressions, where = sieve.expressions, sieve.where
+    everything = [*expressions, *([] if where is None else [where])]
+    if all(set(each.columns) <= numeric and each.arithmetic and not each.waiting({}) for each in everything):
         return None
     state: dict[str, Any] = {}
     levels: dict[str, Levels] = {}
-    example = None
+    schema = None
     while expressions:
-        scans = session.merge("survey", chunks.map(_scan, expressions, used, state), _merge)
+        scans = session.merge("survey", chunks.map(_scan, sieve, expressions, state), _merge)
         (found,) = session.compute("survey", scans)
         session.reads += 1
-        if found.witness is None:
-            raise no_rows(found.dropped)
-        for (kind, name), fact in found.facts.items():
-            if kind == "strays":
-                fact.check(name)
+        if numerals := _numerals(found):
+            sieve = replace(sieve, schema=Schema(numerals=[*sieve.schema.numerals, *numerals]))
+            continue
+        for name, strays in (found.of_kind("filter's strays") | found.of_kind("strays")).items():
+            strays.check(name)
         if found.failure is not None:
             raise found.failure
-        levels |= {name: fact for (kind, name), fact in found.facts.items() if kind == "levels"}
-        example, before, again = example or found.witness, dict(state), []
+        schema = schema or _schema(found, sieve.schema.numerals)
+        witnesses = {role: _conformed(each.rows, schema) for role, each in found.of_kind("witness").items()}
+        if where is not None and not where.rowwise and "where" in witnesses:
+            _require_rowwise(where, witnesses["where"], where.values(witnesses["where"], {}), {})
+        if "terms" not in witnesses:
+            raise why_no_rows(session, chunks, sieve)
+        levels |= found.of_kind("levels")
+        witness, before, again = witnesses["terms"], dict(state), []
         for expression in expressions:
             waiting = expression.waiting(before)
             for key in waiting:
-                transform = expression.arguments(key, found.witness, before)
+                transform = expression.arguments(key, witness, before)
                 state[key] = transform.settle(before.get(key, {}), found.facts["measure", key])
             if waiting and (expression.waiting(state) or not expression.arithmetic):
                 again.append(expression)
             elif not expression.rowwise:  # rows of different chunks, since a column may be constant in each
-                _require_rowwise(expression, found.witness, expression.values(found.witness, state), state)
+                _require_rowwise(expression, witness, expression.values(witness, state), state)
         expressions = again
-    assert example is not None
-    return Survey(example, state, levels)
+    assert schema is not None
+    return Survey(witness, schema, state, levels)

@@ -2,13 +2,17 @@
 
 Each is bound to one chunk's values. `measure` gives a list that is concatenated over chunks, `settle` turns
 the whole list into a state of plain JSON, and `apply` uses it. A state that is not `done` needs another scan.
+
+A row counts as often as its frequency weight says. A gap counts for nothing, and stays a gap in the result.
 """
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import basis_spline, poly
 
+from ...errors import MOST_PARAMETERS, InputError, too_many_parameters
 from ...units import Array
 
 State = dict[str, Any]
@@ -21,9 +25,21 @@ def _numbers(values: Any) -> Array:
         values = (values - values.dtype.type(0, "s")) / np.timedelta64(1, "s")
     if values.ndim != 1 or values.dtype.kind not in "biuf":
         raise ValueError("it needs one column of numbers")
-    if not np.isfinite(values).all():
+    if np.isinf(values).any():
         raise ValueError("its argument is not finite in some rows")
     return values.astype(np.float64, copy=False)
+
+
+def _require_few(columns: int, call: str) -> None:
+    if columns >= MOST_PARAMETERS:
+        raise too_many_parameters(f"{call} alone would have {columns:,} columns. Ask for fewer.")
+
+
+def _require_some(measures: list[Any]) -> None:
+    if not measures:
+        raise InputError(
+            "A transform such as scale() or bs() has no values to learn from: its argument is all missing."
+        )
 
 
 def _recurrence(x: Array, weights: Array, count: int) -> tuple[Array, Array]:
@@ -50,34 +66,41 @@ class _FromMoments:
     x: Array
     degree = 1
 
-    def measure(self, state: State) -> list[Any]:
-        diagonal, beside = _recurrence(self.x, np.ones(len(self.x)), self.degree + 1)
+    def measure(self, state: State, weights: Array) -> list[Any]:
+        present = ~np.isnan(self.x)
+        x, weights = (self.x, weights) if present.all() else (self.x[present], weights[present])
+        if not len(x):
+            return []
+        diagonal, beside = _recurrence(x, weights, self.degree + 1)
         nodes, vectors = np.linalg.eigh(np.diag(diagonal - diagonal[0]) + np.diag(beside, -1))
-        return [(nodes + diagonal[0], len(self.x) * vectors[0] ** 2)]
+        return [(nodes + diagonal[0], weights.sum() * vectors[0] ** 2, [len(x)], [weights.sum()])]
 
     def settle(self, state: State, measures: list[Any]) -> State:
-        nodes, weights = map(np.concatenate, zip(*measures, strict=True))
+        _require_some(measures)
+        nodes, weights, counts, totals = map(np.concatenate, zip(*measures, strict=True))
         diagonal, beside = _recurrence(nodes, weights, self.degree + 1)
-        return {"done": True, "rows": round(weights.sum()), "diagonal": diagonal.tolist(), "beside": beside.tolist()}
+        rows = float(max(totals.sum(), counts.sum()))  # weights that average under 1 are shares, and not counts
+        return {"done": True, "rows": rows, "diagonal": diagonal.tolist(), "beside": beside.tolist()}
 
 
 class Scale(_FromMoments):
     def __init__(self, data: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> None:
         self.x, self.center, self.scale, self.ddof = _numbers(data), center, scale, ddof
 
-    def apply(self, state: State) -> Array:
+    def apply(self, state: State) -> Any:
         mean, sd, rows = state["diagonal"][0], sum(state["beside"]), state["rows"]
         center, scale = mean if self.center is True else float(self.center), self.scale
         if scale is True:
             scale = np.hypot(sd, mean - center) * np.sqrt(rows / max(rows - self.ddof, 1e-300))
             if scale == 0:
                 raise ValueError("the column is constant")
-        return (self.x - center) / (1.0 if scale is False else scale)
+        return pd.Series((self.x - center) / (1.0 if scale is False else scale), copy=False)
 
 
 class Poly(_FromMoments):
     def __init__(self, x: Any, degree: int = 1, raw: bool = False) -> None:
         self.x, self.degree, self.raw = _numbers(x), int(degree), raw
+        _require_few(self.degree, "poly()")
 
     def apply(self, state: State) -> Any:
         if len(state["beside"]) < self.degree and not self.raw:
@@ -85,6 +108,12 @@ class Poly(_FromMoments):
         norms = state["rows"] * np.cumprod(np.square([1.0, *state["beside"]]))
         recurrence = {"alpha": dict(enumerate(state["diagonal"])), "norms2": dict(enumerate(norms))}
         return poly(self.x, self.degree, self.raw, _state=recurrence)
+
+
+def _tally(x: Array, weights: Array) -> tuple[Array, Array]:
+    """The distinct values, and the weight of each."""
+    values, which = np.unique(x, return_inverse=True)
+    return values, np.bincount(which, weights, len(values))
 
 
 class Spline:
@@ -106,24 +135,44 @@ class Spline:
         self.count = df - degree - include_intercept if df else 0
         if self.count < 0 or (df is not None and knots is not None):
             raise ValueError(f"give either knots, or a df of at least {degree + include_intercept}")
+        _require_few(df or degree + (0 if knots is None else len(knots)), "bs()")
 
-    def measure(self, state: State) -> list[Any]:
+    def outside(self, state: State) -> Array:
+        """The rows beyond the bounds, unless the spline was told how to go on there."""
+        lower, upper = state["bounds"]
+        return ((self.x < lower) | (self.x > upper)) & (self.keywords["extrapolation"] in ("raise", "na"))
+
+    def measure(self, state: State, weights: Array) -> list[Any]:
         x, (lower, upper) = self.x, self.bounds
+        used = ~np.isnan(x)
         if self.keywords["extrapolation"] not in ("raise", "extend"):
-            x = x[(x >= (-np.inf if lower is None else lower)) & (x <= (np.inf if upper is None else upper))]
+            used = (x >= (-np.inf if lower is None else lower)) & (x <= (np.inf if upper is None else upper))
+        x, weights = x[used], weights[used]
+        if not len(x):
+            return []
         if "brackets" in state:
-            inside = [np.unique(x[(x >= low) & (x <= high)], return_counts=True) for low, high in state["brackets"]]
-            return [([np.count_nonzero(x < low) for low, _ in state["brackets"]], inside)]
-        ranks = np.unique(np.linspace(0, len(x) - 1, _SKETCH if self.count else 2).astype(np.int64))[: len(x) and None]
-        return [(np.sort(x)[ranks], np.diff(ranks, prepend=-1))]
+            masks = [(x >= low) & (x <= high) for low, high in state["brackets"]]
+            inside = [_tally(x[mask], weights[mask]) for mask in masks]
+            return [([weights @ (x < low) for low, _ in state["brackets"]], inside)]
+        if weights.min() == weights.max():  # sorting alone is several times faster than finding the order
+            x = np.sort(x)
+        else:
+            order = np.argsort(x)
+            x, weights = x[order], weights[order]
+        ranks = np.cumsum(weights)
+        steps = np.linspace(0, ranks[-1], _SKETCH if self.count else 2)
+        picks = np.union1d(np.searchsorted(ranks, steps[:-1]), [len(x) - 1])
+        return [(x[picks], np.diff(ranks[picks], prepend=0), [len(x)])]
 
     def settle(self, state: State, measures: list[Any]) -> State:
+        _require_some(measures)
         if "brackets" not in state:
-            values, counts = map(np.concatenate, zip(*measures, strict=True))
+            values, counts, rows = map(np.concatenate, zip(*measures, strict=True))
+            unit = min(counts.sum() / rows.sum(), 1.0)  # the weight that counts as one row
             order = np.argsort(values)
-            values, ranks = values[order], np.cumsum(counts[order])
+            values, ranks = values[order], np.cumsum(counts[order]) / unit
             targets = np.linspace(0, ranks[-1] - 1, self.count + 2)[1:-1]
-            slack = sum(each.max(initial=0) for _, each in measures) + 2
+            slack = sum(each.max() for _, each, _ in measures) / unit + 2
             ends = np.searchsorted(ranks, targets[:, None] + [-slack, slack]) + np.array([-1, 0])
             bounds = [
                 float(values[end] if given is None else given) for given, end in zip(self.bounds, (0, -1), strict=True)
@@ -134,13 +183,20 @@ class Spline:
                     "bounds": bounds,
                     "knots": [] if self.knots is None else list(map(float, self.knots)),
                 }
-            return {"bounds": bounds, "targets": targets, "brackets": values[np.clip(ends, 0, len(values) - 1)]}
+            return {
+                "bounds": bounds,
+                "unit": unit,
+                "targets": targets,
+                "brackets": values[np.clip(ends, 0, len(values) - 1)],
+            }
         knots = []
         for k, target in enumerate(state["targets"]):
             values, counts = map(np.concatenate, zip(*(inside[k] for _, inside in measures), strict=True))
             order = np.argsort(values)
             ranks = sum(below[k] for below, _ in measures) + np.cumsum(counts[order])
-            low, high = values[order][np.searchsorted(ranks, [np.floor(target), np.ceil(target)], "right")]
+            ranks = np.round(ranks / state["unit"], 6)  # sums of fractions must not fall just beside a whole rank
+            places = np.searchsorted(ranks, [np.floor(target), np.ceil(target)], "right")
+            low, high = values[order][np.minimum(places, len(values) - 1)]
             knots.append(float(low + (high - low) * (target % 1)))
         return {"done": True, "bounds": state["bounds"], "knots": knots}
 
