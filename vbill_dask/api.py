@@ -241,9 +241,9 @@ def convert(
     ...     vb.convert(pd.DataFrame({"x": [1, 2]}), f"{folder}/store.zarr").name
     'store.zarr'
     """
-    from .data.store import check_target, write_store
+    from .data.store import check_target, target_path, write_store
 
-    table, path = open_table(data, storage_options), Path(store).expanduser().absolute()
+    table, path = open_table(data, storage_options), target_path(store)
     wanted = table.names if columns is None else [columns] if isinstance(columns, str) else list(columns)
     wanted = list(dict.fromkeys([*wanted, *([] if group_by is None else [group_by])]))
     for name in wanted:
