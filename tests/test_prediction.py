@@ -133,3 +133,43 @@ def test_ids_as_text_find_their_effects_or_say_that_they_cannot():
     pd.testing.assert_frame_equal(fit.predict(frame.astype({"g": str}), group_effects=effects), expected)
     with pytest.raises(vb.InputError, match="none match"):
         fit.predict(frame.assign(g=frame.g.map("{:03}".format)), group_effects=effects)
+
+
+def test_rows_outside_a_spline_get_nan_and_a_warning(fit, new):
+    with pytest.warns(vb.DataWarning, match=r"bs\(x"):
+        found = fit.predict(new.assign(x=np.where(np.arange(40) == 5, 99, new.x)))
+    expected = fit.predict(new)
+    expected.iloc[5] = np.nan
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_one_row_of_arrays_and_no_exposure():
+    frame = table()
+    X = np.column_stack([np.ones(600), frame.x])
+    fit = vb.fit_arrays(X, frame.n, family="poisson", offset=frame.y / 9, seed=0)
+    pd.testing.assert_frame_equal(fit.predict(X[0], offset=0.5), fit.predict(X[:1], offset=[0.5]))
+    for kind in ("response", "outcome"):
+        assert fit.predict(X[0], offset=-np.inf, kind=kind).iloc[0].tolist() == [0, 0, 0]
+
+
+def test_cbind_predicts_counts_of_the_trials():
+    fit = vb.fit("cbind(hits, n - hits) ~ x", table().assign(hits=lambda f: f.n // 2), family="binomial", seed=0)
+    chance = 1 / (1 + np.exp(-fit.mean["Intercept"]))
+    assert fit.predict({"x": 0, "n": 0.1 * 3 * 100})["mean"].item() == pytest.approx(30 * chance, rel=0.01)
+    with pytest.raises(vb.InputError, match="out of `n` trials"):
+        fit.predict({"x": 0})
+
+
+def test_an_outcomes_interval_follows_its_precision():
+    fit = vb.fit("y ~ x", table(), family="gaussian", precision="n", seed=0)
+    found = fit.predict(pd.DataFrame({"x": 1.0, "n": [1, 4]}), kind="outcome")
+    np.testing.assert_allclose(found.upper - found["mean"], 1.96 * np.exp(fit.mean["log_sigma"]) / [1, 2], rtol=0.03)
+
+
+def test_where_picks_the_rows_of_group_effects_and_not_of_predictions(tmp_path):
+    frame = panel_table(60, 8, "poisson", "log").assign(late=lambda f: f.index % 4 == 0, z=lambda f: f.x.mask(f.x > 1))
+    vb.fit("y ~ z.fillna(0) + (1 | g)", frame, family="poisson", where="~late", seed=0).save(tmp_path / "a.vbill")
+    fit = vb.load(tmp_path / "a.vbill")
+    pd.testing.assert_frame_equal(fit.group_effects(frame), fit.group_effects(frame[~frame.late].fillna(0)))
+    found = fit.predict(frame[["z"]], kind="linear")["mean"]
+    np.testing.assert_allclose(found, fit.mean.iloc[0] + fit.mean.iloc[1] * frame.z.fillna(0))

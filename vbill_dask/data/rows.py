@@ -29,7 +29,7 @@ def _numbers(name: str, values: Any) -> Matrix:
     return values.reshape(len(values)) if name in ("y", "offset", "weights", "trials", "precision") else values
 
 
-def _rows_where(test: Callable[[Array], Array], values: Matrix) -> Array:
+def _rows_where(test: Callable[[Array], Any], values: Matrix) -> Array:
     if sparse.issparse(values):
         rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
         return np.bincount(rows, test(values.data), values.shape[0]) > 0

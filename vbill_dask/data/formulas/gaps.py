@@ -121,7 +121,7 @@ class Tracer:
 
     def _is_gap(self, node: ast.expr) -> Array:
         missing = np.asarray(pd.isna(self.value(node)))
-        return missing.any(axis=1) if missing.ndim > 1 else np.broadcast_to(missing, self.rows)
+        return np.broadcast_to(missing.any(axis=1) if missing.ndim > 1 else missing, self.rows)
 
     def _after_handling(self, node: ast.Call, name: str, arguments: list[ast.expr]) -> Array:
         subject, others = arguments[0], arguments[1:]

@@ -42,7 +42,7 @@ def _sure_format(example: str, dayfirst: bool | None) -> str:
 
 def _to_datetime(arg: Any, *arguments: Any, **keywords: Any) -> Any:
     """pandas guesses the format from the first value, which differs from chunk to chunk."""
-    present = arg.dropna() if isinstance(arg, pd.Series) else ()
+    present: Any = arg.dropna() if isinstance(arg, pd.Series) else ()
     unsaid = keywords.get("format") is None and "unit" not in keywords
     if unsaid and len(present) and isinstance(present.iloc[0], str):
         with suppress(ValueError):
