@@ -75,7 +75,7 @@ def rebuilt(design, **columns):
         ("I(x.notna() & (x > 3))", GAPS.x > 3),
         ("I(x.isna() + (x > 3))", (GAPS.x > 3).mask(GAPS.x.isna())),
         ("x.fillna(0):I(x > 3)", GAPS.x * (GAPS.x > 3)),
-        ("center(x).fillna(0)", (GAPS.x - GAPS.x.mean()).fillna(0)),
+        ("I(center(x).fillna(0))", (GAPS.x - GAPS.x.mean()).fillna(0)),
         ("I(~flag.fillna(False))", ~GAPS.flag.fillna(False)),
         ("I(flag.isna() | flag)", GAPS.flag.fillna(True)),
         ("I(g.fillna('a') == 'a')", GAPS.g.fillna("a") == "a"),
