@@ -4,12 +4,14 @@ import fnmatch
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from ...errors import DataWarning, InputError, listing, warn
 from .lakes import DeltaFile, Lakes
-from .locations import Location, Remote, children, locate, unreadable
+from .locations import Location, Remote, children, holds, locate, unreadable
 from .partitions import folder_values
 from .recognition import (
     ARROW,
@@ -54,7 +56,35 @@ def _in_order(paths: Any) -> list[Location]:
 
 
 def _is_zarr(folder: Location) -> bool:
-    return folder.name.endswith(".zarr") or any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
+    return folder.name.endswith(".zarr") or bool(holds(folder, ("zarr.json", ".zgroup")))
+
+
+def _original(name: str) -> str:
+    """Return the name of the file that this would be Jupyter's checkpoint of."""
+    return re.sub(r"-checkpoint(?=\.\w+$)", "", name)
+
+
+def _common_start(paths: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+    return tuple(names[0] for names in takewhile(lambda names: len(set(names)) == 1, zip(*paths, strict=False)))
+
+
+def _strays(given: Sequence[Location]) -> set[Location]:
+    """Return the hidden files, litter and checkpoints of a list that lie among its other files."""
+    shared = len(_common_start([path.parts for path in given]))
+    odd: dict[Location, tuple[str, ...]] = {}  # with the folder that holds the hidden part
+    for path in given:
+        for depth, part in enumerate(path.parts[shared:], shared):
+            if _LITTER.fullmatch(part) or (part.startswith(".") and part != ".."):
+                odd.setdefault(path, path.parts[:depth])
+    others = {path.parts for path in given if path not in odd}
+    if not others:
+        return set()
+    home = _common_start([parts[:-1] for parts in others])
+    strays = {
+        path for path in odd if odd[path][: len(home)] == home or any(map(_LITTER.fullmatch, path.parts[shared:]))
+    }
+    copies = (path for path in given if _original(path.name) != path.name)
+    return strays | {path for path in copies if (*path.parts[:-1], _original(path.name)) in others}
 
 
 class _Search:
@@ -65,6 +95,14 @@ class _Search:
         self.stores: set[Location] = set()
         self.folders: set[Location] = set()  # those that were taken whole
         self.asked: set[Location] = set()  # files that the user picked by name or by ending
+        self.is_zarr, self.real = cache(_is_zarr), cache(self._real)
+
+    def _real(self, path: Location) -> Location:
+        """Return a path without links. Building on its folder's is much quicker than resolving each afresh."""
+        if isinstance(path, Remote) or path.name in ("", "..") or path.is_symlink():
+            return path.resolve()
+        folder = self.real(path.parent)
+        return path if folder == path.parent else folder / path.name
 
     def entries(self, folder: Location, pattern: str = "*") -> Iterator[tuple[Location, bool]]:
         """Yield the entries that match. Hidden ones match only a pattern that begins as they do."""
@@ -74,7 +112,7 @@ class _Search:
             name = path.name
             if not fnmatch.fnmatchcase(name, pattern):
                 continue
-            original = re.sub(r"-checkpoint(?=\.\w+$)", "", name)
+            original = _original(name)
             if pattern[0] in "._" or "checkpoint" in pattern:
                 yield path, is_folder
             elif name[0] == "." or _LITTER.fullmatch(name) or (original != name and original in names):
@@ -84,20 +122,23 @@ class _Search:
             else:
                 yield path, is_folder
 
-    def tree(self, folder: Location, above: tuple[Location, ...] = ()) -> Iterator[tuple[Location, bool]]:
+    def tree(self, folder: Location, above: frozenset[Location] = frozenset()) -> Iterator[tuple[Location, bool]]:
         """Yield all that lies below a folder. A link that leads back up is not followed, and no store is entered."""
-        above = (*above, folder.resolve())
+        real = self.real(folder)
+        above |= {real} if real.parent in above else {real, *real.parents}
         for path, is_folder in self.entries(folder):
-            if is_folder and any(path.resolve() in (each, *each.parents) for each in above):
+            if is_folder and self.real(path) in above:
                 continue
             yield path, is_folder
-            if is_folder and not _is_zarr(path):
+            if is_folder and not self.is_zarr(path):
                 yield from self.tree(path, above)
 
     def matches(self, folder: Location, parts: Sequence[str]) -> Iterator[tuple[Location, bool]]:
         first, rest = parts[0], parts[1:]
         if first == "**":
-            found = [(folder, True), *(entry for entry in self.tree(folder) if entry[1] and rest)]
+            below = _Search()  # of what it passes over, only the folders could have held a match
+            found = [(folder, True), *(entry for entry in below.tree(folder) if entry[1])] if rest else [(folder, True)]
+            self.left_out += [path for path in below.left_out if path.is_dir()]
         elif not _MAGIC.search(first) or (rest and (folder / first).exists()):
             found = [(folder / first, (folder / first).is_dir())] if (folder / first).exists() else []
         else:
@@ -111,12 +152,12 @@ class _Search:
     def contents(self, path: Location, is_folder: bool) -> list[Location]:
         if not is_folder:
             return [path]
-        if _is_zarr(path):
+        if self.is_zarr(path):
             self.stores.add(path)
             return [path]
-        self.folders.add(path.resolve())
+        self.folders.add(self.real(path))
         below = list(self.tree(path))
-        self.stores |= {each for each, is_folder in below if is_folder and _is_zarr(each)}
+        self.stores |= {each for each, is_folder in below if is_folder and self.is_zarr(each)}
         return _in_order(each for each, is_folder in below if not is_folder or each in self.stores)
 
     def expand(self, path: Location) -> list[Location]:
@@ -136,16 +177,12 @@ class _Search:
         return [file for each in _in_order(found) for file in self.contents(each, found[each])]
 
     def gather(self, given: Sequence[Location]) -> list[Location]:
-        """A list may come from a shell's glob, so litter is dropped from it too, unless all of it is such."""
-        shared = set.intersection(*(set(path.parts) for path in given))
-        kept = []
-        for path in given:
-            if not any(_LITTER.fullmatch(part) for part in path.parts if part not in shared):
-                kept.append(path)
-            elif kind_by_ending(path.name):
-                self.left_out.append(path)
+        """Return the files that some paths lead to. A list may come from a glob, so it is sifted as a folder is."""
+        strays = _strays(given)
+        self.left_out += [path for path in strays if kind_by_ending(path.name)]
+        kept = [path for path in given if path not in strays]
         files = []
-        for path in kept or given:
+        for path in kept:
             try:
                 files += self.expand(path)
             except OSError as error:
@@ -153,11 +190,11 @@ class _Search:
         return files
 
 
-def _once_each(files: list[Location]) -> list[Location]:
+def _once_each(files: list[Location], search: _Search) -> list[Location]:
     """Keep one name for each file, its own if possible. Links from different partitions are different rows."""
     names: dict[Location, list[Location]] = {}
     for path in dict.fromkeys(files):
-        names.setdefault(path.resolve(), []).append(path)
+        names.setdefault(search.real(path), []).append(path)
     kept = set()
     for real, paths in names.items():
         paths.sort(key=lambda path: path != real)
@@ -200,7 +237,7 @@ def _current(paths: list[Location], search: _Search, lakes: Lakes) -> Found:
     """Drop the Parquet files that a Delta log has retired, and add any that it has but the search did not find."""
     found = Found(PARQUET, [])
     for path in paths:
-        table = lakes.around(path.parent.resolve())
+        table = lakes.around(search.real(path.parent))
         entry = None if table is None else table.get(path.resolve())
         if entry is not None:
             found.delta[path] = entry
@@ -235,7 +272,7 @@ def find(given: Sequence[str], storage_options: Mapping[str, Any] | None) -> Fou
     """Return the data that some paths, URLs or globs lead to, and warn of any file that is left out."""
     search, lakes = _Search(), Lakes()
     places = [locate(each, storage_options) for each in given]
-    files = _once_each(search.gather(places))
+    files = _once_each(search.gather(places), search)
     in_delta = [folder for folder in search.folders if lakes.around(folder) is not None]
     kinds = _choose(files, search)
     if not kinds and not in_delta:

@@ -3,7 +3,7 @@
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from ...errors import InputError
-from .locations import Location, Remote, children, locate
+from .locations import Location, Remote, children, holds, locate
 
 # For each format, a subfolder and a pattern for a name in it that together give it away, and the line that loads it.
 _FORMATS = {
@@ -36,10 +36,14 @@ class DeltaFile:
 
 
 def _format_of(folder: Location) -> str | None:
+    present = holds(folder, [inside for inside, _, _ in _FORMATS.values()])
     for name, (inside, pattern, _) in _FORMATS.items():
-        with suppress(OSError):  # the folders above the data need not be ours to read
-            marker = folder / inside
-            if marker.is_dir() and any(re.fullmatch(pattern, path.name) for path, _ in children(marker)):
+        if inside in present and (folder / inside).is_dir():
+            try:
+                names = [path.name for path, _ in children(folder / inside)]
+            except OSError:  # a log that we may not read still shows that this is a table
+                names = ["log"] if pattern == ".*" else []
+            if any(re.fullmatch(pattern, each) for each in names):
                 return name
     return None
 

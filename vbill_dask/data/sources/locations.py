@@ -7,8 +7,8 @@ import re
 import shutil
 import socket
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
@@ -17,6 +17,7 @@ from ...errors import InputError
 
 _HTTP = ("http://", "https://")
 _SHORTEST_SECRET = 4  # hiding shorter options would garble the ordinary words of a message
+_READ_AHEAD = 2**20  # bytes; S3's default of 50 MB would fetch the columns that a model does not use
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
@@ -46,7 +47,7 @@ def _plain_errors(options: Any) -> Iterator[None]:
 
 
 class _RemoteBytes(io.RawIOBase):
-    """An fsspec file that raises only `OSError`. It keeps its own position, as some file systems share theirs."""
+    """An fsspec file that raises only `OSError`, with no credentials in its message."""
 
     def __init__(self, file: Any, options: Any) -> None:
         self.file, self.options = file, options
@@ -137,7 +138,7 @@ class Remote:
                     shutil.copyfileobj(stream, copy)
                 copy.seek(0)
                 return copy
-            file = self.system.open(self.path, mode)
+            file = self.system.open(self.path, mode, block_size=_READ_AHEAD)
             if isinstance(file, io.BytesIO):  # memory:// gives every reader the same object, and so one position
                 file = io.BytesIO(file.getvalue())
             return io.BufferedReader(_RemoteBytes(file, self.options))
@@ -178,6 +179,17 @@ def children(folder: Location) -> list[tuple[Location, bool]]:
         found = folder.system.ls(folder.path, detail=True)
     kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in found}
     return [(replace(folder, path=path), kind) for path, kind in kinds.items() if path != folder.path.rstrip("/")]
+
+
+def holds(folder: Location, names: Iterable[str]) -> list[str]:
+    """Return those of the names that are in a folder. The folders above the data need not be ours to read."""
+    if isinstance(folder, Path):
+        return [name for name in names if os.access(f"{folder}/{name}", os.F_OK)]
+    found = []
+    for name in names:
+        with suppress(OSError):
+            found += [name] if (folder / name).exists() else []
+    return found
 
 
 def unreadable(path: Location, error: OSError) -> InputError:

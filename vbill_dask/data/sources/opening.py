@@ -53,7 +53,7 @@ def open_table(data: Any, storage_options: Mapping[str, Any] | None = None) -> T
             "`data` must be a pandas, Dask, polars or Arrow table, a Zarr group, or the path, URL, glob or list of "
             f"CSV, Parquet or Feather files, not {found}. For arrays, use fit_arrays."
         )
-    return _open_paths(list(map(os.fspath, given)), data if isinstance(data, CSV) else None, storage_options)
+    return _open_paths([os.fspath(each) for each in given], data if isinstance(data, CSV) else None, storage_options)
 
 
 def _from_columns(data: Mapping[Any, Any], label: Any = None) -> Table:
@@ -69,7 +69,7 @@ def _from_columns(data: Mapping[Any, Any], label: Any = None) -> Table:
 
 def expand_paths(given: Sequence[str | os.PathLike]) -> list[Path]:
     """Return the local files and stores that some paths lead to. URLs lead to none."""
-    return local_files([text for text in map(os.fspath, given) if not is_url(text)])
+    return local_files([os.fspath(each) for each in given if not is_url(os.fspath(each))])
 
 
 def _open_paths(given: list[str], options: CSV | None, storage_options: Mapping[str, Any] | None) -> Table:

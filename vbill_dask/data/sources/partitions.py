@@ -81,8 +81,11 @@ def with_gaps(name: str, values: Any) -> Any:
 def as_categories(name: str, values: Any) -> Labels:
     """Return categories that were stored as plain numbers or dates as a factor again."""
     column, missing = normalize(name, values)
-    labels = as_labels(column)
-    return labels if missing is None else replace(labels, codes=np.where(missing, -1, labels.codes))
+    if missing is None:
+        return as_labels(column)
+    labels, codes = as_labels(column[~missing]), np.full(len(column), -1)
+    codes[~missing] = labels.codes
+    return replace(labels, codes=codes)
 
 
 def one_row(column: Any, row: int) -> Any:

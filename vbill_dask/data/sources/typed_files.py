@@ -181,7 +181,7 @@ class TypedFiles(Table):
                 name, pa.array([None if each is None else each.as_py() for each in values], logged[0].type)
             )
         texts = [str(each) if each is not None and getattr(each, "is_valid", True) else None for each in values]
-        note = next((file.notes[name] for file in self.files if name in file.notes), {})
+        note: dict[str, Any] = next((file.notes[name] for file in self.files if name in file.notes), {})
         return typed(name, texts, note, as_text, as_code)
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
