@@ -9,14 +9,14 @@ from itertools import islice, pairwise
 
 from ...errors import InputError
 from .csv_bytes import TextFile, decode
-from .csv_options import CSV
+from .csv_options import CSV, MISSING
 from .csv_quoting import Syntax
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 
-
+_YEAR = re.compile(r"(19|20)\d\d")
 _RULE = re.compile(r"[-=+|: \t]*(---|===)[-=+|: \t]*\s*")  # under the header of a printed table
 
 
@@ -66,11 +66,12 @@ class _Reading:
         numbers = [name for name in self.names if _NUMBER.fullmatch(name)]
         if not numbers or (len(numbers) > 1 and all(map(str.isdecimal, numbers)) and _is_series(numbers)):
             return False
-        pairs = (pair for row in self.data[:1] for pair in zip(self.names, row, strict=False))
-        return not any(
-            _NUMBER.fullmatch(cell) and re.fullmatch(r"(?!NA$|\\N$)\D+.*", name) and not _NUMBER.fullmatch(name)
-            for name, cell in pairs
-        )
+        first_row = self.data[0] if self.data else []
+        columns = zip(self.names, first_row, strict=False)
+        if all(map(_YEAR.fullmatch, numbers)) and not any(_YEAR.fullmatch(b) for a, b in columns if a in numbers):
+            return False
+        above_numbers = [name for name, cell in zip(self.names, first_row, strict=False) if _NUMBER.fullmatch(cell)]
+        return all(name in numbers or name in MISSING for name in above_numbers)
 
 
 def _is_series(numbers: list[str]) -> bool:
@@ -81,7 +82,9 @@ def _is_series(numbers: list[str]) -> bool:
 def _records(lines: list[str], syntax: Syntax, first: int) -> list[tuple[list[str], int]]:
     """The rows that are not blank, each with the number of lines up to its end."""
     syntax = syntax.for_sample()
-    reader = syntax.reader(lines[first:], syntax.uses_backslashes(lines[first : first + _SAMPLE_ROWS]))
+    start = lines[first : first + _SAMPLE_ROWS]
+    width = start[0].count(syntax.delimiter) + 1 if start else None  # if the first line is a whole header
+    reader = syntax.reader(lines[first:], syntax.uses_backslashes(start) or syntax.uses_backslashes(start, width))
     found = []
     try:
         for row in islice((row for row in reader if "".join(row).strip()), _SAMPLE_ROWS):

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from .csv_bytes import TextFile, decode
 from .csv_dialect import Dialect
@@ -38,6 +38,13 @@ class _Tally:
     low: float = math.inf
     high: float = -math.inf
 
+    def add(self, numbers: Any) -> None:
+        if len(numbers):
+            with np.errstate(all="ignore"):  # infinities are refused later, by name
+                self.total += float(numbers.sum(dtype=np.float64))
+            self.count += len(numbers)
+            self.low, self.high = min(self.low, float(numbers.min())), max(self.high, float(numbers.max()))
+
 
 def _is_number(values: Any) -> bool:
     return pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
@@ -64,12 +71,12 @@ class Ending:
         self.file, self.dialect, self.skip_footer = file, dialect, skip_footer
         self.rows: list[list[bytes]] = []  # those held back
         self._labels: list[str] = []
-        self._tallies: dict[str, _Tally] = {}  # without the latest row
+        self._tallies: dict[str, _Tally] = {}  # without the latest number
         self._latest: dict[str, float] = {}
 
     def _cells(self, line: bytes) -> list[bytes]:
         try:
-            row = next(self.dialect.syntax.reader([line.decode("latin-1")], False, strict=True), [])
+            row: list[str] = next(self.dialect.syntax.reader([line.decode("latin-1")], False, strict=True), [])
         except csv.Error:
             return []
         return [cell.encode("latin-1") for cell in row]
@@ -90,15 +97,17 @@ class Ending:
         for _ in range(self.skip_footer or 0):
             del lines[-1:]
             drop_blank()
-        while self.skip_footer is None and len(lines) > 1 and len(self.rows) < _MOST_CLOSING_ROWS:
-            cells = self._cells(lines[-1])
-            label = self._label(cells, lines)
+        while self.skip_footer is None and len(self.rows) < _MOST_CLOSING_ROWS:
+            end = len(lines)
+            while end and not lines[end - 1].strip(b" \t\r\n,;|"):  # a spreadsheet's empty rows
+                end -= 1
+            cells = self._cells(lines[end - 1]) if end > 1 else []
+            label = self._label(cells, lines[:end])
             if label is None:
                 break
             self.rows.insert(0, cells)
             self._labels.insert(0, label)
-            lines.pop()
-            drop_blank()
+            del lines[end - 1 :]
         return data[: len(data) - len(tail) + sum(map(len, lines))]
 
     def _label(self, cells: list[bytes], lines: list[bytes]) -> str | None:
@@ -115,22 +124,13 @@ class Ending:
     def add(self, values: Mapping[str, Any]) -> None:
         """Count a block of rows."""
         for name, column in values.items():
-            if not _is_number(column):
-                continue
-            tally, body = self._tallies.setdefault(name, _Tally()), column[:-1]
-            if name in self._latest:
-                self._count(tally, pa.array([self._latest.pop(name)]))
-            self._count(tally, body)
-            if column[-1].is_valid:
-                self._latest[name] = column[-1].as_py()
-
-    @staticmethod
-    def _count(tally: _Tally, numbers: Any) -> None:
-        if count := len(numbers) - numbers.null_count:
-            array = (numbers.drop_null() if numbers.null_count else numbers).to_numpy()
-            tally.total += pc.sum(numbers.cast(pa.float64(), safe=False)).as_py()
-            tally.count += count
-            tally.low, tally.high = min(tally.low, float(array.min())), max(tally.high, float(array.max()))
+            if _is_number(column) and column.null_count < len(column):
+                numbers = (column.drop_null() if column.null_count else column).to_numpy()
+                tally = self._tallies.setdefault(name, _Tally())
+                if name in self._latest:
+                    tally.add(np.array([self._latest[name]]))
+                tally.add(numbers[:-1])
+                self._latest[name] = float(numbers[-1])
 
     def judge(self, closing: list[Mapping[str, Any]]) -> tuple[int, str | None]:
         """Return how many of the rows held back are data, and a warning if one is due. `closing` has their values."""
@@ -143,7 +143,7 @@ class Ending:
                 )
             return 0, None
         for name, value in self._latest.items():
-            self._count(self._tallies[name], pa.array([value]))
+            self._tallies[name].add(np.array([value]))
         for index, (label, row) in enumerate(zip(self._labels, closing, strict=True)):
             if self._summarises(row, label):
                 after = " and those after it" if index + 1 < len(closing) else ""

@@ -13,6 +13,8 @@ from .csv_options import CSV, MISSING
 from .csv_spellings import MOST_VALUES, POINT_ZERO, Spellings
 
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
+_GROUP_MARK = "[\u00a0\u2009\u202f'\u2019]"  # between thousands; an ordinary space is as likely in a postcode
+_TYPESET = rf"^[-+−]?(\d+|\d{{1,3}}({_GROUP_MARK}\d{{3}})+)([.,]\d*)?([eE][-+−]?\d+)?$"
 _PROBE_ROWS = 4 * MOST_VALUES  # enough to show that a column has more than a few values
 _FEW_VALUES = 200  # so few are worth recording even in a file too short to repeat them
 
@@ -71,6 +73,15 @@ def _all_like_thousands(text: Any, mark: str) -> bool:
     return pc.match_substring_regex(marked, _THOUSANDS.replace("MARK", f"[{mark}]") + "$").false_count == 0
 
 
+def _without_typography(text: Any) -> Any:
+    """Return typeset numbers in plain characters, or None if the text is not numbers with such marks."""
+    if pc.match_substring_regex(text.slice(0, 64), _TYPESET).false_count or not _any(text, f"−|{_GROUP_MARK}"):
+        return None
+    if pc.match_substring_regex(text, _TYPESET).false_count:
+        return None
+    return pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), _GROUP_MARK, "")
+
+
 def read_values(values: Any, options: CSV, as_text: bool, code: bool, doubt_points: bool) -> tuple[Any, Evidence]:
     """Return the values of a block of one column, and what they show. `code` marks a factor or an id."""
     head = values.slice(0, _PROBE_ROWS)
@@ -82,6 +93,10 @@ def read_values(values: Any, options: CSV, as_text: bool, code: bool, doubt_poin
         values if coded is None else coded.dictionary, MISSING if options.missing is None else options.missing
     )
     typed, marks = _typed(text, options, as_text, doubt_points)
+    if "text" in marks and not as_text and (plain := _without_typography(text)) is not None:
+        numbers, seen = _typed(plain, options, as_text, doubt_points)
+        if "number" in seen:
+            text, typed, marks = plain, numbers, seen
     spellings = Spellings.of(text, typed, coded is not None, code) if "number" in marks else None
     if typed.type == pa.float64():
         marks.add("float")
