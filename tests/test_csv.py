@@ -90,8 +90,10 @@ def test_several_files_in_a_zip_a_glob_a_list_or_a_folder(clean, written, tmp_pa
         for path in paths:
             archive.write(path, path.name)
         archive.writestr("README.txt", "Towns")
-    for data in (paths, str(tmp_path / "*.csv"), tmp_path, tmp_path / "all.zip"):
+    for data in (paths, str(tmp_path / "*.csv"), tmp_path / "all.zip"):
         assert_same(fit(data), clean)
+    with pytest.warns(vb.DataWarning, match=r"Left out.*all\.zip"):
+        assert_same(fit(tmp_path), clean)
 
 
 def test_each_spelling_of_missing_drops_one_row(clean, written):
