@@ -64,3 +64,11 @@ def test_help_has_examples_and_imports_nothing_slow():
     )
     assert "vbill fit" in result.stdout
     assert "numpy" not in result.stderr
+
+
+def test_flags_for_rows_and_text(capsys):
+    table().to_csv("b.csv", index=False, header=False)
+    flags = ["--names", "x,n,flag,town,y", "--where", "n > 2", "--precision", "n", "--skip-footer", "10", "--json"]
+    assert main([*FIT, "b.csv", *flags]) == 0
+    expected = vb.fit("y ~ x + town", table()[:-10].query("n > 2"), family="gaussian", precision="n", seed=0)
+    assert json.loads(capsys.readouterr().out)["parameters"]["x"]["mean"] == pytest.approx(expected.mean["x"], abs=1e-4)

@@ -65,9 +65,9 @@ def test_a_failed_conversion_keeps_the_old_store_and_is_not_taken_for_whole(tmp_
     path = vb.convert(table(500), tmp_path / "s.zarr")
     fill = store._fill
 
-    def killed(session, chunks, partial, group_by):
+    def killed(session, chunks, partial, *others):
         with pytest.raises(vb.InputError):
-            fill(session, chunks, partial, group_by)
+            fill(session, chunks, partial, *others)
         shutil.copytree(partial, tmp_path / "left.zarr")  # what a killed process would leave
         raise KeyboardInterrupt
 

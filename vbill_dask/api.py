@@ -95,7 +95,8 @@ def fit(
             family, link, design.terms, design.effect_terms, design.group, design=design, files=table.file_count
         )
         model = _regression(origin, design.response.expression.text, settings)
-        return infer(session, chunks, model, settings, origin)
+        with request.explaining(session):
+            return infer(session, chunks, model, settings, origin)
 
     return run(work, client, progress)
 

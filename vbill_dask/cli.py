@@ -51,6 +51,10 @@ def _parser() -> argparse.ArgumentParser:
         text.add_argument("--skip-rows", type=int, metavar="N", help="lines above the header")
         text.add_argument("--missing", action="append", metavar="TEXT", help="replaces the usual spellings; repeatable")
         text.add_argument("--text", action="append", default=[], metavar="COLUMN", help="keep as text; repeatable")
+        text.add_argument("--names", type=lambda text: text.split(","), metavar="A,B", help="for files with no header")
+        text.add_argument("--skip-footer", type=int, metavar="N", help="closing lines that are not data")
+        text.add_argument("--quote", metavar="MARK", help="around fields; an empty one means none")
+        text.add_argument("--escape", action=argparse.BooleanOptionalAction, help="whether a backslash escapes")
 
     fit = command("fit", "fit a regression and print its posterior")
     fit.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x + (1 | g)'")

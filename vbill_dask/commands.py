@@ -53,7 +53,7 @@ def _storage_options(arguments: Namespace) -> dict[str, Any] | None:
 
 
 def _data(arguments: Namespace) -> Table:
-    names = ("decimal", "encoding", "skip_rows", "missing", "text")
+    names = ("decimal", "encoding", "skip_rows", "missing", "text", "names", "skip_footer", "quote", "escape")
     delimiter = "\t" if arguments.delimiter == "\\t" else arguments.delimiter
     files = CSV(arguments.paths, delimiter=delimiter, **{name: getattr(arguments, name) for name in names})
     return open_table(files, _storage_options(arguments))

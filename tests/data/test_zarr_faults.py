@@ -16,7 +16,7 @@ from vbill_dask.data import zarr_arrays
 from vbill_dask.data.arrays import as_array
 from vbill_dask.data.sources.zarr_table import ZarrTable, open_store
 from vbill_dask.data.zarr_arrays import is_zarr, read_rows
-from vbill_dask.data.zarr_graphs import guarded_graph
+from vbill_dask.data.zarr_graphs import guarded_frame
 
 VALUES = np.random.default_rng(0).normal(size=400)
 
@@ -110,17 +110,16 @@ def test_a_chunk_cut_short_is_named_whatever_its_codec(keywords, tmp_path):
 
 
 def test_lazy_xarray_and_frames_of_arrays_are_checked_too(tmp_path):
-    import dask
     import dask.dataframe as dd
 
     write(tmp_path / "a.zarr")
     lazy = xr.open_zarr(tmp_path / "a.zarr", consolidated=False, chunks=None).x
     frame = dd.from_dask_array(da.from_zarr(tmp_path / "a.zarr/x"), columns="x").optimize()
-    graph, series = guarded_graph(frame.__dask_graph__()), as_array("y", frame)
+    checked, series = guarded_frame(frame), as_array("y", frame)
     np.testing.assert_array_equal(as_array("y", lazy), VALUES)
-    np.testing.assert_array_equal(pd.concat(dask.get(graph, frame.__dask_keys__())), VALUES)
+    np.testing.assert_array_equal(checked.compute(), VALUES)
     shutil.rmtree(tmp_path / "a.zarr")
-    for job in (lambda: as_array("y", lazy), lambda: dask.get(graph, frame.__dask_keys__()), lambda: read(series)):
+    for job in (lambda: as_array("y", lazy), checked.compute, lambda: read(series)):
         with pytest.raises(vb.InputError, match="cannot be found"):
             job()
 

@@ -17,6 +17,7 @@ from .formulas.expressions import missing_column
 from .sources.opening import open_table
 from .sources.table import Chunk, DaskTable, MemoryTable, Piece, frame_columns, is_numeric, slice_rows
 from .zarr_arrays import is_zarr, read_rows
+from .zarr_graphs import guarded_frame
 
 ChunkFunction = Callable[[Chunk, pd.Index], pd.DataFrame]
 
@@ -85,7 +86,10 @@ def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
     """The result takes its index from `like`, if that is a frame."""
     numeric = {name for name, array in arrays.items() if array.dtype.kind in "biuf"}
     if is_dask_collection(like) and hasattr(like, "columns") and len(arrays) == 1:
-        return Frames(partial(_partitioned, like, lambda part: {"X": part.to_numpy(float, na_value=np.nan)}), numeric)
+        return Frames(
+            partial(_partitioned, guarded_frame(like), lambda part: {"X": part.to_numpy(float, na_value=np.nan)}),
+            numeric,
+        )
     lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
     lazy = {name: a.copy().compute_chunk_sizes() if np.isnan(a.shape[0]) else a for name, a in lazy.items()}
     arrays = arrays | lazy

@@ -3,7 +3,6 @@
 import io
 import pickle
 import sys
-from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
@@ -142,14 +141,18 @@ def _warn_packed(name: str, arrays: list[Any]) -> None:
         )
 
 
-def guarded_graph(graph: Mapping[Any, Any]) -> dict[Any, Any]:
-    """The tasks of a Dask frame, with checked reads of any Zarr arrays under it."""
+def guarded_frame(frame: Any) -> Any:
+    """A Dask frame whose reads of any Zarr arrays under it are checked."""
     if "zarr" not in sys.modules:
-        return dict(graph)
-    guard = _Guard()
-    tasks = guard.node(dict(graph))
+        return frame
+    guard, optimized = _Guard(), frame.optimize()
+    graph = dict(optimized.__dask_graph__())
+    if (tasks := guard.node(graph)) is graph:
+        return frame
+    import dask.dataframe as dd
+
     _warn_packed("The table", guard.packed)
-    return tasks
+    return dd.from_graph(tasks, frame._meta, optimized.divisions, optimized.__dask_keys__(), "vbill-checked")
 
 
 def rebuilt(array: Any, graph: Any, chunks: Any) -> Any:

@@ -171,7 +171,8 @@ class _Search:
         found = dict(self.matches(base, parts)) if parts and (on_web or base.is_dir()) else {}
         if not found:
             where = f" The working directory is {str(Path.cwd())!r}." if isinstance(path, Path) else ""
-            raise InputError(f"There is no file {str(path)!r}.{where}")
+            shown = path.relative_to(Path.cwd()) if isinstance(path, Path) and path.is_relative_to(Path.cwd()) else path
+            raise InputError(f"There is no file {str(shown)!r}.{where}")
         if re.search(r"\.\w+$", path.name):
             self.asked |= set(found)
         return [file for each in _in_order(found) for file in self.contents(each, found[each])]

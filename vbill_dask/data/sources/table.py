@@ -13,6 +13,7 @@ from ...engine.blocks import Blocks, call, inlined
 from ...engine.session import Session
 from ...errors import InputError
 from ..arrays import even_edges
+from ..zarr_graphs import guarded_frame
 
 Chunk = dict[str, Any]  # columns by name, in any form that `columns.normalize` takes
 Piece = Callable[[Sequence[str]], Chunk]  # reads some columns of one chunk, on any worker
@@ -167,7 +168,7 @@ class DaskTable(Table):
     def only(self, columns: Sequence[str]) -> Any:
         """Return the frame with just these columns, or with its first if the index holds them all."""
         positions = [position_of(name, self.names, "the table") for name in columns if name not in self.index_names]
-        return self.frame[list(self.frame.columns[positions] if positions else self.frame.columns[:1])]
+        return guarded_frame(self.frame[list(self.frame.columns[positions] if positions else self.frame.columns[:1])])
 
     def dtypes(self, columns: Sequence[str]) -> dict[str, Any]:
         return {name: values.dtype for name, values in frame_columns(self.frame._meta, columns).items()}

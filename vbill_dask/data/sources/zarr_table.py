@@ -15,6 +15,7 @@ from ..arrays import even_edges
 from ..columns import Labels
 from ..zarr_arrays import as_xarray_meant, read_rows, time_unit
 from ..zarr_checks import STORE_KEY, checked, replaced
+from .locations import without_credentials
 from .table import Chunk, Pieces, Table
 
 STORE_VERSION = 1
@@ -64,6 +65,7 @@ class ZarrTable(Table):
             raise InputError(f"The conversion that wrote {group.store_path} did not finish. Convert the data again.")
         self.entries = {entry["name"]: entry for entry in about["columns"]}
         self.names, self.rows, self.id = list(self.entries), about["rows"], about.get("id")
+        self.index_names = about.get("index_names", [])
 
     def _array(self, key: str) -> Any:
         """`convert` writes every chunk, so in its stores the task that reads one can tell that it was lost."""
@@ -103,14 +105,16 @@ class ZarrTable(Table):
 
 def open_store(path_or_url: str | Path, storage_options: Mapping[str, Any] | None = None) -> ZarrTable:
     """The Zarr group in a local folder, or at a URL that fsspec opens with `storage_options`."""
-    name = str(path_or_url)
+    url = str(path_or_url)
     try:
-        if "://" in name:
-            return ZarrTable(zarr.open_group(name, mode="r", storage_options=dict(storage_options or {}) or None))
-        return ZarrTable(zarr.open_group(Path(name).expanduser().absolute(), mode="r"))
+        if "://" in url:
+            return ZarrTable(zarr.open_group(url, mode="r", storage_options=dict(storage_options or {}) or None))
+        return ZarrTable(zarr.open_group(Path(url).expanduser().absolute(), mode="r"))
     except InputError:
         raise
-    except ImportError as error:
-        raise InputError(f"{name!r} needs a package that is not installed: {error}") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"{name!r} is not a whole Zarr group: {error}") from None
+    except (ImportError, OSError, ValueError) as error:
+        name = without_credentials(url) if "://" in url else url
+        fault = (
+            "needs a package that is not installed" if isinstance(error, ImportError) else "is not a whole Zarr group"
+        )
+        raise InputError(f"{name!r} {fault}: {str(error).replace(url, name)}") from None
