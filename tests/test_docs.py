@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import vbill_dask as vb
 from examples import flights
-from vbill_dask.models.families import FAMILIES
+from vbill_dask.families.table import FAMILIES
 
 ROOT = Path(__file__).parent.parent
 FLIGHTS = flights.load_flights()[::8].query("carrier != 'OO'")  # which would be left with too few flights

@@ -11,7 +11,7 @@ import zarr
 from oracles import PRIOR_SD, assert_close, assert_same, logistic_data, logistic_posterior, panel_table, table
 
 import vbill_dask as vb
-from vbill_dask.models import compiled
+from vbill_dask.likelihood import kernels as compiled
 
 FORMULA = "y ~ bs(x, df=4) + scale(n) + C(town, contr.sum) + flag"
 

@@ -3,17 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import ConvergenceWarning, DataWarning, InputError
-from .options import Options
+from .core.errors import ConvergenceWarning, DataWarning, InputError
+from .core.options import Options
 
 if TYPE_CHECKING:
     from .api import convert, fit, fit_arrays, fit_model
-    from .bare import fit_gradient
     from .data.sources.csv_options import CSV
+    from .fitting.bare import fit_gradient
+    from .priors.independent import Normal, StudentT
     from .results.comparison import compare
     from .results.fit import Fit
     from .results.storage import load
-    from .variational.priors import Normal, StudentT
 
 __version__ = "0.1.0"
 
@@ -41,13 +41,13 @@ _HOMES = {
     "fit_arrays": "api",
     "fit_model": "api",
     "convert": "api",
-    "fit_gradient": "bare",
+    "fit_gradient": "fitting.bare",
     "CSV": "data.sources.csv_options",
     "compare": "results.comparison",
     "load": "results.storage",
     "Fit": "results.fit",
-    "Normal": "variational.priors",
-    "StudentT": "variational.priors",
+    "Normal": "priors.independent",
+    "StudentT": "priors.independent",
 }
 
 

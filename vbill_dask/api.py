@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .core.errors import InputError
+from .core.options import Options
 from .data.arrays import Misaligned, align, as_array, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.grouping import regroup
@@ -14,15 +16,13 @@ from .data.rows import complete_rows
 from .data.sources.opening import open_table
 from .data.tables import Request
 from .engine.session import Session, run
-from .errors import InputError
-from .inference import Settings, infer
-from .models.building import check_roles, regression
-from .models.families import link_name
-from .models.protocol import Model
-from .options import Options
+from .families.table import link_name
+from .fitting.pipeline import Settings, infer
+from .likelihood.base import Model
+from .likelihood.building import check_roles, regression
+from .priors.independent import PriorSpec
 from .results.fit import Fit
 from .results.origin import Origin
-from .variational.priors import PriorSpec
 
 
 def fit(
@@ -191,7 +191,7 @@ def fit_model(
     >>> vb.fit_model(Exponential(), np.linspace(0, 1, 1000), seed=0).mean.round(2).to_dict()
     {'log_rate': 0.69}
     """
-    from .models.user import user_model
+    from .likelihood.user import user_model
 
     settings = Settings.of(prior, seed, options)
     if not arrays:

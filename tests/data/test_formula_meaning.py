@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 import vbill_dask as vb
+from vbill_dask.core.matrices import dense
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
 from vbill_dask.data.tables import Request
 from vbill_dask.engine.session import open_session
-from vbill_dask.matrices import dense
 
 RNG, ROW, DOSES = np.random.default_rng(0), np.arange(120), ["low", "medium", "high"]
 FULL = pd.DataFrame({"y": RNG.normal(size=120), "x": RNG.normal(3, size=120), "k": ROW % 3, "w": ROW % 4})

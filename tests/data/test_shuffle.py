@@ -7,12 +7,12 @@ import pytest
 from scipy import sparse
 
 import vbill_dask as vb
+from vbill_dask.core.units import Units
 from vbill_dask.data import shuffle
 from vbill_dask.data.columns import normalize
 from vbill_dask.data.grouping import group_keys
 from vbill_dask.engine.blocks import Blocks
 from vbill_dask.engine.session import Session, open_session
-from vbill_dask.units import Units
 
 
 @pytest.mark.parametrize("count", [1, 5, 11])

@@ -9,9 +9,9 @@ import pandas as pd
 from dask.base import is_dask_collection
 from scipy import sparse
 
+from ..core.errors import InputError, listing
 from ..engine.blocks import Blocks, call, inlined
 from ..engine.session import Session
-from ..errors import InputError, listing
 from .zarr_arrays import is_zarr, read_rows
 from .zarr_graphs import guarded, rebuilt, xarray_data
 

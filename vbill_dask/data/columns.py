@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError, listing
-from ..matrices import surely_finite
-from ..units import Array
+from ..core.errors import InputError, listing
+from ..core.matrices import surely_finite
+from ..core.units import Array
 
 TRUE, FALSE = ("true", "t"), ("false", "f")  # as text files spell them, in any case
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")

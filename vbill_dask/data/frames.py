@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from dask.base import is_dask_collection
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .arrays import chunk_edges, even_edges, require_equal, whole_rows
 from .formulas.expressions import missing_column
 from .sources.opening import open_table

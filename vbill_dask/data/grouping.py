@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
-from ..units import Array, Units
 from .columns import Column, Labels, complete
 from .shuffle import shuffled
 

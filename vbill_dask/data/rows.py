@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..errors import InputError
-from ..matrices import surely_finite
-from ..units import Array, Matrix, Units
+from ..core.errors import InputError
+from ..core.matrices import surely_finite
+from ..core.units import Array, Matrix, Units
 from .columns import normalize
 from .grouping import group_keys
 

@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..core.units import Units
 from ..engine.blocks import Blocks, call
 from ..engine.scratch import remove_folder, restore_piece, save_pieces
 from ..engine.session import Session
-from ..units import Units
 
 _MOST_PIECES_IN_FILES = 256  # of a chunk in one round; those of a 30 MB chunk are then still worth a read each
 _MOST_PIECES_IN_TASKS = 16  # here each piece is a task, which costs the scheduler about a millisecond

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import zarr
 
+from ..core.errors import InputError, no_rows
+from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.scratch import remove_folder
 from ..engine.session import Session
-from ..errors import InputError, no_rows
-from ..units import Array, Units
 from .columns import Labels, normalize
 from .formulas.design import positions
 from .grouping import group_keys

@@ -13,8 +13,8 @@ import numcodecs
 import numpy as np
 import zarr
 
-from ..errors import InputError
-from ..units import Array
+from ..core.errors import InputError
+from ..core.units import Array
 
 _COMPRESSOR, _LEVEL = "lz4", 5  # it decodes three times as fast as zstd
 

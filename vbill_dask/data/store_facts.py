@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MOST_PARAMETERS, InputError
-from ..moments import Moments
-from ..units import Array
+from ..core.errors import MOST_PARAMETERS, InputError
+from ..core.moments import Moments
+from ..core.units import Array
 from .columns import Labels, normalize
 from .formulas.design import plain_levels
 from .formulas.levels import Levels

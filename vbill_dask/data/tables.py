@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..core.errors import InputError, no_rows
 from ..engine.blocks import Blocks
 from ..engine.session import Session
-from ..errors import InputError, no_rows
 from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
 from .formulas.expressions import Expression, missing_column

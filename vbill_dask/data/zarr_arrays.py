@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from ..units import Array
+from ..core.errors import InputError
+from ..core.units import Array
 
 
 def is_zarr(value: Any) -> bool:

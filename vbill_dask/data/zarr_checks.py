@@ -16,7 +16,7 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 STORE_KEY = "vbill_dask"  # the attribute that marks a converted store, and each array in it
 _MEANING = (STORE_KEY, "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "units")

@@ -11,8 +11,8 @@ import pandas as pd
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task
 
-from ..errors import DataWarning, listing, warn
-from ..units import Array
+from ..core.errors import DataWarning, listing, warn
+from ..core.units import Array
 from .zarr_arrays import Direct, is_zarr, packing, read_errors, unpacked
 
 _SELECTIONS = ("getitem-", "rechunk-")  # Dask's names for the steps that move values and change none

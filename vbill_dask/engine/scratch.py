@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import dask
 import distributed
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 _OFFSET = struct.Struct("<Q")  # where a piece starts in its file
 

@@ -15,7 +15,7 @@ import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
 
 from .. import __version__
-from ..errors import DataWarning, InputError, warn
+from ..core.errors import DataWarning, InputError, warn
 from .blocks import Blocks, call, dependencies
 from .embedded import embedded_client, one_blas_thread
 from .progress import Progress

@@ -8,7 +8,7 @@ from typing import Any
 import distributed
 
 from .. import __version__
-from ..errors import InputError
+from ..core.errors import InputError
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 _STALLED_LOOKS = 60  # in a row; spilling to a disk that has room ends a pause within seconds

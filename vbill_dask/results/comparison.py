@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ..errors import ConvergenceWarning, InputError, listing, warn
+from ..core.errors import ConvergenceWarning, InputError, listing, warn
 from .fit import Fit
 
 

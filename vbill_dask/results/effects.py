@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.draws import whitened
+from ..core.errors import InputError, listing
+from ..core.matrices import dense
+from ..core.options import Options
+from ..core.units import Array, Units
 from ..data.columns import Labels, kind_of, normalize
 from ..data.grouping import group_keys, into_panels
-from ..errors import InputError, listing
-from ..matrices import dense
-from ..models.building import regression
-from ..models.panels.model import Panel
-from ..options import Options
-from ..units import Array, Units
-from ..variational.draws import whitened
+from ..likelihood.building import regression
+from ..likelihood.panels.model import Panel
 from .inputs import Inputs
 from .origin import Origin
 from .posterior import Posterior, fixed_points

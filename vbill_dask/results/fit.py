@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ..core.errors import InputError
+from ..core.options import Options
+from ..core.units import Array
 from ..data.sources.opening import open_table
-from ..errors import InputError
-from ..options import Options
-from ..units import Array
-from ..variational.priors import Prior
+from ..priors.independent import Prior
 from . import effects, plots, prediction, report, summary
 from .origin import Origin
 from .posterior import Posterior

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.errors import DataWarning, InputError, listing, warn
+from ..core.units import Array, Units
 from ..data.arrays import regression_arrays
 from ..data.columns import Rows
 from ..data.formulas.design import Design
@@ -14,8 +16,6 @@ from ..data.formulas.sieve import without
 from ..data.formulas.transforms import Spline
 from ..data.frames import Frames, array_frames, table_frames
 from ..data.rows import located_rows
-from ..errors import DataWarning, InputError, listing, warn
-from ..units import Array, Units
 from .origin import Origin
 
 

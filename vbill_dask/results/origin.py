@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..core.covariance import covariance_names
+from ..core.errors import InputError
 from ..data.formulas.design import Design
-from ..errors import InputError
-from ..models.families import Family, find_family
-from ..models.panels.covariance import covariance_names
+from ..families.table import Family, find_family
 
 
 @dataclass(frozen=True)

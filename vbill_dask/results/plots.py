@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, suggestion
+from ..core.errors import InputError, suggestion
 from .posterior import Posterior, half_width
 
 _MOST_DENSITIES = 12

@@ -5,9 +5,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..errors import InputError
-from ..units import Array
-from ..variational.draws import normal_points
+from ..core.draws import normal_points
+from ..core.errors import InputError
+from ..core.units import Array
 from .origin import Origin
 
 

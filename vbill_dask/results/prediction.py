@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..errors import InputError, listing
-from ..models.families import Family
-from ..models.panels.covariance import effect_root
-from ..models.support import without_rounding_error
-from ..units import Array, Units
+from ..core.covariance import effect_root
+from ..core.errors import InputError, listing
+from ..core.units import Array, Units
+from ..families.support import without_rounding_error
+from ..families.table import Family
 from .effects import KnownEffects
 from .inputs import Inputs
 from .posterior import Posterior, fixed_points, half_width

@@ -6,7 +6,7 @@ from html import escape
 
 import pandas as pd
 
-from ..variational.priors import Prior
+from ..priors.independent import Prior
 
 _MOST_ROWS = 60
 Facts = list[tuple[str, str]]

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..core.errors import InputError
+from ..core.files import replacing
+from ..core.options import Options
 from ..data.formulas.serial import design_from_json, design_to_json
-from ..errors import InputError
-from ..files import replacing
-from ..options import Options
-from ..variational.priors import Normal, StudentT
+from ..priors.independent import Normal, StudentT
 from .fit import Diagnostics, Fit
 from .origin import Origin
 

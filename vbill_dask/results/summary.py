@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ..models.panels.covariance import effect_root
-from ..units import Array
+from ..core.covariance import effect_root
+from ..core.units import Array
 from .posterior import Posterior, fixed_points, half_width
 
 _CORRELATION_DRAWS = 2048

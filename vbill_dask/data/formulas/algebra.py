@@ -10,7 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from ...errors import MOST_PARAMETERS, InputError, too_many_parameters
+from ...core.errors import MOST_PARAMETERS, InputError, too_many_parameters
 
 _MOST_PENDING = 2 * MOST_PARAMETERS  # part of a formula may exceed the limit, since `-` can still remove terms
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...errors import InputError, listing
-from ...units import Array, Matrix, Units
+from ...core.errors import InputError, listing
+from ...core.units import Array, Matrix, Units
 from ..columns import Rows, as_labels
 from ..grouping import group_keys
 from .expressions import Coded, Expression

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.errors import InputError, listing, no_rows
 from ...engine.blocks import Blocks
 from ...engine.session import Session
-from ...errors import InputError, listing, no_rows
 from ..columns import normalize
 from .sieve import Sieve
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ...errors import InputError, listing, suggestion
-from ...units import Array
+from ...core.errors import InputError, listing, suggestion
+from ...core.units import Array
 from ..columns import Column, Labels, Rows, as_labels, normalize
 from .gaps import Tracer, gaps_in
 from .methods import METHODS

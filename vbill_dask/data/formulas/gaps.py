@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...units import Array
+from ...core.units import Array
 from ..columns import Column, Labels
 
 _TESTS = ("isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite")

@@ -10,8 +10,8 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 from scipy import sparse
 
-from ...errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
-from ...units import Matrix
+from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
+from ...core.units import Matrix
 from .design import Design, Part, Product, Variable
 from .expressions import Coded, Expression
 from .matching import plain_levels

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import MOST_PARAMETERS, InputError, listing
+from ...core.errors import MOST_PARAMETERS, InputError, listing
 from ..columns import FALSE, TRUE, Labels
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...units import Array
+from ...core.units import Array
 from ..columns import FALSE, TRUE
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")

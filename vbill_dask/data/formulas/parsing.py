@@ -10,7 +10,7 @@ from typing import Any
 import formulaic
 from formulaic.parser.types import Factor, Term
 
-from ...errors import InputError, listing
+from ...core.errors import InputError, listing
 from .algebra import expand, require_few
 from .expressions import Expression
 from .names import QUOTED, aliased, unaliased

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ...errors import MOST_PARAMETERS, InputError, suggestion
+from ...core.errors import MOST_PARAMETERS, InputError, suggestion
 from .gaps import tolerated
 from .names import as_python_reads
 from .operators import guarded

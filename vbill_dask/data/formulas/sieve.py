@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, listing
-from ...units import Array
+from ...core.errors import InputError, listing
+from ...core.units import Array
 from ..columns import Column, Labels, Rows, as_kind, as_labels, kind_of, normalize
 from .expressions import Expression, as_series
 from .gaps import blank, gaps_in, with_gaps

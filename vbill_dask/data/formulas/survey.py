@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core.errors import InputError
+from ...core.units import Array
 from ...engine.blocks import Blocks
 from ...engine.session import Session
-from ...errors import InputError
-from ...units import Array
 from ..columns import Labels, Rows, kind_of, normalize
 from .emptiness import why_no_rows
 from .expressions import Coded, Expression, across_rows

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, poly
 
-from ...errors import MOST_PARAMETERS, InputError, too_many_parameters
-from ...units import Array
+from ...core.errors import MOST_PARAMETERS, InputError, too_many_parameters
+from ...core.units import Array
 
 State = dict[str, Any]
 _SKETCH = 512

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...units import Array
+from ...core.units import Array
 from ..columns import Column, Rows, kind_of
 from .gaps import blank, gaps_in, with_gaps
 

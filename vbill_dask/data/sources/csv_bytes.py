@@ -15,7 +15,7 @@ from typing import IO, Any, Protocol
 
 import pyarrow as pa
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,

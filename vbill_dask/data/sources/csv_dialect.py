@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .csv_bytes import TextFile, decode
 from .csv_options import CSV, MISSING
 from .csv_quoting import Syntax

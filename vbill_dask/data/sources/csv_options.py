@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 # pandas' spellings, and those of SAS, Stata and SQL dumps.
 MISSING = (

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .csv_bytes import TextFile, decode
 from .csv_dialect import Dialect
 from .csv_ending import TAIL_BYTES, Ending

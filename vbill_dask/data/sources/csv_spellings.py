@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...errors import MOST_PARAMETERS
+from ...core.errors import MOST_PARAMETERS
 
 MOST_CODES = MOST_PARAMETERS  # spellings kept of a factor or id: no factor has more levels
 MOST_VALUES = 1000  # and of any other column: with more, it is taken for a measurement

@@ -13,10 +13,10 @@ import dask
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...core.errors import DataWarning, InputError, listing, suggestion, warn
 from ...engine.blocks import Blocks, call
 from ...engine.scratch import new_folder, scratch_errors
 from ...engine.session import Session, current_client
-from ...errors import DataWarning, InputError, listing, suggestion, warn
 from ..columns import arrow_labels
 from . import csv_rows
 from .csv_bytes import Location, TextFile, text_files

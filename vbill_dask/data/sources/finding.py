@@ -9,7 +9,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from ...errors import DataWarning, InputError, listing, warn
+from ...core.errors import DataWarning, InputError, listing, warn
 from .lakes import DeltaFile, Lakes
 from .locations import Location, Remote, children, holds, locate, unreadable
 from .partitions import folder_values

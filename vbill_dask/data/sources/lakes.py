@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .locations import Location, Remote, children, holds, locate
 
 # For each format, a subfolder and a pattern for a name in it that together give it away, and the line that loads it.

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 _HTTP = ("http://", "https://")
 _SHORTEST_SECRET = 4  # hiding shorter options would garble the ordinary words of a message

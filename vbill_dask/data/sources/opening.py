@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.base import is_dask_collection
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .csv_options import CSV
 from .finding import find, local_files
 from .locations import Location, is_url, locate

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from ...core.errors import DataWarning, InputError, warn
 from ...engine.session import Session
-from ...errors import DataWarning, InputError, warn
 from ..columns import Labels, as_labels, normalize
 from .locations import Location
 from .table import Chunk, Piece, Pieces, Selection, Table

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .locations import Location, unreadable
 
 PARQUET, ARROW, TEXT, ZARR = "Parquet", "Arrow", "text", "Zarr"

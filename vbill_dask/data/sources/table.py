@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from ...core.errors import InputError
 from ...engine.blocks import Blocks, call, inlined
 from ...engine.session import Session
-from ...errors import InputError
 from ..arrays import even_edges
 from ..zarr_graphs import guarded_frame
 

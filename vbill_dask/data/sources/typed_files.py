@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..columns import Labels, arrow_labels
 from .lakes import DeltaFile
 from .locations import Location, Stamp

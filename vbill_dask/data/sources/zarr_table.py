@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..arrays import even_edges
 from ..columns import Labels
 from ..zarr_arrays import as_xarray_meant, read_rows, time_unit

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from oracles import logistic_data
+from scipy import special
+
+from vbill_dask.core.units import Units
+from vbill_dask.engine.blocks import Blocks
+from vbill_dask.engine.session import open_session
+from vbill_dask.estimator.difference import DifferenceEstimator
+from vbill_dask.estimator.fullpass import run_pass
+from vbill_dask.estimator.sampling import Quota
+from vbill_dask.families.table import find_family
+from vbill_dask.likelihood.rows import GLM
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+def test_pool_and_subsample_together_are_unbiased_far_from_the_centre(uniform):
+    X, y = logistic_data(3000)
+    model, center, draw = GLM(find_family("bernoulli", None), list("abc"), "y"), np.zeros(3), np.array([-1.0, 1.0, 1.5])
+    exact = np.r_[y @ X @ draw - np.logaddexp(0, X @ draw).sum(), X.T @ (y - special.expit(X @ draw))]
+    estimates = []
+    with open_session(None) as session:
+        chunks = Blocks(session.share([Units({"X": X[i::2], "y": y[i::2]}) for i in range(2)]))
+        for seed in range(80):
+            totals, pool = run_pass(session, chunks, model, center, np.eye(3) / 30, Quota(600, 0.1, 30), seed, 0)
+            found = DifferenceEstimator(pool, totals.expansion, 200, True, uniform)(draw[None], 0)
+            estimates.append(np.r_[found.values, found.gradients[0]])
+    assert sum(pool.sizes) < 1000
+    errors = np.std(estimates, axis=0) / np.sqrt(len(estimates))
+    np.testing.assert_array_less(np.abs(np.mean(estimates, axis=0) - exact), 3.5 * errors)
+    # The polynomial alone would fail this test by far.
+    assert (np.abs(totals.expansion.at(draw[None]).gradients[0] - exact[1:]) > 20 * errors[1:]).all()

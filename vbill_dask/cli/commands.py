@@ -1,0 +1,156 @@
+"""What each `vbill` command does. Wiring only."""
+
+import bz2
+import gzip
+import json
+import lzma
+import math
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.system
+import distributed
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from .. import api
+from ..core.errors import InputError
+from ..core.files import replacing
+from ..data.sources.csv_options import CSV
+from ..data.sources.opening import expand_paths, open_table
+from ..data.sources.table import Table
+from ..engine.progress import Progress
+from ..results.fit import Fit
+from ..results.storage import load, write
+
+_SCHEMA = pa.schema(dict.fromkeys(("mean", "lower", "upper"), pa.float64()))
+_COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+
+
+def in_flags(message: str) -> str:
+    """A message with its cure as flags."""
+
+    def flags(match: re.Match[str]) -> str:
+        return ", ".join(f"--{name.replace('_', '-')}" for name in re.findall(r"(\w+)=", match[1]))
+
+    message = re.sub(r"vbill_dask\.CSV\(path, ([^)]*)\)( or decimal=',')?", flags, message)
+    return message.replace("load it with trust=True", "use --trust").replace("ask to overwrite it", "use --overwrite")
+
+
+def _storage_options(arguments: Namespace) -> dict[str, Any] | None:
+    if arguments.storage_options is None:
+        return None
+    with suppress(ValueError):
+        if isinstance(options := json.loads(arguments.storage_options), dict):
+            return options
+    raise InputError("""--storage-options must be a JSON object, such as '{"anon": true}'.""")
+
+
+def _data(arguments: Namespace) -> Table:
+    names = ("decimal", "encoding", "skip_rows", "missing", "text", "names", "skip_footer", "quote", "escape")
+    delimiter = "\t" if arguments.delimiter == "\\t" else arguments.delimiter
+    files = CSV(arguments.paths, delimiter=delimiter, **{name: getattr(arguments, name) for name in names})
+    return open_table(files, _storage_options(arguments))
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[distributed.Client | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        client = distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address!r}: {error}") from None
+    with client:
+        yield client
+
+
+def _output(arguments: Namespace, *others: str) -> Any:
+    """Opened before the work starts, so that a bad name costs no time."""
+    out = Path(arguments.out).expanduser()
+    inputs = [*expand_paths(arguments.paths), *map(Path, others)]
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"--out {arguments.out!r} is also an input, and would be lost. Choose another name.")
+    return replacing(out)
+
+
+def _print(result: Fit, as_json: bool) -> None:
+    if not as_json:
+        print(result._text(whole=True))
+        return
+
+    def plain(values: dict[str, Any]) -> dict[str, Any]:
+        return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
+
+    origin, run = result._origin, vars(result.diagnostics)
+    document = {
+        "formula": origin.design and origin.design.formula,
+        "family": origin.family,
+        "link": origin.link,
+        "success": origin.success,
+        "elbo": result.elbo,
+        "parameters": {name: plain(row) for name, row in result.summary().to_dict("index").items()},
+        "diagnostics": plain({name: run[name] for name in run if name != "history"}),
+    }
+    print(json.dumps(plain(document), indent=2, default=lambda scalar: scalar.item()))
+
+
+def fit(arguments: Namespace) -> None:
+    keywords = {
+        name: getattr(arguments, name) for name in ("family", "link", "weights", "trials", "precision", "where", "seed")
+    }
+    with ExitStack() as stack:
+        file = stack.enter_context(_output(arguments)) if arguments.out else None
+        with _client(arguments.scheduler) as client:
+            result = api.fit(arguments.formula, _data(arguments), client=client, **keywords)
+        if file is not None:
+            write(result, file)
+    _print(result, arguments.json)
+
+
+def summary(arguments: Namespace) -> None:
+    _print(load(arguments.file), arguments.json)
+
+
+@contextmanager
+def _writer(file: Any, name: str) -> Iterator[Any]:
+    suffixes = Path(name.lower()).suffixes or [""]
+    with ExitStack() as stack:
+        if suffixes[-1] in _COMPRESSORS:
+            file = stack.enter_context(_COMPRESSORS[suffixes[-1]](file, "wb"))
+        if suffixes[-1] in (".parquet", ".parq", ".pq"):
+            yield stack.enter_context(pyarrow.parquet.ParquetWriter(file, _SCHEMA))
+        else:
+            options = pyarrow.csv.WriteOptions(delimiter="\t" if ".tsv" in suffixes[-2:] else ",")
+            yield stack.enter_context(pyarrow.csv.CSVWriter(file, _SCHEMA, write_options=options))
+
+
+def predict(arguments: Namespace) -> None:
+    result = load(arguments.file, trust=arguments.trust)
+    if result._origin.design is None:
+        raise InputError(f"{arguments.file!r} has no formula to apply to files. Predict from Python.")
+    with (
+        _output(arguments, arguments.file) as file,
+        _client(arguments.scheduler) as client,
+        closing(Progress(None)) as bar,
+    ):
+        parts = result.predict(_data(arguments), kind=arguments.kind, level=arguments.level).to_delayed()
+        batch = max(sum(client.nthreads().values()) if client else dask.system.CPU_COUNT, 1)
+        with _writer(file, arguments.out) as writer:
+            for first in range(0, len(parts), batch):
+                bar.show("Predicting", first / len(parts))
+                for frame in dask.compute(*parts[first : first + batch]):
+                    writer.write_table(pa.Table.from_pandas(frame, _SCHEMA, preserve_index=False))
+
+
+def convert(arguments: Namespace) -> None:
+    with _client(arguments.scheduler) as client:
+        keywords = {"columns": arguments.columns, "overwrite": arguments.overwrite, "client": client}
+        print(api.convert(_data(arguments), arguments.store, arguments.group_by, **keywords))

@@ -1,0 +1,1 @@
+"""Errors, options, units, expansions, seeds and the parameter layout. Knows nothing of the other packages."""

@@ -1,0 +1,83 @@
+"""The random effects' covariance LL', from log variances and the atanh of canonical partial correlations."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+
+from .units import Array
+
+_MOST_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swamps the derivatives
+
+
+def covariance_names(effects: list[str], group: str) -> list[str]:
+    variances = [f"log_var({name}|{group})" for name in effects]
+    return variances + [f"atanh_cor({a},{b}|{group})" for a, b in combinations(effects, 2)]
+
+
+def longest_steps(size: int) -> Array:
+    """For Newton's method. The likelihood is flat where a variance is near 0 or a correlation near 1."""
+    return np.where(np.arange(size * (size + 1) // 2) < size, 2.0, 0.5)
+
+
+def _factors(parameters: Array, size: int) -> Array:
+    """(derivative 0 to 2, parameter, q, q). Each entry of L is a product of functions of one parameter."""
+    factors = np.zeros((3, len(parameters), size, size))
+    factors[0] = np.tri(size)
+    for i in range(size):
+        factors[:, i, i, : i + 1] = np.exp(parameters[i] / 2) * np.array([[1], [0.5], [0.25]])
+    for p, (j, i) in enumerate(combinations(range(size), 2), size):
+        held = np.clip(parameters[p], -_MOST_ATANH, _MOST_ATANH)
+        tanh, sech = np.tanh(held), 1 / np.cosh(held)
+        factors[:, p, i, j] = tanh, sech**2, -2 * tanh * sech**2
+        factors[:, p, i, j + 1 : i + 1] = np.array([[sech], [-sech * tanh], [sech * (tanh**2 - sech**2)]])
+        if held != parameters[p]:
+            factors[1:, p] = 0
+    return factors
+
+
+def effect_root(parameters: Array, size: int) -> Array:
+    """L."""
+    return _factors(parameters, size)[0].prod(axis=0)
+
+
+def effect_parameters(any_root: Array) -> Array:
+    """Those of the covariance any_root @ any_root.T."""
+    root = np.linalg.qr(any_root.T).R.T
+    root = root * np.where(root.diagonal() < 0, -1, 1)
+    pairs = combinations(range(len(root)), 2)
+    correlations = [np.arcsinh(root[i, j] / np.linalg.norm(root[i, j + 1 :])) for j, i in pairs]
+    return np.r_[np.log(np.sum(root**2, axis=1)), correlations]
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The effects' log density has the derivatives u'Au - tr A, and u'Bu - b, in the whitened u = L⁻¹ effects."""
+
+    root: Array  # L
+    first: Array  # A: (parameter, q, q), symmetric
+    second: Array  # B: (parameter, parameter, q, q)
+    constant: Array  # b: (parameter, parameter)
+
+    @staticmethod
+    def of(parameters: Array, size: int) -> "Covariance":
+        count, factors = len(parameters), _factors(parameters, size)
+        root, each, once = factors[0].prod(axis=0), np.arange(count), np.eye(count, dtype=int)
+        inverse = np.linalg.inv(root) if np.isfinite(root).all() and root.diagonal().all() else root * np.nan
+        first = inverse @ factors[once, each].prod(axis=1)
+        twice = inverse @ factors[once[:, None] + once, each].prod(axis=2)
+        product = first[None] @ first[:, None]
+        second = twice - product - product.swapaxes(0, 1) - first.swapaxes(1, 2)[None] @ first[:, None]
+        return Covariance(root, (first + first.swapaxes(1, 2)) / 2, second, np.einsum("ijaa->ij", twice - product))
+
+    @property
+    def traces(self) -> Array:
+        return np.einsum("iaa->i", self.first)
+
+    def information(self, moments: Array, panels: float) -> Array:
+        """Minus the expected Hessian, given the sum over panels of E[uu']."""
+        return panels * self.constant - np.einsum("ijab,ab->ij", self.second, moments)
+
+
+covariance_at = lru_cache(maxsize=256)(lambda parameters, size: Covariance.of(np.array(parameters), size))

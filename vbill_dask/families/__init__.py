@@ -1,0 +1,1 @@
+"""Log densities in K linear predictors, and links. Knows nothing of designs or Dask."""

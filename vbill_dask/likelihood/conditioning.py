@@ -1,0 +1,132 @@
+"""Nearly and exactly dependent columns.
+
+X'WX loses twice the digits that X does, so a column that the earlier ones almost reproduce (a timestamp
+beside an intercept, year² beside year) is replaced by its residual on them. That is a unit triangular
+change of basis, which leaves the other columns, and any sparsity, alone.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..core.expansion import cholesky, covariance_root
+from ..core.matrices import gram
+from ..core.moments import Moments
+from ..core.units import Array, Matrix
+
+_NEARLY = 1e-6  # a column is replaced when its residual holds less than this share of its sum of squares
+_RESOLVED = 1e-12  # below this share, the residual that a Gram matrix gives is rounding error
+
+
+def apply_basis(X: Matrix, basis: Matrix | None) -> Matrix:
+    if basis is None:
+        return X
+    if sparse.issparse(X):
+        return X @ basis
+    replaced = np.flatnonzero(np.bincount(basis.indices) > 1)
+    changed = np.array(X, np.float64, order="K")
+    changed[:, replaced] = X @ basis[:, replaced].toarray()
+    return changed
+
+
+def _eliminate(matrix: Array, floor: Array) -> tuple[Array, Array]:
+    """A Cholesky factor that skips pivots at or under `floor`, and every pivot."""
+    factor = cholesky(matrix)
+    if factor is not None and (factor.diagonal() ** 2 > floor).all():
+        return factor, factor.diagonal() ** 2
+    factor, pivots = np.zeros_like(matrix), np.zeros(len(matrix))
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        pivots[j] = column[0]
+        if column[0] > floor[j]:
+            factor[j:, j] = column / np.sqrt(column[0])
+    return factor, pivots
+
+
+def _regression(factor: Array, j: int | np.integer) -> Array:
+    """The coefficients of column j on the earlier columns that `_eliminate` kept."""
+    kept = np.flatnonzero(factor.diagonal()[:j])
+    coefficients = np.zeros(len(factor))
+    if len(kept):
+        coefficients[kept] = linalg.solve_triangular(factor[np.ix_(kept, kept)].T, factor[j, kept])
+    return coefficients
+
+
+def _noise(moments: Moments) -> Array:
+    """The sum of squares under which a residual is only the rounding of its column, perhaps in float32."""
+    return moments.weight * np.maximum(1e-6 * moments.sd, 1e-13 * moments.rms) ** 2
+
+
+def improved(basis: Matrix | None, working_gram: Array, moments: Moments) -> Matrix | None:
+    """A better basis, given the Gram matrix in this one. None if this one will do."""
+    size, squares = len(working_gram), working_gram.diagonal()
+    factor, pivots = _eliminate(working_gram, np.maximum(_RESOLVED * squares, _noise(moments)))
+    weak = np.flatnonzero((pivots < _NEARLY * squares) & (squares > _noise(moments)))
+    if not len(weak):
+        return None
+    change = np.eye(size)
+    for j in weak:
+        coefficients = _regression(factor, j)
+        change[:, j] -= np.where(coefficients**2 * squares > 1e-28 * squares[j], coefficients, 0)
+    return sparse.csr_array(change if basis is None else basis @ change)
+
+
+def find_basis(X: Matrix, moments: Moments) -> tuple[Matrix | None, Array]:
+    """A basis for these rows, and their Gram matrix in it."""
+    basis, working_gram = None, gram(X)
+    for _ in range(3):  # each round recovers up to twelve more digits
+        better = improved(basis, working_gram, moments)
+        if better is None:
+            break
+        basis, working_gram = better, gram(apply_basis(X, better))
+    return basis, working_gram
+
+
+def aliased(basis: Matrix | None, working_gram: Array, moments: Moments) -> dict[int, Array]:
+    """For each column that earlier ones reproduce, the columns in that relation."""
+    floor = np.maximum(_RESOLVED * working_gram.diagonal(), _noise(moments))
+    factor, _ = _eliminate(working_gram, floor)
+    relations = {}
+    for j in np.flatnonzero(factor.diagonal() == 0):
+        relation = -_regression(factor, j)
+        relation[j] = 1
+        sizes = np.abs(relation if basis is None else basis @ relation) * moments.rms
+        involved = sizes > max(1e-5 * moments.sd[j], 1e-9 * moments.rms[j])
+        involved[j] = True
+        relations[int(j)] = np.flatnonzero(involved)
+    return relations
+
+
+def inflation(basis: Matrix | None, working_gram: Array, moments: Moments) -> Array:
+    """By what factor the other columns widen each coefficient's standard error.
+
+    An indicator is compared with a model of the indicators alone, so that a rare baseline level does not
+    count. Aliased columns are left out, and get 1.
+    """
+    size = len(working_gram)
+    change = np.eye(size) if basis is None else basis.toarray()
+    factor, _ = _eliminate(working_gram, np.maximum(_RESOLVED * working_gram.diagonal(), _noise(moments)))
+    kept = factor.diagonal() > 0
+    result = np.ones(size)
+    indicator = (moments.binary | moments.constant)[kept]
+    if indicator.all():
+        return result
+    change, factor = change[np.ix_(kept, kept)], factor[np.ix_(kept, kept)]
+    variance = (linalg.solve_triangular(factor, change.T, lower=True) ** 2).sum(axis=0)
+    alone = 1 / np.maximum(moments.squares[kept], 1e-300)
+    if indicator.any():
+        raw = linalg.solve_triangular(change.T, factor, lower=True, unit_diagonal=True)[indicator]
+        alone[indicator] = (covariance_root(raw @ raw.T) ** 2).sum(axis=1)
+    result[kept] = np.sqrt(np.maximum(variance / alone, 1))
+    return np.where(moments.constant, 1.0, result)
+
+
+def entangled(information: Array, moments: Moments, limit: float) -> bool:
+    """Whether X'WX suggests that some `inflation` passes the limit, or that a column is aliased."""
+    seen = information.diagonal() > 0
+    information = information[np.ix_(seen, seen)]
+    squares, factor = information.diagonal(), cholesky(information)
+    if factor is None or (factor.diagonal() ** 2 < _NEARLY * squares).any():
+        return True
+    if (moments.binary | moments.constant)[seen].all():
+        return False
+    return bool((squares * (covariance_root(information) ** 2).sum(axis=1)).max() > limit**2)

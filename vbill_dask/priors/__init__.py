@@ -1,0 +1,1 @@
+"""Priors, and their defaults. Knows nothing of Dask or files."""
