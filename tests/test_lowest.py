@@ -11,7 +11,7 @@ import zarr
 from oracles import PRIOR_SD, assert_close, assert_same, logistic_data, logistic_posterior, panel_table, table
 
 import vbill_dask as vb
-from vbill_dask.likelihood import kernels as compiled
+from vbill_dask.likelihood import kernels
 
 FORMULA = "y ~ bs(x, df=4) + scale(n) + C(town, contr.sum) + flag"
 
@@ -22,7 +22,7 @@ def fit(data, formula=FORMULA, **keywords):
 
 @pytest.mark.parametrize("name", ["rows", "sparse", "panels"])
 def test_the_kernels_compile(name):
-    assert compiled.load(name) is not None
+    assert kernels.load(name) is not None
 
 
 @pytest.mark.parametrize("route", ["csv.gz", "csv", "parquet", "feather", "folders", "dask", "store", "url"])

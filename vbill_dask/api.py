@@ -17,9 +17,10 @@ from .data.sources.opening import open_table
 from .data.tables import Request
 from .engine.session import Session, run
 from .families.table import link_name
-from .fitting.pipeline import Settings, infer
-from .likelihood.base import Model
-from .likelihood.building import check_roles, regression
+from .fitting.pipeline import infer
+from .fitting.settings import Settings
+from .likelihood.base import Likelihood
+from .likelihood.building import check_roles, regression, user_model
 from .priors.independent import PriorSpec
 from .results.fit import Fit
 from .results.origin import Origin
@@ -191,8 +192,6 @@ def fit_model(
     >>> vb.fit_model(Exponential(), np.linspace(0, 1, 1000), seed=0).mean.round(2).to_dict()
     {'log_rate': 0.69}
     """
-    from .likelihood.user import user_model
-
     settings = Settings.of(prior, seed, options)
     if not arrays:
         raise InputError("Give fit_model at least one array of data.")
@@ -257,13 +256,13 @@ def convert(
     return path
 
 
-def _regression(origin: Origin, response: str, settings: Settings) -> Model:
+def _regression(origin: Origin, response: str, settings: Settings) -> Likelihood:
     family = origin.distribution()
     return regression(family, origin.terms, response, origin.effects, origin.group, settings.options, settings.seed)
 
 
 def _fit_to_arrays(
-    arrays: dict[str, Any], model: Model, settings: Settings, origin: Origin, client: Any, progress: bool | None
+    arrays: dict[str, Any], model: Likelihood, settings: Settings, origin: Origin, client: Any, progress: bool | None
 ) -> Fit:
     def work(session: Session, measure: bool) -> Fit:
         read = align(session, arrays, measure)

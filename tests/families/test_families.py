@@ -43,7 +43,7 @@ def test_extreme_predictors_stay_finite_and_concave(family, link):
     eta = np.array([-1e6, -800, -120, -40, 0, 40, 120, 800, 1e6])
     for y in (1.0, 2.0) if family == "gamma" else (0.0, 1.0):
         trials = np.full(len(eta), 3.0) if family == "binomial" else None
-        terms = find_family(family, link).kernel(np.full(len(eta), y), trials, eta, np.array([0.5]))
+        terms = find_family(family, link).kernel(np.full(len(eta), y), trials, eta, [np.array([0.5])])
         assert all(np.isfinite(each).all() for each in terms)
         assert (terms.curvature >= 0).all()
         assert (np.diff(terms.slope) <= 1e-9).all()
@@ -51,7 +51,7 @@ def test_extreme_predictors_stay_finite_and_concave(family, link):
 
 @pytest.mark.parametrize("log_shape", [-3.0, 2.0, 12.0, 30.0])
 def test_negative_binomial_tends_to_poisson_and_takes_large_counts(log_shape):
-    y, eta, extra = np.array([0.0, 3, 2000, 1e6]), np.log([2.0, 2, 1900, 1.001e6]), np.array([log_shape])
+    y, eta, extra = np.array([0.0, 3, 2000, 1e6]), np.log([2.0, 2, 1900, 1.001e6]), [np.array([log_shape])]
     family = find_family("negative_binomial", None)
     value = family.kernel(y, None, eta, extra).value + family.normalizer(y, None, extra).value
     name = "poisson" if log_shape > 20 else "negative_binomial"
@@ -63,7 +63,7 @@ def test_negative_binomial_tends_to_poisson_and_takes_large_counts(log_shape):
 def test_outcomes_follow_the_distribution(family, link, eta):
     uniforms, model = stats.qmc.Sobol(2, rng=0).random(4096).T, find_family(family, link)
     trials = np.array(150) if family == "binomial" else None
-    found = model.outcomes(uniforms, model.link.mean(np.full(4096, eta)), trials, np.array(0.5))
+    found = model.outcomes(uniforms, model.link.mean(np.full(4096, eta)), trials, [np.array(0.5)])
     exact = distribution(family, link, eta, trials=trials)
     grid = exact.ppf([0.03, 0.3, 0.5, 0.8, 0.97])
     np.testing.assert_allclose((found[:, None] <= grid).mean(axis=0), exact.cdf(grid), atol=0.004)
@@ -75,3 +75,21 @@ def test_link_averages_match_integrals(family, link):
     for sd in (0.0, 0.19, 0.9, 2.4, 4.0):
         exact = integrate.quad(lambda z, sd=sd: link.mean(np.array([sd * z - 1]))[0] * stats.norm.pdf(z), -12, 12)[0]
         assert link.average(np.array([-1.0]), np.array([sd])) == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_the_second_predictor_can_have_columns(family):
+    units, link = example(family, "log" if family == "gamma" else "identity"), {"gamma": "log"}.get(family, "identity")
+    W, distribution = np.column_stack([np.ones(40), np.cos(np.arange(40))]), find_family(family, link)
+    (name,), point = distribution.others, np.array([0.4, -0.3, 0.2, 0.5])
+    model, given = GLM(distribution, ["a", "b"], "y", {name: ["c", "d"]}), Units(units.columns | {f"X:{name}": W})
+
+    def reference(theta):
+        eta = units["X"] @ theta[:2] + units["offset"]
+        return units["weights"] @ log_density(family, link, units["y"], eta, W @ theta[2:])
+
+    assert model.layout.names == ["a", "b", f"{name}~c", f"{name}~d"]
+    found = model.scan(given, point, np.eye(4)).expansion
+    assert found.value == pytest.approx(reference(point), rel=1e-11)
+    np.testing.assert_allclose(found.gradient, derivative(reference, point), atol=1e-6)
+    np.testing.assert_allclose(found.hessian, derivative(lambda p: model.expand(given, p).gradient, point), atol=1e-5)

@@ -6,10 +6,9 @@ from scipy import sparse, stats
 import vbill_dask as vb
 from vbill_dask.core.draws import normal_points
 from vbill_dask.core.expansion import Expansion
-from vbill_dask.diagnostics.pareto import pareto_k
+from vbill_dask.inference.ascent import Problem, Stop
 from vbill_dask.inference.factor import Factor, bound_gradient, eigenvector_start, natural_gradient, nearest_factor
-from vbill_dask.inference.loop import Problem, optimize
-from vbill_dask.priors.independent import LogPrior
+from vbill_dask.inference.loop import optimize
 
 
 def factor_of(vector, size):
@@ -82,24 +81,10 @@ def test_loop_recovers_a_gaussian_and_its_evidence_from_a_poor_start(size, optio
     problem = Problem(lambda draws, *_: target.at(draws), sparse.eye_array(size, format="csr"), 32, 3)
     outcome = optimize(problem, mean + 0.3, 1.3 * precision, options, rng)
     sd = np.sqrt(np.linalg.inv(precision).diagonal())
-    assert outcome.converged
-    np.testing.assert_array_less(np.abs(outcome.state.mean - mean) / sd, 0.1)
-    np.testing.assert_allclose(np.linalg.norm(outcome.state.root, axis=1), sd, rtol=0.06)
+    assert outcome.stop in (Stop.ACCURATE, Stop.SETTLED)
+    np.testing.assert_array_less(np.abs(outcome.q.mean - mean) / sd, 0.1)
+    np.testing.assert_allclose(np.linalg.norm(outcome.q.root, axis=1), sd, rtol=0.06)
     assert outcome.elbo == pytest.approx(0, abs=0.05)
-
-
-def test_priors_are_scipys_in_any_basis():
-    basis, point = sparse.csr_array([[1.0, 0.4], [0.0, 1.0]]), np.array([0.3, -4.0])
-    prior = LogPrior({"a": vb.Normal(1, 2), "b": vb.StudentT(3, -1, 0.5)}, basis)
-
-    def reference(point):
-        a, b = basis @ point
-        return stats.norm(1, 2).logpdf(a) + stats.t(3, -1, 0.5).logpdf(b)
-
-    found = prior(point[None])
-    assert found.values[0] == pytest.approx(reference(point))
-    np.testing.assert_allclose(found.gradients[0], derivative(reference, point), atol=1e-8)
-    np.testing.assert_allclose(found.hessian, derivative(lambda p: prior(p[None]).gradients[0], point), atol=1e-8)
 
 
 def test_sobol_points_are_unbiased_and_steadier():
@@ -109,11 +94,6 @@ def test_sobol_points_are_unbiased_and_steadier():
     )
     assert np.mean(rqmc) == pytest.approx(np.exp(1 / 6), abs=3e-3)
     assert np.std(rqmc) < np.std(mc) / 3
-
-
-@pytest.mark.parametrize("shape", [0.3, 0.9, 1.5])
-def test_pareto_k_finds_a_known_tail(shape):
-    assert pareto_k(-shape * np.log((np.arange(20_000) + 0.5) / 20_000)) == pytest.approx(shape, abs=0.05)
 
 
 @pytest.mark.parametrize(

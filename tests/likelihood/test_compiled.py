@@ -80,7 +80,7 @@ def test_compiled_panels_give_what_numpy_does(family, effects, sampler, panels, 
     units, rule = Units(arrays, np.append(0, lengths.cumsum())), Rule(effects, 32 if sampler else 5, sampler, 0, True)
     keywords = {"effects": list("abcd")[:effects], "group": "g", "rule": rule, "closed": False}
     model = Panel(find_family(family, None), list("abcd"), "y", **keywords)
-    points, weights = rng.normal(0, 0.3, (3, len(model.names))), rng.random(panels)
+    points, weights = rng.normal(0, 0.3, (3, len(model.layout))), rng.random(panels)
 
     def results():
         residual = model.residual(units, points[0], points[1:], weights)

@@ -10,8 +10,7 @@ from oracles import assert_same, panel_table
 from scipy import special
 
 import vbill_dask as vb
-from vbill_dask.likelihood import kernels as compiled
-from vbill_dask.likelihood import sweep
+from vbill_dask.likelihood import kernels, sweep
 
 SCRIPT = """
 import numpy as np
@@ -46,10 +45,10 @@ def test_kernels_that_do_not_compile_cost_only_speed(formula, monkeypatch):
     frame = panel_table(600, 5)
     monkeypatch.setattr(sweep, "_LEAST_CELLS", 0)
     expected = vb.fit(formula, frame, family="bernoulli", seed=0)
-    monkeypatch.setattr(compiled, "import_module", lambda name: np.gone_in_this_release)
-    compiled.load.cache_clear()
+    monkeypatch.setattr(kernels, "import_module", lambda name: np.gone_in_this_release)
+    kernels.load.cache_clear()
     try:
         with pytest.warns(RuntimeWarning, match="will be slower"):
             assert_same(vb.fit(formula, frame, family="bernoulli", seed=0), expected)
     finally:
-        compiled.load.cache_clear()
+        kernels.load.cache_clear()

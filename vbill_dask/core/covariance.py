@@ -11,16 +11,6 @@ from .units import Array
 _MOST_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swamps the derivatives
 
 
-def covariance_names(effects: list[str], group: str) -> list[str]:
-    variances = [f"log_var({name}|{group})" for name in effects]
-    return variances + [f"atanh_cor({a},{b}|{group})" for a, b in combinations(effects, 2)]
-
-
-def longest_steps(size: int) -> Array:
-    """For Newton's method. The likelihood is flat where a variance is near 0 or a correlation near 1."""
-    return np.where(np.arange(size * (size + 1) // 2) < size, 2.0, 0.5)
-
-
 def _factors(parameters: Array, size: int) -> Array:
     """(derivative 0 to 2, parameter, q, q). Each entry of L is a product of functions of one parameter."""
     factors = np.zeros((3, len(parameters), size, size))
@@ -38,17 +28,31 @@ def _factors(parameters: Array, size: int) -> Array:
 
 
 def effect_root(parameters: Array, size: int) -> Array:
-    """L."""
-    return _factors(parameters, size)[0].prod(axis=0)
+    """Return the lower triangular L, whose LL' is the covariance. Leading axes of `parameters` are kept.
+
+    With sds s and partial correlations z, L[i, j] = s[i] z[j, i] Π_{k<j} √(1 − z[k, i]²), and z[i, i] = 1.
+    """
+    root = np.tri(size) * np.exp(parameters[..., :size, None] / 2)
+    for p, (j, i) in enumerate(combinations(range(size), 2), size):
+        held = np.clip(parameters[..., p], -_MOST_ATANH, _MOST_ATANH)
+        root[..., i, j] *= np.tanh(held)
+        root[..., i, j + 1 : i + 1] /= np.cosh(held)[..., None]
+    return root
+
+
+def correlations(partials: Array, size: int) -> Array:
+    """Return the plain correlations (draws, pairs), from draws of the atanh of the partial ones."""
+    roots = effect_root(np.column_stack([np.zeros((len(partials), size)), partials]), size)
+    return (roots @ roots.swapaxes(1, 2))[:, *np.triu_indices(size, 1)]
 
 
 def effect_parameters(any_root: Array) -> Array:
-    """Those of the covariance any_root @ any_root.T."""
+    """Return the parameters of the covariance any_root @ any_root.T."""
     root = np.linalg.qr(any_root.T).R.T
     root = root * np.where(root.diagonal() < 0, -1, 1)
     pairs = combinations(range(len(root)), 2)
-    correlations = [np.arcsinh(root[i, j] / np.linalg.norm(root[i, j + 1 :])) for j, i in pairs]
-    return np.r_[np.log(np.sum(root**2, axis=1)), correlations]
+    partials = [np.arcsinh(root[i, j] / np.linalg.norm(root[i, j + 1 :])) for j, i in pairs]
+    return np.r_[np.log(np.sum(root**2, axis=1)), partials]
 
 
 @dataclass(frozen=True)

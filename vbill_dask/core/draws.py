@@ -5,15 +5,22 @@ from scipy import special
 
 from .units import Array
 
+_SOBOL_BITS = 30  # SciPy's default
+_LEAST_WHITENED = 8  # pairs; whitening fewer would thin the fourth moments by over a quarter
+
+
+def power_of_two(least: int) -> int:
+    """Return the smallest power of two that is at least this. Sobol points are balanced in such numbers."""
+    return 1 << (least - 1).bit_length()
+
 
 def normal_points(count: int, dimension: int, sampler: str, rng: np.random.Generator) -> Array:
     if sampler == "mc":
         return rng.standard_normal((count, dimension))
     from scipy.stats import qmc
 
-    bits = 30
-    points = qmc.Sobol(dimension, bits=bits, rng=rng).random_base2((count - 1).bit_length())[:count]
-    return special.ndtri(points + 2.0 ** -(bits + 1))  # the middle of each cell, since a point can be 0
+    points = qmc.Sobol(dimension, bits=_SOBOL_BITS, rng=rng).random_base2((count - 1).bit_length())[:count]
+    return special.ndtri(points + 2.0 ** -(_SOBOL_BITS + 1))  # the middle of each cell, since a point can be 0
 
 
 def antithetic_points(count: int, dimension: int, sampler: str, rng: np.random.Generator) -> Array:
@@ -34,6 +41,6 @@ def matched_points(count: int, dimension: int, sampler: str, rng: np.random.Gene
     That removes the noise from a posterior's skew. It thins the fourth moments by a part in count / 4.
     """
     half = normal_points(-(-count // 2), dimension, sampler, rng)
-    if sampler == "rqmc" and len(half) >= max(dimension, 8):
+    if sampler == "rqmc" and len(half) >= max(dimension, _LEAST_WHITENED):
         half = whitened(half)
     return np.concatenate([half, -half])

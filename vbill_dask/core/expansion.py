@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .units import Array
+from .units import TINY, Array
+
+_LEAST_EIGENVALUE = 1e-11  # relative to the largest: well above rounding error, so that the factor exists
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,9 @@ def positive_factor(precision: Array) -> Array:
     factor = cholesky(precision)
     if factor is not None:
         return factor
-    scale = np.sqrt(np.maximum(np.abs(precision.diagonal()), 1e-150))
+    scale = np.sqrt(np.maximum(np.abs(precision.diagonal()), np.sqrt(TINY)))
     values, vectors = np.linalg.eigh(precision / scale / scale[:, None])
-    values = np.maximum(np.abs(values), 1e-11 * max(np.abs(values).max(), 1.0))
+    values = np.maximum(np.abs(values), _LEAST_EIGENVALUE * max(np.abs(values).max(), 1.0))
     return scale[:, None] * np.linalg.cholesky((vectors * values) @ vectors.T)
 
 

@@ -32,13 +32,6 @@ def project(X: Matrix, vectors: Array) -> Array:
     return np.ascontiguousarray((X @ vectors.T).T) if sparse.issparse(X) else vectors @ X.T
 
 
-def bordered(matrix: Array, edge: Array, corner: float) -> Array:
-    """A symmetric matrix with one more row and column."""
-    result = np.empty((len(matrix) + 1,) * 2)
-    result[:-1, :-1], result[-1, :-1], result[:-1, -1], result[-1, -1] = matrix, edge, edge, corner
-    return result
-
-
 def symmetric(lower: Array, size: int) -> Array:
     """From the lower triangle of a matrix that may be larger."""
     lower = lower[:size, :size]
@@ -56,6 +49,12 @@ def gram(X: Matrix, weights: Array | None = None) -> Array:
         scaled = X * np.sqrt(weights)[:, None]
         return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work
     return (X.T * weights) @ X
+
+
+def cross(left: Matrix, right: Matrix, weights: Array) -> Array:
+    """left' diag(weights) right."""
+    scaled = right.multiply(weights[:, None]) if sparse.issparse(right) else right * weights[:, None]
+    return dense(left.T @ scaled)
 
 
 def surely_finite(values: Matrix) -> bool:

@@ -70,6 +70,11 @@ class Moments:
         """A typical change in each column. An indicator's is 1, however rare it is."""
         return np.where(self.binary, 1.0, np.where(self.constant, np.where(self.mean, self.rms, 1.0), self.sd))
 
+    @property
+    def distances(self) -> Array:
+        """From 0 to each column's mean, in its sds. All are 0 unless the first column is an intercept."""
+        return np.where(self.constant[0] & ~(self.binary | self.constant), self.mean / self.scale, 0.0)
+
 
 def _of_sparse(X: Matrix, weights: Array, total: float) -> Moments:
     def by_column(values: Array) -> Array:

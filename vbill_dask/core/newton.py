@@ -9,6 +9,12 @@ from scipy import linalg
 from .expansion import Expansion, cholesky, positive_factor
 from .units import Array
 
+MOST_STEPS = 100  # a hard start takes a few dozen
+_ARMIJO = 1e-4  # the share of the predicted rise that a step must achieve; the usual value (Nocedal and Wright)
+_SHRINK, _MOST_SHRINKS = 4, 30  # together they reach below the rounding error of any step
+_ROUNDING = 1e-13  # of a sum of many log densities, relative to its size
+_STATIONARY = 1e-6  # a squared step, in sds, too short to matter whatever the curvature
+
 
 class Mode(NamedTuple):
     expansion: Expansion  # at the last point that was evaluated
@@ -17,24 +23,27 @@ class Mode(NamedTuple):
 
 
 def maximize(
-    objective: Callable[[Array], Expansion], start: Array, longest_step: Array, within: float, steps: int = 100
+    objective: Callable[[Array], Expansion], start: Array, longest_step: Array, within: float, steps: int = MOST_STEPS
 ) -> Mode:
-    """Climb until the next step is shorter than `within` standard deviations."""
+    """Climb by steps −H⁻¹g until the next is shorter than `within` standard deviations.
+
+    The squared length of a step in those units is Newton's decrement, −g'H⁻¹g.
+    """
     here = objective(start)
     for _ in range(steps):
         if not here.finite:
             break
         step = linalg.cho_solve((positive_factor(-here.hessian), True), here.gradient, check_finite=False)
-        rise = step @ here.gradient  # the step's squared length, in standard deviations
+        decrement = step @ here.gradient
         length = 1 / max(np.max(np.abs(step) / longest_step), 1.0)
         # Steps are short on a plateau too, such as a correlation near 1 makes, but there the curvature is wrong.
-        if rise < within**2 and length == 1 and (rise < 1e-6 or cholesky(-here.hessian) is not None):
+        if decrement < within**2 and length == 1 and (decrement < _STATIONARY or cholesky(-here.hessian) is not None):
             return Mode(here, here.point + step, True)
-        for _ in range(30):
+        for _ in range(_MOST_SHRINKS):
             there = objective(here.point + length * step)
-            if there.finite and there.value - here.value >= 1e-4 * length * rise - 1e-13 * abs(here.value):
+            if there.finite and there.value - here.value >= _ARMIJO * length * decrement - _ROUNDING * abs(here.value):
                 break
-            length /= 4
+            length /= _SHRINK
         else:
             break
         here = there

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from .errors import InputError, listing
 
+DEFAULT_TOLERANCE = 0.01  # posterior sd: the error of 10,000 independent draws
 _LEAST = {"rank": 1, "draws": 2, "subsample": 1, "window": 2, "max_iterations": 1, "integration_points": 1}
 _CHOSEN_FROM_DATA = ("draws", "subsample", "integration_points")
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 Array = np.ndarray
 Matrix = Any  # a dense array or a scipy.sparse.csr_array
+TINY = 1e-300  # keeps a divisor off 0, and changes no other value
 
 
 @dataclass(frozen=True)

@@ -5,26 +5,40 @@ from scipy import special
 
 from ..core.units import Array
 
+HEAVY_TAIL = 0.7  # the k above which those authors find importance sampling unusable
+# k ignores scale, so ratios that are all close to 1 can have any k. Under this coefficient of variation, importance
+# sampling would keep over 90% of the draws' worth, whatever k is.
+LEAST_SPREAD = 0.3
+_TAIL_SHARE, _TAIL_ROOTS = 0.2, 3  # the tail is the largest min(0.2 S, 3 √S) of S ratios, as they advise
+_LEAST_TAIL = 5
+_PRIOR_K, _PRIOR_DRAWS = 0.5, 10  # their weak prior
+_GRID, _GRID_SCALE = 30, 3  # Zhang and Stephens' grid of 30 + √n values, scaled by three times the first quartile
+
+
+def _ordered(log_ratios: Array) -> Array:
+    return np.sort(np.where(np.isnan(log_ratios), -np.inf, log_ratios))
+
+
+def ratio_spread(log_ratios: Array) -> float:
+    """Return the ratios' sd over their mean."""
+    if not len(log_ratios):
+        return np.nan
+    return float(len(log_ratios) * special.softmax(_ordered(log_ratios)).std())
+
 
 def pareto_k(log_ratios: Array) -> float:
-    """Zhang and Stephens' estimate for a generalised Pareto tail, shrunk a little towards 0.5.
-
-    That estimate ignores scale, so ratios that are all within a hair of 1 can seem heavy-tailed. It is
-    therefore held under a bound that sees their size: a multiple of Hill's estimate, or of the largest log excess.
-    """
-    ordered = np.sort(np.where(np.isnan(log_ratios), -np.inf, log_ratios))
-    size = int(min(len(ordered) / 5, 3 * np.sqrt(len(ordered))))
-    if size < 2:
+    """Return Zhang and Stephens' estimate of the shape of a generalised Pareto tail, as ArviZ and loo report it."""
+    ordered = _ordered(log_ratios)
+    size = int(np.ceil(min(_TAIL_SHARE * len(ordered), _TAIL_ROOTS * np.sqrt(len(ordered)))))
+    if size < _LEAST_TAIL:
         return np.nan
-    above = ordered[-size:] - ordered[-size - 1]
-    if not above[-1] < 600:
-        return np.inf
-    excess, hill = np.expm1(above), above.mean()
-    quartile = excess[max(int(size / 4 + 0.5) - 1, 0)]
-    if quartile <= 0:
-        return float(hill)
-    points = 30 + int(np.sqrt(size))
-    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    ordered -= ordered[-1]
+    cutoff = max(ordered[-size - 1], np.log(np.finfo(float).tiny))
+    excess = np.exp(ordered[ordered > cutoff]) - np.exp(cutoff)
+    if (size := len(excess)) < _LEAST_TAIL:
+        return np.inf if ordered[-_LEAST_TAIL] < 0 else np.nan  # a few ratios hold all the weight, or all are equal
+    points, quartile = _GRID + int(np.sqrt(size)), excess[int(size / 4 + 0.5) - 1]
+    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (_GRID_SCALE * quartile)
     shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
     best = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    return float(min((size * np.log1p(-best * excess).mean() + 5) / (size + 10), max(3 * hill, above[-1] / 3.75)))
+    return float((size * np.log1p(-best * excess).mean() + _PRIOR_DRAWS * _PRIOR_K) / (size + _PRIOR_DRAWS))

@@ -1,42 +1,47 @@
 """Finding coefficients that the likelihood alone would send to infinity."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.expansion import Expansion, covariance_root
+from ..core.layout import Coefficients
 from ..core.newton import maximize
 from ..core.units import Array
-from ..estimator.centering import Centered
+from ..estimator.judging import Centered
+from ..likelihood.regression import Regression
+from ..priors.defaults import default_priors
+
+# Sds here are multiples of the default prior's. Under a faint prior, only a separated coefficient's exceeds _UNBOUNDED.
+_FAINT, _UNBOUNDED = 100, 3
+# No search is made if every coefficient's sd is under _WELL_MEASURED and its prior gives under this share of its precision.
+_WELL_MEASURED, _PRIOR_SHARE = 0.1, 0.02
+_WITHIN, _STEPS = 0.01, 25  # each Newton step moves a separated predictor by about 1, and divides its information by e
 
 
-def separated(centered: Centered, summary: Any) -> list[str]:
-    """Their names. The pool decides, since it holds the rare events and levels that could refute it."""
-    pool, model = centered.pool, centered.pool.model
-    count, basis = model.separable, model.basis
-    if not count:
+def separated(centered: Centered) -> list[str]:
+    """Return their names. The pool decides, since it holds the rare events and levels that could refute it."""
+    pool, likelihood = centered.pool, centered.pool.likelihood
+    if not (isinstance(likelihood, Regression) and likelihood.family.discrete):
         return []
-    mean, ordinary = model.default_prior(summary)
+    layout, basis = likelihood.layout, likelihood.basis
+    (mean, ordinary), coefficients = default_priors(likelihood, centered.totals.summary), layout.mask(Coefficients)
 
-    def sds(precision: Array) -> Array:
-        return np.linalg.norm(basis @ covariance_root(precision), axis=1)[:count]
+    def relative_sds(precision: Array) -> Array:
+        return coefficients * np.linalg.norm(basis @ covariance_root(precision), axis=1) / ordinary
 
-    # Separation leaves little information in the likelihood, whatever the prior.
-    faint = np.where(np.arange(len(mean)) < count, 100 * ordinary, ordinary) ** -2.0
+    faint = np.where(coefficients, _FAINT * ordinary, ordinary) ** -2.0
     faint_precision = (basis.T @ basis.multiply(faint[:, None])).toarray()
-    prior_precision = centered.precision + centered.likelihood.hessian
-    root = basis @ covariance_root(centered.precision)
-    prior_share = np.sum(root**2, axis=1) * prior_precision.diagonal()
-    if (sds(faint_precision - centered.likelihood.hessian) < 0.1 * ordinary[:count]).all() and prior_share.max() < 0.02:
+    variances = np.sum((basis @ covariance_root(centered.precision)) ** 2, axis=1)
+    prior_share = variances * (centered.precision + centered.polynomial.hessian).diagonal()
+    measured = relative_sds(faint_precision - centered.polynomial.hessian).max() < _WELL_MEASURED
+    if measured and prior_share.max() < _PRIOR_SHARE:
         return []
 
     def objective(point: Array) -> Expansion:
         gap = basis @ point - mean
-        return pool.expand(point) + Expansion(
-            point, -(faint @ gap**2) / 2, -(basis.T @ (faint * gap)), -faint_precision
-        )
+        prior = Expansion(point, -(faint @ gap**2) / 2, -(basis.T @ (faint * gap)), -faint_precision)
+        return pool.expand(point) + prior
 
-    mode = maximize(objective, centered.mode, model.longest_step, 0.01, 25)
+    mode = maximize(objective, centered.mode, layout.longest_step, _WITHIN, _STEPS)
     if not mode.expansion.finite:
         return []
-    return [model.names[j] for j in np.flatnonzero(sds(-mode.expansion.hessian) > 3 * ordinary[:count])]
+    return [layout.names[j] for j in np.flatnonzero(relative_sds(-mode.expansion.hessian) > _UNBOUNDED)]

@@ -5,18 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.expansion import Estimate, Expansion
+from ..core.seeds import Stream, generator
 from ..core.units import Array
-from ..likelihood.base import Model
-from .pool import Pool
-from .sampling import ITERATION, RATIOS, Sample, generator
+from ..likelihood.base import Likelihood
+from .pool import Pool, group_deviations
+from .sampling import Sample
 
-_LEAST_ROWS = 2000
-_DRAWS_IN_GROUP, _MOST_GROUPS = 8, 32
+_LEAST_ROWS, _LEAST_UNITS = 2000, 100  # in a subsample; fewer would cost no less than the task's round trip
+_AIMED_ERROR = 1 / 30  # posterior sd in one iteration, which a few iterations average to under the tolerance
+_DRAWS_IN_GROUP, _MOST_GROUPS = 8, 32  # each group costs a Taylor polynomial, which eight draws repay
+_PAPER_SHARE, _PAPER_RANGE = 100, (50, 10_000)  # the paper takes 1 unit in 100, and tried subsamples in this range
 
 
 @dataclass(frozen=True)
 class DifferenceEstimator:
     """The Taylor polynomial `control`, plus a subsample's estimate of what it misses.
+
+    With q_i the polynomial of unit i and π_i its chance of being in the subsample S, the estimate is
+    Σ_all q_i(θ) + Σ_S (ℓ_i(θ) − q_i(θ)) / π_i.
 
     With `uniform`, each draw has a uniform subsample of its own, as in the paper. Otherwise groups of draws
     share one that favours influential units, and its size doubles with each level of effort unless it is `fixed`.
@@ -33,15 +39,28 @@ class DifferenceEstimator:
         size = self.size if self.fixed else self.size << effort
         return size if self.uniform else min(size, sum(self.pool.sizes))
 
+    def groups(self, draws: int, effort: int) -> int:
+        """Return how many subsamples an iteration takes."""
+        if self.uniform:
+            return draws
+        # Several cost a little more than one, which is repaid only where their noise matters.
+        return max(min(draws // _DRAWS_IN_GROUP, _MOST_GROUPS), 1) if effort or self.pool.whole else 1
+
+    def errors(self, draws: Array, effort: int) -> Array:
+        """Return rows E whose E'E estimates the covariance that one subsample gives the draws' mean gradient."""
+        pool, size = self.pool, self.units(effort)
+        if size >= sum(pool.sizes) and not self.uniform:
+            return np.zeros((0, draws.shape[1]))
+        rows = pool.total("audit", _subsample_errors, size, self.uniform, self.control.point, draws, pool.seed)
+        return np.reshape(rows, (-1, 1 + draws.shape[1]))[:, 1:]
+
     def __call__(self, draws: Array, iteration: int, effort: int = 0) -> Estimate:
         pool, size = self.pool, self.units(effort)
-        arguments = (self.control.point, draws, (pool.seed, ITERATION, iteration))
+        arguments = (self.control.point, draws, (pool.seed, Stream.ITERATION, iteration))
         if self.uniform:
             residual = pool.total("subsample", _uniform_residual, size / sum(pool.represented), *arguments)
         else:
-            # Several subsamples cost a little more than one, which is repaid only where their noise matters.
-            groups = min(len(draws) // _DRAWS_IN_GROUP, _MOST_GROUPS) if effort or pool.whole else 1
-            residual = pool.total("subsample", _weighted_residual, size, max(groups, 1), *arguments)
+            residual = pool.total("subsample", _weighted_residual, size, self.groups(len(draws), effort), *arguments)
         return self.control.at(draws) + residual
 
     def values(self, draws: Array, size: int) -> tuple[Array, float]:
@@ -51,25 +70,48 @@ class DifferenceEstimator:
 
 
 def _residual_values(
-    part: Sample, position: int, share: float, model: Model, size: int, center: Array, draws: Array, seed: int
+    part: Sample, position: int, share: float, likelihood: Likelihood, size: int, center: Array, draws: Array, seed: int
 ) -> Array:
-    sample = part.thin(np.ceil(size * share), generator(seed, RATIOS, position))
-    taylor = model.expand(sample.units, center, sample.weights)
-    return np.append(model.values(sample.units, draws, sample.weights) - taylor.at(draws).values, sample.units.rows)
+    sample = part.thin(np.ceil(size * share), generator(seed, Stream.RATIOS, position))
+    taylor = likelihood.expand(sample.units, center, sample.weights)
+    return np.append(
+        likelihood.values(sample.units, draws, sample.weights) - taylor.at(draws).values, sample.units.rows
+    )
+
+
+def _subsample_errors(
+    part: Sample,
+    position: int,
+    share: float,
+    likelihood: Likelihood,
+    size: int,
+    uniform: bool,
+    center: Array,
+    draws: Array,
+    seed: int,
+) -> list[Array]:
+    """A unit of weight w, kept with chance p, adds (1 − p) (w / p)² times its squared residual to the variance."""
+    if not len(part):
+        return []
+    rng, size = generator(seed, Stream.SUBSAMPLE_AUDIT, position), np.ceil(size * share)
+    probability = np.minimum(size * part.weights / part.weights.sum(), 1) if uniform else part.keep_probability(size)
+    kept = np.flatnonzero(rng.random(len(part)) < probability)
+    scale = part.weights / probability * (1.0 if uniform else np.sqrt(1 - probability))  # the paper's has replacement
+    return group_deviations(likelihood, part.units.take(kept), scale[kept], center, draws, rng)
 
 
 def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:
-    if uniform:  # the paper's 1%, within the range that it tried
-        return int(np.clip(units // 100, 50, 10_000))
+    if uniform:
+        return int(np.clip(units // _PAPER_SHARE, *_PAPER_RANGE))
     # About the mode, m units leave an error of roughly d / sqrt(n m) posterior sd.
-    return int(max((30 * parameters) ** 2 / units, _LEAST_ROWS * units / rows, 100))
+    return int(max((parameters / _AIMED_ERROR) ** 2 / units, _LEAST_ROWS * units / rows, _LEAST_UNITS))
 
 
 def _weighted_residual(
     part: Sample,
     position: int,
     share: float,
-    model: Model,
+    likelihood: Likelihood,
     size: int,
     groups: int,
     center: Array,
@@ -78,12 +120,14 @@ def _weighted_residual(
 ) -> Estimate:
     rng, probability = generator(*place, position), part.keep_probability(np.ceil(size * share))
     if probability.min(initial=1) == 1:
-        return model.residual(part.units, center, draws, part.weights)
+        return likelihood.residual(part.units, center, draws, part.weights)
     values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), None
     labels = np.arange(len(draws)) % -(-len(draws) // 2) % groups  # a draw stays with its mirror image
     for group in range(groups):
         index, own = np.flatnonzero(rng.random(len(part)) < probability), labels == group
-        found = model.residual(part.units.take(index), center, draws[own], part.weights[index] / probability[index])
+        found = likelihood.residual(
+            part.units.take(index), center, draws[own], part.weights[index] / probability[index]
+        )
         values[own], gradients[own] = found.values, found.gradients
         if found.hessian is not None:
             hessian = found.hessian * own.mean() + (0 if hessian is None else hessian)
@@ -94,7 +138,7 @@ def _uniform_residual(
     part: Sample,
     position: int,
     share: float,
-    model: Model,
+    likelihood: Likelihood,
     rate: float,
     center: Array,
     draws: Array,
@@ -107,6 +151,6 @@ def _uniform_residual(
         for s, draw in enumerate(draws):
             # Choosing in proportion to the pool's weights gives every unit of the data the same chance.
             index = np.searchsorted(edges, np.sort(rng.random(size)) * edges[-1])
-            one = model.residual(part.units.take(index), center, draw[None], np.full(size, edges[-1] / size))
+            one = likelihood.residual(part.units.take(index), center, draw[None], np.full(size, edges[-1] / size))
             values[s], gradients[s] = one.values[0], one.gradients[0]
     return Estimate(values, gradients)

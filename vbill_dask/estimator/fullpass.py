@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..core.expansion import Expansion
+from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
-from ..likelihood.base import Model
+from ..likelihood.base import Likelihood
 from .pool import Pool
-from .sampling import MERGE, PASS, Quota, Sample, generator
+from .sampling import Quota, Sample
 
-_UNITS_IN_PART = 100_000
-_MOST_PARTS = 16
+_UNITS_IN_PART = 100_000  # of the pool: enough work to repay a task
+_LEAST_PARTS, _MOST_PARTS = 2, 16  # a laptop's cores are used, and an iteration stays a few tasks on any cluster
 
 
 @dataclass(frozen=True)
@@ -49,18 +50,20 @@ class Partial:
         return self.sample.__sizeof__() + self.totals.expansion.hessian.nbytes
 
 
-def _scan(units: Units, model: Model, center: Array, root: Array, quota: Quota, place: tuple[int, int, int]) -> Partial:
-    units = model.checked(units)
-    scan = model.scan(units, center, root)
+def _scan(
+    units: Units, likelihood: Likelihood, center: Array, root: Array, quota: Quota, place: tuple[int, int, int]
+) -> Partial:
+    units = likelihood.checked(units)
+    scan = likelihood.scan(units, center, root)
     totals = Totals(scan.expansion, scan.summary, len(units), units.rows, units.dropped, scan.leverage.sum())
-    return Partial(totals, quota.draw(units, scan.leverage, generator(place[0], PASS, *place[1:])), quota, place)
+    return Partial(totals, quota.draw(units, scan.leverage, generator(place[0], Stream.PASS, *place[1:])), quota, place)
 
 
 def _merge(*partials: Partial) -> Partial:
     first, chunks = partials[0], sum(partial.chunks for partial in partials)
     totals = reduce(add, (partial.totals for partial in partials))
     sample = Sample.concatenate([partial.sample for partial in partials])
-    rng = generator(first.place[0], MERGE, *first.place[1:], chunks)
+    rng = generator(first.place[0], Stream.MERGE, *first.place[1:], chunks)
     return Partial(totals, sample.thin(first.quota.limit(totals.units), rng), first.quota, first.place, chunks)
 
 
@@ -68,28 +71,44 @@ def _part(partial: Partial) -> Sample:
     return partial.sample
 
 
-def _report(partial: Partial, model: Model) -> tuple[Totals, Expansion, int]:
+def _report(partial: Partial, likelihood: Likelihood) -> tuple[Totals, Expansion, int]:
     sample, expansion = partial.sample, partial.totals.expansion
     if len(sample) < partial.totals.units or (sample.weights > 1).any():
-        expansion = model.expand(sample.units, expansion.point, sample.weights)
+        expansion = likelihood.expand(sample.units, expansion.point, sample.weights)
     return partial.totals, expansion, len(sample)
 
 
 def run_pass(
-    session: Session, chunks: Blocks, model: Model, center: Array, root: Array, quota: Quota, seed: int, number: int
+    session: Session,
+    chunks: Blocks,
+    likelihood: Likelihood,
+    center: Array,
+    root: Array,
+    quota: Quota,
+    seed: int,
+    number: int,
 ) -> tuple[Totals, Pool]:
     """Read the data once."""
-    scans = [call(_scan, node, model, center, root, quota, (seed, number, i)) for i, node in enumerate(chunks.nodes)]
+    scans = [
+        call(_scan, node, likelihood, center, root, quota, (seed, number, i)) for i, node in enumerate(chunks.nodes)
+    ]
     # The data set the number of parts, so that the answer does not depend on the cluster.
-    count = int(np.clip(quota.size // _UNITS_IN_PART, 2, _MOST_PARTS))
+    count = int(np.clip(quota.size // _UNITS_IN_PART, _LEAST_PARTS, _MOST_PARTS))
     merged = session.name("pool", session.merge("pass", Blocks(scans, chunks.graph), _merge, count))
-    both = Blocks([*merged.map(_part).nodes, *merged.map(_report, model).nodes], merged.graph)
+    both = Blocks([*merged.map(_part).nodes, *merged.map(_report, likelihood).nodes], merged.graph)
     futures = session.submit("pool", both)
     parts, reports = futures[: len(merged)], futures[len(merged) :]
     totals, expansions, sizes = zip(*session.gather(reports, "Reading the data"), strict=True)
     session.reads += 1
     total = reduce(add, totals)
     pool = Pool(
-        session, parts, sizes, [each.units for each in totals], model, total.expansion, reduce(add, expansions), seed
+        session,
+        parts,
+        sizes,
+        [each.units for each in totals],
+        likelihood,
+        total.expansion,
+        reduce(add, expansions),
+        seed,
     )
     return total, pool

@@ -1,28 +1,33 @@
 """A small sample from a few chunks, and the penalised fit to it that gives the first centre."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError, no_rows
-from ..core.expansion import Estimate, Expansion, covariance_root
+from ..core.expansion import Expansion, covariance_root
 from ..core.newton import maximize
+from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
-from ..likelihood.base import Model
+from ..likelihood.base import Likelihood
+from ..priors.defaults import Priors
 from .integration import differences, refined, thinned
-from .sampling import INTEGRATION, PILOT, Sample, generator
+from .sampling import Sample
 
-LogPrior = Callable[[Array], Estimate]  # at draws, in working coordinates
-PriorRule = Callable[[Model, Any], LogPrior]  # from a model and its summary of the data
-
+_AIMED_ERROR = 0.004  # posterior sd: well inside the default tolerance, so that a second pass is rare
 _HELD_BYTES = 160e6  # of whole chunks, kept so that the pass need not read them again
-_SAMPLE_BYTES = 100e6
-_LEAST_ROWS = 40_000
+_SAMPLE_BYTES = 100e6  # the pilot and the pool each stay this small, so that memory does not grow with the data
+_LEAST_ROWS = 40_000  # fewer would save no time worth having
+_LEAST_UNITS, _LEAST_PER_PARAMETER = 200, 10  # whatever their size; ten is the usual rule for a stable fit
+_CHUNKS, _CHUNK_RANGE = 4, (2, 8)  # read for the pilot: where their sizes are unknown, and where they are known
+_MOST_AHEAD = 4  # chunks read while the pilot is fitted
+_LEAST_SHARE = 1 / 3  # of the wanted size; a smaller pilot reads _CHUNKS times as many chunks
+_NEARLY_ALL = 1.5  # a chunk within this factor of its quota is taken whole
+_ROUGH_STRIDE, _ROUGH_PER_PARAMETER = 7, 400  # the first Newton steps take every 7th unit, if there are so many
+_MOST_TUNINGS = 4  # rounds of finding the mode and adjusting the numerical settings to it
 
 
 @dataclass(frozen=True)
@@ -32,32 +37,36 @@ class Pilot:
 
 
 def sample_size(count: float, parameters: int, like: Units) -> int:
-    """Units for the pilot, and again for the pool, that leave an error of about 0.004 posterior sd.
+    """Return the units for the pilot, and again for the pool, that leave about _AIMED_ERROR.
 
     A pilot of k units is off by sqrt(d / k) in the linear predictor. The residual is of second order in
     that, and a pool of k units estimates it to about sqrt(n / k) * d / k sd.
     """
     units = max(len(like), 1)
-    wanted = max((parameters * np.sqrt(count) / 0.004) ** (2 / 3), _LEAST_ROWS * units / max(like.rows, 1))
+    wanted = max((parameters * np.sqrt(count) / _AIMED_ERROR) ** (2 / 3), _LEAST_ROWS * units / max(like.rows, 1))
     affordable = _SAMPLE_BYTES * units / max(like.nbytes, 1)
-    return int(max(min(wanted, affordable), 10 * parameters, 200))
+    return int(max(min(wanted, affordable), _LEAST_PER_PARAMETER * parameters, _LEAST_UNITS))
 
 
-def _sample_chunk(units: Units, model: Model, chunks: int, chosen: int, seed: int, position: int) -> tuple[Units, int]:
-    size = -(-sample_size(len(units) * chunks, len(model.names), units) // chosen)
+def _sample_chunk(
+    units: Units, likelihood: Likelihood, chunks: int, chosen: int, seed: int, position: int
+) -> tuple[Units, int]:
+    size = -(-sample_size(len(units) * chunks, len(likelihood.layout), units) // chosen)
     index = np.arange(len(units))
-    if len(units) > 1.5 * size:
-        index = np.sort(generator(seed, PILOT, position).choice(len(units), size, replace=False, shuffle=False))
+    if len(units) > _NEARLY_ALL * size:
+        index = np.sort(generator(seed, Stream.PILOT, position).choice(len(units), size, replace=False, shuffle=False))
     sample = replace(units.take(index), dropped=units.dropped)
-    return model.checked(sample), len(units)
+    return likelihood.checked(sample), len(units)
 
 
-def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tuple[Pilot, Blocks]:
-    """The pilot, and the chunks again, with those that it read held on the workers."""
-    total, chosen = len(chunks), 4
+def draw_pilot(session: Session, chunks: Blocks, likelihood: Likelihood, seed: int) -> tuple[Pilot, Blocks]:
+    """Return the pilot, and the chunks again, with those that it read held on the workers."""
+    total, chosen = len(chunks), _CHUNKS
     if chunks.rows is not None:
         rows = max(float(np.mean(chunks.rows)), 1.0)
-        chosen = int(max(np.clip(_HELD_BYTES / (8 * rows * (len(model.names) + 1)), 2, 8), _LEAST_ROWS / rows))
+        chosen = int(
+            max(np.clip(_HELD_BYTES / (8 * rows * (len(likelihood.layout) + 1)), *_CHUNK_RANGE), _LEAST_ROWS / rows)
+        )
     nodes, samples = list(chunks.nodes), {}
     while True:
         chosen = min(chosen, total)
@@ -65,7 +74,8 @@ def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tup
         fresh = [i for i in np.linspace(0, total - 1, chosen).round().astype(int).tolist() if i not in samples]
         held = session.submit("read", chunks.select(fresh))
         tasks = [
-            call(_sample_chunk, future, model, total, chosen, seed, i) for i, future in zip(fresh, held, strict=True)
+            call(_sample_chunk, future, likelihood, total, chosen, seed, i)
+            for i, future in zip(fresh, held, strict=True)
         ]
         for i, future, result in zip(fresh, held, session.compute("pilot", Blocks(tasks)), strict=True):
             nodes[i], samples[i] = future, result
@@ -73,46 +83,48 @@ def draw_pilot(session: Session, chunks: Blocks, model: Model, seed: int) -> tup
         count = total * np.mean([size for _, size in samples.values()])
         if chunks.rows is not None and count:
             count *= np.mean(chunks.rows) / np.mean([chunks.rows[i] for i in samples])
-        if chosen == total or len(units) >= sample_size(count, len(model.names), units) / 3:
+        if chosen == total or len(units) >= sample_size(count, len(likelihood.layout), units) * _LEAST_SHARE:
             break
-        chosen *= 4
+        chosen *= _CHUNKS
     if not len(units):
         raise no_rows(units.dropped)
     # The workers read on while the pilot is fitted.
-    ahead = [i for i in range(min(total, 2 * chosen)) if i not in samples][: min(chosen // 2, 4)]
+    ahead = [i for i in range(min(total, 2 * chosen)) if i not in samples][: min(chosen // 2, _MOST_AHEAD)]
     for i, future in zip(ahead, session.submit("read", chunks.select(ahead)), strict=True):
         nodes[i] = future
     return Pilot(units, max(float(count), len(units))), replace(chunks, nodes=nodes)
 
 
-def fit_pilot(pilot: Pilot, model: Model, prior_rule: PriorRule, seed: int) -> tuple[Model, Array, Array]:
-    """The model as tuned to the pilot, the centre, and a guess at the precision of the whole data's posterior."""
+def fit_pilot(pilot: Pilot, likelihood: Likelihood, priors: Priors, seed: int) -> tuple[Likelihood, Array, Array]:
+    """Return the likelihood as tuned to the pilot, the centre, and a guess at the precision of the whole data's posterior."""
     units = pilot.units
-    model = model.conditioned(units, pilot.count)
-    summary = model.summarize(units)
-    log_prior = prior_rule(model, summary)
+    likelihood = likelihood.conditioned(units, pilot.count)
+    summary = likelihood.summarize(units)
+    log_prior = priors.density(likelihood, summary)
 
     def climb(sample: Units, start: Array, within: float) -> tuple[Array, Expansion]:
         def objective(point: Array) -> Expansion:
-            return model.expand(sample, point) + log_prior(point[None]).about(point)
+            return likelihood.expand(sample, point) + log_prior(point[None]).about(point)
 
-        mode = maximize(objective, start, model.longest_step, within)
+        mode = maximize(objective, start, likelihood.layout.longest_step, within)
         return mode.point, mode.expansion
 
-    center = model.start(summary)
-    if len(units) > 400 * len(center):  # the first steps need few units
-        center, _ = climb(units.take(np.arange(0, len(units), 7)), center, 1.0)
-    for _ in range(4):
+    center = priors.start(likelihood, summary)
+    if len(units) > _ROUGH_PER_PARAMETER * len(center):
+        center, _ = climb(units.take(np.arange(0, len(units), _ROUGH_STRIDE)), center, 1.0)
+    for _ in range(_MOST_TUNINGS):
         center, posterior = climb(units, center, np.sqrt(len(center)))
         if not posterior.finite:
             raise InputError("The log-likelihood is not finite at the start. Look for extreme values in the data.")
         prior = log_prior(posterior.point[None]).about(posterior.point).hessian
         precision = -(prior + (posterior.hessian - prior) * (pilot.count / len(units)))
-        before, model = model, model.tuned(units, center)
-        if model.integration is not None:
+        before, likelihood = likelihood, likelihood.tuned(units, center)
+        if likelihood.integration is not None:
             weights = np.full(len(units), pilot.count / len(units))
-            sample = thinned(Sample(units, weights, np.ones(len(units))), 1.0, generator(seed, INTEGRATION))
-            model = refined(model, partial(differences, sample), center, covariance_root(precision), pilot.count)
-        if model is before:
+            sample = thinned(Sample(units, weights, np.ones(len(units))), 1.0, generator(seed, Stream.INTEGRATION))
+            likelihood = refined(
+                likelihood, partial(differences, sample), center, covariance_root(precision), pilot.count
+            )
+        if likelihood is before:
             break
-    return model, center, precision
+    return likelihood, center, precision

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..core.expansion import Expansion
-from ..core.units import Array
+from ..core.seeds import Stream, generator
+from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
-from ..likelihood.base import Model
+from ..likelihood.base import Likelihood
 from .integration import differences, thinned
-from .sampling import AUDIT, INTEGRATION, Sample, generator
+from .sampling import Sample
 
-_AUDIT_ROWS = 8000
+# An error is measured on this many rows, or more where there are many parameters or few, long panels.
+_AUDIT_ROWS, _AUDIT_PER_PARAMETER, _AUDIT_UNITS = 8000, 4, 200
+# It comes from the spread between random groups. Each group costs a Hessian, so a wide model has fewer.
+_GROUPS, _GROUPS_IF_WIDE, _WIDE = 16, 4, 200
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Pool:
     parts: Sequence[Any]  # futures of Samples
     sizes: Sequence[int]
     represented: Sequence[int]  # units in the data that each part was drawn from
-    model: Model
+    likelihood: Likelihood
     exact: Expansion  # of the whole data at the centre
     sampled: Expansion  # the pool's estimate of the same
     seed: int
@@ -35,9 +39,9 @@ class Pool:
         return self.sampled.value == self.exact.value and sum(self.sizes) == sum(self.represented)
 
     def total(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum over parts of function(part, its position, its share of the pool, model, *arguments)."""
+        """The sum over parts of function(part, its position, its share of the pool, likelihood, *arguments)."""
         shares = np.array(self.sizes) / max(sum(self.sizes), 1)
-        tasks = [call(function, part, i, shares[i], self.model, *arguments) for i, part in enumerate(self.parts)]
+        tasks = [call(function, part, i, shares[i], self.likelihood, *arguments) for i, part in enumerate(self.parts)]
         return reduce(add, self.session.compute(name, Blocks(tasks)))
 
     def expand(self, point: Array) -> Expansion:
@@ -61,32 +65,41 @@ class Pool:
         return self.total("integration", _integration, point, self.seed)
 
 
-def _integration(part: Sample, position: int, share: float, model: Model, point: Array, seed: int) -> Array:
-    return differences(thinned(part, share, generator(seed, INTEGRATION, position)), model, point)
+def _integration(part: Sample, position: int, share: float, likelihood: Likelihood, point: Array, seed: int) -> Array:
+    return differences(thinned(part, share, generator(seed, Stream.INTEGRATION, position)), likelihood, point)
 
 
-def _expand(part: Sample, position: int, share: float, model: Model, point: Array) -> Expansion:
-    return model.expand(part.units, point, part.weights)
+def _expand(part: Sample, position: int, share: float, likelihood: Likelihood, point: Array) -> Expansion:
+    return likelihood.expand(part.units, point, part.weights)
 
 
 def _audit(
-    part: Sample, position: int, share: float, model: Model, center: Array, draws: Array, seed: int
+    part: Sample, position: int, share: float, likelihood: Likelihood, center: Array, draws: Array, seed: int
 ) -> list[Array]:
     """The spread of the residual gradient between random groups of the units that were kept by chance."""
-    rng = generator(seed, AUDIT, position)
+    rng = generator(seed, Stream.AUDIT, position)
     part = part.take(np.flatnonzero(part.weights > 1))
     if not len(part):
         return []
-    size = max(_AUDIT_ROWS * share * len(part) / part.units.rows, 4 * len(center), 200)
+    size = max(_AUDIT_ROWS * share * len(part) / part.units.rows, _AUDIT_PER_PARAMETER * len(center), _AUDIT_UNITS)
     probability = part.keep_probability(size)
     # A unit kept with chance p adds (1 - p) / p² times its squared residual to the variance.
     scale = np.sqrt(part.weights * (part.weights - 1) / probability)
     kept = np.flatnonzero(rng.random(len(part)) < probability)
-    groups = 16 if len(center) < 200 else 4
-    labels = rng.integers(groups, size=len(kept))
-    residuals = np.zeros((groups, 1 + len(center)))
+    return group_deviations(likelihood, part.units.take(kept), scale[kept], center, draws, rng)
+
+
+def group_deviations(
+    likelihood: Likelihood, units: Units, scale: Array, center: Array, draws: Array, rng: np.random.Generator
+) -> list[Array]:
+    """Return rows E whose E'E estimates Σ scale² rr', where r is a unit's residual value and gradient.
+
+    This is the method of random groups, which needs only sums over units. r is averaged over the draws.
+    """
+    groups = _GROUPS if len(center) < _WIDE else _GROUPS_IF_WIDE
+    labels, residuals = rng.integers(groups, size=len(units)), np.zeros((groups, 1 + len(center)))
     for group in np.unique(labels):
-        index = kept[labels == group]
-        residual = model.residual(part.units.take(index), center, draws, scale[index])
+        index = np.flatnonzero(labels == group)
+        residual = likelihood.residual(units.take(index), center, draws, scale[index])
         residuals[group] = residual.values.mean(), *residual.gradients.mean(axis=0)
     return list((residuals - residuals.mean(axis=0)) * np.sqrt(groups / (groups - 1)))

@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.units import Array, Units
+from ..core.units import TINY, Array, Units
+
+_SHORTFALL, _MOST_ROUNDS = 0.05, 12  # a sample may fall this far short of its size; a few rounds suffice
+# A run of chunks may keep 6 times its uniform share, since leverage can gather in it, but within these shares of
+# the whole pool, which bound the memory.
+_MOST_OVER_UNIFORM, _LEAST_SHARE, _MOST_SHARE = 6, 1 / 8, 3
+_HUGE_LEVERAGE = 1e100  # stands for an infinite one, and can still be summed
+_SCREEN = 5  # times the uniform chance: nearly every unit's chance is under that
+_MOST_SCREENED = 0.25  # at a higher rate, a random number for every unit is as quick
 
 
 @dataclass(frozen=True)
@@ -35,12 +43,12 @@ class Sample:
         if len(self) <= size:
             return np.ones(len(self))
         uniform, favoured = self.weights * (size / 2 / self.weights.sum()), self.weights * self.leverage
-        favoured /= max(favoured.sum(), 1e-300)
+        favoured /= max(favoured.sum(), TINY)
         budget = size / 2
-        for _ in range(12):  # what the cap at 1 cuts off goes to the other units
+        for _ in range(_MOST_ROUNDS):  # what the cap at 1 cuts off goes to the other units
             probability = np.minimum(uniform + budget * favoured, 1.0)
             short, open_share = size - probability.sum(), favoured @ (probability < 1)
-            if short < 0.05 * size or open_share <= 0:
+            if short < _SHORTFALL * size or open_share <= 0:
                 break
             budget += short / open_share
         return probability
@@ -63,12 +71,14 @@ class Quota:
 
     def limit(self, represented: float) -> float:
         """The most to keep for so many units. A poor pilot can make every leverage look huge."""
-        return min(max(6 * self.uniform * represented, self.size / 8), 3 * self.size)
+        return np.clip(
+            _MOST_OVER_UNIFORM * self.uniform * represented, _LEAST_SHARE * self.size, _MOST_SHARE * self.size
+        )
 
     def draw(self, units: Units, leverage: Array, rng: np.random.Generator) -> Sample:
         count = len(units)
         if not np.isfinite(leverage.sum()):
-            leverage = np.fmin(leverage, 1e100)
+            leverage = np.fmin(leverage, _HUGE_LEVERAGE)
         if self.uniform >= 1:
             sample = Sample(units, np.ones(count), leverage)
         else:
@@ -79,8 +89,8 @@ class Quota:
 
     def _chosen(self, leverage: Array, rng: np.random.Generator) -> Array:
         """A random number for every unit would cost as much as the likelihood, so most are ruled out first."""
-        count, rate = len(leverage), 5 * self.uniform
-        if rate > 0.25 or not self.per_leverage:
+        count, rate = len(leverage), _SCREEN * self.uniform
+        if rate > _MOST_SCREENED or not self.per_leverage:
             return np.flatnonzero(rng.random(count) < self.uniform + self.per_leverage * leverage)
         level = (rate - self.uniform) / self.per_leverage
         heavy, light = (
@@ -91,12 +101,3 @@ class Quota:
         index, chances = np.concatenate([heavy, light]), rng.random(len(heavy) + len(light))
         chances[len(heavy) :] *= rate
         return np.sort(index[chances < self.uniform + self.per_leverage * leverage[index]])
-
-
-def generator(seed: int, *place: int) -> np.random.Generator:
-    """The random stream of one place in the computation, whichever worker runs it and however often."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=place))
-
-
-# The first entry of `place`.
-PILOT, PASS, MERGE, AUDIT, ITERATION, INTEGRATION, RATIOS = range(7)

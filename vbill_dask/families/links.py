@@ -7,16 +7,17 @@ from scipy import special
 
 from ..core.units import Array
 
-Derivatives = tuple[Array, Array, Array]
+Triple = tuple[Array, Array, Array]  # a value, and its first two derivatives up to sign
+LARGEST_EXPONENT = 250.0  # the square of its exponential, summed over any data, stays finite
 
 
 def capped_exp(x: Array) -> Array:
     """exp, held at a size whose square and sums stay finite."""
-    capped = np.minimum(x, 250.0)
+    capped = np.minimum(x, LARGEST_EXPONENT)
     return np.exp(capped, out=capped)
 
 
-def softplus(x: Array) -> Derivatives:
+def softplus(x: Array) -> Triple:
     """log(1 + exp(x)) and its two derivatives, from a single exponential."""
     tail = np.abs(x)
     np.exp(np.negative(tail, out=tail), out=tail)
@@ -51,7 +52,7 @@ class Logit(_Binary):
     predictor = staticmethod(special.logit)
 
     @staticmethod
-    def binomial(y: Array, trials: Array | None, eta: Array) -> Derivatives:
+    def binomial(y: Array, trials: Array | None, eta: Array) -> Triple:
         value, slope, curvature = softplus(eta)
         if trials is not None:
             value, slope, curvature = trials * value, trials * slope, trials * curvature
@@ -67,7 +68,7 @@ class Probit:
         return special.ndtr(center / np.hypot(1, sd))
 
     @staticmethod
-    def _success(eta: Array) -> Derivatives:
+    def _success(eta: Array) -> Triple:
         value = special.log_ndtr(eta)
         slope = np.exp(-0.5 * eta * eta - value - 0.5 * np.log(2 * np.pi))
         curvature = slope * (eta + slope)
@@ -79,7 +80,7 @@ class Probit:
         return value, slope, curvature
 
     @classmethod
-    def binomial(cls, y: Array, trials: Array | None, eta: Array) -> Derivatives:
+    def binomial(cls, y: Array, trials: Array | None, eta: Array) -> Triple:
         if trials is None:
             sign = 2.0 * y - 1.0
             value, slope, curvature = cls._success(sign * eta)
@@ -98,7 +99,7 @@ class CLogLog(_Binary):
         return np.log(-np.log1p(-mean))
 
     @staticmethod
-    def binomial(y: Array, trials: Array | None, eta: Array) -> Derivatives:
+    def binomial(y: Array, trials: Array | None, eta: Array) -> Triple:
         lost = ((1.0 if trials is None else trials) - y) * capped_exp(eta)
         # Outside this range a success has log probability eta, or 0, to rounding error.
         rate = np.exp(np.clip(eta, -36.0, 6.0))

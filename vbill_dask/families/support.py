@@ -6,8 +6,8 @@ import numpy as np
 
 from ..core.errors import InputError, listing
 from ..core.units import Array, Units
+from .base import Family
 from .links import Identity
-from .table import Family
 
 _ROUNDING = 1e-6  # the relative error of a few operations in float32
 _MOST_ROUNDING = 0.01  # so that a large number with a real fraction is still refused

@@ -10,19 +10,26 @@ from scipy import sparse
 
 from ..core.errors import InputError
 from ..core.expansion import Estimate
+from ..core.layout import Free, Layout
 from ..core.options import Options
+from ..core.seeds import generator
 from ..core.units import Array
-from ..diagnostics.cautions import prior_pull, shape_warnings, with_warnings
+from ..diagnostics.budget import error_budget, verdict
+from ..diagnostics.cautions import prior_pull
+from ..diagnostics.shape import Shape
 from ..engine.progress import Progress
-from ..estimator.sampling import generator
-from ..inference.loop import Problem, optimize
+from ..inference.ascent import Problem
+from ..inference.loop import optimize
 from ..inference.search import MOST_DRAWS, find_start
-from ..likelihood.user import PRIOR_SD, starting_point
+from ..likelihood.user import starting_point
+from ..priors.defaults import UNSCALED_SD
 from ..priors.independent import LogPrior, Normal, PriorSpec, given_priors
 from ..results.fit import Fit
 from ..results.origin import Origin
-from .pipeline import Settings, check_names, make_fit
+from .finishing import Run, make_fit
+from .settings import Settings, check_names
 
+_START, _SEARCH, _LOOP = range(3)  # the places of its random streams
 _TOLERANCE = 0.02  # posterior sd; every draw is a call to Python, and there is no control variate
 
 
@@ -93,10 +100,9 @@ def fit_gradient(
     if options.stop == "auto" and options.tolerance is None:
         options = replace(options, tolerance=_TOLERANCE)
     basis, likelihood = sparse.eye_array(len(names), format="csr"), _Estimator(estimator, settings.seed)
-    log_prior = LogPrior(
-        {name: given.get(name) or Normal(mean, PRIOR_SD) for name, mean in zip(names, point, strict=True)}, basis
-    )
-    first, rng = likelihood(point[None], 0), np.random.default_rng(settings.seed)
+    defaults = {name: Normal(mean, UNSCALED_SD) for name, mean in zip(names, point, strict=True)}
+    log_prior = LogPrior(defaults | given, basis)
+    first, rng = likelihood(point[None], _START), generator(settings.seed)
     if not np.isfinite(first.gradients).all():
         raise InputError("The gradient is not finite at `start`. Change it.")
     if options.stop == "elbo" and np.isnan(first.values[0]):
@@ -104,16 +110,30 @@ def fit_gradient(
 
     with closing(Progress(progress)) as bar, np.errstate(all="ignore"):
         bar.show("Finding the mode")
-        found = find_start(lambda draws, step: (likelihood(draws, 1, step) + log_prior(draws)).gradients, point, rng)
+        found = find_start(
+            lambda draws, step: (likelihood(draws, _SEARCH, step) + log_prior(draws)).gradients, point, rng
+        )
         problem = Problem(
-            lambda draws, iteration, effort: likelihood(draws, 2, iteration) + log_prior(draws),
+            lambda draws, iteration, effort: likelihood(draws, _LOOP, iteration) + log_prior(draws),
             basis,
             found.draws,
             max((MOST_DRAWS // found.draws).bit_length() - 1, 0),
             report=bar.iterating,
         )
         outcome = optimize(problem, found.mean, found.precision, options, rng)
-    fit = make_fit(
-        outcome, basis, log_prior.priors, options, Origin(), passes=0, rows_used=0, rows_dropped=0, khat=np.nan
+    mean, sd = outcome.q.mean, np.linalg.norm(outcome.q.root, axis=1)
+    budget, unknown = error_budget(sd, outcome.error), Shape(np.nan, np.nan, np.zeros(len(names), bool))
+    run = Run(
+        outcome,
+        mean,
+        outcome.q.root,
+        outcome.elbo,
+        outcome.elbo_error,
+        budget,
+        verdict(outcome, budget, options),
+        unknown,
     )
-    return with_warnings(fit, [*shape_warnings(fit, False, []), *prior_pull(fit, given)])
+    pulled = prior_pull(
+        Layout((Free(tuple(names)),)), mean, sd, {name: defaults[name] for name in defaults.keys() - given}
+    )
+    return make_fit(run, log_prior.priors, replace(settings, options=options), Origin(), pulled)

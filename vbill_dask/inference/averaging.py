@@ -9,11 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.units import Array, Matrix
-from .step import Probe, State
+from ..core.units import TINY, Array, Matrix
+from .step import Expectations, Gaussian
+
+_MOST_TRIMMED, _LEAST_KEPT = 2, 4  # full steps forget their start in two iterations, and a spread needs a few more
 
 
 class Target(NamedTuple):
+    """Where a full step from one iteration would lead."""
+
     mean: Array  # in working coordinates
     sd: Array  # of the reported parameters
     move: Array  # what a full step would do: to the means in sds, then to the variances as a proportion
@@ -21,31 +25,31 @@ class Target(NamedTuple):
     elbo: float
 
 
-def find_target(state: State, probe: Probe, basis: Matrix) -> Target:
-    root = state.precision_root
-    shift, reported = root @ (probe.gradient @ root), basis @ root
+def find_target(q: Gaussian, found: Expectations, basis: Matrix) -> Target:
+    root = q.precision_root
+    shift, reported = root @ (found.gradient @ root), basis @ root
     variance, columns = np.sum(reported**2, axis=1), root @ reported.T
-    growth = 1 - np.einsum("ij,ij->j", columns, probe.curvature @ columns) / variance
+    growth = 1 - np.einsum("ij,ij->j", columns, found.curvature @ columns) / variance
     sd = np.sqrt(variance)
-    return Target(
-        state.mean + shift, sd, np.concatenate([basis @ shift / sd, growth]), variance * (1 + growth), probe.elbo
-    )
+    return Target(q.mean + shift, sd, np.concatenate([basis @ shift / sd, growth]), variance * (1 + growth), found.elbo)
 
 
 @dataclass(frozen=True)
 class Average:
+    """The Polyak-Ruppert average of some targets."""
+
     targets: tuple[Target, ...] = ()
     curvature_sum: Array | float = 0.0
 
-    def including(self, target: Target, probe: Probe) -> "Average":
-        return Average((*self.targets, target), self.curvature_sum + probe.curvature)
+    def including(self, target: Target, found: Expectations) -> "Average":
+        return Average((*self.targets, target), self.curvature_sum + found.curvature)
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def trimmed(self) -> "Average":
-        """Without up to two first targets, in which the trace of the start would pass for noise."""
-        targets = self.targets[min(max(len(self) - 4, 0), 2) :]
+        """Return it without the first targets, in which the trace of the start would pass for noise."""
+        targets = self.targets[min(max(len(self) - _LEAST_KEPT, 0), _MOST_TRIMMED) :]
         return Average(targets, self.curvature * len(targets))
 
     @property
@@ -77,8 +81,14 @@ class Average:
         return float(max(np.max(self.mean_error(basis) / sd), np.max(_standard_error(variances) / sd**2)))
 
     @property
+    def persistence(self) -> float:
+        """The autocorrelation of successive moves, which is high while the iterates still travel."""
+        moves = np.array([target.move for target in self.targets])
+        return float(np.sum(moves[1:] * moves[:-1]) / max(np.sum(moves[:-1] ** 2), TINY))
+
+    @property
     def drift(self) -> float:
-        """How far the states were, on average, from where their steps pointed."""
+        """How far the iterates were, on average, from where their steps pointed."""
         return float(np.abs(np.mean([target.move for target in self.targets], axis=0)).max())
 
 

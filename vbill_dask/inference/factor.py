@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.units import Array
+from ..core.units import TINY, Array
+
+_MOST_CHANGE = 0.5  # of c, or of any direction of B, in one step, so that neither can pass through 0
 
 
 class Factor(NamedTuple):
@@ -25,7 +27,7 @@ def _spectrum(root: Array, rank: int) -> tuple[Array, Array, int]:
     vectors, sds, _ = np.linalg.svd(root)
     # d - 1 columns already give every covariance, and more would make the Fisher matrix singular.
     rank = min(rank, len(root) - 1)
-    return vectors[:, :rank], np.maximum(sds, 1e-16 * sds[0]) ** 2, rank
+    return vectors[:, :rank], np.maximum(sds, np.finfo(float).eps * sds[0]) ** 2, rank
 
 
 def eigenvector_start(root: Array, rank: int) -> Factor:
@@ -70,10 +72,10 @@ def natural_gradient(factor: Factor, gradient: Factor) -> Factor:
 
 
 def factor_step(factor: Factor, curvature: Array, rate: float) -> Factor:
-    """A natural-gradient step, cut short if it would change c, or any direction of B, by over a half."""
+    """A natural-gradient step, cut short if it would change c, or any direction of B, by too much."""
     step = natural_gradient(factor, bound_gradient(factor, curvature))
     change = abs(step.noise) / factor.noise
     if factor.loadings.size:
         change = max(change, float(np.linalg.norm(step.loadings @ np.linalg.pinv(factor.loadings), 2)))
-    rate = min(rate, 0.5 / max(change, 1e-300))
+    rate = min(rate, _MOST_CHANGE / max(change, TINY))
     return Factor(factor.loadings + rate * step.loadings, factor.noise + rate * step.noise)

@@ -1,4 +1,4 @@
-"""The state of the approximation, what one set of draws says about it, and the natural-gradient step."""
+"""The Gaussian q, the expectations that one set of draws estimates, and the two natural-gradient steps."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,16 @@ from scipy import linalg, sparse
 
 from ..core.expansion import Estimate, cholesky, covariance_root
 from ..core.options import Options
-from ..core.units import Array, Matrix
+from ..core.units import TINY, Array, Matrix
 from .factor import Factor, eigenvector_start, factor_step, nearest_factor
+
+_MOST_GROWTH = 3  # of any variance in one step, since the draws say little about a region much wider than theirs
+_MOST_HALVINGS = 40  # of the step size, after which nothing is left of it
 
 
 @dataclass(frozen=True)
-class State:
-    """N(mean, root @ root.T), in working coordinates."""
+class Gaussian:
+    """q = N(mean, root @ root.T), in working coordinates."""
 
     mean: Array
     root: Array
@@ -23,70 +26,80 @@ class State:
 
 
 @dataclass(frozen=True)
-class Probe:
-    """Estimates of expectations of the log posterior under a state."""
+class Expectations:
+    """Estimates under q, for the log posterior h."""
 
-    elbo: float
-    gradient: Array
-    curvature: Array
+    elbo: float  # E[h] plus the entropy of q
+    gradient: Array  # E[∇h]
+    curvature: Array  # −E[∇²h]
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.gradient).all() and np.isfinite(self.curvature).all())
 
 
-def _with_factor(mean: Array, precision: Array, root: Array, factor: Factor, basis: Matrix) -> State:
-    return State(mean, sparse.linalg.spsolve_triangular(basis, factor.root, lower=False), precision, root, factor)
+def _with_factor(mean: Array, precision: Array, root: Array, factor: Factor, basis: Matrix) -> Gaussian:
+    return Gaussian(mean, sparse.linalg.spsolve_triangular(basis, factor.root, lower=False), precision, root, factor)
 
 
-def initial_state(mean: Array, precision: Array, basis: Matrix, options: Options) -> State:
+def gaussian(mean: Array, precision: Array, basis: Matrix, options: Options) -> Gaussian:
+    """Return the member of the variational family that stands for N(mean, inverse of precision)."""
     root = covariance_root(precision)
     if cholesky(precision) is None:
         inverse = linalg.solve_triangular(root, np.eye(len(root)))
         precision = inverse.T @ inverse
     if options.covariance == "full":
-        return State(mean, root, precision, root)
+        return Gaussian(mean, root, precision, root)
     choose = eigenvector_start if options.step == "robbins_monro" else nearest_factor
     return _with_factor(mean, precision, root, choose(basis @ root, options.rank), basis)
 
 
-def measure(state: State, noise: Array, posterior: Estimate, plain: bool) -> Probe:
-    """Average over the draws `mean + root @ noise`.
+def expectations(q: Gaussian, noise: Array, posterior: Estimate, plain: bool) -> Expectations:
+    """Average over the draws θ = μ + Rε, where ε is the `noise`.
 
-    The current quadratic serves as a control variate, and is exact for a Gaussian posterior. With `plain`
-    the gradients are the paper's reparameterisation estimates, which use none.
+    Without a Hessian, Stein's lemma gives E[∇²h] = R⁻ᵀ E[ε ∇h']. The quadratic of q serves as a control variate,
+    which is exact for a Gaussian posterior. With `plain` there is none, as in the paper's reparameterisation gradient.
     """
-    root, count = state.root, len(noise)
+    root, count = q.root, len(noise)
     steps = noise @ root.T
-    pull = steps @ state.precision
-    expected = len(root) if state.factor is None else np.sum(root * (state.precision @ root))
-    entropy = np.log(np.abs(root.diagonal())).sum() if state.factor is None else np.linalg.slogdet(root)[1]
+    pull = steps @ q.precision
+    expected = len(root) if q.factor is None else np.sum(root * (q.precision @ root))
+    entropy = np.log(np.abs(root.diagonal())).sum() if q.factor is None else np.linalg.slogdet(root)[1]
     entropy += len(root) * (1 + np.log(2 * np.pi)) / 2
     elbo = posterior.values.mean() + (np.sum(steps * pull) / count - expected) / 2 + entropy
     gradient = posterior.gradients.mean(axis=0)
     if posterior.hessian is not None and not plain:
-        return Probe(elbo, gradient, -posterior.hessian)
-    # Stein's lemma: the covariance of the gradient with the noise gives the expected Hessian.
+        return Expectations(elbo, gradient, -posterior.hessian)
     gradients = posterior.gradients if plain else posterior.gradients + pull
     stein = -np.linalg.solve(root.T, noise.T @ gradients / count)
-    return Probe(elbo, gradient, (stein + stein.T) / 2 + (0 if plain else state.precision))
+    return Expectations(elbo, gradient, (stein + stein.T) / 2 + (0 if plain else q.precision))
 
 
-def step(state: State, probe: Probe, rate: float, basis: Matrix, options: Options) -> State:
-    """Move `rate` of the way along the natural gradient, or less where that is unsafe."""
-    if state.factor is not None and options.step == "robbins_monro":
-        direction = state.root @ (probe.gradient @ state.root)
-        # A factor can overstate the variance in some direction, where a full step would overshoot the mode.
-        to_mode = (direction @ probe.gradient) / max(direction @ state.precision @ direction, 1e-300)
-        inverse = sparse.linalg.spsolve_triangular(basis, np.eye(len(direction)), lower=False)
-        factor = factor_step(state.factor, inverse.T @ probe.curvature @ inverse, rate)
-        mean = state.mean + min(rate, to_mode) * direction
-        return _with_factor(mean, state.precision, state.precision_root, factor, basis)
-    for _ in range(40):  # no variance may more than treble
-        precision = state.precision + rate * (probe.curvature - state.precision)
-        if cholesky(precision - state.precision / 3) is not None:
+def natural_step(q: Gaussian, found: Expectations, rate: float, basis: Matrix, options: Options) -> Gaussian:
+    """Take a natural-gradient step of size a in the Gaussian's natural parameters.
+
+    The precision becomes P ← (1 − a) P − a E[∇²h], and then the mean μ ← μ + a P⁻¹ E[∇h].
+    """
+    for _ in range(_MOST_HALVINGS):
+        precision = q.precision + rate * (found.curvature - q.precision)
+        if cholesky(precision - q.precision / _MOST_GROWTH) is not None:
             break
         rate /= 2
     else:
-        precision, rate = state.precision, 0.0
+        precision, rate = q.precision, 0.0
     root = covariance_root(precision)
-    mean = state.mean + rate * (root @ (probe.gradient @ root))
-    if state.factor is None:
-        return State(mean, root, precision, root)
+    mean = q.mean + rate * (root @ (found.gradient @ root))
+    if q.factor is None:
+        return Gaussian(mean, root, precision, root)
     return _with_factor(mean, precision, root, nearest_factor(basis @ root, options.rank), basis)
+
+
+def published_step(q: Gaussian, found: Expectations, rate: float, basis: Matrix) -> Gaussian:
+    """Take the paper's step in λ = (μ, B, c): λ ← λ + a I(λ)⁻¹ ∇LB, where I is the Fisher information of q."""
+    assert q.factor is not None
+    direction = q.root @ (found.gradient @ q.root)
+    # A factor can overstate the variance in some direction, where a full step would overshoot the mode.
+    to_mode = (direction @ found.gradient) / max(direction @ q.precision @ direction, TINY)
+    inverse = sparse.linalg.spsolve_triangular(basis, np.eye(len(direction)), lower=False)
+    factor = factor_step(q.factor, inverse.T @ found.curvature @ inverse, rate)
+    return _with_factor(q.mean + min(rate, to_mode) * direction, q.precision, q.precision_root, factor, basis)

@@ -1,1 +1,1 @@
-"""Likelihoods: one chunk of NumPy in, sums out. Knows nothing of Dask or files."""
+"""Likelihoods: one chunk of NumPy in, sums out. Knows nothing of Dask, files or priors."""

@@ -1,12 +1,21 @@
-"""Choosing the model for a regression."""
+"""Choosing the likelihood for a regression, or for a user's model."""
+
+from typing import Any
+
+import numpy as np
 
 from ..core.errors import InputError, listing
+from ..core.layout import Variances
 from ..core.options import Options
-from ..families.table import FAMILIES, Family
+from ..families.base import Family
+from ..families.table import FAMILIES
+from .differences import first_steps
 from .panels.model import Panel
 from .panels.rules import Rule
+from .panels.user import UserPanel
 from .regression import Regression
 from .rows import GLM
+from .user import UserModel, starting_point
 
 
 def check_roles(family: str, trials: bool, precision: bool) -> None:
@@ -26,3 +35,22 @@ def regression(
     closed = family.quadratic and options.integration == "auto"
     rule = Rule.first(len(effects), Options() if closed else options, seed)
     return Panel(family, terms, response, effects=effects, group=group, rule=rule, closed=closed)
+
+
+def user_model(model: Any, grouped: bool, options: Options, seed: int) -> tuple[UserModel, list[str]]:
+    """Return the likelihood of a user's model, checked, and the names of its random effects."""
+    lacking = [name for name in ("names", "start", "log_likelihood") if getattr(model, name, None) is None]
+    if lacking or isinstance(model, type):
+        raise InputError(
+            "The model must be an object, not a class, with `names`, `start` and a method "
+            f"`log_likelihood(theta, *arrays)`.{f' It lacks {listing(lacking)}.' if lacking else ''}"
+        )
+    names, effects = list(map(str, model.names)), list(map(str, getattr(model, "effects", None) or []))
+    start = starting_point(model.start, names)
+    if grouped != bool(effects):
+        raise InputError("A panel model needs both `effects`, a list of names in the model, and `groups=`.")
+    if not grouped:
+        return UserModel(model, tuple(names), start, first_steps(start)), []
+    start = np.append(start, np.zeros(len(Variances("group", tuple(effects)).names)))
+    rule = Rule.first(len(effects), options, seed)
+    return UserPanel(model, tuple(names), start, first_steps(start), rule=rule, effects=tuple(effects)), effects

@@ -13,6 +13,7 @@ from ..core.matrices import gram
 from ..core.moments import Moments
 from ..core.units import Array, Matrix
 
+INFLATION_LIMIT = 10.0  # of a standard error; columns more entangled than this get a wider default prior
 _NEARLY = 1e-6  # a column is replaced when its residual holds less than this share of its sum of squares
 _RESOLVED = 1e-12  # below this share, the residual that a Gram matrix gives is rounding error
 

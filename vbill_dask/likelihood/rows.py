@@ -1,4 +1,4 @@
-"""Generalised linear models: each row is a unit."""
+"""Regressions in which each row is a unit."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,23 @@ import numpy as np
 from scipy import sparse
 
 from ..core.expansion import Estimate, Expansion
-from ..core.matrices import block_rows, bordered, project
+from ..core.matrices import block_rows, project
 from ..core.units import Array, Matrix, Units
-from ..families.table import Terms
+from ..families.base import Derivatives, pairs
 from .base import Scan
-from .regression import Regression, Summary, product
+from .predictors import designs, information, linear_predictors, transposed
+from .regression import Regression, product
+from .summary import Summary
 from .sweep import Sweep, sweep
+
+_LEAST_DRAWS = 32  # they cost little, since a row's work is shared between them
+_LEAST_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh the arithmetic
+_ROWS_PER_COLUMN = 4  # in a block, so that its Hessian costs no more to store than to compute
+_VALUE_ROWS, _VALUE_DRAWS = 2048, 16  # a tile of values that stays in the cache
 
 
 def row_leverage(X: Matrix, probes: Array, sensitivity: Array) -> Array:
-    """x'Σx, times a row's sensitivity to its linear predictor.
+    """Return x'Σx, times a row's sensitivity to its linear predictor.
 
     The average sensitivity is mixed in, because a row's own is measured at a centre that may be wrong.
     """
@@ -25,53 +32,56 @@ def row_leverage(X: Matrix, probes: Array, sensitivity: Array) -> Array:
 
 @dataclass(frozen=True)
 class GLM(Regression):
-    def _terms(self, block: Units, draws: Array) -> Terms:
-        """Each row's log-likelihood and derivatives, as (draws, rows) arrays."""
-        size = len(self.terms)
-        eta, extra = project(block["X"], draws[:, :size]), draws[:, size:]
-        if "offset" in block.columns:
-            eta += block["offset"]
-        if "extra_offset" in block.columns:
-            extra = extra + block["extra_offset"]
-        y, trials = block["y"], block.get("trials")
-        terms = self.family.kernel(y, trials, eta, extra)
-        rest = self.family.normalizer(y, trials, extra)
-        return Terms(*(a if isinstance(b, float) and b == 0 else a + b for a, b in zip(terms, rest, strict=True)))
+    """A generalised linear model, in as many linear predictors as its family has."""
 
-    def _sums(self, block: Units, terms: Terms, scale: Array | None, swept: Sweep | None = None) -> Estimate:
-        X, weights = block["X"], product(block.get("weights"), scale)
+    @property
+    def least_draws(self) -> int:
+        return _LEAST_DRAWS
+
+    def _derivatives(self, block: Units, draws: Array) -> Derivatives:
+        """Return each row's log-likelihood and derivatives, as (draws, rows) arrays."""
+        (eta, *others), y, trials = linear_predictors(self.layout, block, draws), block["y"], block.get("trials")
+        return self.family.kernel(y, trials, eta, others) + self.family.normalizer(y, trials, others)
+
+    def _sums(self, block: Units, found: Derivatives, scale: Array | None, swept: Sweep | None = None) -> Estimate:
+        """Add up over the rows. `swept` has the sums for the first predictor, if compiled code has made them."""
+        all_designs, weights, shape = (
+            designs(self.layout, block),
+            product(block.get("weights"), scale),
+            found.value.shape,
+        )
 
         def weigh(values: Array) -> Array:
             return values if weights is None else values * weights
 
         def average(values: Array) -> Array:
-            return weigh(values[0] if len(values) == 1 else values.mean(axis=0))
+            return weigh(values if not np.ndim(values) else values[0] if len(values) == 1 else values.mean(axis=0))
 
-        if swept is None:
-            gradients, information = weigh(terms.slope) @ X, self.gram(X, average(terms.curvature))
-        else:
-            gradients, information = swept.gradient[None], swept.information
-        if self.family.extra:
-            gradients = np.column_stack([gradients, weigh(terms.extra_slope).sum(axis=1)])
-            cross, corner = average(terms.cross_curvature) @ X, average(terms.extra_curvature).sum()
-            information = bordered(information, cross, corner)
-        return Estimate(weigh(terms.value).sum(axis=1), gradients, -information)
+        curvatures = list(map(average, found.curvatures))
+        gradients = [
+            swept.gradient[None] if swept and not k else transposed(X, weigh(slope), shape)
+            for k, (X, slope) in enumerate(zip(all_designs, found.slopes, strict=True))
+        ]
+        first = swept.information if swept else self.gram(block["X"], curvatures[0])
+        hessian = -information(all_designs, curvatures, first, block.rows)
+        return Estimate(weigh(found.value).sum(axis=1), np.hstack(gradients), hessian)
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
         total = Expansion.zero(draws[0]).at(draws)
-        rows = max(block_rows(units["X"]) // len(draws), 256, 4 * len(self.terms))
+        rows = max(block_rows(units["X"]) // len(draws), _LEAST_BLOCK, _ROWS_PER_COLUMN * len(self.terms))
         for span, block in units.blocks(rows):
             block = self.ready(block)
-            total += self._sums(block, self._terms(block, draws), None if weights is None else weights[span])
+            total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])
         return total
 
     def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
         totals = np.zeros(len(draws))
-        for span, block in units.blocks(2048):
+        for span, block in units.blocks(_VALUE_ROWS):
             block = self.ready(block)
             scale = product(np.ones(len(block)), block.get("weights"), None if weights is None else weights[span])
-            for first in range(0, len(draws), 16):
-                totals[first : first + 16] += self._terms(block, draws[first : first + 16]).value @ scale
+            for first in range(0, len(draws), _VALUE_DRAWS):
+                some = slice(first, first + _VALUE_DRAWS)
+                totals[some] += self._derivatives(block, draws[some]).value @ scale
         return totals
 
     def expand(self, units: Units, point: Array, weights: Array | None = None) -> Expansion:
@@ -82,14 +92,14 @@ class GLM(Regression):
         return self._expansion(block, point, sweep(block, self.family, point, np.zeros((0, len(point))), None))
 
     def _expansion(self, block: Units, point: Array, swept: Sweep) -> Expansion:
-        """For a family with a compiled kernel."""
-        rest = self.family.normalizer(block["y"], block.get("trials"), point[:0]).value
+        """Complete the sweep of a family that has a compiled kernel, and so one predictor."""
+        rest = self.family.normalizer(block["y"], block.get("trials"), ()).value
         value = swept.value + np.sum(rest * block["weights"] if "weights" in block.columns else rest)
         return Expansion(point, value, swept.gradient, -swept.information)
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
-        size, X = len(self.terms), units["X"]
-        probes, whole = root[:size].T, self.sweeps(X) and self.family.compiled is not None
+        X = units["X"]
+        whole = self.sweeps(X) and self.family.compiled is not None
         # Blocks keep NumPy's temporaries in the cache. The compiled sweep makes none from plain float64.
         plain = whole and X.dtype == np.float64 and self.change is None
         plain = plain and (sparse.issparse(X) or not self.needs_gram)  # a dense Gram matrix is NumPy's work
@@ -97,25 +107,31 @@ class GLM(Regression):
         for _, block in units.blocks(units.rows if plain else block_rows(X)):
             block = self.ready(block, arranged=not plain)
             if whole:
-                swept, part = self.swept(block, point, probes, None)
+                swept, part = self.swept(block, point, root.T, None)
                 expansion, leverage = self._expansion(block, point, swept), swept.leverage
             else:
-                expansion, leverage, part = self._scan_terms(block, point, probes, root[size:])
+                expansion, leverage, part = self._scan_block(block, point, root)
             total, summary = total + expansion, part if summary is None else summary + part
             leverages.append(leverage)
         return Scan(total, leverages[-1] if len(leverages) == 2 else np.concatenate(leverages), summary)
 
-    def _scan_terms(
-        self, block: Units, point: Array, probes: Array, extra_root: Array
-    ) -> tuple[Expansion, Array, Summary]:
-        terms, weights = self._terms(block, point[None]), block.columns.get("weights", 1.0)
+    def _scan_block(self, block: Units, point: Array, root: Array) -> tuple[Expansion, Array, Summary]:
+        """A row's leverage is Σ_k var(η_k) (|curvature_kk| + slope_k²), whose slope brings in rare events."""
+        found, weights, mean = (
+            self._derivatives(block, point[None]),
+            block.columns.get("weights", 1.0),
+            self.layout.mean,
+        )
         if self.sweeps(block["X"]):
-            swept, summary = self.swept(block, point[: len(self.terms)], probes, terms)
-            estimate, leverage = self._sums(block, terms, None, swept), swept.leverage
+            swept, summary = self.swept(block, point[mean], root[mean].T, found)
+            estimate, leverage = self._sums(block, found, None, swept), swept.leverage
         else:
-            estimate, summary = self._sums(block, terms, None), self.summarize_block(block)
-            # The squared slope brings in rare events and outliers.
-            leverage = weights * row_leverage(block["X"], probes, terms.curvature[0] + terms.slope[0] ** 2)
-        if self.family.extra:
-            leverage += weights * np.sum(extra_root**2) * (abs(terms.extra_curvature[0]) + terms.extra_slope[0] ** 2)
+            estimate, summary = self._sums(block, found, None), self.summarize_block(block)
+            leverage = weights * row_leverage(block["X"], root[mean].T, found.curvature[0] + found.slope[0] ** 2)
+        all_designs = designs(self.layout, block)
+        for (j, k), curvature in zip(pairs(len(all_designs)), found.curvatures, strict=False):
+            if j == k > 0:
+                X, own = all_designs[k], root[self.layout.spans[k]]
+                variance = np.sum(np.square(own if X is None else X @ own), axis=1)
+                leverage += weights * variance * np.ravel(np.abs(curvature) + found.slopes[k] ** 2)
         return estimate.about(point), leverage, summary

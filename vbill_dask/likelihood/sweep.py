@@ -8,8 +8,8 @@ from scipy import sparse
 from ..core.matrices import dense
 from ..core.moments import Moments
 from ..core.units import Array, Matrix, Units
-from ..families.table import Family, Terms
-from . import kernels as compiled
+from ..families.base import Derivatives, Family
+from .kernels import load
 
 _ABSENT = np.zeros(0)
 _LEAST_CELLS = 8e6  # under this, NumPy has finished before numba has loaded
@@ -24,8 +24,8 @@ def pays(copies: float, X: Matrix) -> bool:
 def kernels(X: Matrix) -> Any:
     """Return the compiled module that suits this design, or None if NumPy must serve."""
     if sparse.issparse(X):
-        return compiled.load("sparse")
-    return compiled.load("rows") if X.shape[1] <= MOST_COLUMNS else None
+        return load("sparse")
+    return load("rows") if X.shape[1] <= MOST_COLUMNS else None
 
 
 class Sweep(NamedTuple):
@@ -38,8 +38,8 @@ class Sweep(NamedTuple):
     products: Array
 
 
-def sweep(block: Units, family: Family, coefficients: Array, probes: Array, given: Terms | None) -> Sweep:
-    """Unless the rows' terms are `given`, the family must have a compiled form."""
+def sweep(block: Units, family: Family, coefficients: Array, probes: Array, given: Derivatives | None) -> Sweep:
+    """Unless the rows' derivatives are `given`, the family must have a compiled form."""
     from .kernels import tiles
     from .kernels.lanes import LANES
 

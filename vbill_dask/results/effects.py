@@ -79,7 +79,7 @@ class _Finder:
             columns = {name: a[:, 0] if a.shape[1] == 1 and name != "X" else a for name, a in columns.items()}
             units = into_panels(Units(columns | {"group": frame["group"].to_numpy(), "row": np.arange(len(frame))}))
             ids, units = ids.iloc[units["row"][units.bounds[:-1]]], self.inputs.assembled(units)
-            self.model.check(units)
+            units = self.model.checked(units)
             with np.errstate(all="ignore"):
                 means, covariances = self.model.group_effects(units, self.draws)
         sds = np.sqrt(np.einsum("iip->pi", covariances))

@@ -48,6 +48,8 @@ class Diagnostics:
     khat: float
     history: pd.DataFrame = field(repr=False, compare=False)
     warnings: tuple[str, ...] = ()
+    error_budget: dict[str, float] = field(default_factory=dict)
+    ratio_spread: float = np.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False)

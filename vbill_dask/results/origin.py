@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..core.covariance import covariance_names
 from ..core.errors import InputError
 from ..data.formulas.design import Design
 from ..families.table import Family, find_family
@@ -29,7 +28,7 @@ class Origin:
 
     @property
     def variance_names(self) -> list[str]:
-        return covariance_names(self.effects, self.group or "")
+        return Variances(self.group or "", tuple(self.effects)).names
 
     def distribution(self) -> Family:
         if self.family is None:

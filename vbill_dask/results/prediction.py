@@ -11,8 +11,8 @@ from scipy import special
 from ..core.covariance import effect_root
 from ..core.errors import InputError, listing
 from ..core.units import Array, Units
+from ..families.base import Family
 from ..families.support import without_rounding_error
-from ..families.table import Family
 from .effects import KnownEffects
 from .inputs import Inputs
 from .posterior import Posterior, fixed_points, half_width
@@ -21,7 +21,6 @@ _KINDS = ("response", "linear", "outcome")
 _COLUMNS = ["mean", "lower", "upper"]
 _OUTCOME_POINTS = 1024
 _BLOCK_CELLS = 250_000
-_PRECISION_POWERS = {"gaussian": -0.5, "gamma": 1.0}  # how a row's precision scales sigma, and the shape
 
 
 @dataclass(frozen=True)
@@ -135,13 +134,13 @@ class _Predictor:
             return [count * each for each in (_expected(link, eta), *_response_interval(link, eta, z))]
         noise, j = self._noise, len(self.posterior.origin.terms)
         mean, sd, spread = eta.at(noise[4])
-        extra = self.posterior.mean[j] + self.posterior.sd[j] * noise[3] if self._family.extra else noise[3]
+        extra = self.posterior.mean[j] + self.posterior.sd[j] * noise[3] if self._family.others else noise[3]
         if (precision := units.get("precision")) is not None:
             if not (precision > 0).all():
                 raise InputError("`precision` must be above 0.")
-            extra = extra + _PRECISION_POWERS[str(self.posterior.origin.family)] * np.log(precision)
+            extra = extra + self._family.precision_power * np.log(precision)
         means = link.mean(mean + np.hypot(sd, spread) * noise[1])
-        outcomes = self._family.outcomes(special.ndtr(noise[[0, 2]]), means, trials, extra)
+        outcomes = self._family.outcomes(special.ndtr(noise[[0, 2]]), means, trials, [extra])
         method: Any = "inverted_cdf" if self._family.discrete else "hazen"
         ends = np.quantile(outcomes, [0.5 - self.level / 2, 0.5 + self.level / 2], axis=0, method=method)
         return [count * _expected(link, eta), *ends]

@@ -27,7 +27,7 @@ def table(posterior: Posterior, mcse: Array, level: float) -> pd.DataFrame:
             average, ends = np.exp(center + spread**2 / 2), np.exp(center + spread * np.array([-z, z]))
             add(name, np.r_[average, average * np.sqrt(np.expm1(spread**2)), ends, average * power * mcse[j]])
 
-    extra, first = origin.family and origin.distribution().extra, posterior.variances.start
+    extra, first = origin.family and next(iter(origin.distribution().others), None), posterior.variances.start
     if extra:
         add_exponential(extra.removeprefix("log_"), len(origin.terms), 1.0)
     for i, effect in enumerate(origin.effects):

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..panels.modes import CLOSE, MOST_STEPS
+from ..panels.modes import CLOSE, FIRST_STEP, GROWTH, MOST_STEPS, ROUNDING, SHRINK
 from .lanes import LANES, in_lanes, read, some, sqrt, where
 from .simd import INDEX, MATRIX, OUT, VECTOR, add_products, exp, inline, inner, kernel, scratch, terms
 
@@ -88,15 +88,15 @@ def _find_modes(logit: bool, rows: Any, reach: Any, vectors: Any, matrices: Any)
         distance = _newton(rows, trial, precision, root, newton)
         for a in range(size):
             squares += newton[a] * newton[a]
-        better = (active > 0) & (value >= best - 1e-12 * abs(best))
+        better = (active > 0) & (value >= best - ROUNDING * abs(best))
         shrink, done = where(squares > reach * reach, reach / sqrt(squares), 1.0), better & (distance < CLOSE)
         for a in range(size):
             point[a] = where(better, trial[a], point[a])
-            step[a] = where(better, shrink * newton[a], step[a] * (1 / 3))
+            step[a] = where(better, shrink * newton[a], step[a] * (1 / SHRINK))
             modes[a] = where(done, point[a] + step[a], modes[a])
             for b in range(size):
                 roots[a, b] = where(done, root[a, b], roots[a, b])
-        best, reach, active = where(better, value, best), 1.5 * reach, where(done, 0.0, active)
+        best, reach, active = where(better, value, best), GROWTH * reach, where(done, 0.0, active)
         if not some((active > 0) & (abs(best) < np.inf)):
             break
     return best
@@ -104,14 +104,14 @@ def _find_modes(logit: bool, rows: Any, reach: Any, vectors: Any, matrices: Any)
 
 @inner
 def _reach(rows: Any, length: Any) -> Any:
-    """The longest first step, which moves an average row's linear predictor by 3."""
+    """The longest first step, which moves an average row's linear predictor by FIRST_STEP."""
     total = 0.0
     for t in range(len(rows)):
         squares = 0.0
         for a in range(_LOADINGS, rows.shape[1]):
             squares += rows[t, a] * rows[t, a]
         total += where(length > t, sqrt(squares), 0.0)
-    return 3.0 * length / where(total > 1e-100, total, 1e-100)
+    return FIRST_STEP * length / where(total > 1e-100, total, 1e-100)
 
 
 @inline

@@ -4,15 +4,16 @@ The gradient is the posterior mean, over the effects, of the gradient given the 
 the posterior mean of the information given the effects, less the posterior covariance of that gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.covariance import Covariance
 from ...core.expansion import Expansion
-from ...core.matrices import bordered, symmetric
+from ...core.matrices import symmetric
 from ...core.units import Array
-from ...families.table import Terms
+from ...families.base import Derivatives
+from ..predictors import Designs, information, transposed
 from .block import Block
 
 _ABSENT = np.zeros(0)
@@ -22,7 +23,7 @@ class Integrals(NamedTuple):
     """Over each panel's whitened effects u, without the family's normalizer."""
 
     values: Array  # each panel's log-likelihood
-    terms: Terms  # posterior means, by row; `value` is not used
+    means: Derivatives  # over the effects, by row; `value` is not used
     effects: Array  # E[uu']: (q, q, panels)
     unabsorbed: Array  # the share of the effects' prior variance that each panel's rows leave
     spread: Array  # the posterior covariance of the gradient, in a weighted sum over panels
@@ -50,31 +51,31 @@ def compiled_integrals(block: Block, logit: bool, eta: Array, covariance: Covari
         *map(np.ascontiguousarray, (covariance.first, _ABSENT if scale is None else scale)),
         *(values, averages, effects, unabsorbed, spread, *space),
     )
-    return Integrals(values, Terms(0.0, *averages), effects, unabsorbed, symmetric(spread, parameters))
+    return Integrals(values, Derivatives.single(0.0, *averages), effects, unabsorbed, symmetric(spread, parameters))
 
 
 def expansion(
     block: Block,
+    designs: Designs,
     covariance: Covariance,
     integrals: Integrals,
-    rest: Terms,
+    rest: Derivatives,
     point: Array,
     scale: Array,
-    own: tuple[Array, Array],
+    first: Array,
 ) -> Expansion:
-    """`rest` is the normalizer by row, and `own` the coefficients' gradient and information given the effects."""
-    terms, by_row, gradient, information = integrals.terms, block.segments.spread(scale), [own[0]], own[1]
+    """Return the panels' Taylor polynomial, each panel weighted by its `scale`.
 
-    def total(values: Any) -> float:
-        return float(values @ by_row if np.size(values) > 1 else np.sum(values) * by_row.sum())
-
-    if len(point) > len(information) + len(covariance.first):
-        gradient.append(np.array([total(terms.extra_slope + rest.extra_slope)]))
-        corner = total(terms.extra_curvature + rest.extra_curvature)
-        information = bordered(information, (terms.cross_curvature * by_row) @ block.units["X"], corner)
-    effects, count, size = integrals.effects @ scale, scale.sum(), len(information)
+    `rest` is the family's normalizer by row, and `first` the information on the first predictor's coefficients,
+    given the effects.
+    """
+    rows, effects, count = block.units.rows, integrals.effects @ scale, scale.sum()
+    by_row = block.segments.spread(scale)
+    means = (integrals.means + rest).weighted(by_row)
+    gradient = [transposed(X, slope, (rows,)) for X, slope in zip(designs, means.slopes, strict=True)]
     gradient.append(np.einsum("rab,ab->r", covariance.first, effects) - count * covariance.traces)
-    hessian = integrals.spread.copy()
-    hessian[:size, :size] -= information
+    given = information(designs, means.curvatures, first, rows)
+    hessian, size = integrals.spread.copy(), len(given)
+    hessian[:size, :size] -= given
     hessian[size:, size:] -= covariance.information(effects, count)
-    return Expansion(point, integrals.values @ scale + total(rest.value), np.concatenate(gradient), hessian)
+    return Expansion(point, integrals.values @ scale + np.sum(means.value), np.concatenate(gradient), hessian)

@@ -8,41 +8,46 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from ...core.covariance import Covariance, covariance_at, covariance_names, effect_parameters, longest_steps
+from ...core.covariance import Covariance, covariance_at
 from ...core.expansion import Estimate, Expansion
+from ...core.layout import Layout, Variances
 from ...core.matrices import gram, project
-from ...core.units import Array, Units
-from ...families.table import Terms
+from ...core.units import TINY, Array, Units
+from ...families.base import Derivatives
 from ..base import Scan
 from ..kernels import load
-from ..regression import Regression, Summary
+from ..predictors import designs, linear_predictors
+from ..regression import Regression
 from ..rows import row_leverage
 from ..sweep import MOST_COLUMNS
 from .block import Block
 from .louis import Integrals, compiled_integrals, expansion
-from .posterior import SHARP, GaussianPosterior, Posterior, weighted
+from .posterior import SHARP, GaussianPosterior, Posterior
 from .rules import Rule
 
-_BLOCK_CELLS = 120_000  # points times rows
-_COMPILED_ROWS = 32_768
-_FAR = 20.0  # sds
+_BLOCK_CELLS = 120_000  # points times rows, so that NumPy's temporaries stay in the cache
+_COMPILED_ROWS = 32_768  # in a block, for the same reason; the kernel keeps nothing for each point
+_COMPILED_DRAWN_CELLS = 8 * _BLOCK_CELLS  # but importance draws differ by panel, and are kept
 _LONGEST_CELLS = 15_000  # of a panel in the compiled kernel, which holds 16 of them at once
+_WORK_CELLS = 10  # that the kernel holds for each row, beside its columns
+_LEAST_ROWS = 16  # in a block, however fine the rule
+_LEAST_DRAWS = 16  # half a GLM's, since each one integrates every panel anew
+# The work for a row, in GLM rows, as timed: a fixed part, which finds the modes, and a part for each point.
+_COMPILED_COST, _NUMPY_COST = (4.0, 0.25), (8.0, 2.0)
 
 
 @dataclass(frozen=True)
 class Panel(Regression):
+    """A panel's likelihood is ∫ Π_t p(y_t | x_t'β + z_t'Lu) N(u; 0, I) du, where LL' is the effects' covariance."""
+
     effects: list[str] = field(kw_only=True)  # the columns of Z
     group: str = field(kw_only=True)
     rule: Rule = field(kw_only=True)
     closed: bool = field(kw_only=True)  # whether the closed form replaces the rule
 
     @cached_property
-    def names(self) -> list[str]:  # type: ignore[override]
-        return self.terms + ([self.family.extra] if self.family.extra else []) + self.variance_names
-
-    @property
-    def variance_names(self) -> list[str]:
-        return covariance_names(self.effects, self.group)
+    def layout(self) -> Layout:
+        return Layout((*self.family.blocks(self.terms, self.designs), Variances(self.group, tuple(self.effects))))
 
     @property
     def integration(self) -> Rule | None:
@@ -52,57 +57,31 @@ class Panel(Regression):
         return replace(self, rule=rule)
 
     @property
-    def longest_step(self) -> Array:
-        return np.append(super().longest_step[: -len(self.variance_names)], longest_steps(len(self.effects)))
-
-    @property
-    def draws(self) -> int:
-        return 16
+    def least_draws(self) -> int:
+        return _LEAST_DRAWS
 
     @property
     def cost(self) -> float:
-        if self._compiled:
-            return 4.0 + len(self.rule) / 4
-        return 8.0 + 2 * (self.rule.size**2 if self.closed else len(self.rule))
+        fixed, each = _COMPILED_COST if self._compiled else _NUMPY_COST
+        return fixed + each * (self.rule.size**2 if self.closed else len(self.rule))
 
     @property
     def _compiled(self) -> bool:
         return self.family.compiled is not None and len(self.terms) <= MOST_COLUMNS
 
-    def default_prior(self, summary: Summary) -> tuple[Array, Array]:
-        mean, sd = super().default_prior(summary)
-        scales, distances = np.ones(1) if summary.effects is None else summary.effects.scale, self._distances(summary)
-        # It centres on effects that are independent at the columns' means, and is wider if those are far from 0.
-        root = np.eye(len(scales))
-        root[0, 1:] = -distances[1:]
-        center = effect_parameters(root)
-        center[: len(scales)] += 2 * np.log(self.predictor_scale(summary) / scales) - 1
-        widths = np.where(np.arange(len(center)) < len(scales), 2.5, 1.5)
-        return np.r_[mean, center], np.r_[sd, np.hypot(widths, np.log1p(distances @ distances) / 2)]
-
-    def _distances(self, summary: Summary) -> Array:
-        """From 0 to the mean of each column of Z, in its sds. All are 0 unless the first is an intercept."""
-        moments = summary.effects
-        if moments is None or not moments.constant[0]:
-            return np.zeros(len(self.effects))
-        return np.where(moments.binary | moments.constant, 0.0, moments.mean / moments.scale)
-
-    def uncentred(self, summary: Summary) -> list[str]:
-        return [self.effects[j] for j in np.flatnonzero(np.abs(self._distances(summary)) > _FAR)]
-
     def _blocks(self, units: Units, compiled: bool = True) -> Iterator[tuple[Any, Block]]:
-        """Each with the positions of its panels."""
+        """Yield blocks, each with the positions of its panels. Long or sharp panels are left to NumPy."""
         compiled = compiled and self._compiled and not sparse.issparse(units["X"]) and load("panels") is not None
         if "Z" not in units.columns:  # a random intercept
             units = replace(units, columns=units.columns | {"Z": np.broadcast_to(1.0, (units.rows, 1))})
         cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
         if not compiled:
-            for span, block in units.blocks(max(_BLOCK_CELLS // cells, 16)):
+            for span, block in units.blocks(max(_BLOCK_CELLS // cells, _LEAST_ROWS)):
                 yield span, Block(self.ready(block), self.rule, False)
             return
-        rows = min(_COMPILED_ROWS, 8 * _BLOCK_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
+        rows = min(_COMPILED_ROWS, _COMPILED_DRAWN_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
         for span, block in units.blocks(rows):
-            long = block.lengths > _LONGEST_CELLS // (len(self.terms) + 10)
+            long = block.lengths > _LONGEST_CELLS // (len(self.terms) + _WORK_CELLS)
             counts = np.maximum(block["trials" if "trials" in block.columns else "y"], 1.0) * block.columns.get(
                 "weights", 1.0
             )
@@ -115,29 +94,27 @@ class Panel(Regression):
             for chosen, short in ((np.flatnonzero(~long), True), (np.flatnonzero(long), False)):
                 yield from ((positions[chosen][i], each) for i, each in self._blocks(block.take(chosen), short))
 
-    def _parts(self, block: Block, point: Array) -> tuple[Array, Array, Covariance]:
-        """The linear predictor without the effects, the family's extra parameter, and the effects' covariance."""
-        units, size, first = block.units, len(self.terms), len(point) - len(self.variance_names)
-        eta = units["X"] @ point[:size]
-        if "offset" in units.columns:
-            eta += units["offset"]
-        return eta, point[size:first], covariance_at(tuple(point[first:]), len(self.effects))
+    def _parts(self, block: Block, point: Array) -> tuple[list[Array], Covariance]:
+        """Return the linear predictors without the effects, and the effects' covariance."""
+        etas = [eta[0] for eta in linear_predictors(self.layout, block.units, point[None])]
+        return etas, covariance_at(tuple(point[self.layout.spans[-1]]), len(self.effects))
 
-    def _posterior(self, block: Block, eta: Array, extra: Array, covariance: Covariance) -> Posterior:
-        return (GaussianPosterior if self.closed else Posterior)(block, self.family, eta, extra, covariance)
+    def _posterior(self, block: Block, etas: list[Array], covariance: Covariance) -> Posterior:
+        loadings = covariance.root.T @ block.units["Z"].T
+        return (GaussianPosterior if self.closed else Posterior)(block, self.family, etas, loadings)
 
-    def _normalizer(self, block: Block, extra: Array) -> Terms:
+    def _normalizer(self, block: Block, etas: list[Array]) -> Derivatives:
         units = block.units
-        extra = extra + units.columns.get("extra_offset", 0.0)
-        return weighted(self.family.normalizer(units["y"], units.get("trials"), extra), units.get("weights"))
+        return self.family.normalizer(units["y"], units.get("trials"), etas[1:]).weighted(units.get("weights"))
 
-    def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Terms]:
-        eta, extra, covariance = self._parts(block, point)
+    def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Derivatives]:
+        etas, covariance = self._parts(block, point)
         if block.compiled:
-            found = compiled_integrals(block, self.family.compiled == "logit", eta, covariance, scale)
+            found = compiled_integrals(block, self.family.compiled == "logit", etas[0], covariance, scale)
         else:
-            found = self._posterior(block, eta, extra, covariance).integrals(scale)
-        return covariance, found, self._normalizer(block, extra)
+            all_designs = designs(self.layout, block.units)
+            found = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale)
+        return covariance, found, self._normalizer(block, etas)
 
     def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
         totals = np.zeros(len(draws))
@@ -145,23 +122,24 @@ class Panel(Regression):
             scale = np.ones(len(block.segments)) if weights is None else weights[span]
             by_row = block.segments.spread(scale)
             for s, draw in enumerate(draws):
-                eta, extra, covariance = self._parts(block, draw)
+                etas, covariance = self._parts(block, draw)
                 if block.compiled:
-                    values = compiled_integrals(block, self.family.compiled == "logit", eta, covariance, None).values
+                    logit = self.family.compiled == "logit"
+                    values = compiled_integrals(block, logit, etas[0], covariance, None).values
                 else:
-                    values = self._posterior(block, eta, extra, covariance).values
-                if not s or len(extra):
-                    rest = np.sum(by_row * self._normalizer(block, extra).value)
+                    values = self._posterior(block, etas, covariance).values
+                if not s or self.family.others:
+                    rest = np.sum(by_row * self._normalizer(block, etas).value)
                 totals[s] += values @ scale + rest
         return totals
 
     def _evaluate_block(self, block: Block, scale: Array, draws: Array) -> Estimate:
         values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)
-        X, by_row = block.units["X"], block.segments.spread(scale)
+        all_designs, by_row = designs(self.layout, block.units), block.segments.spread(scale)
         for s, draw in enumerate(draws):
             covariance, found, rest = self._integrals(block, draw, scale)
-            own = (found.terms.slope * by_row) @ X, gram(X, found.terms.curvature * by_row)
-            part = expansion(block, covariance, found, rest, draw, scale, own)
+            first = gram(block.units["X"], found.means.curvature * by_row)
+            part = expansion(block, all_designs, covariance, found, rest, draw, scale, first)
             values[s], gradients[s] = part.value, part.gradient
             hessian += part.hessian
         return Estimate(values, gradients, hessian / len(draws))
@@ -182,30 +160,37 @@ class Panel(Regression):
         return total
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
-        size, probes = len(self.terms), root.T
+        mean = self.layout.mean
         total, summary, leverage = Expansion.zero(point), None, np.empty(len(units))
         for span, block in self._blocks(units):
-            segments, X, scale = block.segments, block.units["X"], np.ones(len(block.segments))
+            X, all_designs, scale = block.units["X"], designs(self.layout, block.units), np.ones(len(block.segments))
             covariance, found, rest = self._integrals(block, point, scale)
-            terms, slopes = found.terms, segments.weigh(found.terms.slope, X)
+            curvature = found.means.curvature
             if self.sweeps(X):
-                weights = np.maximum(block.units.columns.get("weights", 1.0), 1e-300)
-                unweighted = Terms(0.0, np.zeros(len(X)), terms.curvature / weights)
-                swept, part = self.swept(block.units, point[:size], probes[:, :size], unweighted)
-                information, curvatures = swept.information, swept.leverage
+                weights = np.maximum(block.units.columns.get("weights", 1.0), TINY)
+                unweighted = Derivatives.single(0.0, np.zeros(len(curvature)), curvature / weights)
+                swept, part = self.swept(block.units, point[mean], root[mean].T, unweighted)
+                first, by_row = swept.information, swept.leverage
             else:
-                part, information = self.summarize_block(block.units), gram(X, terms.curvature)
-                curvatures = row_leverage(X, probes[:, :size], terms.curvature)
-            total += expansion(block, covariance, found, rest, point, scale, (terms.slope @ X, information))
+                part, first = self.summarize_block(block.units), gram(X, curvature)
+                by_row = row_leverage(X, root[mean].T, curvature)
+            total += expansion(block, all_designs, covariance, found, rest, point, scale, first)
             summary = part if summary is None else summary + part
-
             # A panel matters through its gradient, or through the curvature that its effects do not absorb.
-            others = np.einsum("rab,abp->rp", covariance.first, found.effects) - covariance.traces[:, None]
-            if self.family.extra:
-                others = np.vstack([segments.sum(terms.extra_slope + rest.extra_slope), others])
-            gradients = project(slopes, probes[:, :size]) + probes[:, size:] @ others
-            leverage[span] = np.einsum("kp,kp->p", gradients, gradients) + found.unabsorbed * segments.sum(curvatures)
+            gradients = self._projected_gradients(block, covariance, found, rest, root)
+            leverage[span] = np.sum(gradients**2, axis=0) + found.unabsorbed * block.segments.sum(by_row)
         return Scan(total, leverage, summary)
+
+    def _projected_gradients(
+        self, block: Block, covariance: Covariance, found: Integrals, rest: Derivatives, root: Array
+    ) -> Array:
+        """Return root' times each panel's gradient, as (columns of root, panels)."""
+        segments, spans = block.segments, self.layout.spans
+        variances = np.einsum("rab,abp->rp", covariance.first, found.effects) - covariance.traces[:, None]
+        projected = root[spans[-1]].T @ variances
+        for X, slope, span in zip(designs(self.layout, block.units), (found.means + rest).slopes, spans, strict=False):
+            projected += project(segments.sum(slope)[:, None] if X is None else segments.weigh(slope, X), root[span].T)
+        return projected
 
     def group_effects(self, units: Units, draws: Array) -> tuple[Array, Array]:
         """The mean (q, panels) and covariance (q, q, panels) of the effects, over draws of the parameters."""
@@ -213,8 +198,8 @@ class Panel(Regression):
         means, squares = np.zeros((size, len(units))), np.zeros((size, size, len(units)))
         for span, block in self._blocks(units, compiled=False):
             for draw in draws:
-                posterior = self._posterior(block, *self._parts(block, draw))
-                (mean, covariance), root = posterior.moments(), posterior.covariance.root
+                etas, prior = self._parts(block, draw)
+                (mean, covariance), root = self._posterior(block, etas, prior).moments(), prior.root
                 means[:, span] += root @ mean
                 squares[..., span] += np.einsum("ia,abp,jb->ijp", root, covariance + mean * mean[:, None], root)
         means /= len(draws)

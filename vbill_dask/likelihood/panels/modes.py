@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ...core.units import Array, Units
+from ...core.units import TINY, Array, Units
 from .batched import Segments, inverse_root
 
 # From a block, its segments and effects (q, panels), to each panel's log-likelihood, gradient and curvature.
 Local = Callable[[Units, Segments, Array], tuple[Array, Array, Array]]
 
 CLOSE = 0.03**2  # a last step shorter than this, in squared sds, leaves an error of a thousandth
-MOST_STEPS = 300
+MOST_STEPS = 300  # enough to cross the whole range of an exponential, a unit at a time
+FIRST_STEP = 3.0  # the most that it may move an average row's linear predictor, which tames an exponential
+GROWTH = 1.5  # of that limit with each step, so that a distant mode is still reached soon
+SHRINK = 3  # of a step that went downhill
+ROUNDING = 1e-12  # of a panel's log-likelihood, relative to its size
+_COMPACT_SHARE, _COMPACT_ROWS = 3, 1000  # copying out the unfinished panels pays once they are a third of so many rows
 
 
 def find_modes(local: Local, block: Units, segments: Segments, reach: Array, size: int) -> tuple[Array, Array]:
@@ -30,16 +35,16 @@ def find_modes(local: Local, block: Units, segments: Segments, reach: Array, siz
         root = inverse_root(curvature + identity)
         whitened = np.einsum("ijp,ip->jp", root, gradient - trial)
         newton = np.einsum("ijp,jp->ip", root, whitened)
-        better = value >= best - 1e-12 * np.abs(best)
+        better = value >= best - ROUNDING * np.abs(best)
         length = np.sqrt(np.einsum("ip,ip->p", newton, newton))
-        newton *= np.minimum(1.0, reach / np.maximum(length, 1e-300))
-        reach = reach * 1.5
+        newton *= np.minimum(1.0, reach / np.maximum(length, TINY))
+        reach = reach * GROWTH
         if better.all():
             point, step, best = trial, newton, value
         else:
             point, step, best = (
                 np.where(better, trial, point),
-                np.where(better, newton, step / 3),
+                np.where(better, newton, step / SHRINK),
                 np.where(better, value, best),
             )
         done = np.flatnonzero(active & better & (np.einsum("ip,ip->p", whitened, whitened) < CLOSE))
@@ -48,7 +53,7 @@ def find_modes(local: Local, block: Units, segments: Segments, reach: Array, siz
         active &= np.isfinite(best)
         if not active.any():
             break
-        if 3 * (segments.lengths @ active) < block.rows > 1000:
+        if _COMPACT_SHARE * (segments.lengths @ active) < block.rows > _COMPACT_ROWS:
             kept = np.flatnonzero(active)
             block = block.take(kept)
             segments = Segments(block.bounds)

@@ -1,0 +1,192 @@
+"""The parameter layout: which block each parameter belongs to, and its transform to the natural scale."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import accumulate, combinations
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .covariance import correlations
+from .units import Array
+
+# The likelihood is flat where a scale is near 0 or a correlation near 1, and a full Newton step would leap there.
+_LONGEST_LOG_STEP = 2.0  # a factor of about 7
+_LONGEST_ATANH_STEP = 0.5
+
+
+class Natural(NamedTuple):
+    """A quantity on its natural scale, such as sigma, as a function of some unconstrained parameters."""
+
+    name: str
+    positions: tuple[int, ...]  # of the parameters that it depends on
+    transform: Callable[[Array], Array]  # from (draws, positions) to (draws,)
+    power: float | None = None  # set where it is exp(power × one parameter), whose Gaussian moments are known
+
+
+def _exponential(power: float, draws: Array) -> Array:
+    return np.exp(power * draws[:, 0])
+
+
+def _correlation(size: int, pair: int, draws: Array) -> Array:
+    return correlations(draws, size)[:, pair]
+
+
+class Block:
+    """Adjacent parameters that have one role."""
+
+    @property
+    def names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def longest_step(self) -> Array:
+        """How far one Newton step may move each parameter."""
+        return np.full(len(self.names), np.inf)
+
+    def natural(self, first: int) -> list[Natural]:
+        """Return its quantities on the natural scale, given the position of its first parameter."""
+        return []
+
+
+@dataclass(frozen=True)
+class Coefficients(Block):
+    """The coefficients of a linear predictor that has columns."""
+
+    predictor: str  # "mean", or the name that prefixes its coefficients
+    terms: tuple[str, ...]
+    design: str = "X"  # the key of its columns in a chunk of `Units`
+
+    @property
+    def names(self) -> list[str]:
+        return [term if self.predictor == "mean" else f"{self.predictor}~{term}" for term in self.terms]
+
+
+@dataclass(frozen=True)
+class Intercept(Block):
+    """A linear predictor with an intercept alone: one of the family's own parameters, such as `log_sigma`."""
+
+    predictor: str
+
+    @property
+    def names(self) -> list[str]:
+        return [self.predictor]
+
+    @property
+    def longest_step(self) -> Array:
+        return np.array([_LONGEST_LOG_STEP])
+
+    def natural(self, first: int) -> list[Natural]:
+        if not self.predictor.startswith("log_"):
+            return []
+        return [Natural(self.predictor.removeprefix("log_"), (first,), partial(_exponential, 1.0), 1.0)]
+
+
+@dataclass(frozen=True)
+class Free(Block):
+    """The parameters of a user's own model, of which only the names are known."""
+
+    parameters: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.parameters)
+
+
+@dataclass(frozen=True)
+class Variances(Block):
+    """The covariance of a group term's effects: log variances, and then the atanh of partial correlations."""
+
+    group: str
+    effects: tuple[str, ...]
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """The pairs of effects that have a correlation."""
+        return list(combinations(self.effects, 2))
+
+    @property
+    def names(self) -> list[str]:
+        variances = [f"log_var({effect}|{self.group})" for effect in self.effects]
+        return variances + [f"atanh_cor({a},{b}|{self.group})" for a, b in self.pairs]
+
+    @property
+    def longest_step(self) -> Array:
+        return np.repeat([_LONGEST_LOG_STEP, _LONGEST_ATANH_STEP], [len(self.effects), len(self.pairs)])
+
+    def natural(self, first: int) -> list[Natural]:
+        size = len(self.effects)
+        partials = tuple(range(first + size, first + len(self.names)))
+        sds = [
+            Natural(f"sd({effect}|{self.group})", (first + i,), partial(_exponential, 0.5), 0.5)
+            for i, effect in enumerate(self.effects)
+        ]
+        return sds + [
+            Natural(f"cor({a},{b}|{self.group})", partials, partial(_correlation, size, pair))
+            for pair, (a, b) in enumerate(self.pairs)
+        ]
+
+
+B = TypeVar("B", bound=Block)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The blocks of a parameter vector, in order. A regression's first K blocks are its K linear predictors."""
+
+    blocks: tuple[Block, ...]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each block lies."""
+        ends = list(accumulate(len(block.names) for block in self.blocks))
+        return list(map(slice, [0, *ends], ends))
+
+    def of(self, kind: type[B]) -> Iterator[tuple[B, slice]]:
+        """Yield each block of this kind, with its span."""
+        return ((block, span) for block, span in zip(self.blocks, self.spans, strict=True) if isinstance(block, kind))
+
+    def mask(self, kind: type[Block]) -> Array:
+        """Return whether each parameter is in a block of this kind."""
+        return np.concatenate([np.full(len(block.names), isinstance(block, kind)) for block in self.blocks])
+
+    @cached_property
+    def predictors(self) -> list[tuple[Coefficients | Intercept, slice]]:
+        """The linear predictors, each with its span."""
+        pairs = zip(self.blocks, self.spans, strict=True)
+        return [(block, span) for block, span in pairs if isinstance(block, Coefficients | Intercept)]
+
+    @property
+    def mean(self) -> slice:
+        """The coefficients of the first linear predictor."""
+        return self.spans[0]
+
+    @cached_property
+    def log_variances(self) -> Array:
+        """The positions of the group terms' log variances."""
+        return np.array([span.start + i for block, span in self.of(Variances) for i in range(len(block.effects))], int)
+
+    @cached_property
+    def longest_step(self) -> Array:
+        """How far one Newton step may move each parameter."""
+        return np.concatenate([block.longest_step for block in self.blocks])
+
+    @cached_property
+    def natural(self) -> list[Natural]:
+        """The quantities on the natural scale. One whose name is taken, as by a column `sigma`, gains a `_`."""
+        found, taken = [], set(self.names)
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            for quantity in block.natural(span.start):
+                while quantity.name in taken:
+                    quantity = quantity._replace(name=quantity.name + "_")
+                taken.add(quantity.name)
+                found.append(quantity)
+        return found

@@ -1,0 +1,87 @@
+"""The error budget: every source of Monte Carlo error in the means, and the verdict that their total gives."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.options import DEFAULT_TOLERANCE, Options
+from ..core.units import Array
+from ..inference.ascent import Outcome, Stop
+
+# The paper's rules do not aim at an error, so they are held only to what would mislead, in posterior sds.
+_PAPER_TOTAL, _PAPER_INTEGRATION = 0.5, 0.15
+_CURES = {
+    "draws": "raise max_iterations or draws",
+    "subsample": "raise max_iterations or subsample",
+    "pool": "convert the data in shuffled order, or raise the tolerance",
+    "integration": "raise integration_points",
+}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Standard errors of the reported means. The sources are independent, so their squares add."""
+
+    sources: dict[str, Array]
+    sd: Array  # of the posterior
+
+    @property
+    def total(self) -> Array:
+        return np.linalg.norm(list(self.sources.values()), axis=0)
+
+    @property
+    def worst(self) -> dict[str, float]:
+        """Each source's error and their total, in posterior sds, for the parameter whose total is largest."""
+        j = np.argmax(self.total / self.sd)
+        return {name: float(errors[j] / self.sd[j]) for name, errors in (self.sources | {"total": self.total}).items()}
+
+
+def error_budget(
+    sd: Array, loop: Array, subsample: Array | float = 0.0, pool: Array | float = 0.0, integration: Array | float = 0.0
+) -> Budget:
+    """`loop` is the spread between iterations. What the subsamples do not explain of it is due to the draws."""
+    subsample, zeros = np.fmin(subsample, loop), np.zeros(len(sd))
+    draws = np.sqrt(loop**2 - subsample**2)
+    return Budget(
+        {"draws": draws, "subsample": subsample, "pool": pool + zeros, "integration": integration + zeros}, sd
+    )
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    reason: str
+
+
+def rounded_up(value: float, digits: int = 2) -> str:
+    """Return the value as text, rounded away from 0 so that "at most" is true."""
+    if not 0 < value < math.inf:
+        return f"{value:g}"
+    unit = 10.0 ** (math.floor(math.log10(value)) - digits + 1)
+    return f"{math.ceil(value / unit) * unit:.{digits}g}"
+
+
+def verdict(outcome: Outcome, budget: Budget, options: Options, trouble: str | None = None) -> Verdict:
+    """Decide whether the fit converged, and say why. `trouble` is what the passes left wrong, if anything."""
+    if trouble or outcome.stop is Stop.NOT_FINITE:
+        return Verdict(False, trouble or outcome.stop.value)
+    errors, tolerance = budget.worst, options.tolerance or DEFAULT_TOLERANCE
+    total = errors.pop("total")
+    about = f"the error is about {max(total, outcome.unsettled) if options.stop == 'auto' else total:.2g} posterior sd"
+    if outcome.stop is Stop.EXHAUSTED:
+        return Verdict(False, f"max_iterations={options.max_iterations} is too few, and {about}")
+    if outcome.stop is Stop.ABANDONED:
+        reason = f"the run was abandoned at iteration {len(outcome.history)}, too noisy to reach {tolerance:g} sd"
+        return Verdict(False, f"{reason}, and {about}")
+    source = max(errors, key=errors.__getitem__)
+    excess = (
+        f"the Monte Carlo error is {rounded_up(total)} posterior sd, most of it from the {source}; {_CURES[source]}"
+    )
+    if outcome.stop is Stop.SETTLED:
+        settled = f"the average of the {'lower bound' if options.stop == 'elbo' else 'parameters'} stopped changing"
+        near = total < _PAPER_TOTAL and np.max(budget.sources["integration"] / budget.sd) <= _PAPER_INTEGRATION
+        return Verdict(True, settled) if near else Verdict(False, f"{settled}, but {excess}")
+    if total <= tolerance:
+        return Verdict(True, f"the Monte Carlo error is at most {rounded_up(total, 1)} posterior sd")
+    return Verdict(False, excess)

@@ -1,0 +1,59 @@
+"""What the sums over a regression's rows show to be wrong with them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.errors import DataWarning, listing
+from ..core.layout import Variances
+from ..estimator.judging import Centered
+from ..likelihood import conditioning
+from ..likelihood.regression import Regression
+from ..likelihood.summary import Summary
+from .separation import separated
+
+_FAR = 20.0  # sds from 0; the intercept and the slope then have a correlation of 0.999
+_MOST_RELATIONS, _MOST_NAMES = 8, 20  # in a message
+
+
+def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
+    """Return the sets of terms that the data cannot tell apart."""
+    if summary.gram is None:
+        return [[regression.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
+    relations = conditioning.aliased(regression.change, summary.gram, summary.design)
+    return [[regression.terms[j] for j in columns] for columns in relations.values()]
+
+
+def _from_sums(regression: Regression, summary: Summary, relations: list[list[str]]) -> Iterator[str]:
+    if relations:
+        sets = [listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations]
+        shown = "; ".join(sets[:_MOST_RELATIONS]) + (" and more" if len(sets) > _MOST_RELATIONS else "")
+        yield f"These terms are collinear or constant, so only the prior tells them apart: {shown}. Drop one of each set."
+    for block, _ in regression.layout.of(Variances):
+        distances = np.zeros(0) if summary.effects is None else summary.effects.distances
+        if far := [block.effects[j] for j in np.flatnonzero(np.abs(distances) > _FAR)]:
+            yield (
+                f"The random intercept is the effect where {listing(far)} is 0, which is far from the data. "
+                "That ties it to the slope, and distorts the posterior. Use center()."
+            )
+    if summary.fractional:
+        yield (
+            "Some weights are not whole numbers. `weights` count repeated rows, so their scale changes every sd. "
+            "If they say how precise each row is, as the weights of R's lm do, pass them as `precision` instead."
+        )
+
+
+def data_warnings(centered: Centered) -> tuple[list[Warning], bool]:
+    """Return the warnings that the data deserve, and whether they show separation."""
+    likelihood, summary = centered.pool.likelihood, centered.totals.summary
+    if not isinstance(likelihood, Regression):
+        return [], False
+    relations = collinear(likelihood, summary)
+    messages = list(_from_sums(likelihood, summary, relations))
+    known = {name for names in relations for name in names}
+    if unbounded := [name for name in separated(centered) if name not in known]:
+        messages.append(
+            f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
+            "the prior keeps them finite, and their posterior is skewed. Merge levels, or choose their priors with care."
+        )
+    return list(map(DataWarning, messages)), bool(unbounded)

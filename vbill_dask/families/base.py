@@ -1,0 +1,119 @@
+"""What a family is: a log density in K linear predictors, with its first two derivatives."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core.layout import Block, Coefficients, Intercept
+from ..core.units import Array
+
+
+def pairs(count: int) -> Iterator[tuple[int, int]]:
+    """Yield the lower triangle's positions in the order of `Derivatives.curvatures`: (0, 0), (1, 0), (1, 1), ..."""
+    return ((j, k) for j in range(count) for k in range(j + 1))
+
+
+def is_zero(values: Any) -> bool:
+    """Whether this is the number 0, which stands for an array of zeros and costs nothing."""
+    return isinstance(values, float) and values == 0
+
+
+def _add(a: Any, b: Any) -> Any:
+    return a if is_zero(b) else b if is_zero(a) else a + b
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """A log density ℓ and its derivatives in the linear predictors, element by element.
+
+    Entries broadcast against each other, and those left off the end are 0.
+    """
+
+    value: Any
+    slopes: Sequence[Any] = ()  # ∂ℓ/∂η_k
+    curvatures: Sequence[Any] = ()  # −∂²ℓ/∂η_j∂η_k, in the order of `pairs`
+
+    @staticmethod
+    def single(value: Any, slope: Any, curvature: Any) -> "Derivatives":
+        """Return those of a density in one predictor."""
+        return Derivatives(value, (slope,), (curvature,))
+
+    @property
+    def slope(self) -> Any:
+        """In the first predictor."""
+        return self.slopes[0]
+
+    @property
+    def curvature(self) -> Any:
+        """In the first predictor."""
+        return self.curvatures[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.value, *self.slopes, *self.curvatures))
+
+    def __add__(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(
+            _add(self.value, other.value),
+            [_add(a, b) for a, b in zip_longest(self.slopes, other.slopes, fillvalue=0.0)],
+            [_add(a, b) for a, b in zip_longest(self.curvatures, other.curvatures, fillvalue=0.0)],
+        )
+
+    def map(self, function: Callable[[Any], Any]) -> "Derivatives":
+        """Apply a linear function to every entry."""
+
+        def apply(values: Any) -> Any:
+            return values if is_zero(values) else function(values)
+
+        return Derivatives(apply(self.value), list(map(apply, self.slopes)), list(map(apply, self.curvatures)))
+
+    def weighted(self, weights: Array | None) -> "Derivatives":
+        return self if weights is None else self.map(lambda values: values * weights)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A log density in K linear predictors: `eta`, which carries the mean and any group effects, and `others`.
+
+    It is split as kernel + normalizer, where the normalizer does not depend on `eta`, so that integrating over
+    random effects evaluates it once. `y` and `trials` have shape (rows,), and `eta` has (..., rows). Each of the
+    `others` has (..., rows), or (..., 1) if it is an intercept alone.
+    """
+
+    link: Any
+    others: ClassVar[tuple[str, ...]] = ()  # the names of the predictors after the first
+    support: ClassVar[str] = "a finite number"
+    discrete: ClassVar[bool] = True
+    quadratic: ClassVar[bool] = False  # in `eta`
+    precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `others[0]`
+
+    @property
+    def compiled(self) -> str | None:
+        """The name of its compiled kernel, if it has one. NumPy serves the others."""
+        return None
+
+    def blocks(self, terms: Sequence[str], designs: Mapping[str, Sequence[str]]) -> list[Block]:
+        """Return a block of parameters for each predictor. `designs` has the terms of those `others` that have any."""
+        others = [
+            Coefficients(name, tuple(designs[name]), f"X:{name}") if name in designs else Intercept(name)
+            for name in self.others
+        ]
+        return [Coefficients("mean", tuple(terms)), *others]
+
+    def valid(self, y: Array, trials: Array | None) -> Array:
+        """Return whether each response is in the support."""
+        return np.isfinite(y)
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
+        """Return the part of the log density that depends on `eta`, with derivatives in all K predictors."""
+        raise NotImplementedError
+
+    def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
+        """Return the rest of the log density."""
+        return Derivatives(0.0)
+
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
+        """Return outcomes whose expectation for one trial is `mean`, from two independent uniforms for each."""
+        raise NotImplementedError

@@ -1,0 +1,84 @@
+"""From the end of a run to a `Fit`, with its warnings given."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import ConvergenceWarning, warn
+from ..core.units import TINY, Array
+from ..diagnostics.budget import Budget, Verdict
+from ..diagnostics.shape import Shape
+from ..inference.ascent import Outcome
+from ..likelihood.base import Likelihood
+from ..likelihood.regression import Regression
+from ..priors.independent import Prior
+from ..results.fit import Diagnostics, Fit
+from ..results.origin import Origin
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a run found, with the parameters as reported."""
+
+    outcome: Outcome
+    mean: Array
+    root: Array
+    elbo: float
+    elbo_error: float
+    budget: Budget
+    verdict: Verdict
+    shape: Shape
+    passes: int = 0
+    rows_used: int = 0
+    rows_dropped: int = 0
+
+
+def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]) -> Fit:
+    """Give the warnings that were `found`, and keep them in the fit."""
+    found, names = list(found), list(priors)
+    if not run.verdict.converged:
+        warn(f"The fit did not converge: {run.verdict.reason}.", ConvergenceWarning)
+    for each in found:
+        warn(str(each), type(each))
+    steps = pd.RangeIndex(1, len(run.outcome.history) + 1, name="iteration")
+    diagnostics = Diagnostics(
+        converged=run.verdict.converged,
+        reason=run.verdict.reason,
+        iterations=len(steps),
+        passes=run.passes,
+        rows_used=run.rows_used,
+        rows_dropped=run.rows_dropped,
+        khat=run.shape.khat,
+        history=pd.DataFrame(run.outcome.history, steps, ["elbo", "move", "rate", "draws"]),
+        warnings=tuple(map(str, found)),
+        error_budget=run.budget.worst,
+        ratio_spread=run.shape.spread,
+    )
+    return Fit(
+        mean=pd.Series(run.mean, names, name="mean"),
+        mcse=pd.Series(run.budget.total, names, name="mcse"),
+        elbo=run.elbo,
+        elbo_mcse=run.elbo_error,
+        prior=priors,
+        options=settings.options,
+        diagnostics=diagnostics,
+        _root=np.ascontiguousarray(run.root),
+        _origin=origin,
+    )
+
+
+def fingerprint(likelihood: Likelihood, summary: Any) -> dict[str, Any]:
+    """Return sums that tell these rows from others, whatever their order. `compare` reads them."""
+    if not isinstance(likelihood, Regression):
+        return {"arrays": np.column_stack([summary.mean, summary.sd]).tolist()}
+    response, design = summary.response, summary.design
+    scale = design.rms * response.rms[0] * design.weight
+    columns = np.column_stack([design.mean, design.sd, summary.products / np.maximum(scale, TINY)])
+    return {
+        "response": [response.weight, response.mean[0], response.sd[0]],
+        "columns": dict(zip(likelihood.terms, columns.tolist(), strict=True)),
+    }

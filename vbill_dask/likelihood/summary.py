@@ -1,0 +1,26 @@
+"""Facts about a regression's rows that depend on no parameter, and add up over chunks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.moments import Moments
+from ..core.units import Array
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Every sum is weighted by the frequency weights."""
+
+    design: Moments
+    response: Moments
+    products: Array  # of each column with the response
+    offset: Moments | None
+    effects: Moments | None  # of the random effects' columns
+    gram: Array | None  # in working coordinates, and only where columns are entangled
+    log_precision: Moments | None
+    fractional: int  # weights that are not whole numbers, for a family that has a dispersion
+
+    def __add__(self, other: "Summary") -> "Summary":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        sums: list[Any] = [a if a is None else a + b for a, b in pairs]
+        return Summary(*sums)
