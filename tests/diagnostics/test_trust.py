@@ -26,9 +26,11 @@ CASES = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit did not converge.*integration_points")  # 16 draws are too few, and say so
 @pytest.mark.parametrize("case", CASES)
-def test_mcse_is_the_spread_over_twenty_seeds(case):
-    fits = list(map(CASES[case](), range(20)))
+def test_mcse_is_the_spread_over_thirty_seeds(case):
+    fits = list(map(CASES[case](), range(30)))
     reported = np.sqrt(np.mean([fit.mcse**2 for fit in fits], axis=0))
     np.testing.assert_allclose(np.std([fit.mean for fit in fits], axis=0, ddof=1) / reported, 1, atol=0.5)
 

@@ -43,7 +43,7 @@ def test_the_compiled_sweep_gives_what_numpy_does(family, link, columns, order, 
     (leverage, found), (expected_leverage, expected) = results(replace(model, large=True)), results(model)
     for ours, numpys in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, numpys, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(leverage[-100:], expected_leverage[-100:], rtol=1e-6)  # its average is a running one
+    np.testing.assert_allclose(leverage, expected_leverage, rtol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])

@@ -16,6 +16,7 @@ class Stream(IntEnum):
     INTEGRATION = 5
     RATIOS = 6
     SUBSAMPLE_AUDIT = 7
+    SKETCH = 8
 
 
 def generator(seed: int, *place: int) -> np.random.Generator:

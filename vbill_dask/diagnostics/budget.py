@@ -1,23 +1,46 @@
 """The error budget: every source of Monte Carlo error in the means, and the verdict that their total gives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.options import DEFAULT_TOLERANCE, Options
 from ..core.units import Array
+from ..estimator.centering import Allowance
+from ..estimator.judging import Centered
 from ..inference.ascent import Outcome, Stop
 
 # The paper's rules do not aim at an error, so they are held only to what would mislead, in posterior sds.
 _PAPER_TOTAL, _PAPER_INTEGRATION = 0.5, 0.15
+_PAPER_AIM = 0.05  # for its integration, a third of that limit
+_LEAST_LOOP_SHARE = 0.3  # of the tolerance: what the largest allowances leave
+_MARGIN = 0.95  # since the loop judges its error by its last iterate's sds, and the verdict by the average's
 _CURES = {
     "draws": "raise max_iterations or draws",
     "subsample": "raise max_iterations or subsample",
     "pool": "convert the data in shuffled order, or raise the tolerance",
     "integration": "raise integration_points",
 }
+
+
+def allowance(options: Options) -> Allowance:
+    """Return the shares of the tolerance that the passes must keep within."""
+    if options.stop == "auto":
+        return Allowance.of(options.tolerance or DEFAULT_TOLERANCE)
+    return Allowance(DEFAULT_TOLERANCE, _PAPER_AIM)
+
+
+def loop_options(options: Options, centered: Centered) -> Options:
+    """Return the options with what the pool and the integration have left of the tolerance."""
+    if options.stop != "auto":
+        return options
+    tolerance = options.tolerance or DEFAULT_TOLERANCE
+    spent = centered.worst_error**2 + (centered.integration.worst_error**2 if centered.integration else 0)
+    left = (_MARGIN * tolerance) ** 2 - spent
+    # With nothing left, no effort can bring the total within the tolerance.
+    return replace(options, tolerance=max(math.sqrt(left), _LEAST_LOOP_SHARE * tolerance) if left > 0 else tolerance)
 
 
 @dataclass(frozen=True)

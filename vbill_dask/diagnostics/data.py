@@ -28,7 +28,8 @@ def _from_sums(regression: Regression, summary: Summary, relations: list[list[st
     if relations:
         sets = [listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations]
         shown = "; ".join(sets[:_MOST_RELATIONS]) + (" and more" if len(sets) > _MOST_RELATIONS else "")
-        yield f"These terms are collinear or constant, so only the prior tells them apart: {shown}. Drop one of each set."
+        cause = "These terms are collinear or constant, so only the prior tells them apart"
+        yield f"{cause}: {shown}. Drop one of each set."
     for block, _ in regression.layout.of(Variances):
         distances = np.zeros(0) if summary.effects is None else summary.effects.distances
         if far := [block.effects[j] for j in np.flatnonzero(np.abs(distances) > _FAR)]:
@@ -54,6 +55,6 @@ def data_warnings(centered: Centered) -> tuple[list[Warning], bool]:
     if unbounded := [name for name in separated(centered) if name not in known]:
         messages.append(
             f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
-            "the prior keeps them finite, and their posterior is skewed. Merge levels, or choose their priors with care."
+            "the prior keeps them finite, and their posterior is skewed. Merge levels, or choose those priors well."
         )
     return list(map(DataWarning, messages)), bool(unbounded)

@@ -12,7 +12,7 @@ from ..priors.defaults import default_priors
 
 # Sds here are multiples of the default prior's. Under a faint prior, only a separated coefficient's exceeds _UNBOUNDED.
 _FAINT, _UNBOUNDED = 100, 3
-# No search is made if every coefficient's sd is under _WELL_MEASURED and its prior gives under this share of its precision.
+# No search is made if every sd is this small, and every prior gives under this share of its parameter's precision.
 _WELL_MEASURED, _PRIOR_SHARE = 0.1, 0.02
 _WITHIN, _STEPS = 0.01, 25  # each Newton step moves a separated predictor by about 1, and divides its information by e
 

@@ -6,8 +6,9 @@ pilot → pass → judge ┬ ACCURATE → done
           └──────────────────────────────────────────────────────────────────────────────┘
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from ..core.errors import InputError
 from ..core.expansion import covariance_root
 from ..core.newton import MOST_STEPS
 from ..core.options import DEFAULT_TOLERANCE
+from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks
 from ..engine.session import Session
@@ -26,11 +28,25 @@ from .judging import Centered, climb, judge, judge_integration
 from .pilot import draw_pilot, fit_pilot, sample_size
 from .sampling import Quota
 
+# Of the tolerance. Errors add in squares, so these leave the loop a third at least. The pool has most, because its
+# cure, another pass, costs most.
+_POOL_SHARE, _INTEGRATION_SHARE = 0.8, 0.5
 _MOST_PASSES = 8  # the hardest cases in the tests take four
 _STRICT_PASSES = 2  # after these, the pool was drawn about a good centre, so it cannot lack influential units
 _SKETCH = 8  # columns, which give each leverage to within about a half; sampling needs no more
 _LEVERAGE_PER_PARAMETER = 3.0  # its sum over the data when the model fits: curvature, squared slope, and their average
 _LEVERAGE_UNITS = 2000  # of the pilot, whose median leverage shows overdispersion
+
+
+class Allowance(NamedTuple):
+    """The errors that the pool and the integration may each leave, in posterior sds."""
+
+    pool: float
+    integration: float
+
+    @staticmethod
+    def of(tolerance: float) -> "Allowance":
+        return Allowance(_POOL_SHARE * tolerance, _INTEGRATION_SHARE * tolerance)
 
 
 class State(Enum):
@@ -66,15 +82,15 @@ def _state(judged: Centered | None) -> State:
 
 
 def center_likelihood(
-    session: Session, chunks: Blocks, likelihood: Likelihood, priors: Priors, seed: int, tolerance: float
+    session: Session, chunks: Blocks, likelihood: Likelihood, priors: Priors, seed: int, allowed: Allowance
 ) -> Centered:
-    """Pass over the data until the pool's error is within `tolerance` posterior sds."""
+    """Pass over the data until the pool's error and that of integration are within those `allowed`."""
     pilot, first_chunks = draw_pilot(session, chunks, likelihood, seed)
-    center = _Center(*fit_pilot(pilot, likelihood, priors, seed))
-    count, growth = pilot.count, (DEFAULT_TOLERANCE / tolerance) ** 2
+    center = _Center(*fit_pilot(pilot, likelihood, priors, seed, allowed.integration))
+    count, growth = pilot.count, (Allowance.of(DEFAULT_TOLERANCE).pool / allowed.pool) ** 2
     for number in range(_MOST_PASSES):
         likelihood, last = center.likelihood, number == _MOST_PASSES - 1
-        root = _sketch(covariance_root(center.precision))
+        root = _sketch(covariance_root(center.precision), seed)
         size = sample_size(count, len(center.point), pilot.units) * max(growth, 1)
         quota = _quota(pilot.units, center, root, count, size, number)
         totals, pool = run_pass(
@@ -84,13 +100,13 @@ def center_likelihood(
 
         log_prior = priors.density(likelihood, totals.summary)
         revised = likelihood.revised(totals.summary, totals.expansion)
-        judged = judge(pool, totals, log_prior, tolerance, strict=number < _STRICT_PASSES)
+        judged = judge(pool, totals, log_prior, allowed.pool, strict=number < _STRICT_PASSES)
         state = _state(judged)
         if judged is not None and (last or state is State.ACCURATE):
-            judged, finer = judge_integration(judged)
+            judged, finer = judge_integration(judged, allowed.integration)
             revised = revised or finer
             if last or revised is None:
-                return judged if number else _without_luck(judged, count / len(pilot.units))
+                return judged
 
         if judged is not None and state is not State.FAR:
             center = _Center(likelihood, judged.mode, judged.precision)
@@ -107,19 +123,11 @@ def center_likelihood(
     )
 
 
-def _without_luck(result: Centered, units_per_pilot_unit: float) -> Centered:
-    """With the error that other seeds would show, if this one's pilot fell closer to the mode than most do."""
-    gap, size = result.mode - result.pool.exact.point, len(result.mode)
-    usual = np.sqrt(size * (size + 2)) * units_per_pilot_unit
-    factor = np.clip(usual / (gap @ result.precision @ gap + size), 1, 10)
-    return replace(result, pool_error=factor * result.pool_error)
-
-
-def _sketch(root: Array) -> Array:
+def _sketch(root: Array, seed: int) -> Array:
     """Return a few columns V for which |V'x|² is about |root' x|², by a Gaussian random projection."""
     if len(root) <= _SKETCH:
         return root
-    return root @ np.random.default_rng(0).standard_normal((_SKETCH, len(root))).T / np.sqrt(_SKETCH)
+    return root @ generator(seed, Stream.SKETCH).standard_normal((_SKETCH, len(root))).T / np.sqrt(_SKETCH)
 
 
 def _quota(pilot: Units, center: _Center, root: Array, count: float, size: float, number: int) -> Quota:

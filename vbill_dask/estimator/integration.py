@@ -5,80 +5,106 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.options import DEFAULT_TOLERANCE
 from ..core.units import Array
 from ..likelihood.base import Likelihood
+from ..likelihood.panels.rules import Rule
 from .sampling import Sample
 
-TARGET = 0.01  # posterior sd, when choosing; the check after the pass allows twice that
-_GROUPS = 8
-_ROWS = 8000
+_GROUPS = 16  # of panels, whose spread gives an error to within about a fifth
+_ROWS, _LEAST_PANELS = 8000, 200  # that are integrated again: a fine rule on these costs about as much as an iteration
+_MOST_CORRECTION = 2 * DEFAULT_TOLERANCE  # posterior sd. It is of first order, and the sds get none.
+_CHOOSING_MARGIN = 1.5  # a rule is chosen to be this much better than needed, so that the check after the pass agrees
 
 
 class Discrepancy(NamedTuple):
-    worst: float  # the largest error of a reported mean, in posterior sds
+    """How far a rule leaves the posterior from the exact one."""
+
     shift: Array  # the correction to make to the means, in working coordinates
     errors: Array  # that the reported means then still have
     value: float  # the correction to make to the log-likelihood
     value_error: float
+    worst_shift: float = 0.0  # of any reported mean, in posterior sds
+    worst_error: float = 0.0
 
     @staticmethod
     def none(size: int) -> "Discrepancy":
         """Return that of an exact likelihood."""
-        return Discrepancy(0.0, np.zeros(size), np.zeros(size), 0.0, 0.0)
+        return Discrepancy(np.zeros(size), np.zeros(size), 0.0, 0.0)
+
+    def acceptable(self, allowed: float, margin: float = 1.0) -> bool:
+        return margin * self.worst_shift <= _MOST_CORRECTION and margin * self.worst_error <= allowed
 
 
 def thinned(sample: Sample, share: float, rng: np.random.Generator) -> Sample:
-    """Few enough panels for a fine rule."""
+    """Return few enough panels for a fine rule."""
     if not len(sample):
         return sample
-    return sample.thin(max(_ROWS * len(sample) / max(sample.units.rows, 1), 200) * share, rng)
+    return sample.thin(max(_ROWS * len(sample) / max(sample.units.rows, 1), _LEAST_PANELS) * share, rng)
 
 
 def differences(sample: Sample, likelihood: Likelihood, point: Array) -> Array:
-    """For each of a few groups of panels, what a finer rule changes: the value, and then the gradient."""
+    """Return (2, groups, 1 + parameters): the bias and the noise in the value and the gradient, by group of panels.
+
+    The biases add up to an estimate of the whole data's. The noises' squares add up to one of the whole data's
+    variance: for importance sampling, that between two independent sets of draws, and for quadrature, that of the
+    bias estimate itself.
+    """
     rule = likelihood.integration
     assert rule is not None
-    finer, rows = likelihood.integrated_by(rule.reference()), np.zeros((_GROUPS, 2 + len(point)))
-    for group, row in enumerate(rows):
-        part = sample.take(np.arange(group, len(sample), len(rows)))
-        change = finer.expand(part.units, point, part.weights) - likelihood.expand(part.units, point, part.weights)
-        row[:] = len(part), change.value, *change.gradient
-    return rows
+    found = np.zeros((2, _GROUPS, 1 + len(point)))
+    for group in range(_GROUPS):
+        part = sample.take(np.arange(group, len(sample), _GROUPS))
+
+        def total(rule: Rule, weights: Array, part: Sample = part) -> Array:
+            expansion = likelihood.integrated_by(rule).expand(part.units, point, weights)
+            return np.append(expansion.value, expansion.gradient)
+
+        weights = part.weights
+        if rule.sampler:  # the bias falls as 1 / draws, so Quenouille's jackknife finds it
+            found[0, group] = total(rule, weights) + total(rule.twin(), weights) - 2 * total(rule.doubled(), weights)
+            found[1, group] = (total(rule, np.sqrt(weights)) - total(rule.twin(), np.sqrt(weights))) / np.sqrt(2)
+        else:
+            found[0, group] = total(rule, weights) - total(rule.reference(), weights)
+    if not rule.sampler and len(sample):  # a panel of weight w stands for w − 1 that were not seen
+        unseen = 1 - sample.weights.sum() / np.sum(sample.weights**2)
+        found[1] = (found[0] - found[0].mean(axis=0)) * np.sqrt(unseen * _GROUPS / (_GROUPS - 1))
+    return found
 
 
-def discrepancy(rows: Array, likelihood: Likelihood, root: Array, count: float) -> Discrepancy:
-    """From the `differences` on a sample of `count` panels, for a posterior with the covariance root @ root.T."""
-    rule = likelihood.integration
+def discrepancy(found: Array, likelihood: Likelihood, root: Array) -> Discrepancy:
+    """Turn the `differences` into errors of a posterior with the covariance Σ = root @ root.T.
+
+    An error e in the gradient moves the mean by Σe. The bias of a quadrature rule that we chose is corrected. Any
+    other counts as error.
+    """
+    rule, basis = likelihood.integration, likelihood.basis
     assert rule is not None
-    steps = rows[:, 2:] @ root @ root.T
-    changes = np.column_stack([rows[:, 1], (likelihood.basis @ steps.T).T])  # in the value, and in the reported means
-    total, noise = changes.sum(axis=0), len(rows) * changes.var(axis=0, ddof=1)
-    share = min(rows[:, 0].sum() / count, 1.0)
-    # Importance sampling's noise averages out over all the panels, and its bias does not.
-    errors = np.sqrt(np.maximum(total**2 - 9 * noise, 0) + noise * share) if rule.sampler else np.abs(total)
-    worst = float(np.nan_to_num(np.max(errors[1:] / np.linalg.norm(likelihood.basis @ root, axis=1)), nan=np.inf))
+    bias, noise = found[0].sum(axis=0), found[1]
+    shift, value = -root @ (bias[1:] @ root), -bias[0]
+    errors, value_error = np.linalg.norm(basis @ (root @ (noise[:, 1:] @ root).T), axis=1), np.linalg.norm(noise[:, 0])
     if rule.sampler or rule.fixed:
-        return Discrepancy(worst, np.zeros(len(root)), errors[1:], 0.0, errors[0])
-    errors = np.sqrt(noise * (1 - share))
-    return Discrepancy(worst, steps.sum(axis=0), errors[1:], total[0], errors[0])
+        errors, value_error = np.hypot(errors, basis @ shift), np.hypot(value_error, value)
+        shift, value = np.zeros(len(root)), 0.0
+    sd = np.linalg.norm(basis @ root, axis=1)
+    worst = (float(np.nan_to_num(np.max(np.abs(each) / sd), nan=np.inf)) for each in (basis @ shift, errors))
+    return Discrepancy(shift, errors, value, float(value_error), *worst)
 
 
 def _at_large_variances(likelihood: Likelihood, mode: Array, root: Array) -> Array:
-    """Integration is harder at larger variances, so it is judged where the posterior's are on the large side."""
-    variances = likelihood.layout.log_variances
-    direction = root[variances].sum(axis=0)
-    return mode + root @ direction * min(1.0, 1 / np.linalg.norm(root[variances], axis=1).max()) / np.linalg.norm(
-        direction
-    )
+    """Integration is harder at larger variances, so it is judged one posterior sd that way, or a factor e at most."""
+    variances = root[likelihood.layout.log_variances]
+    direction = variances.sum(axis=0)
+    return mode + root @ direction / np.linalg.norm(direction) / max(1.0, np.linalg.norm(variances, axis=1).max())
 
 
 def refined(
-    likelihood: Likelihood, measure: Callable[[Likelihood, Array], Array], mode: Array, root: Array, count: float
+    likelihood: Likelihood, measure: Callable[[Likelihood, Array], Array], mode: Array, root: Array, allowed: float
 ) -> Likelihood:
-    """The likelihood with the first rule, from its own onwards, that is accurate enough for `count` panels."""
+    """Return the likelihood with the first rule, from its own onwards, whose error is well within that `allowed`."""
     while (rule := likelihood.integration) is not None and rule.adjustable:
-        rows = measure(likelihood, _at_large_variances(likelihood, mode, root))
-        if discrepancy(rows, likelihood, root, count).worst <= TARGET * (3 if rule.sampler else 1):
+        found = discrepancy(measure(likelihood, _at_large_variances(likelihood, mode, root)), likelihood, root)
+        if found.acceptable(allowed, _CHOOSING_MARGIN):
             break
         likelihood = likelihood.integrated_by(rule.finer())
     return likelihood

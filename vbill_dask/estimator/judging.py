@@ -12,10 +12,9 @@ from ..core.units import Array
 from ..likelihood.base import Likelihood
 from ..priors.independent import LogPrior
 from .fullpass import Totals
-from .integration import TARGET, Discrepancy, discrepancy, refined
+from .integration import Discrepancy, discrepancy, refined
 from .pool import Pool
 
-_POOL_SHARE = 1.25
 _NEAR_STEPS = 25  # if Newton's method needs more, the polynomial's centre is too far for it to be trusted
 _AUDIT_PAIRS = 4  # of mirrored draws, at which the pool's error is measured
 _LEAST_INFORMATION = 0.3  # the share of the data's that the pool must hold in every direction
@@ -50,7 +49,7 @@ def climb(
     return maximize(objective, start, likelihood.layout.longest_step, np.sqrt(len(start)) / 2, steps)
 
 
-def judge(pool: Pool, totals: Totals, log_prior: LogPrior, tolerance: float, strict: bool) -> Centered | None:
+def judge(pool: Pool, totals: Totals, log_prior: LogPrior, allowed: float, strict: bool) -> Centered | None:
     """Find the mode by the difference estimator, and measure that estimator's error there. None if there is no mode.
 
     An error e in the mean gradient moves the posterior mean by Σe.
@@ -71,7 +70,7 @@ def judge(pool: Pool, totals: Totals, log_prior: LogPrior, tolerance: float, str
         return None
 
     trouble = None
-    if worst > _POOL_SHARE * tolerance:
+    if worst > allowed:
         trouble = f"the sample that stands in for the data leaves an error of {worst:.2g} posterior sd"
     elif strict and _lacks_influential_units(pool, log_prior):
         trouble = "the sample that stands in for the data lacks influential units"
@@ -98,9 +97,9 @@ def _lacks_influential_units(pool: Pool, log_prior: LogPrior) -> bool:
     return cholesky(_LEAST_INFORMATION * (pool.exact + prior).hessian - (pool.sampled + prior).hessian) is None
 
 
-def judge_integration(result: Centered) -> tuple[Centered, Likelihood | None]:
+def judge_integration(result: Centered, allowed: float) -> tuple[Centered, Likelihood | None]:
     """Return the result with its error of integration, and a likelihood with a finer rule if that is too large."""
-    pool, likelihood, count = result.pool, result.pool.likelihood, result.totals.units
+    pool, likelihood = result.pool, result.pool.likelihood
     if (rule := likelihood.integration) is None:
         return result, None
     root = covariance_root(result.precision)
@@ -108,8 +107,8 @@ def judge_integration(result: Centered) -> tuple[Centered, Likelihood | None]:
     def measure(likelihood: Likelihood, point: Array) -> Array:
         return replace(pool, likelihood=likelihood).integration_differences(point)
 
-    found = discrepancy(measure(likelihood, result.mode), likelihood, root, count)
+    found = discrepancy(measure(likelihood, result.mode), likelihood, root)
     result = replace(result, integration=found)
-    if found.worst > (5 if rule.sampler else 2) * TARGET and rule.adjustable:
-        return result, refined(likelihood.integrated_by(rule.finer()), measure, result.mode, root, count)
+    if rule.adjustable and not found.acceptable(allowed):
+        return result, refined(likelihood.integrated_by(rule.finer()), measure, result.mode, root, allowed)
     return result, None

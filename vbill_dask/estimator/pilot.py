@@ -95,8 +95,13 @@ def draw_pilot(session: Session, chunks: Blocks, likelihood: Likelihood, seed: i
     return Pilot(units, max(float(count), len(units))), replace(chunks, nodes=nodes)
 
 
-def fit_pilot(pilot: Pilot, likelihood: Likelihood, priors: Priors, seed: int) -> tuple[Likelihood, Array, Array]:
-    """Return the likelihood as tuned to the pilot, the centre, and a guess at the precision of the whole data's posterior."""
+def fit_pilot(
+    pilot: Pilot, likelihood: Likelihood, priors: Priors, seed: int, allowed: float
+) -> tuple[Likelihood, Array, Array]:
+    """Return the likelihood as tuned to the pilot, the centre, and a guess at the whole data's posterior precision.
+
+    `allowed` is the error that integration may leave, in posterior sds.
+    """
     units = pilot.units
     likelihood = likelihood.conditioned(units, pilot.count)
     summary = likelihood.summarize(units)
@@ -122,9 +127,7 @@ def fit_pilot(pilot: Pilot, likelihood: Likelihood, priors: Priors, seed: int) -
         if likelihood.integration is not None:
             weights = np.full(len(units), pilot.count / len(units))
             sample = thinned(Sample(units, weights, np.ones(len(units))), 1.0, generator(seed, Stream.INTEGRATION))
-            likelihood = refined(
-                likelihood, partial(differences, sample), center, covariance_root(precision), pilot.count
-            )
+            likelihood = refined(likelihood, partial(differences, sample), center, covariance_root(precision), allowed)
         if likelihood is before:
             break
     return likelihood, center, precision

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..core.draws import antithetic_points, power_of_two
 from ..core.expansion import Estimate
-from ..core.options import DEFAULT_TOLERANCE, Options
+from ..core.options import Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
-from ..diagnostics.budget import error_budget, verdict
+from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
 from ..diagnostics.cautions import prior_pull, shape_warnings
 from ..diagnostics.data import data_warnings
 from ..diagnostics.shape import judge_shape
@@ -41,14 +41,15 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     options, layout = settings.options, likelihood.layout
     check_names(layout.names)
     priors = Priors(given_priors(settings.prior, layout.names))
-    tolerance = options.tolerance if options.stop == "auto" and options.tolerance else DEFAULT_TOLERANCE
-    centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, tolerance)
+    centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
 
     totals, likelihood, uniform = centered.totals, centered.pool.likelihood, options.subsampling == "uniform"
     size = options.subsample or default_size(totals.units, totals.rows, len(layout), uniform)
     estimator = DifferenceEstimator(centered.pool, centered.polynomial, size, bool(options.subsample), uniform)
     problem = _problem(session, centered, estimator, options)
-    outcome = optimize(problem, centered.mode, centered.precision, options, generator(settings.seed))
+    outcome = optimize(
+        problem, centered.mode, centered.precision, loop_options(options, centered), generator(settings.seed)
+    )
 
     integration, root = centered.integration or Discrepancy.none(len(layout)), likelihood.basis @ outcome.q.root
     subsample, sd = _subsample_error(estimator, outcome), np.linalg.norm(root, axis=1)
@@ -106,7 +107,7 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
 
 
 def _subsample_error(estimator: DifferenceEstimator, outcome: Outcome) -> Array | float:
-    """Return the subsamples' part in the error of each reported mean: one subsample's, over the root of their number."""
+    """Return the subsamples' part in each reported mean's error: one subsample's, over the root of their number."""
     if not outcome.averaged:
         return 0.0
     q, draws = outcome.q, int(outcome.history[-1]["draws"])

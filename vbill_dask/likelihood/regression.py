@@ -110,9 +110,9 @@ class Regression(Likelihood):
         return (sparse_gram if sparse.issparse(X) and self.sweeps(X) else gram)(X, weights)
 
     def swept(
-        self, block: Units, coefficients: Array, probes: Array, given: Derivatives | None
+        self, block: Units, coefficients: Array, probes: Array, given: Derivatives | None, usual: float
     ) -> tuple[Sweep, Summary]:
-        found = sweep(block, self.family, coefficients, probes, given)
+        found = sweep(block, self.family, coefficients, probes, given, usual)
         return found, self.summarize_block(block, found)
 
     def conditioned(self, pilot: Units, count: float) -> Self:

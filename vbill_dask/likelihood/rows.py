@@ -16,18 +16,19 @@ from .summary import Summary
 from .sweep import Sweep, sweep
 
 _LEAST_DRAWS = 32  # they cost little, since a row's work is shared between them
+_USUAL_ROWS = 128  # of a chunk, which give its mean curvature closely enough for sampling
 _LEAST_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh the arithmetic
 _ROWS_PER_COLUMN = 4  # in a block, so that its Hessian costs no more to store than to compute
 _VALUE_ROWS, _VALUE_DRAWS = 2048, 16  # a tile of values that stays in the cache
 
 
-def row_leverage(X: Matrix, probes: Array, sensitivity: Array) -> Array:
+def row_leverage(X: Matrix, probes: Array, sensitivity: Array, usual: float) -> Array:
     """Return x'Σx, times a row's sensitivity to its linear predictor.
 
-    The average sensitivity is mixed in, because a row's own is measured at a centre that may be wrong.
+    The `usual` sensitivity is mixed in, because a row's own is measured at a centre that may be wrong.
     """
     projected = project(X, probes)
-    return np.einsum("kn,kn->n", projected, projected) * (sensitivity + sensitivity.mean())
+    return np.einsum("kn,kn->n", projected, projected) * (sensitivity + usual)
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,15 @@ class GLM(Regression):
         value = swept.value + np.sum(rest * block["weights"] if "weights" in block.columns else rest)
         return Expansion(point, value, swept.gradient, -swept.information)
 
+    def _usual_sensitivity(self, units: Units, point: Array) -> float:
+        """Return the mean of curvature + slope² if the model fits, which is twice the mean curvature."""
+        if not units.rows:
+            return 0.0
+        few = self.ready(units.take(np.arange(0, units.rows, -(-units.rows // _USUAL_ROWS))))
+        return 2 * float(np.abs(self._derivatives(few, point[None]).curvature).mean())
+
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
-        X = units["X"]
+        X, usual = units["X"], self._usual_sensitivity(units, point)
         whole = self.sweeps(X) and self.family.compiled is not None
         # Blocks keep NumPy's temporaries in the cache. The compiled sweep makes none from plain float64.
         plain = whole and X.dtype == np.float64 and self.change is None
@@ -107,15 +115,15 @@ class GLM(Regression):
         for _, block in units.blocks(units.rows if plain else block_rows(X)):
             block = self.ready(block, arranged=not plain)
             if whole:
-                swept, part = self.swept(block, point, root.T, None)
+                swept, part = self.swept(block, point, root.T, None, usual)
                 expansion, leverage = self._expansion(block, point, swept), swept.leverage
             else:
-                expansion, leverage, part = self._scan_block(block, point, root)
+                expansion, leverage, part = self._scan_block(block, point, root, usual)
             total, summary = total + expansion, part if summary is None else summary + part
             leverages.append(leverage)
         return Scan(total, leverages[-1] if len(leverages) == 2 else np.concatenate(leverages), summary)
 
-    def _scan_block(self, block: Units, point: Array, root: Array) -> tuple[Expansion, Array, Summary]:
+    def _scan_block(self, block: Units, point: Array, root: Array, usual: float) -> tuple[Expansion, Array, Summary]:
         """A row's leverage is Σ_k var(η_k) (|curvature_kk| + slope_k²), whose slope brings in rare events."""
         found, weights, mean = (
             self._derivatives(block, point[None]),
@@ -123,11 +131,11 @@ class GLM(Regression):
             self.layout.mean,
         )
         if self.sweeps(block["X"]):
-            swept, summary = self.swept(block, point[mean], root[mean].T, found)
+            swept, summary = self.swept(block, point[mean], root[mean].T, found, usual)
             estimate, leverage = self._sums(block, found, None, swept), swept.leverage
         else:
             estimate, summary = self._sums(block, found, None), self.summarize_block(block)
-            leverage = weights * row_leverage(block["X"], root[mean].T, found.curvature[0] + found.slope[0] ** 2)
+            leverage = weights * row_leverage(block["X"], root[mean].T, found.curvature[0] + found.slope[0] ** 2, usual)
         all_designs = designs(self.layout, block)
         for (j, k), curvature in zip(pairs(len(all_designs)), found.curvatures, strict=False):
             if j == k > 0:

@@ -38,8 +38,10 @@ class Sweep(NamedTuple):
     products: Array
 
 
-def sweep(block: Units, family: Family, coefficients: Array, probes: Array, given: Derivatives | None) -> Sweep:
-    """Unless the rows' derivatives are `given`, the family must have a compiled form."""
+def sweep(
+    block: Units, family: Family, coefficients: Array, probes: Array, given: Derivatives | None, usual: float = 0.0
+) -> Sweep:
+    """Unless the rows' derivatives are `given`, the family must have a compiled form. `usual` is for leverage."""
     from .kernels import tiles
     from .kernels.lanes import LANES
 
@@ -50,6 +52,7 @@ def sweep(block: Units, family: Family, coefficients: Array, probes: Array, give
     heaviest = weights.argmax() if len(weights) else 0
     shift = np.append(dense(X[[heaviest]]), y[heaviest] / (max(trials[heaviest], 1) if len(trials) else 1))
     leverage, totals = np.empty((-(-len(y) // LANES), LANES)), np.zeros((2, LANES))
+    totals[1] = usual
     kind = 0 if given is not None else 1 if family.compiled == "logit" else 2
     information, sums = kernels(X).sweep(
         kind, X, tuple(columns), shift, _read_only(coefficients), probes, leverage, totals

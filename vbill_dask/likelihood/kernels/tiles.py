@@ -5,11 +5,11 @@ from typing import Any
 import numba
 import numpy as np
 
-from .lanes import LANES, across, read, where
+from .lanes import LANES, read, where
 from .simd import VECTOR, inline, inner, terms
 
 # What is held for each row. PREDICTOR comes in, and those from SHARE on go out multiplied by the weight.
-PREDICTOR, SENSITIVITY, RESPONSE, WEIGHT, SHARE, ATTEMPTS, SLOPE, CURVATURE, HELD = range(9)
+PREDICTOR, RESPONSE, WEIGHT, SHARE, ATTEMPTS, SLOPE, CURVATURE, HELD = range(8)
 # What is summed for each column: two sums about its shift, its product with the response, a mark of values other
 # than 0 and 1, and the gradient.
 FIRST, SECOND, PRODUCT, OTHERS, GRADIENT, SUMS = range(6)
@@ -42,9 +42,9 @@ def weigh_rows(kind: int, start: int, steps: int, given: Any, work: Any, influen
     """Fill `work` for the rows from `start`, and turn `influence` from x'Σx into leverage.
 
     `kind` is 1 for the logit, 2 for Poisson, and 0 where slopes and curvatures are `given` among the COLUMNS.
-    `totals` runs over tiles: the log-likelihood's kernel, and the sensitivity.
+    `totals` has the log-likelihood's kernel, which runs over tiles, and then the usual sensitivity.
     """
-    (y, weights, trials, offset, slopes, curvatures), value, sensitivities = given, totals[0], totals[1]
+    (y, weights, trials, offset, slopes, curvatures), value, usual = given, totals[0], totals[1]
     for step in range(steps):
         first = start + step * LANES
         present, successes, tries = read(_POSITIONS, 0) < len(y) - first, read(y, first), _read(trials, first, 1.0)
@@ -58,9 +58,5 @@ def weigh_rows(kind: int, start: int, steps: int, given: Any, work: Any, influen
         work[RESPONSE, step] = share = successes / where(tries > 1, tries, 1.0) if len(trials) else successes
         work[SHARE, step], work[ATTEMPTS, step] = weight * share, weight * tries
         work[SLOPE, step], work[CURVATURE, step] = weight * slope, weight * curvature
-        work[SENSITIVITY, step] = where(present, curvature + slope * slope, 0.0)
-        sensitivities += work[SENSITIVITY, step]
-    totals[0], totals[1] = value, sensitivities
-    usual = across(sensitivities) / min(start + steps * LANES, len(y))
-    for step in range(steps):
-        influence[step] *= (work[SENSITIVITY, step] + usual) * work[WEIGHT, step]
+        influence[step] *= (curvature + slope * slope + usual) * weight
+    totals[0] = value

@@ -165,15 +165,15 @@ class Panel(Regression):
         for span, block in self._blocks(units):
             X, all_designs, scale = block.units["X"], designs(self.layout, block.units), np.ones(len(block.segments))
             covariance, found, rest = self._integrals(block, point, scale)
-            curvature = found.means.curvature
+            curvature, weights = found.means.curvature, np.maximum(block.units.columns.get("weights", 1.0), TINY)
+            usual = float(np.mean(curvature / weights))
             if self.sweeps(X):
-                weights = np.maximum(block.units.columns.get("weights", 1.0), TINY)
                 unweighted = Derivatives.single(0.0, np.zeros(len(curvature)), curvature / weights)
-                swept, part = self.swept(block.units, point[mean], root[mean].T, unweighted)
+                swept, part = self.swept(block.units, point[mean], root[mean].T, unweighted, usual)
                 first, by_row = swept.information, swept.leverage
             else:
                 part, first = self.summarize_block(block.units), gram(X, curvature)
-                by_row = row_leverage(X, root[mean].T, curvature)
+                by_row = weights * row_leverage(X, root[mean].T, curvature / weights, usual)
             total += expansion(block, all_designs, covariance, found, rest, point, scale, first)
             summary = part if summary is None else summary + part
             # A panel matters through its gradient, or through the curvature that its effects do not absorb.
