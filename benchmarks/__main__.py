@@ -1,15 +1,16 @@
 """Run the benchmarks, and write their tables and chart. All of them take about 40 minutes and 12 GB of disk."""
 
 import argparse
+import re
 import tempfile
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import calibration, scale, speed
+from . import calibration, release, scale, speed
 from .measure import Race, isolated
 
-JOBS = speed.JOBS | scale.JOBS | calibration.JOBS
+JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | release.JOBS
 
 
 def line(row):
@@ -25,7 +26,7 @@ def tables(rows):
 
 
 def chart(rows, path):
-    races = [row for row in rows if isinstance(row, Race) and "fit_arrays" not in row.other]
+    races = [row for row in rows if isinstance(row, Race) and not re.search("fit_arrays|release", row.other)]
     figure = Figure(figsize=(8, 1 + 0.3 * len(races)), layout="constrained")
     axes, ratios = figure.subplots(), [row.theirs.seconds / row.ours.seconds for row in races]
     bars = axes.barh([f"{row.work}: {row.other}" for row in races], [ratio - 1 for ratio in ratios], left=1)

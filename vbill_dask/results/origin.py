@@ -4,8 +4,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.errors import InputError
+from ..core.layout import Variances
 from ..data.formulas.design import Design
-from ..families.table import Family, find_family
+from ..families.base import Family
+from ..families.table import find_family
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class Posterior:
         """The first predictor is etas[0] + loadings'u, for standard normal effects u. `loadings` is (q, rows)."""
         self.block, self.family, self.rule, self.loadings, units = block, family, block.rule, loadings, block.units
         self.others = etas[1:]
-        kept = {name: units[name] for name in ("y", "trials", "weights") if name in units.columns}
+        kept: dict[str, Array] = {name: units[name] for name in ("y", "trials", "weights") if name in units.columns}
         kept |= {f"eta{k}": eta for k, eta in enumerate(etas) if len(eta) == units.rows}
         self.rows = Units(kept | {"loadings": loadings.T}, units.starts)
         self.values = self.integrate()  # each panel's log-likelihood, without the normalizer
