@@ -44,7 +44,8 @@ def against_release(folder):
     old, found, spawn = Path(folder) / RELEASE, [], multiprocessing.get_context("spawn")
     if not old.exists():
         archive = subprocess.run(["git", "archive", RELEASE, "vbill_dask"], cwd=ROOT, capture_output=True, check=True)
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(old, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(old, filter="data")
     with ProcessPoolExecutor(1, spawn, _use, [ROOT]) as ours, ProcessPoolExecutor(1, spawn, _use, [old]) as theirs:
         processes = {"ours": ours, "release 0.1.0": theirs}
         for name, (kind, rows) in PROBLEMS.items():

@@ -21,6 +21,7 @@ def test_at_most_is_rounded_up(value, text):
     assert rounded_up(value, 1) == text
 
 
+@pytest.mark.slow
 def test_sixteen_importance_draws_do_not_converge_and_their_error_is_the_true_one():
     frame, options = panel_table(1000, 5, link="probit"), vb.Options(integration="importance", integration_points=16)
 

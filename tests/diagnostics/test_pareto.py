@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy import stats
 
-from vbill_dask.diagnostics.pareto import LEAST_SPREAD, pareto_k, ratio_spread
+from vbill_dask.diagnostics.pareto import pareto_k, ratio_spread
 
 
 @pytest.mark.parametrize("shape", [0.3, 0.9, 1.5])
@@ -21,4 +22,4 @@ def test_pareto_k_is_arvizs_at_any_scale(count, scale):
     else:  # from version 1, which takes log-likelihoods
         expected = pytest.importorskip("arviz_stats.base").array_stats.psislw(-log_ratios)[1]
     assert pareto_k(log_ratios) == pytest.approx(float(expected), abs=1e-6)
-    assert (ratio_spread(log_ratios) < LEAST_SPREAD) == (scale < 0.1)
+    assert ratio_spread(log_ratios) == pytest.approx(stats.variation(np.exp(log_ratios - log_ratios.max())))

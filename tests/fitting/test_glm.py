@@ -46,7 +46,7 @@ def test_every_family_matches_its_exact_posterior(family, link):
     fit = logistic(X, y, family=family, link=link, offset=offset, weights=weights, trials=given)
     assert_close(fit, mean, sd)
     assert fit.elbo == pytest.approx(evidence, abs=0.05)
-    assert fit.diagnostics.khat < 0.7
+    assert fit.diagnostics.ratio_spread < 0.3  # so khat does not apply
 
 
 def test_large_poisson_matches_statsmodels():
