@@ -213,6 +213,18 @@ def test_a_doubtful_total_is_named_and_can_be_settled(closing):
     assert len(read(LABELLED + closing, columns=["x", "y"], skip_footer=0)["x"]) == 301
 
 
+def test_a_total_above_a_skipped_footer_is_named():
+    text = f"{LABELLED}Total,{SUMS}Source: the office\n"
+    with pytest.warns(vb.DataWarning, match="total.*skip_footer=2"):
+        read(text, columns=["x", "y"], skip_footer=1)
+    assert read(text, columns=["x", "y"], skip_footer=2) == CLEAN
+
+
+def test_an_unlabelled_total_of_a_short_table_is_named():
+    with pytest.warns(vb.DataWarning, match="total.*skip_footer=1"):
+        assert read("g,x,y\na,3,5\nb,4,6\nc,2,7\nd,3,4\n,12,22\n")["x"] == [3, 4, 2, 3, 12]
+
+
 def test_rows_that_only_resemble_totals_are_kept():
     assert read(lines("x,y,g", "{x},{y},{note}", ["good", "average"]))["g"] == ["good", "average"] * 150
     assert read(LABELLED + "Total Recall,4.5,7\n")["y"] == [*CLEAN["y"], 7]

@@ -16,6 +16,7 @@ from .csv_dialect import Dialect
 TAIL_BYTES = 1 << 16  # of the end of a file, in which a label must be new to mark a total
 _MOST_CLOSING_ROWS = 8  # as many as a table of summary statistics has
 _LEAST_ROWS = 10  # with fewer, an ordinary row may equal the sum of the others by chance
+_LEAST_AGREEING = 3  # rows that are enough when several columns, and all of them, end in their sums
 _SUM_TOLERANCE = 1e-3  # relative: a total is often taken before its terms are rounded
 
 _TOTALS = (
@@ -136,10 +137,12 @@ class Ending:
         """Return how many of the rows held back are data, and a warning if one is due. `closing` has their values."""
         keep = "If it is data, use skip_footer=0."
         if not closing:
-            if self.skip_footer is None and (name := self._summed_column()):
+            if self.skip_footer != 0 and (name := self._summed_column()):  # a total often stands above a footer
+                cure = f"vbill_dask.CSV(path, skip_footer={(self.skip_footer or 0) + 1})"
                 return 0, (
                     f"The last row of {self.file} looks like a total, for its {name!r} is the sum of the rows above. "
-                    f"It was read as data. Remove it, or use vbill_dask.CSV(path, skip_footer=1). {keep}"
+                    f"It was read as data. Remove it, or use {cure}. "
+                    + ("If it is data, remove the footer and use skip_footer=0." if self.skip_footer else keep)
                 )
             return 0, None
         for name, value in self._latest.items():
@@ -170,7 +173,9 @@ class Ending:
 
     def _summed_column(self) -> str | None:
         """Return a column whose last value is the sum of the others, where that cannot be chance."""
-        tallies = {name: self._tallies[name] for name in self._latest if self._tallies[name].count >= _LEAST_ROWS}
+        agreeing = [_is_sum(value, self._tallies[name]) for name, value in self._latest.items()]
+        least = _LEAST_AGREEING if len(agreeing) > 1 and all(agreeing) else _LEAST_ROWS
+        tallies = {name: self._tallies[name] for name in self._latest if self._tallies[name].count >= least}
         sums = {name: self._latest[name] for name in tallies if _is_sum(self._latest[name], tallies[name])}
         for name, value in sums.items():
             outside = not 2 * min(tallies[name].low, 0) <= value <= 2 * max(tallies[name].high, 0)
