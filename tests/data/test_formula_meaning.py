@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import vbill_dask as vb
+from vbill_dask.core.errors import no_rows
 from vbill_dask.core.matrices import dense
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
 from vbill_dask.data.tables import Request
@@ -42,7 +43,7 @@ def build():
             used = [part for part in parts if part.rows]
             with request.explaining(session):
                 if not used:
-                    raise vb.errors.no_rows(sum(part.dropped for part in parts))
+                    raise no_rows(sum(part.dropped for part in parts))
             columns = {name: np.concatenate([dense(part[name]) for part in used]) for name in used[0].columns}
             return design, columns | {"dropped": sum(part.dropped for part in parts)}
 

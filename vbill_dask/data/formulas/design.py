@@ -1,6 +1,5 @@
 """A formula made concrete: its columns' names, and how to build them from any chunk."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -9,82 +8,31 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...core.errors import InputError, listing
+from ...core.errors import InputError
 from ...core.units import Array, Matrix, Units
-from ..columns import Rows, as_labels
+from ..columns import Rows
 from ..grouping import group_keys
-from .expressions import Coded, Expression
+from .expressions import Expression
 from .matching import plain_levels, positions
 from .sieve import Schema, Sieve, only_codes
+from .terms import Part, Predictor, Product, Variable, column_names, products_of
 
 __all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
 
+MEAN = "mean"  # the name of the predictor that the main formula describes
 _ALWAYS_DENSE = 24
 
 
 @dataclass(frozen=True)
-class Variable:
-    expression: Expression
-    levels: list[Any] | None = None  # unless it is numeric
-
-    def values(self, rows: Rows, state: Mapping[str, Any]) -> Array:
-        """Numbers, or positions in `levels`."""
-        values, text = self.expression.values(rows, state), self.expression.text
-        if self.levels is None:
-            if isinstance(values, Coded):
-                shown = listing(values.labels.series().unique(), 5)
-                raise InputError(f"`{text}` must be numeric, but it has the values {shown}.")
-            return values
-        labels = values.labels if isinstance(values, Coded) else as_labels(values)
-        codes = positions(self.levels, labels.levels)[labels.codes]
-        unseen = labels[codes < 0].series().unique() if codes.min() < 0 else []
-        if len(unseen):
-            raise InputError(f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}.")
-        return codes
-
-
-@dataclass(frozen=True)
-class Part:
-    """One variable's share of a product of columns."""
-
-    variable: int
-    width: int
-    coding: Matrix | None = None  # sparse, from levels (or the variable's own columns) to columns
-
-    @cached_property
-    def slots(self) -> tuple[Array, Array]:
-        """For each level, the columns that are not zero and their values, padded to one length."""
-        assert self.coding is not None
-        table = self.coding.toarray()
-        count = max(np.count_nonzero(table, axis=1).max(initial=0), 1)
-        columns = np.argsort(table == 0, axis=1, kind="stable")[:, :count].astype(np.int32)
-        return columns, np.take_along_axis(table, columns, axis=1)
-
-
-@dataclass(frozen=True)
-class Product:
-    """Columns that multiply one of each part's, the first part's varying fastest."""
-
-    scale: float
-    parts: list[Part]
-
-    @property
-    def width(self) -> int:
-        return prod(part.width for part in self.parts)
-
-
-@dataclass(frozen=True)
 class Design:
+    """A model's linear predictors, its response, and the rule that picks its rows."""
+
     formula: str
-    variables: list[Variable]
-    fixed: list[Product]
-    effects: list[Product]
-    terms: list[str]
-    effect_terms: list[str]
-    offsets: list[Variable]
+    variables: list[Variable]  # shared by all terms, whose parts refer to them by position
+    predictors: dict[str, Predictor]  # by name; formulas give only the mean's so far
     response: Variable
     state: dict[str, Any]
-    group: str | None
+    group: str | None  # the column of ids to read, by which rows are regrouped; None to predict for unknown groups
     weights: str | None
     trials: str | None
     kinds: dict[str, str]  # what each column held, by `kind_of`; numbers, where it is not named
@@ -93,6 +41,35 @@ class Design:
     total: Variable | None = None  # the trials that a cbind() response implies
     orders: dict[str, list[Any]] | None = None  # as in `Schema`; None in a file that did not record them
     numerals: list[str] = field(default_factory=list)  # as in `Schema`
+
+    def __post_init__(self) -> None:
+        if list(self.predictors) != [MEAN] or len(self.mean.groups) > 1:  # `assemble` builds one X and one Z
+            raise InputError("Only one linear predictor, with at most one group term, is supported.")
+
+    @property
+    def mean(self) -> Predictor:
+        """The linear predictor of the response's mean."""
+        return self.predictors[MEAN]
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the columns of X."""
+        return column_names(self.mean.terms)
+
+    @property
+    def term_columns(self) -> dict[str, list[str]]:
+        """The names of the columns of X, by the label of the term that owns them."""
+        return self.mean.term_columns
+
+    @property
+    def effect_terms(self) -> list[str]:
+        """The names of the columns of Z."""
+        return [name for group in self.mean.groups for name in column_names(group.effects)]
+
+    @property
+    def offsets(self) -> list[Variable]:
+        """The offsets of the mean."""
+        return self.mean.offsets
 
     @property
     def has_trials(self) -> bool:
@@ -144,7 +121,7 @@ class Design:
     def widths(self) -> dict[str, int]:
         """The number of columns of each array that `numbers` gives, apart from the groups' keys."""
         widths = dict.fromkeys(["y", *self._roles], 1)
-        for part in (part for product in self.fixed + self.effects for part in product.parts):
+        for part in (part for product in self.mean.products for part in product.parts):
             own = part.width if part.coding is None else part.coding.shape[0]
             widths[f"variable{part.variable}"] = 1 if self._is_factor(part) else own
         return widths | ({"offset": 1} if self.offsets else {})
@@ -170,9 +147,9 @@ class Design:
         if not units.rows:
             return Units({"X": np.zeros((0, len(self.terms))), "y": np.zeros(0)}, units.starts, units.dropped)
         columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
-        columns["X"] = (self._sparse if self._is_sparse else self._dense)(self.fixed, units)
-        if self.effects:
-            columns["Z"] = self._dense(self.effects, units)
+        columns["X"] = (self._sparse if self._is_sparse else self._dense)(products_of(self.mean.terms), units)
+        if self.mean.groups:
+            columns["Z"] = self._dense(products_of(self.mean.groups[0].effects), units)
         return Units(columns, units.starts, units.dropped)
 
     def _is_factor(self, part: Part) -> bool:
@@ -182,7 +159,7 @@ class Design:
     def _is_sparse(self) -> bool:
         stored = sum(
             prod(part.slots[0].shape[1] if self._is_factor(part) else part.width for part in product.parts)
-            for product in self.fixed
+            for product in products_of(self.mean.terms)
         )
         return len(self.terms) > max(_ALWAYS_DENSE, 4 * stored)
 

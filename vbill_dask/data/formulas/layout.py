@@ -6,17 +6,19 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as ParsedTerm
 from formulaic.transforms import C
 from scipy import sparse
 
 from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.units import Matrix
-from .design import Design, Part, Product, Variable
+from .design import MEAN, Design
 from .expressions import Coded, Expression
 from .matching import plain_levels
 from .parsing import Formula
 from .survey import Survey
+from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable
 
 
 class _Prototype:
@@ -49,14 +51,14 @@ class _Prototype:
             if not (reduced and metadata and metadata.spans_intercept):
                 return self.size, None
             return self.size - 1, sparse.eye_array(self.size, format="csr")[:, 1:]
-        intercept = [Term([Factor("1", eval_method="literal")])] * reduced
-        terms = [*intercept, Term([Factor("x", eval_method="lookup")])]
+        intercept = [ParsedTerm([Factor("1", eval_method="literal")])] * reduced
+        terms = [*intercept, ParsedTerm([Factor("x", eval_method="lookup")])]
         table = _materialize(terms, {"x": self.values(self.size)}, self.size)
         coding = sparse.csr_array(np.asarray(table, np.float64)[:, int(reduced) :])
         return coding.shape[1], coding
 
 
-def _materialize(terms: list[Term], values: dict[str, Any], rows: int) -> Any:
+def _materialize(terms: list[ParsedTerm], values: dict[str, Any], rows: int) -> Any:
     try:
         spec = formulaic.ModelSpec(formulaic.SimpleFormula(terms, _ordering="none"), output="numpy", na_action="ignore")
         return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
@@ -64,31 +66,33 @@ def _materialize(terms: list[Term], values: dict[str, Any], rows: int) -> Any:
         raise InputError(f"The formula's columns cannot be built: {error}") from None
 
 
-def _lay_out(terms: list[Term], prototypes: dict[str, _Prototype]) -> tuple[list[Product], list[str]]:
+def _lay_out(terms: list[ParsedTerm], prototypes: dict[str, _Prototype]) -> list[Term]:
+    """Return the terms, each with its columns. They are laid out together, since one's coding depends on the rest."""
     if not terms:
-        return [], []
+        return []
     lookups = [
-        Term([Factor(f.expr, eval_method="lookup") if f.expr in prototypes else f for f in term.factors])
+        ParsedTerm([Factor(f.expr, eval_method="lookup") if f.expr in prototypes else f for f in term.factors])
         for term in terms
     ]
     spec = _materialize(lookups, {text: each.values() for text, each in prototypes.items()}, 1).model_spec
     positions = {text: i for i, text in enumerate(prototypes)}
-    products = [
-        Product(
-            float(scoped.scale),
-            [Part(positions[f.factor.expr], *prototypes[f.factor.expr].coding(f.reduced)) for f in scoped.factors],
-        )
-        for structure in spec.structure
-        for scoped in structure.scoped_terms
-    ]
-    products, names = [product for product in products if product.width], list(spec.column_names)
-    if sum(product.width for product in products) != len(names):
-        raise InputError("Two of the formula's columns have the same name. Rename a column or a level.")
-    return products, names
+
+    def product(scoped: Any) -> Product:
+        parts = [Part(positions[f.factor.expr], *prototypes[f.factor.expr].coding(f.reduced)) for f in scoped.factors]
+        return Product(float(scoped.scale), parts)
+
+    laid_out = []
+    for structure in spec.structure:
+        label = ":".join(factor.expr for factor in structure.term.factors)
+        products = [each for each in map(product, structure.scoped_terms) if each.width]
+        if sum(each.width for each in products) != len(structure.columns):
+            raise InputError("Two of the formula's columns have the same name. Rename a column or a level.")
+        laid_out.append(Term(INTERCEPT if label == "1" else label, list(structure.columns), products))
+    return laid_out
 
 
 def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> None:
-    def least_width(term: Term) -> int:
+    def least_width(term: ParsedTerm) -> int:
         used = [prototypes[factor.expr] for factor in term.factors if factor.expr in prototypes]
         return prod(max(each.size - (each.variable.levels is not None), 1) for each in used)
 
@@ -129,15 +133,15 @@ def lay_out(formula: Formula, survey: Survey | None, binary: bool, weights: str 
     """`binary` allows a response of two levels, of which the second counts as 1."""
     prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
-    (fixed, terms), (effects, effect_terms) = (_lay_out(each, prototypes) for each in (formula.terms, formula.effects))
+    mean = Predictor(
+        terms=_lay_out(formula.terms, prototypes),
+        groups=[] if formula.group is None else [GroupTerm(formula.group, _lay_out(formula.effects, prototypes))],
+        offsets=[Variable(each) for each in formula.offsets],
+    )
     return Design(
         formula=formula.text,
         variables=[each.variable for each in prototypes.values()],
-        fixed=fixed,
-        effects=effects,
-        terms=terms,
-        effect_terms=effect_terms,
-        offsets=[Variable(each) for each in formula.offsets],
+        predictors={MEAN: mean},
         response=_response(formula, survey, binary and formula.total is None),
         state={} if survey is None else survey.state,
         group=formula.group,

@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.errors import MOST_PARAMETERS, InputError, listing
+from ...core.errors import InputError, listing
 from ..columns import FALSE, TRUE, Labels
+
+# A scan stops collecting a factor's levels just past this many, so that a column of ids cannot fill the memory.
+# It must be at least MOST_PARAMETERS, so that a factor whose list was cut short is refused as too wide.
+MOST_LEVELS = 5000
 
 
 @dataclass(frozen=True)
@@ -19,11 +23,11 @@ class Levels:
 
     @staticmethod
     def of(labels: Labels) -> "Levels":
-        seen = labels.levels[labels.counts() > 0][: MOST_PARAMETERS + 1]
-        return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_PARAMETERS else None)
+        seen = labels.levels[labels.counts() > 0][: MOST_LEVELS + 1]
+        return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_LEVELS else None)
 
     def __add__(self, other: "Levels") -> "Levels":
-        seen, order = self.seen.append(other.seen).unique()[: MOST_PARAMETERS + 1], None
+        seen, order = self.seen.append(other.seen).unique()[: MOST_LEVELS + 1], None
         if self.order is not None and other.order is not None:
             for longer, shorter in ((self.order, other.order), (other.order, self.order)):
                 positions = longer.get_indexer(shorter)

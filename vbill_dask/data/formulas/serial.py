@@ -1,17 +1,21 @@
-"""A design as plain JSON, and back. docs/formats.md describes it."""
+"""A design as plain JSON, and back. docs/formats.md describes it.
+
+Every key is written out here, so that renaming an attribute cannot change a file.
+"""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .design import Design, Part, Product, Variable
+from ...core.units import Matrix
+from .design import MEAN, Design
 from .expressions import Expression
+from .terms import INTERCEPT, GroupTerm, Part, Penalty, Predictor, Product, Term, Variable
 
-_PLAIN = ("formula", "terms", "effect_terms", "group", "weights", "trials", "kinds")
-_OPTIONAL = ("precision", "orders", "numerals")  # older files lack these, and `where` and `total`
+Json = dict[str, Any]
 
 
 def _constant(value: Any) -> dict[str, Any] | None:
@@ -26,7 +30,83 @@ def _constant(value: Any) -> dict[str, Any] | None:
     return {"literal": repr(value.item()) if isinstance(value, np.floating) else text, "array": array} if same else None
 
 
-def design_to_json(design: Design) -> dict[str, Any]:
+def _matrix_to_json(matrix: Matrix | None) -> Json | None:
+    if matrix is None:
+        return None
+    cells = sparse.coo_array(matrix)
+    return {
+        "shape": cells.shape,
+        "rows": cells.row.tolist(),
+        "columns": cells.col.tolist(),
+        "values": cells.data.tolist(),
+    }
+
+
+def _matrix_from_json(cells: Json) -> Matrix:
+    return sparse.csr_array((cells["values"], (cells["rows"], cells["columns"])), tuple(cells["shape"]))
+
+
+def _product_to_json(product: Product) -> Json:
+    parts = [
+        {"variable": each.variable, "width": each.width, "coding": _matrix_to_json(each.coding)}
+        for each in product.parts
+    ]
+    return {"scale": product.scale, "parts": parts}
+
+
+def _product_from_json(saved: Json) -> Product:
+    parts = [
+        Part(each["variable"], each["width"], each["coding"] and _matrix_from_json(each["coding"]))
+        for each in saved["parts"]
+    ]
+    return Product(saved["scale"], parts)
+
+
+def _term_to_json(term: Term) -> Json:
+    penalty = term.penalty
+    return {
+        "label": term.label,
+        "columns": term.columns,
+        "products": list(map(_product_to_json, term.products)),
+        "penalty": penalty and {"name": penalty.name, "matrix": _matrix_to_json(penalty.matrix), "rank": penalty.rank},
+    }
+
+
+def _term_from_json(saved: Json) -> Term:
+    penalty = saved["penalty"]
+    return Term(
+        label=saved["label"],
+        columns=saved["columns"],
+        products=list(map(_product_from_json, saved["products"])),
+        penalty=penalty and Penalty(penalty["name"], _matrix_from_json(penalty["matrix"]), penalty["rank"]),
+    )
+
+
+def _unlabelled_terms(products: list[Json], names: list[str], variables: list[Variable]) -> list[Term]:
+    """Return the terms of a version 1 file, each labelled by the variables that it multiplies.
+
+    That is the label as written, except that a margin which an interaction implied becomes a term of its own.
+    """
+    terms, first = [], 0
+    for product in map(_product_from_json, products):
+        label = ":".join(variables[part.variable].expression.text for part in product.parts)
+        terms.append(Term(label or INTERCEPT, names[first : first + product.width], [product]))
+        first += product.width
+    return terms
+
+
+def _version_1_mean(saved: Json, variables: list[Variable], variable: Callable[[Json], Variable]) -> Predictor:
+    effects = _unlabelled_terms(saved["effects"], saved["effect_terms"], variables)
+    return Predictor(
+        terms=_unlabelled_terms(saved["fixed"], saved["terms"], variables),
+        groups=[] if saved["group"] is None else [GroupTerm(saved["group"], effects)],
+        offsets=list(map(variable, saved["offsets"])),
+    )
+
+
+def design_to_json(design: Design) -> Json:
+    """Return the design as lists, dictionaries, numbers and text."""
+
     def variable(each: Variable) -> dict[str, Any]:
         expression = each.expression
         constants = {name: _constant(value) for name, value in expression.context.items()}
@@ -39,34 +119,34 @@ def design_to_json(design: Design) -> dict[str, Any]:
             "states": [design.state[key] for key in expression.stateful_calls],
         }
 
-    def part(each: Part) -> dict[str, Any]:
-        coding = None
-        if each.coding is not None:
-            cells = sparse.coo_array(each.coding)
-            coding = {
-                "shape": cells.shape,
-                "rows": cells.row.tolist(),
-                "columns": cells.col.tolist(),
-                "values": cells.data.tolist(),
-            }
-        return {"variable": each.variable, "width": each.width, "coding": coding}
+    def predictor(each: Predictor) -> Json:
+        return {
+            "terms": list(map(_term_to_json, each.terms)),
+            "groups": [
+                {"factor": group.factor, "effects": list(map(_term_to_json, group.effects))} for group in each.groups
+            ],
+            "offsets": list(map(variable, each.offsets)),
+        }
 
-    def products(all_products: list[Product]) -> list[dict[str, Any]]:
-        return [{"scale": each.scale, "parts": list(map(part, each.parts))} for each in all_products]
-
-    return {name: getattr(design, name) for name in _PLAIN + _OPTIONAL} | {
-        "where": design.where and variable(Variable(design.where)),
-        "total": design.total and variable(design.total),
+    return {
+        "formula": design.formula,
         "variables": list(map(variable, design.variables)),
-        "offsets": list(map(variable, design.offsets)),
+        "predictors": {name: predictor(each) for name, each in design.predictors.items()},
         "response": variable(design.response),
-        "fixed": products(design.fixed),
-        "effects": products(design.effects),
+        "total": design.total and variable(design.total),
+        "where": design.where and variable(Variable(design.where)),
+        "group": design.group,
+        "weights": design.weights,
+        "trials": design.trials,
+        "precision": design.precision,
+        "kinds": design.kinds,
+        "orders": design.orders,
+        "numerals": design.numerals,
     }
 
 
-def design_from_json(saved: dict[str, Any], context: Mapping[str, Any], trust: bool) -> Design:
-    """Nothing is evaluated here."""
+def design_from_json(saved: Json, context: Mapping[str, Any], trust: bool) -> Design:
+    """Return the design that was saved, in this form or in version 1's. Nothing is evaluated here."""
     state: dict[str, Any] = {}
 
     def variable(each: dict[str, Any]) -> Variable:
@@ -78,23 +158,34 @@ def design_from_json(saved: dict[str, Any], context: Mapping[str, Any], trust: b
         state.update(zip(expression.stateful_calls, each["states"], strict=True))
         return Variable(expression, each["levels"])
 
-    def part(each: dict[str, Any]) -> Part:
-        cells = each["coding"]
-        coding = cells and sparse.csr_array((cells["values"], (cells["rows"], cells["columns"])), tuple(cells["shape"]))
-        return Part(each["variable"], each["width"], coding)
+    def predictor(each: Json) -> Predictor:
+        return Predictor(
+            terms=list(map(_term_from_json, each["terms"])),
+            groups=[
+                GroupTerm(group["factor"], list(map(_term_from_json, group["effects"]))) for group in each["groups"]
+            ],
+            offsets=list(map(variable, each["offsets"])),
+        )
 
-    def products(name: str) -> list[Product]:
-        return [Product(each["scale"], list(map(part, each["parts"]))) for each in saved[name]]
-
+    variables = list(map(variable, saved["variables"]))
+    if "predictors" in saved:
+        predictors = {name: predictor(each) for name, each in saved["predictors"].items()}
+    else:
+        predictors = {MEAN: _version_1_mean(saved, variables, variable)}
     return Design(
-        variables=list(map(variable, saved["variables"])),
-        offsets=list(map(variable, saved["offsets"])),
+        formula=saved["formula"],
+        variables=variables,
+        predictors=predictors,
         response=variable(saved["response"]),
-        fixed=products("fixed"),
-        effects=products("effects"),
         state=state,
-        where=variable(saved["where"]).expression if saved.get("where") else None,
+        group=saved["group"],
+        weights=saved["weights"],
+        trials=saved["trials"],
+        kinds=saved["kinds"],
+        # A version 1 file may lack the rest.
         total=variable(saved["total"]) if saved.get("total") else None,
-        **{name: saved[name] for name in _OPTIONAL if name in saved},
-        **{name: saved[name] for name in _PLAIN},
+        where=variable(saved["where"]).expression if saved.get("where") else None,
+        precision=saved.get("precision"),
+        orders=saved.get("orders"),
+        numerals=saved.get("numerals", []),
     )

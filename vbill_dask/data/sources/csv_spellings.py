@@ -9,9 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...core.errors import MOST_PARAMETERS
-
-MOST_CODES = MOST_PARAMETERS  # spellings kept of a factor or id: no factor has more levels
+MOST_CODES = 5000  # spellings kept of a factor or id: as many as the levels that a formula's scan collects
 MOST_VALUES = 1000  # and of any other column: with more, it is taken for a measurement
 POINT_ZERO = r"^(-?\d+)\.0+$"  # a whole number, as pandas writes it in a column that has gaps
 _SHORTEST = "shortest"

@@ -1,0 +1,132 @@
+"""The terms of a formula, each of which owns its columns, and the linear predictors that they make up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import InputError, listing
+from ...core.units import Array, Matrix
+from ..columns import Rows, as_labels
+from .expressions import Coded, Expression
+from .matching import positions
+
+INTERCEPT = "Intercept"  # the label of the constant term, which is also its column's name
+
+
+@dataclass(frozen=True)
+class Variable:
+    expression: Expression
+    levels: list[Any] | None = None  # unless it is numeric
+
+    def values(self, rows: Rows, state: Mapping[str, Any]) -> Array:
+        """Numbers, or positions in `levels`."""
+        values, text = self.expression.values(rows, state), self.expression.text
+        if self.levels is None:
+            if isinstance(values, Coded):
+                shown = listing(values.labels.series().unique(), 5)
+                raise InputError(f"`{text}` must be numeric, but it has the values {shown}.")
+            return values
+        labels = values.labels if isinstance(values, Coded) else as_labels(values)
+        codes = positions(self.levels, labels.levels)[labels.codes]
+        unseen = labels[codes < 0].series().unique() if codes.min() < 0 else []
+        if len(unseen):
+            raise InputError(f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}.")
+        return codes
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable's share of a product of columns."""
+
+    variable: int
+    width: int
+    coding: Matrix | None = None  # sparse, from levels (or the variable's own columns) to columns
+
+    @cached_property
+    def slots(self) -> tuple[Array, Array]:
+        """For each level, the columns that are not zero and their values, padded to one length."""
+        assert self.coding is not None
+        table = self.coding.toarray()
+        count = max(np.count_nonzero(table, axis=1).max(initial=0), 1)
+        columns = np.argsort(table == 0, axis=1, kind="stable")[:, :count].astype(np.int32)
+        return columns, np.take_along_axis(table, columns, axis=1)
+
+
+@dataclass(frozen=True)
+class Product:
+    """Columns that multiply one of each part's, the first part's varying fastest."""
+
+    scale: float
+    parts: list[Part]
+
+    @property
+    def width(self) -> int:
+        return prod(part.width for part in self.parts)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A Gaussian prior on a term's coefficients b, whose variance v is learnt.
+
+        log p(b | v) = -b' S b / (2 v) - (rank / 2) log v + constant
+
+    S is the identity for the levels of a factor, and measures roughness for a smooth.
+    """
+
+    name: str  # of the variance, in the summary
+    matrix: Matrix  # S: sparse, symmetric and positive semidefinite, with a row for each column of the term
+    rank: int  # of S; the directions that it leaves free need a prior of their own
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of a formula, such as `carrier`, `a:b` or `bs(x, df=4)`, with its columns."""
+
+    label: str
+    columns: list[str]
+    products: list[Product]  # these build the columns, in order; an interaction without its margins has several
+    penalty: Penalty | None = None
+
+
+def column_names(terms: list[Term]) -> list[str]:
+    """Return the names of the terms' columns, in the order of their matrix."""
+    return [name for term in terms for name in term.columns]
+
+
+def products_of(terms: list[Term]) -> list[Product]:
+    """Return what builds the terms' columns, in the order of their matrix."""
+    return [product for term in terms for product in term.products]
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """A term `(effects | factor)`, whose coefficients vary between the levels of a column."""
+
+    factor: str
+    effects: list[Term]
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One linear predictor: the sum of its terms, its group terms and its offsets."""
+
+    terms: list[Term]
+    groups: list[GroupTerm] = field(default_factory=list)
+    offsets: list[Variable] = field(default_factory=list)
+
+    @property
+    def products(self) -> list[Product]:
+        """What builds every column, those of the group terms included."""
+        return products_of([*self.terms, *(term for group in self.groups for term in group.effects)])
+
+    @property
+    def term_columns(self) -> dict[str, list[str]]:
+        """The names of each term's columns, by the term's label."""
+        columns: dict[str, list[str]] = {}
+        for term in self.terms:
+            columns.setdefault(term.label, []).extend(term.columns)
+        return columns
