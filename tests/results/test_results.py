@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from oracles import table
 
 import vbill_dask as vb
-from vbill_dask.results import storage
+from vbill_dask.results import saving
 
 FIXTURES, NASTY = Path(__file__).parents[1] / "fixtures", "Bern<script>$\\a$\x1b[2J"
 FRAME = table().replace({"Bern": NASTY})
@@ -84,7 +84,7 @@ def test_a_fit_of_version_1_opens_whole():
 
 def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
     (tmp_path / "f").write_text("old")
-    monkeypatch.setattr(storage.np, "save", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(saving.np, "save", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fit.save(tmp_path / "f")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
@@ -102,8 +102,8 @@ def edited(fit, path, change):
 
 
 def test_truncated_and_newer_files_are_refused(fit, tmp_path):
-    path = edited(fit, tmp_path / "f", lambda document: document.update(version=2))
-    with pytest.raises(vb.InputError, match="version 2.*Upgrade"):
+    path = edited(fit, tmp_path / "f", lambda document: document.update(version=3))
+    with pytest.raises(vb.InputError, match="version 3.*Upgrade"):
         vb.load(path)
     for size in (0, 100, path.stat().st_size - 30):
         (tmp_path / "cut").write_bytes(path.read_bytes()[:size])

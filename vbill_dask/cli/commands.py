@@ -27,7 +27,9 @@ from ..data.sources.opening import expand_paths, open_table
 from ..data.sources.table import Table
 from ..engine.progress import Progress
 from ..results.fit import Fit
-from ..results.storage import load, write
+from ..results.saving import write
+from ..results.schema import plain_diagnostics
+from ..results.storage import load
 
 _SCHEMA = pa.schema(dict.fromkeys(("mean", "lower", "upper"), pa.float64()))
 _COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -86,18 +88,22 @@ def _print(result: Fit, as_json: bool) -> None:
         print(result._text(whole=True))
         return
 
-    def plain(values: dict[str, Any]) -> dict[str, Any]:
-        return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
+    def plain(value: Any) -> Any:
+        """JSON has no NaN or infinity."""
+        if isinstance(value, dict):
+            return {key: plain(each) for key, each in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    origin, run = result._origin, vars(result.diagnostics)
+    origin = result._origin
     document = {
         "formula": origin.design and origin.design.formula,
         "family": origin.family,
         "link": origin.link,
         "success": origin.success,
         "elbo": result.elbo,
-        "parameters": {name: plain(row) for name, row in result.summary().to_dict("index").items()},
-        "diagnostics": plain({name: run[name] for name in run if name != "history"}),
+        "seed": result.seed,
+        "parameters": result.summary().to_dict("index"),
+        "diagnostics": plain_diagnostics(result.diagnostics),
     }
     print(json.dumps(plain(document), indent=2, default=lambda scalar: scalar.item()))
 

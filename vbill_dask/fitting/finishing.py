@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.errors import ConvergenceWarning, warn
 from ..core.units import TINY, Array
 from ..diagnostics.budget import Budget, Verdict
+from ..diagnostics.pareto import LEAST_SPREAD
 from ..diagnostics.shape import Shape
 from ..inference.ascent import Outcome
 from ..likelihood.base import Likelihood
@@ -17,6 +18,7 @@ from ..likelihood.regression import Regression
 from ..priors.independent import Prior
 from ..results.fit import Diagnostics, Fit
 from ..results.origin import Origin
+from ..results.posterior import DrawsPosterior, GaussianPosterior, Posterior
 from .settings import Settings
 
 
@@ -35,6 +37,7 @@ class Run:
     passes: int = 0
     rows_used: int = 0
     rows_dropped: int = 0
+    draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
 
 
 def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]) -> Fit:
@@ -57,16 +60,23 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         warnings=tuple(map(str, found)),
         error_budget=run.budget.worst,
         ratio_spread=run.shape.spread,
+        khat_applies=not run.shape.spread < LEAST_SPREAD,
     )
+    posterior: Posterior
+    if run.draws is None:
+        posterior = GaussianPosterior(origin.layout(names), run.mean, np.ascontiguousarray(run.root))
+    else:
+        posterior = DrawsPosterior(origin.layout(names), run.draws)
     return Fit(
-        mean=pd.Series(run.mean, names, name="mean"),
+        mean=pd.Series(posterior.mean, names, name="mean"),
         mcse=pd.Series(run.budget.total, names, name="mcse"),
         elbo=run.elbo,
         elbo_mcse=run.elbo_error,
         prior=priors,
         options=settings.options,
         diagnostics=diagnostics,
-        _root=np.ascontiguousarray(run.root),
+        seed=settings.seed,
+        _posterior=posterior,
         _origin=origin,
     )
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import distributed
 import numpy as np
 import pandas as pd
 
-from ..core.draws import whitened
 from ..core.errors import InputError, listing
 from ..core.matrices import dense
 from ..core.options import Options
@@ -17,7 +17,7 @@ from ..likelihood.building import regression
 from ..likelihood.panels.model import Panel
 from .inputs import Inputs
 from .origin import Origin
-from .posterior import Posterior, fixed_points
+from .posterior import Posterior
 
 _POINTS = {1: 15, 2: 9, 3: 7}  # by the number of effects; importance draws beyond
 
@@ -28,11 +28,18 @@ def _require_panels(origin: Origin) -> None:
         raise InputError("This model has no random effects. Add a term such as (1 | g).")
 
 
-def _draws(posterior: Posterior) -> Array:
-    """A few, with the posterior's exact mean, and its exact covariance up to 32 parameters."""
-    size = len(posterior.mean)
-    steps = whitened(fixed_points(int(np.clip(size, 8, 32)), size)) @ posterior.root.T
-    return posterior.mean + np.concatenate([steps, -steps])
+def _shuffle_method() -> str | None:
+    """Return how Dask should bring each group's rows together.
+
+    A cluster's default shuffle writes to the workers' own folders, and waits for ever if one is full. Plain tasks do
+    not, and workers can spill them. With no cluster nothing spills, so the choice is left to Dask, whose shuffle then
+    goes through temporary files and raises an error on a full disk.
+    """
+    try:
+        distributed.default_client()
+    except ValueError:
+        return None
+    return "tasks"
 
 
 @dataclass(frozen=True)
@@ -89,20 +96,22 @@ class _Finder:
         return pd.DataFrame(table, pd.Index(ids.repeat(size), name=self.model.group)).sort_index(kind="stable")
 
 
-def group_effects(posterior: Posterior, data: Any, arrays: dict[str, Any]) -> Any:
-    origin = posterior.origin
+def group_effects(posterior: Posterior, origin: Origin, data: Any, arrays: dict[str, Any]) -> Any:
     _require_panels(origin)
     options = Options(integration_points=_POINTS.get(len(origin.effects), 256))
     response = "y" if origin.design is None else origin.design.response.expression.text
     model = regression(origin.distribution(), origin.terms, response, origin.effects, origin.group, options, 0)
     assert isinstance(model, Panel)
     inputs = Inputs(origin, ("y", "offset", "weights", "trials", "precision", "groups"))
-    finder, frames = _Finder(inputs, model, _draws(posterior)), inputs.open(data, arrays)
+    finder, frames = _Finder(inputs, model, posterior.points()), inputs.open(data, arrays)
     ids = np.int64 if inputs.ids in frames.numeric else "string"
     rows = frames.map(lambda chunk, index: finder.spread(chunk, index, ids), finder.empty(ids))
     if isinstance(rows, pd.DataFrame):
         return finder.gather(rows)
-    rows = rows.shuffle("group", ignore_index=True) if rows.npartitions > 1 else rows.clear_divisions()
+    if rows.npartitions > 1:
+        rows = rows.shuffle("group", ignore_index=True, shuffle_method=_shuffle_method())
+    else:
+        rows = rows.clear_divisions()
     return rows.map_partitions(finder.gather, meta=finder.gather(finder.empty(ids)), enforce_metadata=False)
 
 

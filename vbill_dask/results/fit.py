@@ -2,59 +2,28 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
-from ..core.options import Options
-from ..core.units import Array
 from ..data.sources.opening import open_table
-from ..priors.independent import Prior
-from . import effects, plots, prediction, report, summary
-from .origin import Origin
-from .posterior import Posterior
+from . import effects, plots, prediction, report, saving, summary
+from .record import Diagnostics, Record
+
+__all__ = ["Diagnostics", "Fit"]
 
 
-@dataclass(frozen=True)
-class Diagnostics:
-    """How a fit went.
-
-    Attributes
-    ----------
-    converged : bool
-    reason : str
-        Why the run stopped.
-    iterations : int
-    passes : int
-        Full reads of the data.
-    rows_used, rows_dropped : int
-    khat : float
-        The Pareto k of the ratios of posterior to approximation. Above 0.7, the Gaussian fits poorly.
-    history : DataFrame
-        For each iteration: the lower bound, the largest move of a mean in sds, the step size and the draws.
-    warnings : tuple of str
-        What the fit warned of, kept so that a saved fit still says it.
-    """
-
-    converged: bool
-    reason: str
-    iterations: int
-    passes: int
-    rows_used: int
-    rows_dropped: int
-    khat: float
-    history: pd.DataFrame = field(repr=False, compare=False)
-    warnings: tuple[str, ...] = ()
-    error_budget: dict[str, float] = field(default_factory=dict)
-    ratio_spread: float = np.nan
+def _check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"`{name}` is {value!r}. Give a whole number, {least} or more.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A Gaussian approximation to a posterior, over unconstrained parameters.
+class Fit(Record):
+    """A posterior over unconstrained parameters, and how it was found.
 
     Attributes
     ----------
@@ -69,6 +38,9 @@ class Fit:
         The prior of each parameter, defaults included.
     options : Options
     diagnostics : Diagnostics
+    seed : int or None
+        The seed that was given, or else the one that was drawn. Pass it as `seed` to repeat the fit. It is None for a
+        fit from a file of version 1.
 
     Examples
     --------
@@ -81,27 +53,13 @@ class Fit:
     1   9.0    8.8    9.2
     """
 
-    mean: pd.Series
-    mcse: pd.Series
-    elbo: float
-    elbo_mcse: float
-    prior: dict[str, Prior]
-    options: Options
-    diagnostics: Diagnostics
-    _root: Array  # cov = root @ root.T; it keeps the digits that a nearly singular cov would lose
-    _origin: Origin
-
-    @property
-    def _posterior(self) -> Posterior:
-        return Posterior(list(self.mean.index), self.mean.to_numpy(), self._root, self._origin)
-
     @property
     def sd(self) -> pd.Series:
         return pd.Series(self._posterior.sd, self.mean.index, name="sd")
 
     @property
     def cov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._root @ self._root.T, self.mean.index, self.mean.index)
+        return pd.DataFrame(self._posterior.root @ self._posterior.root.T, self.mean.index, self.mean.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, central interval and Monte Carlo error.
@@ -111,11 +69,12 @@ class Fit:
         return summary.table(self._posterior, self.mcse.to_numpy(), level)
 
     def sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
-        """`n` independent draws from the posterior, one to a row."""
-        if not isinstance(n, int | np.integer) or n < 0:
-            raise InputError(f"`n` is {n!r}. Give a whole number, 0 or more.")
-        noise = np.random.default_rng(seed).standard_normal((n, len(self.mean)))
-        return pd.DataFrame(self.mean.to_numpy() + noise @ self._root.T, columns=self.mean.index)
+        """`n` draws from the posterior, one to a row.
+
+        A Gaussian's are independent. A posterior that is held as draws repeats none until it has given them all.
+        """
+        _check_count("n", n, 0)
+        return pd.DataFrame(self._posterior.sample(n, np.random.default_rng(seed)), columns=self.mean.index)
 
     def predict(
         self,
@@ -154,7 +113,7 @@ class Fit:
         """
         arrays = {"offset": offset, "trials": trials, "groups": groups}
         data = data if storage_options is None else open_table(data, storage_options)
-        return prediction.predict(self._posterior, data, arrays, kind, level, group_effects)
+        return prediction.predict(self._posterior, self._origin, data, arrays, kind, level, group_effects)
 
     def group_effects(
         self,
@@ -187,7 +146,7 @@ class Fit:
         """
         arrays = {"y": y, "groups": groups, "offset": offset, "weights": weights, "trials": trials}
         data = data if storage_options is None else open_table(data, storage_options)
-        return effects.group_effects(self._posterior, data, arrays)
+        return effects.group_effects(self._posterior, self._origin, data, arrays)
 
     def plot(self, names: Sequence[str] | None = None) -> Any:
         """A matplotlib figure of these parameters' marginal densities, or a forest plot if there are over 12."""
@@ -198,14 +157,18 @@ class Fit:
         return plots.convergence(self.diagnostics.history, self.diagnostics.reason)
 
     def to_arviz(self, draws: int = 1000, chains: int = 4, seed: int | None = None) -> Any:
-        """Independent draws in the installed ArviZ's container. R-hat and ESS say nothing about them."""
-        return plots.to_arviz(self.sample(draws * chains, seed), chains)
+        """Draws in the installed ArviZ's container.
+
+        A Gaussian's are independent, so R-hat and ESS say nothing about them. A posterior that is held as draws gives
+        its own chains, whatever the arguments.
+        """
+        _check_count("draws", draws, 0)
+        _check_count("chains", chains, 1)
+        return plots.to_arviz(self._posterior.names, self._posterior.chains(chains, draws, np.random.default_rng(seed)))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, whole or not at all, for `load`. It holds no pickle and no rows of data."""
-        from .storage import save
-
-        save(self, path)
+        saving.save(self, path)
 
     def __repr__(self) -> str:
         return self._text(whole=False)
@@ -220,7 +183,15 @@ class Fit:
         run = self.diagnostics
         facts = self._origin.facts(run.rows_used, run.rows_dropped)
         facts.append(("Converged", f"{'yes' if run.converged else 'NO'}: {run.reason}"))
-        facts.append(("Work", f"passes {run.passes}, iterations {run.iterations}"))
+        if run.error_budget:
+            facts.append(("Error in sds", report.budget(run.error_budget)))
+        seed = "" if self.seed is None else f", seed {self.seed}"
+        facts.append(("Work", f"passes {run.passes}, iterations {run.iterations}{seed}"))
         if np.isfinite(self.elbo):
-            facts.append(("Lower bound", f"{self.elbo:,.2f} ± {self.elbo_mcse:.2f}, khat {run.khat:.2f}"))
+            khat = (
+                f", khat {run.khat:.2f}"
+                if run.khat_applies
+                else "; the ratios vary too little for khat to mean anything"
+            )
+            facts.append(("Lower bound", f"{self.elbo:,.2f} ± {self.elbo_mcse:.2f}{khat}"))
         return facts + [("Warning", message) for message in run.warnings]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.layout import Variances
+from ..core.layout import Free, Layout, Variances
 from ..data.formulas.design import Design
 from ..families.base import Family
 from ..families.table import find_family
@@ -28,9 +28,17 @@ class Origin:
         integration = str(rule or "the closed form") if self.effects else None
         return replace(self, units=units, integration=integration, fingerprint=fingerprint)
 
-    @property
-    def variance_names(self) -> list[str]:
-        return Variances(self.group or "", tuple(self.effects)).names
+    def layout(self, names: list[str]) -> Layout:
+        """Return the blocks of the parameters, which have these names."""
+        groups = [Variances(str(self.group), tuple(self.effects))] if self.effects else []
+        if self.family is None:
+            taken = {name for block in groups for name in block.names}
+            layout = Layout((Free(tuple(name for name in names if name not in taken)), *groups))
+        else:
+            layout = Layout((*self.distribution().blocks(self.terms, {}), *groups))
+        if layout.names != names:
+            raise ValueError("its parameters do not match its model")
+        return layout
 
     def distribution(self) -> Family:
         if self.family is None:

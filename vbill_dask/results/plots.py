@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, suggestion
-from .posterior import Posterior, half_width
+from .posterior import Posterior, tails
 
 _MOST_DENSITIES = 12
 _MOST_LABELS = 120
+_LEVEL = 0.95
 
 
 def _optional(module: str) -> Any:
@@ -31,18 +32,18 @@ def marginals(posterior: Posterior, names: Sequence[str] | None) -> Any:
             raise InputError(f"{name!r} is not a parameter. {suggestion(name, posterior.names)}")
     index = pd.Index(posterior.names).get_indexer(names)
     draw = _densities if len(names) <= _MOST_DENSITIES else _forest
-    return draw(_optional("matplotlib.pyplot"), names, posterior.mean[index], posterior.sd[index])
+    return draw(_optional("matplotlib.pyplot"), posterior, names, index)
 
 
-def _densities(pyplot: Any, names: list[str], means: np.ndarray, sds: np.ndarray) -> Any:
+def _densities(pyplot: Any, posterior: Posterior, names: list[str], index: np.ndarray) -> Any:
     rows = -(-len(names) // 4)
     columns = -(-len(names) // rows)
     figure = pyplot.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
-    z = np.linspace(-4, 4, 401)
-    for position, (name, mean, sd) in enumerate(zip(names, means, sds, strict=True), 1):
-        axes, density = figure.add_subplot(rows, columns, position), np.exp(-(z**2) / 2) / (sd * np.sqrt(2 * np.pi))
-        axes.plot(mean + sd * z, density)
-        axes.fill_between(mean + sd * z, density, where=np.abs(z) < half_width(0.95), alpha=0.25, linewidth=0)
+    lower, upper = posterior.quantiles(tails(_LEVEL))
+    for place, (name, j) in enumerate(zip(names, index, strict=True), 1):
+        axes, (grid, density) = figure.add_subplot(rows, columns, place), posterior.density(j)
+        axes.plot(grid, density)
+        axes.fill_between(grid, density, where=(lower[j] < grid) & (grid < upper[j]), alpha=0.25, linewidth=0)
         axes.set_title(name, fontsize=10, parse_math=False)
         axes.set(yticks=[], ylim=(0, None))
         axes.locator_params(axis="x", nbins=4)
@@ -50,11 +51,12 @@ def _densities(pyplot: Any, names: list[str], means: np.ndarray, sds: np.ndarray
     return figure
 
 
-def _forest(pyplot: Any, names: list[str], means: np.ndarray, sds: np.ndarray) -> Any:
+def _forest(pyplot: Any, posterior: Posterior, names: list[str], index: np.ndarray) -> Any:
     figure, axes = pyplot.subplots(figsize=(7, 1 + 0.22 * min(len(names), _MOST_LABELS)), layout="constrained")
     rows, step = np.arange(len(names)), -(-len(names) // _MOST_LABELS)
     axes.axvline(0, color="0.7", linewidth=0.8)
-    axes.errorbar(means, rows, xerr=half_width(0.95) * sds, fmt="o", markersize=3)
+    axes.hlines(rows, *posterior.quantiles(tails(_LEVEL))[:, index])
+    axes.plot(posterior.mean[index], rows, "o", markersize=3)
     axes.set_yticks(rows[::step], names[::step], fontsize=9, parse_math=False)
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="posterior mean and 95% interval")
     axes.spines[["top", "right"]].set_visible(False)
@@ -75,14 +77,14 @@ def convergence(history: pd.DataFrame, reason: str) -> Any:
     return figure
 
 
-def to_arviz(draws: pd.DataFrame, chains: int) -> Any:
+def to_arviz(names: list[str], chains: np.ndarray) -> Any:
     arviz = _optional("arviz")
     posterior: dict[str, np.ndarray] = {}
-    for name, values in draws.items():
+    for j, name in enumerate(names):
         key = str(name).replace("/", "∕")  # xarray's trees take a slash for a path
         while key in ("chain", "draw") or key in posterior:
             key += "_"
-        posterior[key] = values.to_numpy().reshape(chains, -1)
+        posterior[key] = chains[:, :, j]
     # Each version takes the other's form without complaint, and returns nonsense.
     return (
         arviz.from_dict(posterior=posterior)

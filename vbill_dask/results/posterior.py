@@ -1,40 +1,195 @@
-"""The Gaussian of a fit, with what its parameters mean."""
+"""A posterior over the unconstrained parameters, in either of two forms: a Gaussian, or equally weighted draws."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
-from ..core.draws import normal_points
+from ..core.draws import normal_points, whitened
 from ..core.errors import InputError
+from ..core.layout import Layout, Natural
 from ..core.units import Array
-from .origin import Origin
+from .thinning import representatives
+
+_TRANSFORM_POINTS = 2048  # Sobol points, which give a smooth transform's 95% interval to about 0.02 sd
+_GAUSSIAN_PAIRS = (8, 32)  # the fewest and most mirrored pairs of points; each point costs a read of every group
+_MATCHED_DRAWS = 256  # a skewed posterior needs more points than that to give group effects to 0.03 sd
+_REPRESENTATIVE_DRAWS = 2048  # half as many left the end of a long-tailed prediction over 0.1 sd off
+_DENSITY_POINTS, _DENSITY_SDS = 401, 4  # the grid of a plotted density, and how far a Gaussian's reaches
 
 
-@dataclass(frozen=True)
-class Posterior:
-    names: list[str]
+def fixed_points(count: int, dimension: int) -> Array:
+    """Return standard normal Sobol points that are the same in every call, so that results repeat exactly."""
+    return normal_points(count, dimension, "rqmc", np.random.default_rng(0))
+
+
+def tails(level: float) -> list[float]:
+    """Return the probabilities below the two ends of a central interval."""
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"`level` is {level!r}. Give a probability between 0 and 1, such as 0.95.")
+    return [0.5 - float(level) / 2, 0.5 + float(level) / 2]
+
+
+def half_width(level: float) -> float:
+    """Return half the width of a Gaussian's central interval, in sds."""
+    return NormalDist().inv_cdf(tails(level)[1])
+
+
+class Posterior(ABC):
+    """What a fit needs of its posterior, whatever the form."""
+
+    layout: Layout
     mean: Array
-    root: Array
-    origin: Origin
+    root: Array  # cov = root @ root.T; it keeps the digits that a nearly singular cov would lose
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names
 
     @property
     def sd(self) -> Array:
         return np.linalg.norm(self.root, axis=1)
 
+    @abstractmethod
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """Return random draws, as (n, parameters)."""
+
+    @abstractmethod
+    def chains(self, chains: int, draws: int, rng: np.random.Generator) -> Array:
+        """Return (chains, draws, parameters): a sampler's own chains if there are any, or new ones."""
+
+    @abstractmethod
+    def quantiles(self, probabilities: Sequence[float]) -> Array:
+        """Return each parameter's quantiles, as (probabilities, parameters)."""
+
+    @abstractmethod
+    def points(self) -> Array:
+        """Return a few equally weighted points to average over, the same in every call.
+
+        They have the posterior's mean, and its covariance too unless the parameters outnumber them.
+        """
+
+    @abstractmethod
+    def density(self, position: int) -> tuple[Array, Array]:
+        """Return a grid of one parameter's values, and its marginal density there."""
+
+    @abstractmethod
+    def _marginal_points(self, positions: list[int]) -> Array:
+        """Return enough points of these parameters to find the quantiles of a function of them."""
+
+    def natural(self, quantity: Natural, level: float, mcse: Array) -> Array:
+        """Return a natural-scale quantity's mean, sd, central interval and Monte Carlo error.
+
+        Its error, in sds, is taken to be the largest among the parameters that it depends on.
+        """
+        own = list(quantity.positions)
+        values = quantity.transform(self._marginal_points(own))
+        error = np.max(mcse[own] / self.sd[own])
+        return np.r_[values.mean(), values.std(), np.quantile(values, tails(level)), values.std() * error]
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPosterior(Posterior):
+    """N(mean, root @ root.T)."""
+
+    layout: Layout
+    mean: Array
+    root: Array
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        return self.mean + rng.standard_normal((n, len(self.mean))) @ self.root.T
+
+    def chains(self, chains: int, draws: int, rng: np.random.Generator) -> Array:
+        return self.sample(chains * draws, rng).reshape(chains, draws, len(self.mean))
+
+    def quantiles(self, probabilities: Sequence[float]) -> Array:
+        return self.mean + np.outer([NormalDist().inv_cdf(each) for each in probabilities], self.sd)
+
+    def points(self) -> Array:
+        size = len(self.mean)
+        steps = whitened(fixed_points(int(np.clip(size, *_GAUSSIAN_PAIRS)), size)) @ self.root.T
+        return self.mean + np.concatenate([steps, -steps])
+
+    def density(self, position: int) -> tuple[Array, Array]:
+        z, sd = np.linspace(-_DENSITY_SDS, _DENSITY_SDS, _DENSITY_POINTS), np.linalg.norm(self.root[position])
+        return self.mean[position] + sd * z, np.exp(-(z**2) / 2) / (sd * np.sqrt(2 * np.pi))
+
+    def factor(self, positions: list[int]) -> Array:
+        """Return a triangular R, where R'R is the covariance of these parameters."""
+        return np.linalg.qr(self.root[positions].T)[1]
+
+    def _marginal_points(self, positions: list[int]) -> Array:
+        return self.mean[positions] + fixed_points(_TRANSFORM_POINTS, len(positions)) @ self.factor(positions)
+
+    def natural(self, quantity: Natural, level: float, mcse: Array) -> Array:
+        """The exponential of N(m, s²) is lognormal, with mean exp(m + s²/2) and variance mean² (exp(s²) − 1)."""
+        if quantity.power is None:
+            return super().natural(quantity, level, mcse)
+        (j,), power, z = quantity.positions, quantity.power, half_width(level)
+        center, spread = power * self.mean[j], power * np.linalg.norm(self.root[j])
+        with np.errstate(over="ignore"):
+            average, ends = np.exp(center + spread**2 / 2), np.exp(center + spread * np.array([-z, z]))
+            return np.r_[average, average * np.sqrt(np.expm1(spread**2)), ends, average * power * mcse[j]]
+
+
+class DrawsPosterior(Posterior):
+    """Equally weighted draws, of shape (chains, draws, parameters)."""
+
+    def __init__(self, layout: Layout, draws: Array) -> None:
+        draws = np.ascontiguousarray(draws, np.float64)
+        if draws.ndim != 3 or draws.shape[2] != len(layout) or not draws.size or not np.isfinite(draws).all():
+            raise ValueError("the draws must be finite, and of shape (chains, draws, parameters)")
+        self.layout, self.draws = layout, draws
+        self.mean = self.pooled.mean(axis=0)
+        self.root = np.linalg.qr(self.pooled - self.mean, mode="r").T / np.sqrt(len(self.pooled))
+
     @property
-    def variances(self) -> slice:
-        """Where the random effects' parameters are."""
-        return slice(len(self.names) - len(self.origin.variance_names), len(self.names))
+    def pooled(self) -> Array:
+        """The chains end to end, as (draws, parameters)."""
+        return self.draws.reshape(-1, len(self.layout))
 
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """No draw is repeated until all have been used."""
+        total = len(self.pooled)
+        rounds = [rng.permutation(total) for _ in range(n // total + 1)]
+        return self.pooled[np.concatenate(rounds)[:n]]
 
-def fixed_points(count: int, dimension: int) -> Array:
-    """Standard normal Sobol points that are the same in every call, so that results repeat exactly."""
-    return normal_points(count, dimension, "rqmc", np.random.default_rng(0))
+    def chains(self, chains: int, draws: int, rng: np.random.Generator) -> Array:
+        return self.draws.copy()
 
+    def quantiles(self, probabilities: Sequence[float]) -> Array:
+        return np.quantile(self.pooled, probabilities, axis=0)
 
-def half_width(level: float) -> float:
-    """Of a central interval, in sds."""
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"`level` is {level!r}. Give a probability between 0 and 1, such as 0.95.")
-    return NormalDist().inv_cdf(0.5 + float(level) / 2)
+    @cached_property
+    def _chosen(self) -> tuple[Array, Array]:
+        """The positions of the representative draws, and those draws as z in mean + root @ z."""
+        standard = np.linalg.qr(self.pooled - self.mean)[0] * np.sqrt(len(self.pooled))
+        positions = representatives(standard, _REPRESENTATIVE_DRAWS)
+        return positions, standard[positions]
+
+    @property
+    def representative(self) -> Array:
+        """Up to two thousand of the draws, unaltered, chosen so that their distribution is close to that of all."""
+        return self.pooled[self._chosen[0]]
+
+    def points(self) -> Array:
+        if len(self.pooled) <= _MATCHED_DRAWS:
+            return self.pooled
+        standard = self._chosen[1][:_MATCHED_DRAWS]
+        standard = standard - standard.mean(axis=0)
+        if len(standard) > standard.shape[1]:
+            standard = whitened(standard)
+        return self.mean + standard @ self.root.T
+
+    def density(self, position: int) -> tuple[Array, Array]:
+        from scipy.stats import gaussian_kde
+
+        values = self.pooled[:, position]
+        grid = np.linspace(values.min(), values.max(), _DENSITY_POINTS)
+        return grid, gaussian_kde(values)(grid) if np.ptp(values) else np.ones(len(grid))
+
+    def _marginal_points(self, positions: list[int]) -> Array:
+        return self.pooled[:, positions]

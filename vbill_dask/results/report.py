@@ -12,6 +12,11 @@ _MOST_ROWS = 60
 Facts = list[tuple[str, str]]
 
 
+def budget(errors: dict[str, float]) -> str:
+    """Return the error budget as one line."""
+    return ", ".join(f"{source} {error:.0e}" if error else f"{source} 0" for source, error in errors.items())
+
+
 def _rounded(row: pd.Series) -> list[str]:
     """To the digits that the sd makes meaningful."""
     values, sd = row.iloc[:4], row["sd"]

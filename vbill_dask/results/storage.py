@@ -1,4 +1,4 @@
-"""The saved fit: a zip archive of JSON and one array. docs/formats.md describes it."""
+"""Reading a saved fit of any version. docs/formats.md describes the file."""
 
 import io
 import json
@@ -7,49 +7,15 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .. import __version__
 from ..core.errors import InputError
-from ..core.files import replacing
-from ..core.options import Options
-from ..data.formulas.serial import design_from_json, design_to_json
-from ..priors.independent import Normal, StudentT
-from .fit import Diagnostics, Fit
-from .origin import Origin
-
-FORMAT, VERSION = "vbill_dask fit", 1
-_PRIORS = {"Normal": Normal, "StudentT": StudentT}
-
-
-def save(fit: Fit, path: str | os.PathLike) -> None:
-    with replacing(path) as file:
-        write(fit, file)
-
-
-def write(fit: Fit, file: BinaryIO) -> None:
-    design = fit._origin.design
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
-        "names": list(fit.mean.index),
-        "mean": fit.mean.tolist(),
-        "mcse": fit.mcse.tolist(),
-        "elbo": fit.elbo,
-        "elbo_mcse": fit.elbo_mcse,
-        "prior": [{"kind": type(fit.prior[name]).__name__, **vars(fit.prior[name])} for name in fit.mean.index],
-        "options": vars(fit.options),
-        "diagnostics": vars(fit.diagnostics) | {"history": fit.diagnostics.history.to_dict("list")},
-        "model": vars(fit._origin) | {"design": design and design_to_json(design)},
-    }
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("fit.json", json.dumps(document, default=lambda scalar: scalar.item()))
-        with archive.open("root.npy", "w") as member:
-            np.save(member, fit._root, allow_pickle=False)
+from ..core.units import Array
+from .fit import Fit
+from .migration import migrated
+from .schema import FORMAT, VERSION, from_saved
 
 
 def load(path: str | os.PathLike, *, context: Mapping[str, Any] | None = None, trust: bool = False) -> Fit:
@@ -89,8 +55,11 @@ def load(path: str | os.PathLike, *, context: Mapping[str, Any] | None = None, t
                     f"{shown} has format version {document['version']}, and this release reads up to {VERSION}. "
                     "Upgrade vbill_dask."
                 )
-            root = np.load(io.BytesIO(archive.read("root.npy")), allow_pickle=False)
-        return _fit(document, root, context or {}, trust is True)
+
+            def array(name: str) -> Array:
+                return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+            return Fit(**from_saved(migrated(document), array, context or {}, trust is True))
     except InputError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
@@ -108,23 +77,3 @@ def load(path: str | os.PathLike, *, context: Mapping[str, Any] | None = None, t
         SyntaxError,
     ) as error:
         raise InputError(f"{shown} is truncated, damaged or not a saved fit ({error}).") from None
-
-
-def _fit(document: dict[str, Any], root: np.ndarray, context: Mapping[str, Any], trust: bool) -> Fit:
-    names, model, run = document["names"], document["model"], document["diagnostics"]
-    if root.shape != (len(names),) * 2 or root.dtype.kind != "f":
-        raise ValueError("its covariance does not match its parameters")
-    history = pd.DataFrame(run["history"])
-    history.index = pd.RangeIndex(1, len(history) + 1, name="iteration")
-    priors = [_PRIORS[each.pop("kind")](**each) for each in document["prior"]]
-    return Fit(
-        mean=pd.Series(document["mean"], names, float, "mean"),
-        mcse=pd.Series(document["mcse"], names, float, "mcse"),
-        elbo=document["elbo"],
-        elbo_mcse=document["elbo_mcse"],
-        prior=dict(zip(names, priors, strict=True)),
-        options=Options(**document["options"]),
-        diagnostics=Diagnostics(**run | {"history": history, "warnings": tuple(run["warnings"])}),
-        _root=root,
-        _origin=Origin(**model | {"design": model["design"] and design_from_json(model["design"], context, trust)}),
-    )

@@ -1,0 +1,103 @@
+import dataclasses
+import json
+import runpy
+import typing
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import table
+
+import vbill_dask as vb
+from vbill_dask.cli import main
+from vbill_dask.priors.independent import Prior
+from vbill_dask.results import schema
+from vbill_dask.results.migration import migrated
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+KEYS = {
+    "": "format version written_by seed names mean mcse posterior elbo elbo_mcse prior options diagnostics model",
+    "posterior": "form",
+    "prior": "kind df mean sd",
+    "options": "covariance rank sampler draws subsample subsampling step stop tolerance window max_iterations "
+    "integration integration_points",
+    "diagnostics": "converged reason iterations passes rows_used rows_dropped khat warnings error_budget ratio_spread "
+    "khat_applies history",
+    "diagnostics.error_budget": "draws subsample pool integration total",
+    "diagnostics.history": "elbo move rate draws",
+    "model": "family link predictors groups units files arrays fingerprint design",
+    "model.predictors": "name terms",
+    "model.groups": "name effects integration",
+    "model.fingerprint": "response columns",
+    "model.design": "formula group weights trials kinds precision orders numerals where total "
+    "variables response predictors",
+}
+
+
+def document(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("fit.json"))
+
+
+@pytest.fixture(scope="module")
+def fresh(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fixture")
+    runpy.run_path(str(FIXTURES / "make_fit.py"))["main"](folder)
+    return folder / f"fit-{schema.VERSION}.vbill"
+
+
+@pytest.mark.parametrize("path", KEYS)
+def test_the_keys_are_pinned(fresh, path):
+    part = document(fresh)
+    for key in filter(None, path.split(".")):
+        part = part[key][0] if isinstance(part[key], list) else part[key]
+    assert set(part) == set(KEYS[path].split())
+
+
+def test_no_public_field_is_left_out_of_the_file(fresh):
+    for key, cls in (("options", vb.Options), ("diagnostics", type(vb.load(fresh).diagnostics))):
+        assert set(document(fresh)[key]) == {each.name for each in dataclasses.fields(cls)}
+    expected = {cls: tuple(each.name for each in dataclasses.fields(cls)) for cls in typing.get_args(Prior)}
+    assert dict(schema._PRIORS.values()) == expected
+
+
+def test_every_fixture_opens_whole_and_survives_another_save(fresh, tmp_path):
+    rows = pd.read_csv(FIXTURES / "rows.csv")
+    for path in (fresh, *FIXTURES.glob("fit-*.vbill")):
+        vb.load(path).save(tmp_path / "again")
+        for fit in (vb.load(path), vb.load(tmp_path / "again")):
+            assert f"{fit!r}\n" == path.with_suffix(".txt").read_text(encoding="utf-8")
+            pd.testing.assert_frame_equal(fit.predict(rows), pd.read_csv(path.with_suffix(".csv")), rtol=1e-8)
+
+
+def test_version_1_migrates_to_the_present_keys(fresh):
+    old, new = migrated(document(FIXTURES / "fit-1.vbill")), document(fresh)
+    assert old.keys() == new.keys()
+    assert (old["model"].keys(), old["diagnostics"].keys()) == (new["model"].keys(), new["diagnostics"].keys())
+    assert old["model"]["groups"] == [{"name": "g", "effects": ["Intercept"], "integration": "the closed form"}]
+    fit = vb.load(FIXTURES / "fit-1.vbill")
+    assert (fit.seed, fit.diagnostics.error_budget) == (None, {})
+
+
+def test_the_recorded_seed_repeats_a_fit_that_had_none(tmp_path, capsys):
+    first = vb.fit("n ~ x", table(), family="poisson")
+    first.save(tmp_path / "f")
+    again = vb.fit("n ~ x", table(), family="poisson", seed=vb.load(tmp_path / "f").seed)
+    pd.testing.assert_frame_equal(again.summary(), first.summary(), check_exact=True)
+    assert f"seed {first.seed}\n" in repr(first)
+    assert main(["summary", str(tmp_path / "f"), "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["seed"], printed["diagnostics"]["error_budget"]) == (first.seed, first.diagnostics.error_budget)
+
+
+def test_the_summary_gives_the_budget_and_only_a_khat_that_means_something():
+    fit = vb.fit("n ~ x", table(), family="poisson", seed=0)
+    run = fit.diagnostics
+    assert run.error_budget["total"] == pytest.approx(np.max(fit.mcse / fit.sd))
+    assert f"total {run.error_budget['total']:.0e}\n" in repr(fit)
+    assert run.ratio_spread < 0.3
+    assert "too little for khat" in repr(fit)
+    spread = dataclasses.replace(fit, diagnostics=dataclasses.replace(run, khat=0.81, khat_applies=True))
+    assert ", khat 0.81\n" in repr(spread)

@@ -1,0 +1,53 @@
+"""What prediction needs from each form of posterior."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.layout import Intercept, Layout
+from ..core.units import Array, Units
+from .effects import KnownEffects
+
+POINTS = 1024  # Sobol points for each row, which leave 25 beyond each end of a 95% interval
+
+
+@dataclass(frozen=True)
+class Predictive(ABC):
+    """The distribution of new rows' linear predictors. A row's answers depend on no other row."""
+
+    link: Any
+    known: KnownEffects | None
+
+    @abstractmethod
+    def cells(self, kind: str) -> int:
+        """Return how many numbers an array holds for each row, in this kind of prediction."""
+
+    @abstractmethod
+    def linear(self, units: Units, level: float) -> list[Array]:
+        """Return the first predictor's mean and central interval. Unknown group effects count as 0."""
+
+    @abstractmethod
+    def response(self, units: Units, level: float) -> list[Array]:
+        """Return the mean and central interval of one trial's expectation, averaged over unknown group effects."""
+
+    @abstractmethod
+    def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
+        """Return one trial's expectation, and then `POINTS` points for the outcomes.
+
+        Those are of every predictor, with group effects included, and of the two uniforms that a family needs.
+        """
+
+
+def effect_columns(units: Units) -> Array:
+    """Return Z, which is left out of the units for a random intercept."""
+    return units.columns.get("Z", np.ones((units.rows, 1)))
+
+
+def other_predictors(layout: Layout, units: Units, points: Array) -> list[Array]:
+    """Return the predictors after the first, as (points, rows), or (points, 1) for an intercept alone."""
+    return [
+        points[:, span] if isinstance(block, Intercept) else (units[block.design] @ points[:, span].T).T
+        for block, span in layout.predictors[1:]
+    ]

@@ -1,0 +1,72 @@
+"""What a fit holds, apart from what it can do. This is all that is saved."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ..core.options import Options
+from ..priors.independent import Prior
+from .origin import Origin
+from .posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How a fit went.
+
+    Attributes
+    ----------
+    converged : bool
+    reason : str
+        Why the run stopped.
+    iterations : int
+    passes : int
+        Full reads of the data.
+    rows_used, rows_dropped : int
+    khat : float
+        The Pareto k of the ratios of posterior to approximation. Above 0.7, the Gaussian fits poorly,
+        provided that `khat_applies`.
+    history : DataFrame
+        For each iteration: the lower bound, the largest move of a mean in sds, the step size and the draws.
+    warnings : tuple of str
+        What the fit warned of, kept so that a saved fit still says it.
+    error_budget : dict
+        The Monte Carlo error of the worst parameter's mean, in posterior sds: from the `draws`, the `subsample`, the
+        `pool` and the `integration`, and their `total`, whose square is the sum of theirs. The total decides
+        `converged`. It is empty for a fit from a file of version 1.
+    ratio_spread : float
+        The sd of the ratios of posterior to approximation, over their mean. It is 0 if the Gaussian is exact, and NaN
+        if unknown.
+    khat_applies : bool
+        False where `ratio_spread` is under 0.3. The Gaussian then fits well, whatever `khat` is.
+    """
+
+    converged: bool
+    reason: str
+    iterations: int
+    passes: int
+    rows_used: int
+    rows_dropped: int
+    khat: float
+    history: pd.DataFrame = field(repr=False, compare=False)
+    warnings: tuple[str, ...] = ()
+    error_budget: dict[str, float] = field(default_factory=dict)
+    ratio_spread: float = np.nan
+    khat_applies: bool = True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of a `Fit`, which describes them."""
+
+    mean: pd.Series
+    mcse: pd.Series
+    elbo: float
+    elbo_mcse: float
+    prior: dict[str, Prior]
+    options: Options
+    diagnostics: Diagnostics
+    seed: int | None
+    _posterior: Posterior
+    _origin: Origin

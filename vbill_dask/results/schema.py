@@ -1,0 +1,182 @@
+"""The saved fit's schema: every key, by name, in both directions. docs/formats.md describes it.
+
+The tables list public attributes, whose names are promised. Private classes are mapped key by key, so renaming their
+parts changes no file. To add an option, a diagnostic or a kind of prior, add it to its table. A file that lacks an
+option or a diagnostic gets the field's default. Any other change to a released version needs a step in `migration`.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..core.layout import Layout
+from ..core.options import Options
+from ..core.units import Array
+from ..data.formulas.serial import design_from_json, design_to_json
+from ..priors.independent import Normal, Prior, StudentT
+from .origin import Origin
+from .posterior import DrawsPosterior, GaussianPosterior, Posterior
+from .record import Diagnostics, Record
+
+FORMAT, VERSION = "vbill_dask fit", 2
+Document = dict[str, Any]
+
+_PRIORS: dict[str, tuple[type[Prior], tuple[str, ...]]] = {
+    "Normal": (Normal, ("mean", "sd")),
+    "StudentT": (StudentT, ("df", "mean", "sd")),
+}
+_OPTIONS = (
+    "covariance",
+    "rank",
+    "sampler",
+    "draws",
+    "subsample",
+    "subsampling",
+    "step",
+    "stop",
+    "tolerance",
+    "window",
+    "max_iterations",
+    "integration",
+    "integration_points",
+)
+_DIAGNOSTICS = (
+    "converged",
+    "reason",
+    "iterations",
+    "passes",
+    "rows_used",
+    "rows_dropped",
+    "khat",
+    "warnings",
+    "error_budget",
+    "ratio_spread",
+    "khat_applies",
+)
+_HISTORY = ("elbo", "move", "rate", "draws")
+
+
+def _attributes(value: object, keys: tuple[str, ...]) -> Document:
+    return {key: getattr(value, key) for key in keys}
+
+
+def _present(saved: Document, keys: tuple[str, ...]) -> Document:
+    return {key: saved[key] for key in keys if key in saved}
+
+
+def _write_prior(prior: Prior) -> Document:
+    kind = next(kind for kind, (cls, _) in _PRIORS.items() if isinstance(prior, cls))
+    return {"kind": kind} | _attributes(prior, _PRIORS[kind][1])
+
+
+def _read_prior(saved: Document) -> Prior:
+    cls, keys = _PRIORS[saved["kind"]]
+    return cls(**{key: saved[key] for key in keys})
+
+
+def plain_diagnostics(run: Diagnostics) -> Document:
+    """Return all but the history."""
+    return _attributes(run, _DIAGNOSTICS)
+
+
+def _write_diagnostics(run: Diagnostics) -> Document:
+    return plain_diagnostics(run) | {"history": {key: run.history[key].tolist() for key in _HISTORY}}
+
+
+def _read_diagnostics(saved: Document) -> Diagnostics:
+    history = pd.DataFrame({key: saved["history"][key] for key in _HISTORY})
+    history.index = pd.RangeIndex(1, len(history) + 1, name="iteration")
+    return Diagnostics(**_present(saved, _DIAGNOSTICS) | {"history": history, "warnings": tuple(saved["warnings"])})
+
+
+def _write_model(origin: Origin) -> Document:
+    group = {"name": origin.group, "effects": origin.effects, "integration": origin.integration}
+    return {
+        "family": origin.family,
+        "link": origin.link,
+        "predictors": [{"name": "mean", "terms": origin.terms}] if origin.family else [],
+        "groups": [group] if origin.effects else [],
+        "units": origin.units,
+        "files": origin.files,
+        "arrays": origin.arrays,
+        "fingerprint": origin.fingerprint,
+        "design": origin.design and design_to_json(origin.design),
+    }
+
+
+def _read_model(saved: Document, context: Mapping[str, Any], trust: bool) -> Origin:
+    terms = {each["name"]: each["terms"] for each in saved["predictors"]}
+    (group,) = saved["groups"] or [{"name": None, "effects": [], "integration": None}]
+    return Origin(
+        family=saved["family"],
+        link=saved["link"],
+        terms=terms.get("mean", []),
+        effects=group["effects"],
+        group=group["name"],
+        integration=group["integration"],
+        units=saved["units"],
+        files=saved["files"],
+        arrays=saved["arrays"],
+        fingerprint=saved["fingerprint"],
+        design=saved["design"] and design_from_json(saved["design"], context, trust),
+    )
+
+
+def _write_posterior(posterior: Posterior) -> tuple[Document, dict[str, Array]]:
+    if isinstance(posterior, DrawsPosterior):
+        return {"form": "draws"}, {"draws": posterior.draws}
+    return {"form": "gaussian"}, {"root": posterior.root}
+
+
+def _read_posterior(saved: Document, layout: Layout, mean: Array, array: Callable[[str], Array]) -> Posterior:
+    if saved["form"] == "draws":
+        return DrawsPosterior(layout, array("draws"))
+    if saved["form"] != "gaussian":
+        raise ValueError(f"its posterior has the unknown form {saved['form']!r}")
+    root = array("root")
+    if root.shape != (len(layout),) * 2 or root.dtype.kind != "f":
+        raise ValueError("its covariance does not match its parameters")
+    return GaussianPosterior(layout, mean, root)
+
+
+def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
+    """Return the JSON document, and the arrays that go beside it by name."""
+    posterior, arrays = _write_posterior(fit._posterior)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "seed": fit.seed,
+        "names": list(fit.mean.index),
+        "mean": fit.mean.tolist(),
+        "mcse": fit.mcse.tolist(),
+        "posterior": posterior,
+        "elbo": fit.elbo,
+        "elbo_mcse": fit.elbo_mcse,
+        "prior": [_write_prior(fit.prior[name]) for name in fit.mean.index],
+        "options": _attributes(fit.options, _OPTIONS),
+        "diagnostics": _write_diagnostics(fit.diagnostics),
+        "model": _write_model(fit._origin),
+    }
+    return document, arrays
+
+
+def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[str, Any], trust: bool) -> Document:
+    """Return the fields of a `Fit`, given a document of the present version and a reader of its arrays."""
+    names, mean = saved["names"], np.array(saved["mean"], float)
+    origin = _read_model(saved["model"], context, trust)
+    return {
+        "mean": pd.Series(mean, names, float, "mean"),
+        "mcse": pd.Series(saved["mcse"], names, float, "mcse"),
+        "elbo": saved["elbo"],
+        "elbo_mcse": saved["elbo_mcse"],
+        "prior": dict(zip(names, map(_read_prior, saved["prior"]), strict=True)),
+        "options": Options(**_present(saved["options"], _OPTIONS)),
+        "diagnostics": _read_diagnostics(saved["diagnostics"]),
+        "seed": saved["seed"],
+        "_posterior": _read_posterior(saved["posterior"], origin.layout(names), mean, array),
+        "_origin": origin,
+    }
