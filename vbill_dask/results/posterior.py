@@ -144,7 +144,7 @@ class DrawsPosterior(Posterior):
             raise ValueError("the draws must be finite, and of shape (chains, draws, parameters)")
         self.layout, self.draws = layout, draws
         self.mean = self.pooled.mean(axis=0)
-        self.root = np.linalg.qr(self.pooled - self.mean, mode="r").T / np.sqrt(len(self.pooled))
+        self.root = np.linalg.qr(self.pooled - self.mean).R.T / np.sqrt(len(self.pooled))
 
     @property
     def pooled(self) -> Array:

@@ -89,7 +89,8 @@ def _write_diagnostics(run: Diagnostics) -> Document:
 def _read_diagnostics(saved: Document) -> Diagnostics:
     history = pd.DataFrame({key: saved["history"][key] for key in _HISTORY})
     history.index = pd.RangeIndex(1, len(history) + 1, name="iteration")
-    return Diagnostics(**_present(saved, _DIAGNOSTICS) | {"history": history, "warnings": tuple(saved["warnings"])})
+    fields: Document = _present(saved, _DIAGNOSTICS) | {"history": history, "warnings": tuple(saved["warnings"])}
+    return Diagnostics(**fields)
 
 
 def _write_model(origin: Origin) -> Document:
