@@ -35,7 +35,9 @@ def test_value_is_scipys_and_derivatives_are_numerical_ones(family, link, as_mat
         np.testing.assert_allclose(
             found.hessian, derivative(lambda p: model.expand(given, p).gradient, point), atol=1e-5
         )
-    assert model.values(given, point[None]) == pytest.approx(reference(point))
+    batch = model.bound(given, np.ones(40))(np.array([point, point / 2]))
+    assert batch.values == pytest.approx([reference(point), reference(point / 2)])
+    np.testing.assert_allclose(batch.gradients[0], found.gradient, atol=1e-9)
 
 
 @pytest.mark.parametrize(("family", "link"), CASES)

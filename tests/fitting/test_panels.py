@@ -77,7 +77,11 @@ def test_likelihood_is_brute_forces_and_derivatives_are_numerical_ones(family, l
     model, units = model_and_units(frame, family, link, size, options)
     found, scale = model.expand(units, point), np.linspace(1, 3, 12)
     assert found.value == pytest.approx(exact, abs=1e-4)
-    assert model.values(units, point[None]) == pytest.approx(exact, abs=1e-4)
+    batch, alone = (
+        model.bound(units, scale)(np.array([point, point / 2])),
+        model.evaluate(units, np.array([point, point / 2]), scale),
+    )
+    np.testing.assert_allclose(np.c_[batch.values, batch.gradients], np.c_[alone.values, alone.gradients], atol=1e-8)
     np.testing.assert_allclose(model.scan(units, point, np.eye(len(point))).expansion.hessian, found.hessian, atol=1e-8)
     found = model.expand(units, point, scale)
     np.testing.assert_allclose(

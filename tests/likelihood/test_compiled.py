@@ -85,7 +85,7 @@ def test_compiled_panels_give_what_numpy_does(family, effects, sampler, panels, 
     def results():
         residual = model.residual(units, points[0], points[1:], weights)
         leverage = model.scan(units, points[0], points.T).leverage
-        return [*vars(residual).values(), model.values(units, points), leverage]
+        return [*vars(residual).values(), *list(vars(model.bound(units, weights)(points)).values())[:2], leverage]
 
     found = results()
     monkeypatch.setattr(Panel, "_compiled", False)

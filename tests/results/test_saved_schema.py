@@ -22,9 +22,9 @@ KEYS = {
     "posterior": "form",
     "prior": "kind df mean sd",
     "options": "covariance rank sampler draws subsample subsampling step stop tolerance window max_iterations "
-    "integration integration_points",
+    "integration integration_points refine",
     "diagnostics": "converged reason iterations passes rows_used rows_dropped khat warnings error_budget ratio_spread "
-    "khat_applies history",
+    "khat_applies refined history",
     "diagnostics.error_budget": "draws subsample pool integration total",
     "diagnostics.history": "elbo move rate draws",
     "model": "family link predictors groups units files arrays fingerprint design",

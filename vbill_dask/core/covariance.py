@@ -12,19 +12,33 @@ _MOST_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swam
 
 
 def _factors(parameters: Array, size: int) -> Array:
-    """(derivative 0 to 2, parameter, q, q). Each entry of L is a product of functions of one parameter."""
-    factors = np.zeros((3, len(parameters), size, size))
+    """Return (derivative 0 to 2, parameter, ..., q, q), for parameters of shape (..., parameter).
+
+    Each entry of L is a product of functions of one parameter each.
+    """
+    parameters = np.moveaxis(parameters, -1, 0)
+    factors = np.zeros((3, *parameters.shape, size, size))
     factors[0] = np.tri(size)
     for i in range(size):
-        factors[:, i, i, : i + 1] = np.exp(parameters[i] / 2) * np.array([[1], [0.5], [0.25]])
+        sd = np.exp(parameters[i] / 2)
+        factors[:, i, ..., i, : i + 1] = np.array([sd, sd / 2, sd / 4])[..., None]
     for p, (j, i) in enumerate(combinations(range(size), 2), size):
         held = np.clip(parameters[p], -_MOST_ATANH, _MOST_ATANH)
-        tanh, sech = np.tanh(held), 1 / np.cosh(held)
-        factors[:, p, i, j] = tanh, sech**2, -2 * tanh * sech**2
-        factors[:, p, i, j + 1 : i + 1] = np.array([[sech], [-sech * tanh], [sech * (tanh**2 - sech**2)]])
-        if held != parameters[p]:
-            factors[1:, p] = 0
+        tanh, sech, free = np.tanh(held), 1 / np.cosh(held), held == parameters[p]
+        factors[:, p, ..., i, j] = tanh, free * sech**2, free * -2 * tanh * sech**2
+        later = np.array([sech, free * -sech * tanh, free * sech * (tanh**2 - sech**2)])
+        factors[:, p, ..., i, j + 1 : i + 1] = later[..., None]
     return factors
+
+
+def score_forms(parameters: Array, size: int) -> tuple[Array, Array]:
+    """Return L (draws, q, q) and A (parameter, draws, q, q), the forms in `Covariance.first`, for many draws."""
+    factors, count = _factors(parameters, size), parameters.shape[-1]
+    root, forms = factors[0].prod(axis=0), factors[np.eye(count, dtype=int), np.arange(count)].prod(axis=1)
+    for i in range(size):  # A = L⁻¹ ∂L by forward substitution, which a draw that is not finite cannot stop
+        forms[..., i, :] -= np.einsum("sk,rskj->rsj", root[:, i, :i], forms[..., :i, :])
+        forms[..., i, :] /= root[:, i, i, None]
+    return root, forms
 
 
 def effect_root(parameters: Array, size: int) -> Array:

@@ -1,5 +1,6 @@
 """Values and derivatives of a log density, in the two forms that pass between the packages."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,9 @@ class Estimate:
         """An estimate at a single draw, as the polynomial about it."""
         assert self.hessian is not None
         return Expansion(point, self.values[0], self.gradients[0], self.hessian)
+
+
+Density = Callable[[Array], Estimate]  # a log density, as a function of draws
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 from .errors import InputError, listing
 
 DEFAULT_TOLERANCE = 0.01  # posterior sd: the error of 10,000 independent draws
+SAMPLER_TOLERANCE = 0.02  # that of 2,500, about what MCMC software gives by default
 _LEAST = {"rank": 1, "draws": 2, "subsample": 1, "window": 2, "max_iterations": 1, "integration_points": 1}
 _CHOSEN_FROM_DATA = ("draws", "subsample", "integration_points")
 
@@ -36,8 +37,8 @@ class Options:
         Stop when the Monte Carlo error is small beside the posterior sd, or when the moving average of the
         lower bound per unit, or of the variational parameters, stops changing.
     tolerance : float, optional
-        The threshold of that rule. By default 0.01 sd for "auto", 0.01 / n for "elbo", and a hundredth of
-        the smallest posterior sd for "params".
+        The threshold of that rule. By default 0.01 sd for "auto", or 0.02 sd once the posterior is refined;
+        0.01 / n for "elbo"; and a hundredth of the smallest posterior sd for "params".
     window : int
         Iterations in an average (the paper's K).
     max_iterations : int
@@ -46,6 +47,9 @@ class Options:
         How random effects are integrated out.
     integration_points : int, optional
         Quadrature nodes for each effect, or importance draws for each panel (the paper's N).
+    refine : {"auto", "never", "always"}
+        When to replace the Gaussian by MCMC on the difference estimator. By default, where the Gaussian is
+        measured to be a poor fit. A factor covariance is never refined.
 
     Examples
     --------
@@ -67,6 +71,7 @@ class Options:
     max_iterations: int = 300
     integration: Literal["auto", "quadrature", "importance"] = "auto"
     integration_points: int | None = None
+    refine: Literal["auto", "never", "always"] = "auto"
 
     def __post_init__(self) -> None:
         for name, kind in get_type_hints(Options).items():
@@ -101,5 +106,6 @@ class Options:
             "step": "robbins_monro",
             "stop": "elbo",
             "integration": "importance",
+            "refine": "never",
         }
         return cls(**(published | changes))

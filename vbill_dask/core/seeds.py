@@ -17,6 +17,8 @@ class Stream(IntEnum):
     RATIOS = 6
     SUBSAMPLE_AUDIT = 7
     SKETCH = 8
+    SURROGATE = 9
+    CHAINS = 10
 
 
 def generator(seed: int, *place: int) -> np.random.Generator:

@@ -6,17 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.errors import listing
+from ..core.layout import Coefficients, Layout
 from ..core.options import DEFAULT_TOLERANCE, Options
 from ..core.units import Array
 from ..estimator.centering import Allowance
 from ..estimator.judging import Centered
 from ..inference.ascent import Outcome, Stop
+from ..inference.chains import MOST_RHAT, Chains
 
 # The paper's rules do not aim at an error, so they are held only to what would mislead, in posterior sds.
 _PAPER_TOTAL, _PAPER_INTEGRATION = 0.5, 0.15
 _PAPER_AIM = 0.05  # for its integration, a third of that limit
 _LEAST_LOOP_SHARE = 0.3  # of the tolerance: what the largest allowances leave
 _MARGIN = 0.95  # since the loop judges its error by its last iterate's sds, and the verdict by the average's
+_MOST_DIVERGENT = 0.01  # of the trajectories. Step sizes vary, so a few of the longest fail where shorter ones pass.
+_USABLE = 0.1  # posterior sd: an error that changes no conclusion
 _CURES = {
     "draws": "raise max_iterations or draws",
     "subsample": "raise max_iterations or subsample",
@@ -108,3 +113,32 @@ def verdict(outcome: Outcome, budget: Budget, options: Options, trouble: str | N
     if total <= tolerance:
         return Verdict(True, f"the Monte Carlo error is at most {rounded_up(total, 1)} posterior sd")
     return Verdict(False, excess)
+
+
+def sampler_verdict(chains: Chains, budget: Budget, layout: Layout, tolerance: float) -> Verdict:
+    """Decide whether a refined posterior can be trusted. If not, name the parameters, and judge the coefficients."""
+    names, size = np.array(layout.names), len(layout)
+    errors, disagree = budget.total / budget.sd, ~(chains.rhat[:size] <= MOST_RHAT)
+    noisy, divergent = ~(errors <= tolerance), chains.divergences / (chains.iterations * len(chains.means))
+    faults = []
+    if disagree.any():
+        faults.append(f"the chains disagree on {listing(names[disagree])} (R-hat {chains.rhat[:size].max():.2f})")
+    if divergent > _MOST_DIVERGENT:
+        heaviest = names[np.argmax(chains.sd_error[:size])]
+        faults.append(
+            f"{divergent:.0%} of the trajectories diverged, so the tails of {listing([heaviest])} may be too short"
+        )
+    if (noisy & ~disagree).any():
+        worst = budget.worst
+        source = max(budget.sources, key=worst.__getitem__)
+        cause = {"draws": "the chains mix slowly", "integration": "the integration is too coarse"}.get(
+            source, "the sample that stands in for the data is too thin in the tails"
+        )
+        faults.append(f"{cause}, leaving {rounded_up(worst['total'])} posterior sd of error in {listing(names[noisy])}")
+    if not faults:
+        return Verdict(True, f"the Monte Carlo error is at most {rounded_up(errors.max(), 1)} posterior sd")
+    advice, coefficients = "Give more informative priors, or simplify the model", layout.mask(Coefficients)
+    if coefficients.any():
+        usable = not (disagree | ~(errors <= _USABLE))[coefficients].any()
+        advice = f"The coefficients {'can' if usable else 'should not'} be used. {advice}"
+    return Verdict(False, f"{'; '.join(faults)}. {advice}")

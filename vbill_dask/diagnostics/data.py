@@ -35,7 +35,7 @@ def _from_sums(regression: Regression, summary: Summary, relations: list[list[st
         if far := [block.effects[j] for j in np.flatnonzero(np.abs(distances) > _FAR)]:
             yield (
                 f"The random intercept is the effect where {listing(far)} is 0, which is far from the data. "
-                "That ties it to the slope, and distorts the posterior. Use center()."
+                "That ties it to the slope. Use center()."
             )
     if summary.fractional:
         yield (
@@ -44,17 +44,17 @@ def _from_sums(regression: Regression, summary: Summary, relations: list[list[st
         )
 
 
-def data_warnings(centered: Centered) -> tuple[list[Warning], bool]:
-    """Return the warnings that the data deserve, and whether they show separation."""
+def data_warnings(centered: Centered) -> list[Warning]:
+    """Return the warnings that the data deserve."""
     likelihood, summary = centered.pool.likelihood, centered.totals.summary
     if not isinstance(likelihood, Regression):
-        return [], False
+        return []
     relations = collinear(likelihood, summary)
     messages = list(_from_sums(likelihood, summary, relations))
     known = {name for names in relations for name in names}
     if unbounded := [name for name in separated(centered) if name not in known]:
         messages.append(
             f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
-            "the prior keeps them finite, and their posterior is skewed. Merge levels, or choose those priors well."
+            "the prior keeps them finite. Merge levels, or choose their priors with care."
         )
-    return list(map(DataWarning, messages)), bool(unbounded)
+    return list(map(DataWarning, messages))

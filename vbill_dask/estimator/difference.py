@@ -8,7 +8,7 @@ from ..core.expansion import Estimate, Expansion
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..likelihood.base import Likelihood
-from .pool import Pool, group_deviations
+from .pool import FEW_GROUPS, Pool, group_deviations
 from .sampling import Sample
 
 _LEAST_ROWS, _LEAST_UNITS = 2000, 100  # in a subsample; fewer would cost no less than the task's round trip
@@ -63,21 +63,6 @@ class DifferenceEstimator:
             residual = pool.total("subsample", _weighted_residual, size, self.groups(len(draws), effort), *arguments)
         return self.control.at(draws) + residual
 
-    def values(self, draws: Array, size: int) -> tuple[Array, float]:
-        """The log-likelihood alone, from one subsample, and the rows in that. Exact if `size` covers the data."""
-        found = self.pool.total("ratios", _residual_values, size, self.control.point, draws, self.pool.seed)
-        return self.control.at(draws).values + found[:-1], found[-1]
-
-
-def _residual_values(
-    part: Sample, position: int, share: float, likelihood: Likelihood, size: int, center: Array, draws: Array, seed: int
-) -> Array:
-    sample = part.thin(np.ceil(size * share), generator(seed, Stream.RATIOS, position))
-    taylor = likelihood.expand(sample.units, center, sample.weights)
-    return np.append(
-        likelihood.values(sample.units, draws, sample.weights) - taylor.at(draws).values, sample.units.rows
-    )
-
 
 def _subsample_errors(
     part: Sample,
@@ -97,7 +82,7 @@ def _subsample_errors(
     probability = np.minimum(size * part.weights / part.weights.sum(), 1) if uniform else part.keep_probability(size)
     kept = np.flatnonzero(rng.random(len(part)) < probability)
     scale = part.weights / probability * (1.0 if uniform else np.sqrt(1 - probability))  # the paper's has replacement
-    return group_deviations(likelihood, part.units.take(kept), scale[kept], center, draws, rng)
+    return group_deviations(likelihood, part.units.take(kept), scale[kept], center, draws, FEW_GROUPS, rng)
 
 
 def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:

@@ -52,13 +52,14 @@ def differences(sample: Sample, likelihood: Likelihood, point: Array) -> Array:
     """
     rule = likelihood.integration
     assert rule is not None
-    found = np.zeros((2, _GROUPS, 1 + len(point)))
-    for group in range(_GROUPS):
-        part = sample.take(np.arange(group, len(sample), _GROUPS))
+    groups = _GROUPS if rule.sampler else _GROUPS // 2  # quadrature's noise is a small part of the budget
+    found = np.zeros((2, groups, 1 + len(point)))
+    for group in range(groups):
+        part = sample.take(np.arange(group, len(sample), groups))
 
         def total(rule: Rule, weights: Array, part: Sample = part) -> Array:
-            expansion = likelihood.integrated_by(rule).expand(part.units, point, weights)
-            return np.append(expansion.value, expansion.gradient)
+            estimate = likelihood.integrated_by(rule).bound(part.units, weights)(point[None])
+            return np.append(estimate.values, estimate.gradients)
 
         weights = part.weights
         if rule.sampler:  # the bias falls as 1 / draws, so Quenouille's jackknife finds it
@@ -68,7 +69,7 @@ def differences(sample: Sample, likelihood: Likelihood, point: Array) -> Array:
             found[0, group] = total(rule, weights) - total(rule.reference(), weights)
     if not rule.sampler and len(sample):  # a panel of weight w stands for w − 1 that were not seen
         unseen = 1 - sample.weights.sum() / np.sum(sample.weights**2)
-        found[1] = (found[0] - found[0].mean(axis=0)) * np.sqrt(unseen * _GROUPS / (_GROUPS - 1))
+        found[1] = (found[0] - found[0].mean(axis=0)) * np.sqrt(unseen * groups / (groups - 1))
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.expansion import Expansion
+from ..core.expansion import Estimate, Expansion
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
@@ -20,7 +20,7 @@ from .sampling import Sample
 # An error is measured on this many rows, or more where there are many parameters or few, long panels.
 _AUDIT_ROWS, _AUDIT_PER_PARAMETER, _AUDIT_UNITS = 8000, 4, 200
 # It comes from the spread between random groups. Each group costs a Hessian, so a wide model has fewer.
-_GROUPS, _GROUPS_IF_WIDE, _WIDE = 16, 4, 200
+_GROUPS, FEW_GROUPS, _WIDE = 16, 4, 200
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,10 @@ class Pool:
             return self.exact
         return self.expand(point) + (self.exact - self.sampled).about(point)
 
+    def at(self, draws: Array) -> Estimate:
+        """Return the same estimator's values and gradients at draws."""
+        return self.total("expand", _at, draws) + (self.exact - self.sampled).at(draws)
+
     def errors(self, draws: Array) -> Array:
         """Rows E for which E'E estimates the covariance of the pool's error in the mean value and gradient."""
         if self.whole:
@@ -73,6 +77,10 @@ def _expand(part: Sample, position: int, share: float, likelihood: Likelihood, p
     return likelihood.expand(part.units, point, part.weights)
 
 
+def _at(part: Sample, position: int, share: float, likelihood: Likelihood, draws: Array) -> Estimate:
+    return likelihood.bound(part.units, part.weights)(draws)
+
+
 def _audit(
     part: Sample, position: int, share: float, likelihood: Likelihood, center: Array, draws: Array, seed: int
 ) -> list[Array]:
@@ -86,20 +94,27 @@ def _audit(
     # A unit kept with chance p adds (1 - p) / p² times its squared residual to the variance.
     scale = np.sqrt(part.weights * (part.weights - 1) / probability)
     kept = np.flatnonzero(rng.random(len(part)) < probability)
-    return group_deviations(likelihood, part.units.take(kept), scale[kept], center, draws, rng)
+    groups = _GROUPS if len(center) < _WIDE else FEW_GROUPS
+    return group_deviations(likelihood, part.units.take(kept), scale[kept], center, draws, groups, rng)
 
 
 def group_deviations(
-    likelihood: Likelihood, units: Units, scale: Array, center: Array, draws: Array, rng: np.random.Generator
+    likelihood: Likelihood,
+    units: Units,
+    scale: Array,
+    center: Array,
+    draws: Array,
+    groups: int,
+    rng: np.random.Generator,
 ) -> list[Array]:
     """Return rows E whose E'E estimates Σ scale² rr', where r is a unit's residual value and gradient.
 
     This is the method of random groups, which needs only sums over units. r is averaged over the draws.
     """
-    groups = _GROUPS if len(center) < _WIDE else _GROUPS_IF_WIDE
     labels, residuals = rng.integers(groups, size=len(units)), np.zeros((groups, 1 + len(center)))
     for group in np.unique(labels):
         index = np.flatnonzero(labels == group)
-        residual = likelihood.residual(units.take(index), center, draws, scale[index])
+        some, weights = units.take(index), scale[index]
+        residual = likelihood.bound(some, weights)(draws) - likelihood.expand(some, center, weights).at(draws)
         residuals[group] = residual.values.mean(), *residual.gradients.mean(axis=0)
     return list((residuals - residuals.mean(axis=0)) * np.sqrt(groups / (groups - 1)))

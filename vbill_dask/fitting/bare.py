@@ -92,6 +92,10 @@ def fit_gradient(
     [3.0, 0.1]
     """
     settings = Settings.of(prior, seed, options)
+    if settings.options.refine == "always":
+        raise InputError(
+            "fit_gradient cannot refine its Gaussian, since MCMC needs an exact likelihood. Use fit_model."
+        )
     if not callable(estimator):
         raise InputError(f"`estimator` must be a function of (theta, rng), not {type(estimator).__name__}.")
     names = [f"x{j}" for j in range(np.size(start))] if names is None else list(map(str, names))

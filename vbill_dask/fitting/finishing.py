@@ -61,6 +61,7 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         error_budget=run.budget.worst,
         ratio_spread=run.shape.spread,
         khat_applies=not run.shape.spread < LEAST_SPREAD,
+        refined=run.draws is not None,
     )
     posterior: Posterior
     if run.draws is None:

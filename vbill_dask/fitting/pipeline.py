@@ -1,4 +1,4 @@
-"""A fit to chunks of data: centre the likelihood, fit the Gaussian, and judge the result."""
+"""A fit to chunks of data: centre the likelihood, fit the Gaussian, and refine that if it is not enough."""
 
 import numpy as np
 
@@ -10,14 +10,15 @@ from ..core.units import Array
 from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
 from ..diagnostics.cautions import prior_pull, shape_warnings
 from ..diagnostics.data import data_warnings
-from ..diagnostics.shape import judge_shape
+from ..diagnostics.shape import SURELY_GAUSSIAN, SURELY_NOT, draw_count, measure_shape, shape_from_loop
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.centering import center_likelihood
 from ..estimator.difference import DifferenceEstimator, default_size
 from ..estimator.integration import Discrepancy
 from ..estimator.judging import Centered
-from ..inference.ascent import Outcome, Problem
+from ..estimator.surrogate import Surrogate
+from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
 from ..likelihood.base import Likelihood
 from ..priors.defaults import Priors
@@ -25,6 +26,7 @@ from ..priors.independent import given_priors
 from ..results.fit import Fit
 from ..results.origin import Origin
 from .finishing import Run, fingerprint, make_fit
+from .refining import refined
 from .settings import Settings, check_names
 
 _MOST_WORK = 3e7  # GLM rows evaluated in one iteration, which takes about half a second
@@ -42,38 +44,66 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     check_names(layout.names)
     priors = Priors(given_priors(settings.prior, layout.names))
     centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
+    run, surrogate = _fit_gaussian(centered, options)
+    found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
+    if _refines(options) and (
+        options.refine == "always" or run.shape.distorted.any() or run.outcome.stop is Stop.SUPERSEDED
+    ):
+        run = refined(run, centered, surrogate or _surrogate(centered), options)
+    else:
+        found += shape_warnings(layout, run.shape, options.covariance == "full")
+    found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
+    likelihood = centered.pool.likelihood
+    origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))
+    return make_fit(run, used, settings, origin, found)
 
-    totals, likelihood, uniform = centered.totals, centered.pool.likelihood, options.subsampling == "uniform"
-    size = options.subsample or default_size(totals.units, totals.rows, len(layout), uniform)
-    estimator = DifferenceEstimator(centered.pool, centered.polynomial, size, bool(options.subsample), uniform)
-    problem = _problem(session, centered, estimator, options)
-    outcome = optimize(
-        problem, centered.mode, centered.precision, loop_options(options, centered), generator(settings.seed)
+
+def _refines(options: Options) -> bool:
+    return options.refine != "never" and options.covariance == "full"
+
+
+def _surrogate(centered: Centered) -> Surrogate:
+    totals = centered.totals
+    return Surrogate.of(
+        centered.pool, centered.polynomial, default_size(totals.units, totals.rows, len(centered.mode), False)
     )
 
-    integration, root = centered.integration or Discrepancy.none(len(layout)), likelihood.basis @ outcome.q.root
+
+def _fit_gaussian(centered: Centered, options: Options) -> tuple[Run, Surrogate | None]:
+    """Return the variational fit, and the surrogate that judged its shape if that needed one."""
+    pool, totals, uniform = centered.pool, centered.totals, options.subsampling == "uniform"
+    session, basis, count = pool.session, pool.likelihood.basis, len(centered.mode)
+    size = options.subsample or default_size(totals.units, totals.rows, count, uniform)
+    estimator = DifferenceEstimator(pool, centered.polynomial, size, bool(options.subsample), uniform)
+    problem = _problem(session, centered, estimator, options)
+    outcome = optimize(
+        problem, centered.mode, centered.precision, loop_options(options, centered), generator(pool.seed)
+    )
+
+    surrogate = None if outcome.misfit < SURELY_GAUSSIAN else _surrogate(centered)
+    if surrogate is None:
+        shape = shape_from_loop(outcome, basis)
+    else:
+        rng = generator(pool.seed, Stream.RATIOS)
+        shape = measure_shape(outcome, basis, surrogate, centered.log_prior, draw_count(surrogate.work), rng)
+    integration, root = centered.integration or Discrepancy.none(count), basis @ outcome.q.root
     subsample, sd = _subsample_error(estimator, outcome), np.linalg.norm(root, axis=1)
     budget = error_budget(sd, outcome.error, subsample, centered.pool_error, integration.errors)
+    trouble = centered.trouble and f"after {session.reads} passes, {centered.trouble}"
     run = Run(
         outcome=outcome,
-        mean=likelihood.basis @ (outcome.q.mean + integration.shift),
+        mean=basis @ (outcome.q.mean + integration.shift),
         root=root,
         elbo=outcome.elbo + integration.value,
         elbo_error=float(np.linalg.norm([outcome.elbo_error, centered.value_error, integration.value_error])),
         budget=budget,
-        verdict=verdict(
-            outcome, budget, options, centered.trouble and f"after {session.reads} passes, {centered.trouble}"
-        ),
-        shape=judge_shape(outcome, centered, estimator),
+        verdict=verdict(outcome, budget, options, trouble),
+        shape=shape,
         passes=session.reads,
         rows_used=totals.rows,
         rows_dropped=totals.dropped,
     )
-    used, (found, separation) = centered.log_prior.priors, data_warnings(centered)
-    found += shape_warnings(layout, sd, run.shape, options.covariance == "full", separation)
-    found += prior_pull(layout, run.mean, sd, {name: used[name] for name in used.keys() - priors.given})
-    origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))
-    return make_fit(run, used, settings, origin, found)
+    return run, surrogate
 
 
 def _problem(session: Session, centered: Centered, estimator: DifferenceEstimator, options: Options) -> Problem:
@@ -103,6 +133,7 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
         units=totals.units,
         report=session.progress.iterating,
         extra=_EXTRA_ITERATIONS if cheap else 0,
+        most_misfit=SURELY_NOT if _refines(options) else np.inf,
     )
 
 

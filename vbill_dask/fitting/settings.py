@@ -25,7 +25,7 @@ class Settings:
             raise InputError(f"`seed` is {seed!r}. Give a whole number, 0 or more, or None.")
         if options is not None and not isinstance(options, Options):
             raise InputError(f"`options` must be a vbill_dask.Options, not {type(options).__name__}.")
-        chosen = np.random.default_rng().integers(2**63) if seed is None else seed
+        chosen = np.random.default_rng().integers(2**53) if seed is None else seed  # which JSON keeps whole
         return Settings(prior, int(chosen), options or Options())
 
 

@@ -31,6 +31,7 @@ class Problem:
     units: int = 1
     report: Callable[[int, float], None] = lambda iteration, move: None
     extra: int = 0  # iterations beyond the window in the first average, for a steadier estimate of its error
+    most_misfit: float = np.inf  # beyond which sampling will replace the Gaussian, so that it need not be accurate
 
 
 class Stop(Enum):
@@ -40,6 +41,7 @@ class Stop(Enum):
     SETTLED = "one of the paper's rules was met"
     EXHAUSTED = "max_iterations was reached"
     ABANDONED = "the noise was too large for max_iterations to be enough"
+    SUPERSEDED = "the posterior is clearly not Gaussian, and will be sampled"
     NOT_FINITE = "the gradient was never finite"
 
 
@@ -54,6 +56,7 @@ class Outcome:
     history: list[dict[str, float]]
     effort: int  # of the iterations that were averaged
     averaged: int  # and their number
+    misfit: float  # as in `Average`
     log_ratios: Array  # of the posterior to q at the last draws, centred within each iteration
 
 
@@ -102,7 +105,7 @@ class Ascent:
         history, basis = self.history, self.problem.basis
         if not len(average):
             unknown = np.full(len(q.mean), np.nan)
-            return Outcome(q, Stop.NOT_FINITE, unknown, np.nan, np.nan, np.nan, history, 0, 0, np.zeros(0))
+            return Outcome(q, Stop.NOT_FINITE, unknown, np.nan, np.nan, np.nan, history, 0, 0, np.inf, np.zeros(0))
         return Outcome(
             q=q,
             stop=stop,
@@ -113,6 +116,7 @@ class Ascent:
             history=history,
             effort=self.effort,
             averaged=len(average),
+            misfit=average.misfit,
             log_ratios=np.concatenate(self._log_ratios),
         )
 

@@ -23,6 +23,7 @@ class Target(NamedTuple):
     move: Array  # what a full step would do: to the means in sds, then to the variances as a proportion
     variance: Array  # of the reported parameters, to first order
     elbo: float
+    misfit: Array  # the mean squared score residual in each reported parameter's direction, 0 for a Gaussian posterior
 
 
 def find_target(q: Gaussian, found: Expectations, basis: Matrix) -> Target:
@@ -31,7 +32,11 @@ def find_target(q: Gaussian, found: Expectations, basis: Matrix) -> Target:
     variance, columns = np.sum(reported**2, axis=1), root @ reported.T
     growth = 1 - np.einsum("ij,ij->j", columns, found.curvature @ columns) / variance
     sd = np.sqrt(variance)
-    return Target(q.mean + shift, sd, np.concatenate([basis @ shift / sd, growth]), variance * (1 + growth), found.elbo)
+    move, misfit = (
+        np.concatenate([basis @ shift / sd, growth]),
+        np.mean((found.residuals @ columns) ** 2, axis=0) / variance,
+    )
+    return Target(q.mean + shift, sd, move, variance * (1 + growth), found.elbo, misfit)
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,11 @@ class Average:
         sd = self.targets[-1].sd
         variances = np.array([target.variance for target in self.targets])
         return float(max(np.max(self.mean_error(basis) / sd), np.max(_standard_error(variances) / sd**2)))
+
+    @property
+    def misfit(self) -> float:
+        """The largest of any parameter."""
+        return float(np.max(np.mean([target.misfit for target in self.targets], axis=0)))
 
     @property
     def persistence(self) -> float:

@@ -47,6 +47,9 @@ def averaged(ascent: Ascent, tolerance: float) -> Outcome:
         if noise <= tolerance and run.drift <= _DRIFT * tolerance:
             stop = Stop.ACCURATE
             break
+        if run.misfit > problem.most_misfit and run.drift < _NEAR_OPTIMUM:
+            stop = Stop.SUPERSEDED
+            break
         if run.persistence > _TRAVELLING:
             ascent.rate = min(2 * ascent.rate, 1.0)
         elif ascent.effort < problem.most_effort:
@@ -59,7 +62,7 @@ def averaged(ascent: Ascent, tolerance: float) -> Outcome:
             length *= 2
         previous, average = average, Average()
 
-    average, q = average if stop is Stop.ACCURATE else max(average, previous, key=len), ascent.q
+    average, q = average if stop in (Stop.ACCURATE, Stop.SUPERSEDED) else max(average, previous, key=len), ascent.q
     if len(average):
         average = average.trimmed()
         if stop is Stop.ACCURATE or average.drift < _NEAR_OPTIMUM:

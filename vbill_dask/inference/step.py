@@ -32,6 +32,7 @@ class Expectations:
     elbo: float  # E[h] plus the entropy of q
     gradient: Array  # E[∇h]
     curvature: Array  # −E[∇²h]
+    residuals: Array  # (draws, parameters): what of each gradient the quadratic of q does not explain
 
     @property
     def finite(self) -> bool:
@@ -68,11 +69,12 @@ def expectations(q: Gaussian, noise: Array, posterior: Estimate, plain: bool) ->
     entropy += len(root) * (1 + np.log(2 * np.pi)) / 2
     elbo = posterior.values.mean() + (np.sum(steps * pull) / count - expected) / 2 + entropy
     gradient = posterior.gradients.mean(axis=0)
+    residuals = posterior.gradients - gradient + pull
     if posterior.hessian is not None and not plain:
-        return Expectations(elbo, gradient, -posterior.hessian)
+        return Expectations(elbo, gradient, -posterior.hessian, residuals)
     gradients = posterior.gradients if plain else posterior.gradients + pull
     stein = -np.linalg.solve(root.T, noise.T @ gradients / count)
-    return Expectations(elbo, gradient, (stein + stein.T) / 2 + (0 if plain else q.precision))
+    return Expectations(elbo, gradient, (stein + stein.T) / 2 + (0 if plain else q.precision), residuals)
 
 
 def natural_step(q: Gaussian, found: Expectations, rate: float, basis: Matrix, options: Options) -> Gaussian:

@@ -1,11 +1,11 @@
 """What the estimator asks of a likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from scipy import sparse
 
-from ..core.expansion import Estimate, Expansion
+from ..core.expansion import Density, Estimate, Expansion
 from ..core.layout import Layout
 from ..core.units import Array, Matrix, Units
 from .panels.rules import Rule
@@ -61,9 +61,9 @@ class Likelihood:
         """Return the log-likelihood and its gradient at each draw."""
         raise NotImplementedError
 
-    def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
-        """Return the log-likelihood alone."""
-        return self.evaluate(units, draws, weights).values
+    def bound(self, units: Units, weights: Array) -> Density:
+        """Return the log-likelihood of these units as a function of draws, for many calls. It gives no Hessian."""
+        return lambda draws: replace(self.evaluate(units, draws, weights), hessian=None)
 
     def expand(self, units: Units, point: Array, weights: Array | None = None) -> Expansion:
         """Return the Taylor polynomial about the point."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..core.expansion import Estimate, Expansion
+from ..core.expansion import Density, Estimate, Expansion
 from ..core.matrices import block_rows, project
 from ..core.units import Array, Matrix, Units
 from ..families.base import Derivatives, pairs
@@ -19,7 +19,7 @@ _LEAST_DRAWS = 32  # they cost little, since a row's work is shared between them
 _USUAL_ROWS = 128  # of a chunk, which give its mean curvature closely enough for sampling
 _LEAST_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh the arithmetic
 _ROWS_PER_COLUMN = 4  # in a block, so that its Hessian costs no more to store than to compute
-_VALUE_ROWS, _VALUE_DRAWS = 2048, 16  # a tile of values that stays in the cache
+_BOUND_ROWS, _BOUND_CELLS = 2048, 32_768  # a tile of rows times draws that stays in the cache
 
 
 def row_leverage(X: Matrix, probes: Array, sensitivity: Array, usual: float) -> Array:
@@ -75,15 +75,24 @@ class GLM(Regression):
             total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])
         return total
 
-    def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
-        totals = np.zeros(len(draws))
-        for span, block in units.blocks(_VALUE_ROWS):
-            block = self.ready(block)
-            scale = product(np.ones(len(block)), block.get("weights"), None if weights is None else weights[span])
-            for first in range(0, len(draws), _VALUE_DRAWS):
-                some = slice(first, first + _VALUE_DRAWS)
-                totals[some] += self._derivatives(block, draws[some]).value @ scale
-        return totals
+    def bound(self, units: Units, weights: Array) -> Density:
+        blocks = [(self.ready(block), weights[span]) for span, block in units.blocks(_BOUND_ROWS)]
+        scales = [product(block.get("weights"), scale) for block, scale in blocks]
+
+        def density(draws: Array) -> Estimate:
+            values, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
+            for (block, _), scale in zip(blocks, scales, strict=True):
+                step = _BOUND_CELLS // block.rows
+                for some in (slice(first, first + step) for first in range(0, len(draws), step)):
+                    found = self._derivatives(block, draws[some])
+                    values[some] += found.value @ scale
+                    for X, slope, span in zip(
+                        designs(self.layout, block), found.slopes, self.layout.spans, strict=True
+                    ):
+                        gradients[some, span] += transposed(X, slope * scale, found.value.shape)
+            return Estimate(values, gradients)
+
+        return density
 
     def expand(self, units: Units, point: Array, weights: Array | None = None) -> Expansion:
         if not (self.sweeps(units["X"]) and self.family.compiled and units.rows):

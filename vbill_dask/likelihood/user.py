@@ -97,12 +97,6 @@ class UserModel(Likelihood):
         parts = (self._expand(block, point, scale)[0] for _, block, scale in self._blocks(units, weights))
         return sum(parts, Expansion.zero(point))
 
-    def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
-        totals = np.zeros(len(draws))
-        for _, block, scale in self._blocks(units, weights):
-            totals += [scale @ self._values(block, draw)(draw) for draw in draws]
-        return totals
-
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
         values, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
         for (_, block, scale), (s, draw) in product(self._blocks(units, weights), enumerate(draws)):

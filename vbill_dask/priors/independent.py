@@ -91,7 +91,11 @@ class LogPrior:
             + np.sum(np.log(self._df) / 2 + special.betaln(self._df / 2, 0.5))
         )
 
-    def __call__(self, draws: Array) -> Estimate:
+    def gradients(self, draws: Array) -> Estimate:
+        """Return the log density and its gradient, without the Hessian."""
+        return self(draws, hessian=False)
+
+    def __call__(self, draws: Array, hessian: bool = True) -> Estimate:
         basis, heavy, df = self._basis, self._heavy, self._df
         plain = basis.nnz == len(self._mean)
         z = ((draws if plain else (basis @ draws.T).T) - self._mean) / self._sd
@@ -102,7 +106,9 @@ class LogPrior:
             slopes[:, heavy] = -(df + 1) * t / (df + t**2)
             curvatures[:, heavy] = (df + 1) * (df - t**2) / (df + t**2) ** 2
         slopes, curvature = slopes / self._sd, curvatures.mean(axis=0) / self._sd**2
+        if not hessian:
+            return Estimate(values.sum(axis=1) + self._constant, slopes if plain else slopes @ basis)
         if plain:
             return Estimate(values.sum(axis=1) + self._constant, slopes, np.diag(-curvature))
-        hessian = -(basis.T @ basis.multiply(curvature[:, None])).toarray()
-        return Estimate(values.sum(axis=1) + self._constant, slopes @ basis, hessian)
+        second = -(basis.T @ basis.multiply(curvature[:, None])).toarray()
+        return Estimate(values.sum(axis=1) + self._constant, slopes @ basis, second)

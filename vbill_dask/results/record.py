@@ -40,6 +40,8 @@ class Diagnostics:
         if unknown.
     khat_applies : bool
         False where `ratio_spread` is under 0.3. The Gaussian then fits well, whatever `khat` is.
+    refined : bool
+        Whether MCMC replaced the Gaussian. `khat` and `history` still describe the Gaussian.
     """
 
     converged: bool
@@ -54,6 +56,7 @@ class Diagnostics:
     error_budget: dict[str, float] = field(default_factory=dict)
     ratio_spread: float = np.nan
     khat_applies: bool = True
+    refined: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

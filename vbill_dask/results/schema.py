@@ -42,6 +42,7 @@ _OPTIONS = (
     "max_iterations",
     "integration",
     "integration_points",
+    "refine",
 )
 _DIAGNOSTICS = (
     "converged",
@@ -55,6 +56,7 @@ _DIAGNOSTICS = (
     "error_budget",
     "ratio_spread",
     "khat_applies",
+    "refined",
 )
 _HISTORY = ("elbo", "move", "rate", "draws")
 

@@ -192,9 +192,9 @@ def integrate(
     """Fill `values` to `spread`, for the panels in `order`, which runs from short to long. `workspace` follows.
 
     `points` and `log_weights` are `Rule.standard`, in that order if they differ by panel. `forms` is
-    `Covariance.first`. With an empty `scale`, only the values are found.
+    `Covariance.first`.
     """
-    size, count, width, full, sampled = len(points), len(log_weights), X.shape[1], len(scale) > 0, points.shape[2] > 1
+    size, count, width, sampled = len(points), len(log_weights), X.shape[1], points.shape[2] > 1
     modes, effect, roots, moments = (
         in_lanes(vectors[0]),
         in_lanes(vectors[1]),
@@ -208,7 +208,7 @@ def integrate(
         for p in range(LANES):  # spare lanes repeat the last panel, with no weight
             panel = panels[min(p, len(panels) - 1)]
             start, own = starts[panel], starts[panel + 1] - starts[panel]
-            by_panel[0, p], by_panel[1, p] = own, scale[panel] if full and p < len(panels) else 0.0
+            by_panel[0, p], by_panel[1, p] = own, scale[panel] if p < len(panels) else 0.0
             for t in range(length):
                 i, present = start + min(t, own - 1), 1.0 if t < own else 0.0
                 by_row[t, _Y, p], by_row[t, _TRIALS, p], by_row[t, _ETA, p] = (
@@ -218,7 +218,7 @@ def integrate(
                 )
                 for a in range(size):
                     by_row[t, _LOADINGS + a, p] = loadings[a, i]
-                for j in range(width if full else 0):
+                for j in range(width):
                     design[t, j, p] = X[i, j]
         rows, total = in_lanes(by_row)[:length], 0.0
         best = _find_modes(logit, rows, _reach(rows, facts[0]), in_lanes(vectors), in_lanes(matrices))
@@ -240,8 +240,7 @@ def integrate(
             value = _density(logit, rows, effect)
             shares[k] = exp(value + log_weight) + 0.0 * value  # beside the density at the mode, no term is large
             total += shares[k]
-            if full:
-                _score(rows, in_lanes(design), effect, forms, shares[k], moments, scores[:, k])
+            _score(rows, in_lanes(design), effect, forms, shares[k], moments, scores[:, k])
 
         facts[2], facts[3], facts[4], inverse = best, total, 0.0, 1 / total
         for a in range(size):
@@ -251,8 +250,6 @@ def integrate(
                 moments[a, b] *= inverse
         for p, panel in enumerate(panels):
             values[panel], unabsorbed[panel] = by_panel[2, p] + np.log(by_panel[3, p]), by_panel[4, p] / size
-        if not full:
-            continue
         for t in range(length):
             rows[t, _SLOPE_SUM] *= inverse
             rows[t, _CURVATURE_SUM] *= inverse

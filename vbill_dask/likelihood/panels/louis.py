@@ -16,8 +16,6 @@ from ...families.base import Derivatives
 from ..predictors import Designs, information, transposed
 from .block import Block
 
-_ABSENT = np.zeros(0)
-
 
 class Integrals(NamedTuple):
     """Over each panel's whitened effects u, without the family's normalizer."""
@@ -29,15 +27,15 @@ class Integrals(NamedTuple):
     spread: Array  # the posterior covariance of the gradient, in a weighted sum over panels
 
 
-def compiled_integrals(block: Block, logit: bool, eta: Array, covariance: Covariance, scale: Array | None) -> Integrals:
-    """With no `scale` to weigh the panels, only the values are filled."""
+def compiled_integrals(block: Block, logit: bool, eta: Array, loadings: Array, forms: Array, scale: Array) -> Integrals:
+    """Integrate by the compiled kernel. `loadings` is as in `Posterior`, and `forms` is `Covariance.first`."""
     from ..kernels.panels import integrate, workspace
 
     units, count, size = block.units, len(block.segments), block.rule.size
     weights = units.columns.get("weights", np.ones(units.rows))
-    parameters = units["X"].shape[1] + len(covariance.first)
+    parameters = units["X"].shape[1] + len(forms)
     values, averages, effects = np.empty(count), np.empty((2, units.rows)), np.empty((size, size, count))
-    padded, lengths = parameters + -parameters % 4, block.segments.lengths
+    padded, lengths = max(parameters + -parameters % 4, 4), block.segments.lengths
     unabsorbed, spread = np.empty(count), np.zeros((padded, padded))
     if block.kept is None:
         order = np.argsort(lengths, kind="stable")
@@ -47,8 +45,8 @@ def compiled_integrals(block: Block, logit: bool, eta: Array, covariance: Covari
     order, points, log_weights, *space = block.kept
     integrate(
         *(logit, order, units.bounds, units["X"], units["y"] * weights, units.columns.get("trials", 1.0) * weights),
-        *(eta, np.dot(covariance.root.T, units["Z"].T), points, log_weights),
-        *map(np.ascontiguousarray, (covariance.first, _ABSENT if scale is None else scale)),
+        *(eta, loadings, points, log_weights),
+        *map(np.ascontiguousarray, (forms, scale)),
         *(values, averages, effects, unabsorbed, spread, *space),
     )
     return Integrals(values, Derivatives.single(0.0, *averages), effects, unabsorbed, symmetric(spread, parameters))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.covariance import Covariance, covariance_at
-from ...core.expansion import Estimate, Expansion
+from ...core.expansion import Density, Estimate, Expansion
 from ...core.layout import Layout, Variances
 from ...core.matrices import gram, project
 from ...core.units import TINY, Array, Units
@@ -23,6 +23,7 @@ from ..sweep import MOST_COLUMNS
 from .block import Block
 from .louis import Integrals, compiled_integrals, expansion
 from .posterior import SHARP, GaussianPosterior, Posterior
+from .replicas import Replicas
 from .rules import Rule
 
 _BLOCK_CELLS = 120_000  # points times rows, so that NumPy's temporaries stay in the cache
@@ -110,28 +111,29 @@ class Panel(Regression):
     def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Derivatives]:
         etas, covariance = self._parts(block, point)
         if block.compiled:
-            found = compiled_integrals(block, self.family.compiled == "logit", etas[0], covariance, scale)
+            found = compiled_integrals(
+                block,
+                self.family.compiled == "logit",
+                etas[0],
+                covariance.root.T @ block.units["Z"].T,
+                covariance.first,
+                scale,
+            )
         else:
             all_designs = designs(self.layout, block.units)
             found = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale)
         return covariance, found, self._normalizer(block, etas)
 
-    def values(self, units: Units, draws: Array, weights: Array | None = None) -> Array:
-        totals = np.zeros(len(draws))
-        for span, block in self._blocks(units):
-            scale = np.ones(len(block.segments)) if weights is None else weights[span]
-            by_row = block.segments.spread(scale)
-            for s, draw in enumerate(draws):
-                etas, covariance = self._parts(block, draw)
-                if block.compiled:
-                    logit = self.family.compiled == "logit"
-                    values = compiled_integrals(block, logit, etas[0], covariance, None).values
-                else:
-                    values = self._posterior(block, etas, covariance).values
-                if not s or self.family.others:
-                    rest = np.sum(by_row * self._normalizer(block, etas).value)
-                totals[s] += values @ scale + rest
-        return totals
+    def bound(self, units: Units, weights: Array) -> Density:
+        blocks = [
+            Replicas(block, weights[span], self.layout, self.family, self.closed) for span, block in self._blocks(units)
+        ]
+
+        def density(draws: Array) -> Estimate:
+            nothing = Estimate(np.zeros(len(draws)), np.zeros(draws.shape))
+            return sum((block(draws) for block in blocks), nothing)
+
+        return density
 
     def _evaluate_block(self, block: Block, scale: Array, draws: Array) -> Estimate:
         values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)

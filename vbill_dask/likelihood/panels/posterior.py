@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import iadd
 
 import numpy as np
@@ -103,6 +103,14 @@ class Posterior:
                 self._last if alone else self.derivatives(self.rows, self.block.segments, self.points[:, slab]),
             )
 
+    def slopes(self) -> list[Array]:
+        """Return each predictor's slope by row, averaged over the effects."""
+        total = Derivatives(0.0)
+        for slab, found in self._each_slab():
+            by_row = self.block.segments.spread(self.shares[slab])
+            total += Derivatives(0.0, found.slopes).map(partial(np.einsum, "kn,kn->n", by_row))
+        return list(total.slopes)
+
     def _by_coefficient(self, X: Matrix | None, values: Array) -> Array:
         """Return X'v within each panel, as (columns, ..., panels). None stands for an intercept."""
         columns = [values] if X is None else [values * column for column in dense(X).T]
@@ -161,13 +169,21 @@ class GaussianPosterior(Posterior):
     def moments(self) -> tuple[Array, Array]:
         return self.modes, square(self.roots)
 
+    @cached_property
+    def _spreads(self) -> Array:
+        """The loadings (q, rows) on standard normal deviations from the modes."""
+        return np.einsum("in,ijn->jn", self.loadings, self.block.segments.spread(self.roots))
+
+    def slopes(self) -> list[Array]:
+        found = self._last
+        return [found.slope, found.slopes[1] + found.curvature * np.einsum("jn,jn->n", self._spreads, self._spreads)]
+
     def averages(self, designs: Designs, covariance: Covariance) -> Averages:
         """With u = mode + Re for a standard normal e, a gradient a + b'e + e'Qe has the covariance b'b + 2 tr(QQ)."""
-        segments, found, roots, first = self.block.segments, self._last, self.roots, covariance.first
+        found, roots, first = self._last, self.roots, covariance.first
         size, count = self.modes.shape
-        loadings = np.einsum("in,ijn->jn", self.loadings, segments.spread(roots))
+        loadings, squares = self._spreads, self.slopes()[1]
         pulls = -found.curvature * loadings
-        squares = found.slopes[1] - np.einsum("jn,jn->n", pulls, loadings)
         linear = [
             -2 * self._by_coefficient(designs[1], found.slope * loadings),
             2 * np.einsum("ap,rab,bjp->rjp", self.modes, first, roots),

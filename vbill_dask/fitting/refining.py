@@ -1,0 +1,75 @@
+"""Replacing the Gaussian by MCMC on the difference estimator, with no further read of the data."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..core.draws import antithetic_points, power_of_two
+from ..core.options import SAMPLER_TOLERANCE, Options
+from ..core.seeds import Stream, generator
+from ..core.units import Array
+from ..diagnostics.budget import Budget, sampler_verdict
+from ..estimator.integration import Discrepancy
+from ..estimator.judging import Centered
+from ..estimator.surrogate import Surrogate
+from ..inference.chains import run_chains
+from ..inference.hamiltonian import Hamiltonian
+from .finishing import Run
+
+# As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
+_CHAIN_RANGE, _BATCH_WORK = (16, 128), 60_000
+_MATRIX_WORK = 0.02  # of each entry of the three d × d matrices that a step multiplies by, in GLM rows
+_AUDIT_DRAWS = 32  # at which the subsample's and the pool's errors are measured
+_GROWTH = 3  # of a subsample whose error is too large
+# Of the tolerance. The subsample is chosen at the Gaussian's draws, with a margin for the posterior's longer tails.
+_CHOSEN_SHARE, _SUBSAMPLE_SHARE, _SAMPLER_SHARE = 0.25, 0.5, 0.85
+
+
+def chain_count(work: float) -> int:
+    """Return how many chains to run, if one draw costs this work."""
+    return int(np.clip(power_of_two(int(_BATCH_WORK / max(work, 1))), *_CHAIN_RANGE))
+
+
+def accurate_surrogate(
+    surrogate: Surrogate, centered: Centered, draws: Array, moves: Array, allowed: float
+) -> Surrogate:
+    """Enlarge the subsample until its error at the draws is `allowed`. `moves` turns a gradient into sds."""
+    while not surrogate.whole and not np.abs(moves @ surrogate.error(draws)).max() <= allowed:
+        surrogate = Surrogate.of(centered.pool, centered.polynomial, _GROWTH * surrogate.units)
+    return surrogate
+
+
+def refined(run: Run, centered: Centered, surrogate: Surrogate, options: Options) -> Run:
+    """Return the run with draws from the posterior in place of its Gaussian."""
+    pool, likelihood, q = centered.pool, centered.pool.likelihood, run.outcome.q
+    basis, size, tolerance = likelihood.basis, len(q.mean), options.tolerance or SAMPLER_TOLERANCE
+    rng, show = generator(pool.seed, Stream.CHAINS), partial(pool.session.progress.show, "Sampling")
+    audited = q.mean + antithetic_points(_AUDIT_DRAWS, size, "rqmc", rng) @ q.root.T
+    moves = run.root @ q.root.T / np.linalg.norm(run.root, axis=1, keepdims=True)
+    while True:
+        surrogate = accurate_surrogate(surrogate, centered, audited, moves, _CHOSEN_SHARE * tolerance)
+        work = surrogate.work + _MATRIX_WORK * size**2
+        starts = q.mean + rng.standard_normal((chain_count(work), size)) @ q.root.T
+        kernel = Hamiltonian(centered.log_prior.gradients, basis, starts, q.root, work)
+        chains = run_chains(kernel, surrogate.run, pool.seed, _SAMPLER_SHARE * tolerance, show)
+
+        # An error e in the mean gradient moves the mean by about Σe, as it does a Gaussian's.
+        reported = chains.draws.reshape(-1, size)
+        working = reported if basis.nnz == size else np.linalg.solve(basis.toarray(), reported.T).T
+        audited = working[rng.choice(len(working), _AUDIT_DRAWS, replace=False)]
+        moves = (reported - chains.mean).T @ (working - working.mean(axis=0)) / len(working) / chains.sd[:, None]
+        subsample = np.abs(moves @ surrogate.error(audited))
+        if surrogate.whole or subsample.max() <= _SUBSAMPLE_SHARE * tolerance:
+            break
+
+    integration = centered.integration or Discrepancy.none(size)
+    sources = {
+        "draws": chains.error,
+        "subsample": chains.sd * subsample,
+        "pool": chains.sd * np.linalg.norm(moves @ pool.errors(audited)[:, 1:].T, axis=1),
+        "integration": integration.errors,
+    }
+    budget, draws = Budget(sources, chains.sd), chains.centered_draws + basis @ integration.shift
+    verdict = sampler_verdict(chains, budget, likelihood.layout, tolerance)
+    return replace(run, mean=draws.mean(axis=(0, 1)), draws=draws, budget=budget, verdict=verdict)

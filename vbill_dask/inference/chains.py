@@ -1,0 +1,130 @@
+"""Many short Markov chains in step, run until the spread between them is small.
+
+The chains are independent, so that spread gives the Monte Carlo error with no model of their autocorrelation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ..core.expansion import Density
+from ..core.seeds import Stream, generator
+from ..core.units import Array
+
+MOST_RHAT = 1.05  # of split chains; the usual limit where each chain is short
+_WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the Gaussian, and pool what they learn.
+_ROUND = 48  # iterations in one task, after which the error is judged and an interrupt can take effect
+_SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' quantiles are about three times as noisy
+# Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
+# is small, and a run that is on course to need more than the most is given up.
+_SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
+_LEAST_ROUNDS_TO_GIVE_UP = 4
+_MOST_DRAWS, _MOST_CELLS = 32_768, 4_000_000  # that are kept; the rest are thinned out, but count towards the means
+
+
+class Trace(NamedTuple):
+    """Some iterations of every chain."""
+
+    draws: Array  # (chains, iterations, parameters)
+    means: Array  # (chains, parameters): an estimate of the posterior mean from each, by any control variate
+    divergences: int
+    work: float
+
+
+class Kernel(Protocol):
+    """The chains' positions, and how to move them."""
+
+    def advanced(
+        self, likelihood: Density, iterations: int, tune: bool, rng: np.random.Generator
+    ) -> tuple[Self, Trace]:
+        """Return the state after these iterations, and what they drew. With `tune`, the kernel adapts to them."""
+
+
+@dataclass(frozen=True)
+class Chains:
+    draws: Array  # (chains, kept, parameters)
+    means: Array  # (chains, parameters), from every iteration
+    iterations: int
+    divergences: int
+
+    @cached_property
+    def sd(self) -> Array:
+        return self.draws.std(axis=(0, 1))
+
+    @property
+    def mean(self) -> Array:
+        return self.means.mean(axis=0)
+
+    @cached_property
+    def error(self) -> Array:
+        """The standard error of `mean`."""
+        return self.means.std(axis=0, ddof=1) / np.sqrt(len(self.means))
+
+    @cached_property
+    def sd_error(self) -> Array:
+        """The standard error of `sd`, as a proportion."""
+        squares = np.mean(((self.draws - self.mean) / self.sd) ** 2, axis=1)
+        return squares.std(axis=0, ddof=1) / np.sqrt(len(squares)) / 2
+
+    @cached_property
+    def rhat(self) -> Array:
+        """Gelman and Rubin's ratio of the whole sd to that within half a chain."""
+        chains, kept, size = self.draws.shape
+        halves = self.draws[:, kept % 2 :].reshape(2 * chains, -1, size)
+        return self.sd / np.sqrt(halves.var(axis=1, ddof=1).mean(axis=0))
+
+    @property
+    def centered_draws(self) -> Array:
+        """The draws, moved by less than their own noise so that they have the better estimate of the mean."""
+        return self.draws + (self.mean - self.draws.mean(axis=(0, 1)))
+
+    def noise(self, judged: Any) -> float:
+        """Return the largest error among the `judged` parameters, on the scale of the tolerance."""
+        errors = np.maximum(self.error / self.sd, self.sd_error / _SD_SHARE)[judged]
+        return float(np.nan_to_num(errors.max(), nan=np.inf))
+
+
+def _advanced(
+    likelihood: Density, kernel: Kernel, iterations: int, tune: bool, seed: int, number: int
+) -> tuple[Kernel, Trace]:
+    return kernel.advanced(likelihood, iterations, tune, generator(seed, Stream.CHAINS, number))
+
+
+def run_chains(
+    kernel: Kernel,
+    run: Callable[..., Any],
+    seed: int,
+    tolerance: float,
+    report: Callable[[float], None],
+    judged: Any = slice(None),
+) -> Chains:
+    """Warm up, and then sample until the `judged` parameters are within the tolerance, or cannot be brought there.
+
+    `run(function, *arguments)` calls the function with the log-likelihood first, wherever that is kept.
+    """
+    numbers = count(1)
+    for iterations in _WARM_UP:
+        kernel, _ = run(_advanced, kernel, iterations, True, seed, next(numbers))
+    kept: list[Array] = []
+    means, divergences, work, stride = 0.0, 0, 0.0, 1
+    for rounds in count(1):
+        kernel, trace = run(_advanced, kernel, _ROUND, False, seed, next(numbers))
+        means, divergences, work = means + trace.means, divergences + trace.divergences, work + trace.work
+        kept.append(trace.draws[:, -((rounds - 1) * _ROUND) % stride :: stride])
+        draws = np.concatenate(kept, axis=1)
+        if draws.size > _MOST_CELLS or draws[..., 0].size > _MOST_DRAWS:
+            draws, stride = draws[:, ::2], 2 * stride
+            kept = [draws]
+        chains = Chains(draws, np.asarray(means / rounds), rounds * _ROUND, divergences)
+        noise = chains.noise(judged) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
+        if noise <= 1 and chains.rhat[judged].max() <= MOST_RHAT:
+            break
+        report(min(noise**-2, 1.0))
+        needed = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_GIVE_UP and work >= _SMALL_WORK else 1.0
+        if needed * work > _MOST_WORK or needed * chains.iterations > _MOST_ITERATIONS:
+            break
+    return chains

@@ -1,0 +1,67 @@
+"""A block of panels at many draws at once, with each draw's copy of a panel taken as one more panel.
+
+A few short panels would otherwise cost far more in Python than in arithmetic.
+"""
+
+import numpy as np
+
+from ...core.covariance import score_forms
+from ...core.expansion import Estimate
+from ...core.layout import Layout
+from ...core.units import Array, Units
+from ...families.base import Derivatives, Family
+from ..predictors import designs, linear_predictors, transposed
+from .block import Block
+from .louis import compiled_integrals
+from .posterior import GaussianPosterior, Posterior
+
+_ROWS, _CELLS = 32_768, 240_000  # of the copies, and those times NumPy's points, so that they stay in the cache
+
+
+class Replicas:
+    """The block's log-likelihood, and its gradient by Fisher's identity, as a function of draws."""
+
+    def __init__(self, block: Block, scale: Array, layout: Layout, family: Family, closed: bool) -> None:
+        self.block, self.scale, self.layout, self.family, self.closed = block, scale, layout, family, closed
+        self._by_row = block.segments.spread(scale)
+        rows = _ROWS if block.compiled or closed else min(_ROWS, _CELLS // len(block.rule))
+        self._most = max(rows // block.units.rows, 1)
+        self._copies: dict[int, Block] = {}
+
+    def __call__(self, draws: Array) -> Estimate:
+        parts = [self._at(some) for some in np.array_split(draws, -(-len(draws) // self._most))]
+        return Estimate(np.concatenate([each.values for each in parts]), np.vstack([each.gradients for each in parts]))
+
+    def _copied(self, count: int) -> Block:
+        if count not in self._copies:
+            units = self.block.units
+            kept = {name: units[name] for name in ("y", "trials", "weights", "group", "Z") if name in units.columns}
+            few = Units(kept | {"X": np.zeros((units.rows, 0))}, units.starts)  # the kernel then sums no Hessian
+            self._copies[count] = Block(Units.concatenate([few] * count), self.block.rule, self.block.compiled)
+        return self._copies[count]
+
+    def _integrate(self, etas: list[Array], loadings: Array) -> tuple[Array, list[Array], Array]:
+        """Return the copies' log-likelihoods, each predictor's mean slopes, and E[uu']."""
+        copies, size = self._copied(len(etas[0])), len(loadings)
+        flat = [np.broadcast_to(eta, etas[0].shape).ravel() for eta in etas]
+        if copies.compiled:
+            logit, scale = self.family.compiled == "logit", np.ones(len(copies.segments))
+            found = compiled_integrals(copies, logit, flat[0], loadings, np.zeros((0, size, size)), scale)
+            return found.values, [found.means.slope], found.effects
+        posterior = (GaussianPosterior if self.closed else Posterior)(copies, self.family, flat, loadings)
+        mean, covariance = posterior.moments()
+        return posterior.values, posterior.slopes(), covariance + mean * mean[:, None]
+
+    def _at(self, draws: Array) -> Estimate:
+        units, size, shape = self.block.units, self.block.rule.size, (len(draws), self.block.units.rows)
+        etas = linear_predictors(self.layout, units, draws)
+        roots, forms = score_forms(draws[:, self.layout.spans[-1]], size)
+        values, slopes, squares = self._integrate(etas, (roots.transpose(2, 0, 1) @ units["Z"].T).reshape(size, -1))
+
+        rest = self.family.normalizer(units["y"], units.get("trials"), etas[1:]).weighted(units.get("weights"))
+        by_row = (Derivatives(0.0, [each.reshape(shape) for each in slopes]) + rest).weighted(self._by_row)
+        pairs = zip(designs(self.layout, units), by_row.slopes, strict=True)
+        squares = squares.reshape(size, size, len(draws), -1) @ self.scale - self.scale.sum() * np.eye(size)[:, :, None]
+        gradients = [*(transposed(X, slope, shape) for X, slope in pairs), np.einsum("rsab,abs->sr", forms, squares)]
+        values = values.reshape(len(draws), -1) @ self.scale + np.broadcast_to(by_row.value, shape).sum(axis=1)
+        return Estimate(values, np.hstack(gradients))
