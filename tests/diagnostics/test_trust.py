@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from oracles import logistic_data, panel_table, table
-from scipy import stats
+from scipy import special, stats
 
 import vbill_dask as vb
 
@@ -59,7 +59,9 @@ class Product:
 )
 def test_khat_fires_on_a_posterior_far_from_gaussian(model, y):
     with pytest.warns(vb.ConvergenceWarning, match="khat.*MCMC"):
-        fit = vb.fit_model(model(), y, prior=vb.Normal(0, 20), seed=0, options=vb.Options(max_iterations=40))
+        fit = vb.fit_model(
+            model(), y, prior=vb.Normal(0, 20), seed=0, options=vb.Options(max_iterations=40, refine="never")
+        )
     assert fit.diagnostics.khat > 0.7
 
 
@@ -111,11 +113,25 @@ def test_compare_refuses_a_density_beside_a_probability():
         vb.compare({"a": fit("flag ~ x", frame), "b": fit("flag ~ x", frame, family="bernoulli")})
 
 
-def test_a_posterior_that_an_outlier_walls_off_warns():
+@pytest.mark.slow
+def test_a_posterior_that_an_outlier_walls_off_is_sampled():
     X, y = logistic_data(1000, 2)
     X[0, 1], y[0] = -9999, 1
-    with pytest.warns(vb.ConvergenceWarning, match="poor fit"):
-        vb.fit_arrays(X, y, family="bernoulli", seed=0)
+    slope, level = np.linspace(-0.06, 0.003, 1000), np.linspace(-1.3, -0.4, 30)
+    log_density = np.array(
+        [-np.logaddexp(0, (1 - 2 * y) * (level[:, None] + each * X[:, 1])).sum(axis=1) for each in slope]
+    )
+    shares = special.softmax(log_density).sum(axis=1)
+    fit, mean = vb.fit_arrays(X, y, family="bernoulli", prior=vb.Normal(0, 50), seed=0), shares @ slope
+    assert fit.mean["x1"] == pytest.approx(mean, abs=0.06 * fit.sd["x1"])
+    assert fit.sd["x1"] == pytest.approx(np.sqrt(shares @ (slope - mean) ** 2), rel=0.06)
+
+
+@pytest.mark.slow
+def test_chains_that_cannot_explore_a_ridge_warn_and_name_its_parameters():
+    with pytest.warns(vb.ConvergenceWarning, match="chains disagree on 'a', 'b'"):
+        fit = vb.fit_model(Product(), np.random.default_rng(0).normal(30, 1, 1000), prior=vb.Normal(0, 20), seed=0)
+    assert not fit.diagnostics.converged
 
 
 def test_a_factor_that_halves_an_sd_warns():

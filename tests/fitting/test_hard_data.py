@@ -21,7 +21,6 @@ LONGLEY = np.array(
 )
 
 
-@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")  # 16 rows leave a t posterior
 def test_longley():
     data = sm.datasets.longley.load_pandas().data
     fit = vb.fit("TOTEMP ~ .", data, family="gaussian", prior=vb.Normal(0, 1e12), seed=0)

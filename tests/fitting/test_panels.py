@@ -244,7 +244,6 @@ def test_a_variance_of_15_gets_enough_nodes():
     assert_same(fit(frame), fit(frame, options=vb.Options(integration_points=101)), 0.04, 0.02)
 
 
-@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
 def test_too_few_nodes_by_choice_warn():
     with pytest.warns(vb.ConvergenceWarning, match="integration_points"):
         fit(panel_table(1000, 5, cov=[[15.0]]), options=vb.Options(integration_points=3))
@@ -252,9 +251,9 @@ def test_too_few_nodes_by_choice_warn():
 
 @pytest.mark.parametrize(("groups", "variance"), [(300, 0.0), (8, 1.0)])
 @pytest.mark.parametrize("family", [("bernoulli", "logit"), ("gaussian", "identity")])
-def test_little_information_on_the_variance_is_finite_and_warns(groups, variance, family):
-    with pytest.warns(vb.ConvergenceWarning, match="poor fit"):
-        found = fit(panel_table(groups, 10, *family, [[variance]]), family=family[0], prior=None)
+def test_little_information_on_the_variance_is_sampled(groups, variance, family):
+    found = fit(panel_table(groups, 10, *family, [[variance]]), family=family[0], prior=None)
+    assert found.diagnostics.refined
     assert np.isfinite(found.summary()).all(axis=None)
     assert abs(found.mean["x"] - 0.5) < 3 * found.sd["x"]
 

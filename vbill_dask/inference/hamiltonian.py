@@ -75,7 +75,7 @@ class Hamiltonian:
             step = tuned_step(step, chance, t) if tune else step
 
         means = draws.mean(axis=1) + (0 if self.control is None else gradients.mean(axis=1) @ self.control)
-        reported = (self.basis @ draws.reshape(-1, draws.shape[2]).T).T.reshape(draws.shape)
+        reported = np.ascontiguousarray((self.basis @ draws.reshape(-1, draws.shape[2]).T).T).reshape(draws.shape)
         work = batches * (len(positions) * self.work + BATCH_OVERHEAD)
         state, settled = replace(self, positions=positions, step=step), slice(iterations // 3, None)
         state = state._tuned(draws[:, settled], gradients[:, settled]) if tune else state
