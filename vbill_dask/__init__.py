@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .data.sources.csv_options import CSV
     from .fitting.bare import fit_gradient
     from .priors.independent import Normal, StudentT
+    from .priors.natural import LKJ, Exponential, HalfNormal, HalfStudentT
     from .results.comparison import compare
     from .results.fit import Fit
     from .results.storage import load
@@ -19,9 +20,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CSV",
+    "LKJ",
     "ConvergenceWarning",
     "DataWarning",
+    "Exponential",
     "Fit",
+    "HalfNormal",
+    "HalfStudentT",
     "InputError",
     "Normal",
     "Options",
@@ -48,6 +53,10 @@ _HOMES = {
     "Fit": "results.fit",
     "Normal": "priors.independent",
     "StudentT": "priors.independent",
+    "Exponential": "priors.natural",
+    "HalfNormal": "priors.natural",
+    "HalfStudentT": "priors.natural",
+    "LKJ": "priors.natural",
 }
 
 

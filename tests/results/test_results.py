@@ -49,7 +49,7 @@ def test_plots_show_the_posterior(fit):
     for figure in (densities, forest, history):
         figure.canvas.draw()
         pyplot.close(figure)
-    assert [axes.get_title() for axes in densities.axes] == list(fit.mean.index)
+    assert [axes.get_title() for axes in densities.axes] == [*fit.mean.index[:-1], "sigma"]
     x, height = densities.axes[0].lines[0].get_data()
     assert np.trapezoid(x * height, x) == pytest.approx(fit.mean.iloc[0], rel=1e-3)
     assert len(forest.axes[0].get_yticklabels()) == 17

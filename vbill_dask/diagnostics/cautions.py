@@ -7,7 +7,7 @@ import numpy as np
 from ..core.errors import ConvergenceWarning, DataWarning, listing
 from ..core.layout import Free, Layout
 from ..core.units import Array
-from ..priors.independent import Prior
+from ..priors.independent import Normal, Prior
 from .pareto import HEAVY_TAIL, LEAST_SPREAD
 from .shape import Shape
 
@@ -35,8 +35,8 @@ def prior_pull(layout: Layout, mean: Array, sd: Array, defaults: Mapping[str, Pr
         name
         for name, own, center, spread in zip(layout.names, layout.mask(Free), mean, sd, strict=True)
         if own
-        and name in defaults
-        and (abs(center - defaults[name].mean) + spread) * spread > _PULL * defaults[name].sd ** 2
+        and isinstance(prior := defaults.get(name), Normal)
+        and (abs(center - prior.mean) + spread) * spread > _PULL * prior.sd**2
     ]
     if pulled:
         yield DataWarning(f"The default prior affects {listing(pulled)}. Pass a `prior` on their scale.")

@@ -23,7 +23,8 @@ from ..inference.loop import optimize
 from ..inference.search import MOST_DRAWS, find_start
 from ..likelihood.user import starting_point
 from ..priors.defaults import UNSCALED_SD
-from ..priors.independent import LogPrior, Normal, PriorSpec, given_priors
+from ..priors.independent import LogPrior, Normal, PriorSpec
+from ..priors.keys import given_priors
 from ..results.fit import Fit
 from ..results.origin import Origin
 from .finishing import Run, make_fit
@@ -100,7 +101,8 @@ def fit_gradient(
         raise InputError(f"`estimator` must be a function of (theta, rng), not {type(estimator).__name__}.")
     names = [f"x{j}" for j in range(np.size(start))] if names is None else list(map(str, names))
     check_names(names)
-    point, given, options = starting_point(start, names), given_priors(prior, names), settings.options
+    layout = Layout((Free(tuple(names)),))
+    point, given, options = starting_point(start, names), given_priors(prior, layout), settings.options
     if options.stop == "auto" and options.tolerance is None:
         options = replace(options, tolerance=_TOLERANCE)
     basis, likelihood = sparse.eye_array(len(names), format="csr"), _Estimator(estimator, settings.seed)
@@ -137,7 +139,5 @@ def fit_gradient(
         verdict(outcome, budget, options),
         unknown,
     )
-    pulled = prior_pull(
-        Layout((Free(tuple(names)),)), mean, sd, {name: defaults[name] for name in defaults.keys() - given}
-    )
+    pulled = prior_pull(layout, mean, sd, {name: defaults[name] for name in defaults.keys() - given})
     return make_fit(run, log_prior.priors, replace(settings, options=options), Origin(), pulled)

@@ -22,7 +22,7 @@ from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
 from ..likelihood.base import Likelihood
 from ..priors.defaults import Priors
-from ..priors.independent import given_priors
+from ..priors.keys import given_priors
 from ..results.fit import Fit
 from ..results.origin import Origin
 from .finishing import Run, fingerprint, make_fit
@@ -42,7 +42,7 @@ _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin) -> Fit:
     options, layout = settings.options, likelihood.layout
     check_names(layout.names)
-    priors = Priors(given_priors(settings.prior, layout.names))
+    priors = Priors(given_priors(settings.prior, layout, origin.design.term_columns if origin.design else None))
     centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
     run, surrogate = _fit_gaussian(centered, options)
     found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals

@@ -35,10 +35,10 @@ class Priors:
     def density(self, likelihood: Likelihood, summary: Any) -> LogPrior:
         names = likelihood.layout.names
         if len(self.given) == len(names):
-            return LogPrior({name: self.given[name] for name in names}, likelihood.basis)
+            return LogPrior({name: self.given[name] for name in names}, likelihood.basis, likelihood.layout)
         defaults = zip(names, *default_priors(likelihood, summary), strict=True)
         priors = {name: self.given.get(name) or Normal(mean, sd) for name, mean, sd in defaults}
-        return LogPrior(priors, likelihood.basis)
+        return LogPrior(priors, likelihood.basis, likelihood.layout)
 
     def start(self, likelihood: Likelihood, summary: Any) -> Array:
         """Return where a search for the mode begins, in working coordinates: at the defaults' means."""

@@ -1,24 +1,17 @@
 """Independent priors on the parameters as reported."""
 
-import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
-from scipy import special
 
-from ..core.errors import InputError, suggestion
 from ..core.expansion import Estimate
+from ..core.layout import Layout, Variances
 from ..core.units import Array, Matrix
-
-
-def _check_fields(prior: "Normal | StudentT") -> None:
-    for name, value in vars(prior).items():
-        if not (isinstance(value, numbers.Real) and math.isfinite(value) and (name == "mean" or float(value) > 0)):
-            kind = "finite" if name == "mean" else "positive, finite"
-            raise InputError(f"{type(prior).__name__}'s {name} is {value!r}. Give a {kind} number.")
-        object.__setattr__(prior, name, float(value))
+from . import densities
+from .fields import check_fields
+from .natural import LKJ, Exponential, HalfNormal, HalfStudentT
 
 
 @dataclass(frozen=True)
@@ -36,7 +29,7 @@ class Normal:
     sd: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_fields(self)
+        check_fields(self)
 
 
 @dataclass(frozen=True)
@@ -55,60 +48,90 @@ class StudentT:
     sd: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_fields(self)
+        check_fields(self)
 
 
-Prior = Normal | StudentT
+Prior = Normal | StudentT | HalfNormal | HalfStudentT | Exponential | LKJ
 PriorSpec = Prior | Mapping[str, Prior] | None
 
 
-def given_priors(spec: PriorSpec, names: list[str]) -> dict[str, Prior]:
-    """The priors that the user chose, by parameter."""
-    if spec is None:
-        return {}
-    if isinstance(spec, Prior):
-        return dict.fromkeys(names, spec)
-    if not isinstance(spec, Mapping) or not all(isinstance(each, Prior) for each in spec.values()):
-        raise InputError(f"`prior` is {spec!r}. Give a Normal, a StudentT, or a dict from names to those.")
-    for name in spec:
-        if name not in names:
-            raise InputError(f"`prior` names {name!r}, which is not a parameter. {suggestion(name, names)}")
-    return dict(spec)
+def _powers(layout: Layout) -> dict[str, float]:
+    """Return p by name, for each parameter x whose natural scale is exp(p x)."""
+    return {layout.names[each.positions[0]]: each.power for each in layout.natural if each.power is not None}
+
+
+def _beta_excesses(layout: Layout) -> dict[str, float]:
+    """Return, by name, how far the Beta shape of each partial correlation exceeds the eta of an LKJ prior.
+
+    Among q effects, one that is given k others has the shape eta + (q − 2 − k) / 2, independently of the rest
+    (Lewandowski, Kurowicka and Joe, 2009). That of the pair (j, i) is given the j effects before j.
+    """
+    excesses = {}
+    for block, _ in layout.of(Variances):
+        size = len(block.effects)
+        for name, (given, _later) in zip(block.names[size:], combinations(range(size), 2), strict=True):
+            excesses[name] = (size - 2 - given) / 2
+    return excesses
+
+
+def _densities(priors: dict[str, Prior], layout: Layout) -> list[tuple[Array, densities.Density]]:
+    """Return one density for each form that is used, with the positions of its parameters."""
+    powers, excesses = _powers(layout), _beta_excesses(layout)
+
+    def form(name: str, prior: Prior) -> tuple[type[densities.Density], tuple[float, ...]]:
+        if isinstance(prior, Normal):
+            return densities.Gaussian, (prior.mean, prior.sd)
+        if isinstance(prior, StudentT):
+            return densities.Student, (prior.df, prior.mean, prior.sd)
+        if isinstance(prior, HalfNormal):
+            return densities.LogExponentialPower, (2, prior.sd, powers[name])
+        if isinstance(prior, Exponential):
+            return densities.LogExponentialPower, (1, 1 / prior.rate, powers[name])
+        if isinstance(prior, HalfStudentT):
+            return densities.LogHalfStudent, (prior.df, prior.sd, powers[name])
+        return densities.AtanhBeta, (prior.eta + excesses[name],)
+
+    members: dict[type[densities.Density], dict[int, tuple[float, ...]]] = {}
+    for position, (name, prior) in enumerate(priors.items()):
+        kind, arguments = form(name, prior)
+        members.setdefault(kind, {})[position] = arguments
+    return [(np.array(list(own)), kind(*np.array(list(own.values()), float).T)) for kind, own in members.items()]
 
 
 class LogPrior:
-    """The log density of priors on `basis @ point`, as a function of the point."""
+    """The log density of priors on `basis @ point`, as a function of the point.
 
-    def __init__(self, priors: dict[str, Prior], basis: Matrix) -> None:
+    `priors` is in the parameters' order. Priors on the natural scale need the `layout` that names those parameters.
+    """
+
+    def __init__(self, priors: dict[str, Prior], basis: Matrix, layout: Layout | None = None) -> None:
         self.priors, self._basis = priors, basis
-        self._mean = np.array([each.mean for each in priors.values()])
-        self._sd = np.array([each.sd for each in priors.values()])
-        self._heavy = np.array([isinstance(each, StudentT) for each in priors.values()])
-        self._df = np.array([each.df for each in priors.values() if isinstance(each, StudentT)])
-        self._constant = -(
-            np.log(self._sd).sum()
-            + np.sum(~self._heavy) * np.log(2 * np.pi) / 2
-            + np.sum(np.log(self._df) / 2 + special.betaln(self._df / 2, 0.5))
-        )
+        self._plain = basis.nnz == len(priors)  # the basis has a unit diagonal, so it is then the identity
+        self._parts = _densities(priors, Layout(()) if layout is None else layout)
+        self._constant = sum(density.constant.sum() for _, density in self._parts)
 
     def gradients(self, draws: Array) -> Estimate:
         """Return the log density and its gradient, without the Hessian."""
         return self(draws, hessian=False)
 
     def __call__(self, draws: Array, hessian: bool = True) -> Estimate:
-        basis, heavy, df = self._basis, self._heavy, self._df
-        plain = basis.nnz == len(self._mean)
-        z = ((draws if plain else (basis @ draws.T).T) - self._mean) / self._sd
-        values, slopes, curvatures = -0.5 * z**2, -z, np.ones_like(z)
-        if len(df):
-            t = z[:, heavy]
-            values[:, heavy] = -(df + 1) / 2 * np.log1p(t**2 / df)
-            slopes[:, heavy] = -(df + 1) * t / (df + t**2)
-            curvatures[:, heavy] = (df + 1) * (df - t**2) / (df + t**2) ** 2
-        slopes, curvature = slopes / self._sd, curvatures.mean(axis=0) / self._sd**2
+        basis, plain = self._basis, self._plain
+        reported = draws if plain else (basis @ draws.T).T
+        values, slopes = self._evaluate(reported)
+        total, gradients = values.sum(axis=1) + self._constant, slopes if plain else slopes @ basis
         if not hessian:
-            return Estimate(values.sum(axis=1) + self._constant, slopes if plain else slopes @ basis)
-        if plain:
-            return Estimate(values.sum(axis=1) + self._constant, slopes, np.diag(-curvature))
-        second = -(basis.T @ basis.multiply(curvature[:, None])).toarray()
-        return Estimate(values.sum(axis=1) + self._constant, slopes @ basis, second)
+            return Estimate(total, gradients)
+        curvature = np.empty(len(self.priors))
+        for own, density in self._parts:
+            curvature[own] = density.curvatures(reported[:, own]).mean(axis=0)
+        second = np.diag(-curvature) if plain else -(basis.T @ basis.multiply(curvature[:, None])).toarray()
+        return Estimate(total, gradients, second)
+
+    def _evaluate(self, reported: Array) -> tuple[Array, Array]:
+        """Return each parameter's log density, less its constant, and its slope."""
+        if len(self._parts) == 1:
+            return self._parts[0][1].evaluate(reported)
+        values, slopes = np.empty(reported.shape), np.empty(reported.shape)
+        for own, density in self._parts:
+            values[:, own], slopes[:, own] = density.evaluate(reported[:, own])
+        return values, slopes

@@ -10,7 +10,9 @@ import pandas as pd
 
 from ..core.errors import InputError
 from ..data.sources.opening import open_table
+from ..priors.keys import stated_priors
 from . import effects, plots, prediction, report, saving, summary
+from .posterior import DrawsPosterior
 from .record import Diagnostics, Record
 
 __all__ = ["Diagnostics", "Fit"]
@@ -35,7 +37,8 @@ class Fit(Record):
     elbo, elbo_mcse : float
         The lower bound on the log marginal likelihood, with all constants, and its Monte Carlo error.
     prior : dict
-        The prior of each parameter, defaults included.
+        The prior of each parameter, defaults included. One that was stated on the natural scale, as for `sigma`, is
+        under the name of the unconstrained parameter, `log_sigma`.
     options : Options
     diagnostics : Diagnostics
     seed : int or None
@@ -68,13 +71,16 @@ class Fit(Record):
         """
         return summary.table(self._posterior, self.mcse.to_numpy(), level)
 
-    def sample(self, n: int, seed: int | None = None) -> pd.DataFrame:
+    def sample(self, n: int, seed: int | None = None, *, natural: bool = False) -> pd.DataFrame:
         """`n` draws from the posterior, one to a row.
 
         A Gaussian's are independent. A posterior that is held as draws repeats none until it has given them all.
+        With `natural`, columns for sigma, sds and correlations follow, as the rows of `summary` do.
         """
         _check_count("n", n, 0)
-        return pd.DataFrame(self._posterior.sample(n, np.random.default_rng(seed)), columns=self.mean.index)
+        draws = self._posterior.sample(n, np.random.default_rng(seed))
+        names, draws = self._posterior.with_natural(draws) if natural else (self._posterior.names, draws)
+        return pd.DataFrame(draws, columns=names)
 
     def predict(
         self,
@@ -149,22 +155,27 @@ class Fit(Record):
         return effects.group_effects(self._posterior, self._origin, data, arrays)
 
     def plot(self, names: Sequence[str] | None = None) -> Any:
-        """A matplotlib figure of these parameters' marginal densities, or a forest plot if there are over 12."""
-        return plots.marginals(self._posterior, names)
+        """A matplotlib figure of these parameters' marginal densities, or a forest plot if there are over 12.
+
+        `names` are rows of `summary`. By default all parameters are shown, with scales and correlations on their
+        natural scale.
+        """
+        return plots.marginals(self._posterior, self.summary(), names)
 
     def plot_convergence(self) -> Any:
         """A matplotlib figure of the lower bound and the size of the step, by iteration."""
         return plots.convergence(self.diagnostics.history, self.diagnostics.reason)
 
     def to_arviz(self, draws: int = 1000, chains: int = 4, seed: int | None = None) -> Any:
-        """Draws in the installed ArviZ's container.
+        """Draws in the installed ArviZ's container, of the parameters and of the quantities on the natural scale.
 
         A Gaussian's are independent, so R-hat and ESS say nothing about them. A posterior that is held as draws gives
         its own chains, whatever the arguments.
         """
         _check_count("draws", draws, 0)
         _check_count("chains", chains, 1)
-        return plots.to_arviz(self._posterior.names, self._posterior.chains(chains, draws, np.random.default_rng(seed)))
+        found = self._posterior.chains(chains, draws, np.random.default_rng(seed))
+        return plots.to_arviz(*self._posterior.with_natural(found))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, whole or not at all, for `load`. It holds no pickle and no rows of data."""
@@ -174,24 +185,28 @@ class Fit(Record):
         return self._text(whole=False)
 
     def _text(self, whole: bool) -> str:
-        return report.text(self._facts(), self.summary(), self.prior, whole)
+        return report.text(self._facts(), self.summary(), stated_priors(self.prior, self._posterior.layout), whole)
 
     def _repr_html_(self) -> str:
-        return report.html(self._facts(), self.summary(), self.prior)
+        return report.html(self._facts(), self.summary(), stated_priors(self.prior, self._posterior.layout))
 
     def _facts(self) -> list[tuple[str, str]]:
         run = self.diagnostics
         facts = self._origin.facts(run.rows_used, run.rows_dropped)
         facts.append(("Converged", f"{'yes' if run.converged else 'NO'}: {run.reason}"))
+        if isinstance(self._posterior, DrawsPosterior):
+            chains, draws, _ = self._posterior.draws.shape
+            facts.append(("Posterior", f"refined by MCMC: {chains:,} chains of {draws:,} draws"))
         if run.error_budget:
             facts.append(("Error in sds", report.budget(run.error_budget)))
         seed = "" if self.seed is None else f", seed {self.seed}"
         facts.append(("Work", f"passes {run.passes}, iterations {run.iterations}{seed}"))
         if np.isfinite(self.elbo):
-            khat = (
-                f", khat {run.khat:.2f}"
-                if run.khat_applies
-                else "; the ratios vary too little for khat to mean anything"
-            )
-            facts.append(("Lower bound", f"{self.elbo:,.2f} ± {self.elbo_mcse:.2f}{khat}"))
+            if run.refined:
+                remark = ", of the Gaussian that MCMC replaced"
+            elif run.khat_applies:
+                remark = f", khat {run.khat:.2f}"
+            else:
+                remark = "; the ratios vary too little for khat to mean anything"
+            facts.append(("Lower bound", f"{self.elbo:,.2f} ± {self.elbo_mcse:.2f}{remark}"))
         return facts + [("Warning", message) for message in run.warnings]

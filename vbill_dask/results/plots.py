@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, suggestion
-from .posterior import Posterior, tails
+from ..core.layout import Layout
+from .posterior import Posterior
 
 _MOST_DENSITIES = 12
 _MOST_LABELS = 120
-_LEVEL = 0.95
 
 
 def _optional(module: str) -> Any:
@@ -25,25 +25,39 @@ def _optional(module: str) -> Any:
         raise ModuleNotFoundError(f"This needs {package}: pip install {package}", name=package) from None
 
 
-def marginals(posterior: Posterior, names: Sequence[str] | None) -> Any:
-    names = [names] if isinstance(names, str) else list(posterior.names if names is None else names)
+def marginals(posterior: Posterior, table: pd.DataFrame, names: Sequence[str] | None) -> Any:
+    """Plot the named rows of `table`, which is the fit's summary with 95% intervals."""
+    names = [names] if isinstance(names, str) else list(_natural_names(posterior.layout) if names is None else names)
     for name in names or [""]:
-        if name not in posterior.names:
-            raise InputError(f"{name!r} is not a parameter. {suggestion(name, posterior.names)}")
-    index = pd.Index(posterior.names).get_indexer(names)
-    draw = _densities if len(names) <= _MOST_DENSITIES else _forest
-    return draw(_optional("matplotlib.pyplot"), posterior, names, index)
+        if name not in table.index:
+            raise InputError(f"{name!r} is not a parameter. {suggestion(name, table.index)}")
+    pyplot, shown = _optional("matplotlib.pyplot"), table.loc[names]
+    return _densities(pyplot, posterior, shown) if len(names) <= _MOST_DENSITIES else _forest(pyplot, shown)
 
 
-def _densities(pyplot: Any, posterior: Posterior, names: list[str], index: np.ndarray) -> Any:
+def _natural_names(layout: Layout) -> list[str]:
+    """Return the parameters' names, with natural-scale quantities in place of those that have some."""
+    replaced = {position for quantity in layout.natural for position in quantity.positions}
+    kept = [name for position, name in enumerate(layout.names) if position not in replaced]
+    return kept + [quantity.name for quantity in layout.natural]
+
+
+def _density(posterior: Posterior, name: str) -> tuple[np.ndarray, np.ndarray]:
+    for quantity in posterior.layout.natural:
+        if quantity.name == name:
+            return posterior.natural_density(quantity)
+    return posterior.density(posterior.names.index(name))
+
+
+def _densities(pyplot: Any, posterior: Posterior, table: pd.DataFrame) -> Any:
+    names = list(table.index)
     rows = -(-len(names) // 4)
     columns = -(-len(names) // rows)
     figure = pyplot.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
-    lower, upper = posterior.quantiles(tails(_LEVEL))
-    for place, (name, j) in enumerate(zip(names, index, strict=True), 1):
-        axes, (grid, density) = figure.add_subplot(rows, columns, place), posterior.density(j)
+    for place, (name, lower, upper) in enumerate(zip(names, table["lower"], table["upper"], strict=True), 1):
+        axes, (grid, density) = figure.add_subplot(rows, columns, place), _density(posterior, name)
         axes.plot(grid, density)
-        axes.fill_between(grid, density, where=(lower[j] < grid) & (grid < upper[j]), alpha=0.25, linewidth=0)
+        axes.fill_between(grid, density, where=(lower < grid) & (grid < upper), alpha=0.25, linewidth=0)
         axes.set_title(name, fontsize=10, parse_math=False)
         axes.set(yticks=[], ylim=(0, None))
         axes.locator_params(axis="x", nbins=4)
@@ -51,12 +65,13 @@ def _densities(pyplot: Any, posterior: Posterior, names: list[str], index: np.nd
     return figure
 
 
-def _forest(pyplot: Any, posterior: Posterior, names: list[str], index: np.ndarray) -> Any:
+def _forest(pyplot: Any, table: pd.DataFrame) -> Any:
+    names = list(table.index)
     figure, axes = pyplot.subplots(figsize=(7, 1 + 0.22 * min(len(names), _MOST_LABELS)), layout="constrained")
     rows, step = np.arange(len(names)), -(-len(names) // _MOST_LABELS)
     axes.axvline(0, color="0.7", linewidth=0.8)
-    axes.hlines(rows, *posterior.quantiles(tails(_LEVEL))[:, index])
-    axes.plot(posterior.mean[index], rows, "o", markersize=3)
+    axes.hlines(rows, table["lower"], table["upper"])
+    axes.plot(table["mean"].to_numpy(), rows, "o", markersize=3)
     axes.set_yticks(rows[::step], names[::step], fontsize=9, parse_math=False)
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="posterior mean and 95% interval")
     axes.spines[["top", "right"]].set_visible(False)

@@ -12,6 +12,7 @@ from ..core.draws import normal_points, whitened
 from ..core.errors import InputError
 from ..core.layout import Layout, Natural
 from ..core.units import Array
+from .smoothing import smoothed
 from .thinning import representatives
 
 _TRANSFORM_POINTS = 2048  # Sobol points, which give a smooth transform's 95% interval to about 0.02 sd
@@ -79,6 +80,16 @@ class Posterior(ABC):
     @abstractmethod
     def _marginal_points(self, positions: list[int]) -> Array:
         """Return enough points of these parameters to find the quantiles of a function of them."""
+
+    def natural_density(self, quantity: Natural) -> tuple[Array, Array]:
+        """Return a grid of a natural-scale quantity's values, and its marginal density there."""
+        return smoothed(quantity.transform(self._marginal_points(list(quantity.positions))), _DENSITY_POINTS)
+
+    def with_natural(self, draws: Array) -> tuple[list[str], Array]:
+        """Return names and draws (..., parameters), with the natural-scale quantities added after the parameters."""
+        natural, rows = self.layout.natural, draws.reshape(-1, draws.shape[-1])
+        rows = np.column_stack([rows, *(each.transform(rows[:, list(each.positions)]) for each in natural)])
+        return [*self.names, *(each.name for each in natural)], rows.reshape(*draws.shape[:-1], rows.shape[1])
 
     def natural(self, quantity: Natural, level: float, mcse: Array) -> Array:
         """Return a natural-scale quantity's mean, sd, central interval and Monte Carlo error.
@@ -185,11 +196,7 @@ class DrawsPosterior(Posterior):
         return self.mean + standard @ self.root.T
 
     def density(self, position: int) -> tuple[Array, Array]:
-        from scipy.stats import gaussian_kde
-
-        values = self.pooled[:, position]
-        grid = np.linspace(values.min(), values.max(), _DENSITY_POINTS)
-        return grid, gaussian_kde(values)(grid) if np.ptp(values) else np.ones(len(grid))
+        return smoothed(self.pooled[:, position], _DENSITY_POINTS)
 
     def _marginal_points(self, positions: list[int]) -> Array:
         return self.pooled[:, positions]

@@ -17,6 +17,7 @@ from ..core.options import Options
 from ..core.units import Array
 from ..data.formulas.serial import design_from_json, design_to_json
 from ..priors.independent import Normal, Prior, StudentT
+from ..priors.natural import LKJ, Exponential, HalfNormal, HalfStudentT
 from .origin import Origin
 from .posterior import DrawsPosterior, GaussianPosterior, Posterior
 from .record import Diagnostics, Record
@@ -27,6 +28,10 @@ Document = dict[str, Any]
 _PRIORS: dict[str, tuple[type[Prior], tuple[str, ...]]] = {
     "Normal": (Normal, ("mean", "sd")),
     "StudentT": (StudentT, ("df", "mean", "sd")),
+    "HalfNormal": (HalfNormal, ("sd",)),
+    "HalfStudentT": (HalfStudentT, ("df", "sd")),
+    "Exponential": (Exponential, ("rate",)),
+    "LKJ": (LKJ, ("eta",)),
 }
 _OPTIONS = (
     "covariance",
