@@ -11,7 +11,8 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "version": 2,
         "seed": None,
         "posterior": {"form": "gaussian"},
-        "diagnostics": old["diagnostics"] | {"error_budget": {}, "ratio_spread": float("nan"), "khat_applies": True},
+        "diagnostics": old["diagnostics"]
+        | {"error_budget": {}, "ratio_spread": float("nan"), "khat_applies": True, "refined": False},
         "model": {
             "family": model["family"],
             "link": model["link"],
