@@ -1,6 +1,7 @@
 """Small mixed models, whose posteriors are refined by MCMC: calibration, and a race with NumPyro's NUTS."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -104,9 +105,8 @@ def against_nuts(folder):
     found = []
     for name in ("sleepstudy", "cbpp"):
         frame, formula, keywords, _ = _problem(name)
-        times, fits = zip(
-            *(timed(lambda s=s: vb.fit(formula, frame, seed=s, **keywords)) for s in range(4)), strict=True
-        )  # noqa: B023
+        runs = [timed(partial(vb.fit, formula, frame, seed=seed, **keywords)) for seed in range(4)]
+        times, fits = zip(*runs, strict=True)
         error = float(np.median([(fit.mcse / fit.sd).max() for fit in fits]))
         priors = np.array([(each.mean, each.sd) for each in fits[0].prior.values()])
         draws = int(4000 * (isolated(_nuts, name, priors, 4000)[1] / error) ** 2)

@@ -62,7 +62,9 @@ def fit(
     where : str, optional
         Use only the rows for which this is true, such as `"year >= 2000"`. It is Python, as inside `I(...)`.
     prior : Normal, StudentT or dict, optional
-        For every parameter, or for some by name. The default is weak, and scaled to the data.
+        For every parameter, or for some by name. A dict's key can also be a term, or a scale such as "sigma" or
+        "sd(Intercept|g)" with a HalfNormal, HalfStudentT or Exponential, or "cor(g)" with an LKJ.
+        The default is weak, and scaled to the data.
     client : distributed.Client, optional
         By default the current one, or else a private one for this call.
     seed : int, optional
