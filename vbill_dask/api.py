@@ -9,6 +9,7 @@ from typing import Any
 
 from .core.errors import InputError
 from .core.options import Options
+from .core.structure import Structure
 from .data.arrays import Misaligned, align, as_array, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.grouping import regroup
@@ -260,7 +261,8 @@ def convert(
 
 def _regression(origin: Origin, response: str, settings: Settings) -> Likelihood:
     family = origin.distribution()
-    return regression(family, origin.terms, response, origin.effects, origin.group, settings.options, settings.seed)
+    structure = Structure.panels(origin.group, origin.effects) if origin.group else Structure()
+    return regression(family, origin.terms, response, origin.structure or structure, settings.options, settings.seed)
 
 
 def _fit_to_arrays(

@@ -28,4 +28,4 @@ def test_natural_scales_give_back_the_covariance(seed):
     sd = np.sqrt(cov.diagonal())
     np.testing.assert_allclose(list(found.values()), [2, *sd, *(cov / sd / sd[:, None])[np.triu_indices(3, 1)]])
     assert list(found)[::4] == ["sigma_", "cor(a,b|g)"]
-    np.testing.assert_allclose(effect_root(point[5:], 3), Covariance.of(point[5:], 3).root)
+    np.testing.assert_allclose(effect_root(point[5:], 3), Covariance.of(point[5:], (3,)).root)

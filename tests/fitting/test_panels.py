@@ -20,6 +20,7 @@ from oracles import (
 from scipy import sparse, special, stats
 
 import vbill_dask as vb
+from vbill_dask.core.structure import Structure
 from vbill_dask.core.units import Units
 from vbill_dask.data import grouping
 from vbill_dask.data.grouping import into_panels
@@ -62,7 +63,7 @@ def model_and_units(frame, family, link, size, options, as_matrix=np.asarray):
     columns = {"X": as_matrix(X), "Z": X[:, :size], "y": frame.y.to_numpy(float), "group": frame.g.to_numpy()}
     roles = {"offset": "o", "weights": "w"} | ({"trials": "trials"} if family == "binomial" else {})
     columns |= {role: frame[name].to_numpy(float) for role, name in roles.items() if name in frame}
-    model = regression(find_family(family, link), ["a", "x"], "y", ["a", "x"][:size], "g", options, 0)
+    model = regression(find_family(family, link), ["a", "x"], "y", Structure.panels("g", ["a", "x"][:size]), options, 0)
     return model, into_panels(Units(columns))
 
 
@@ -149,7 +150,7 @@ def test_four_effects_take_importance_sampling_and_agree_with_the_closed_form():
     cov = 2 * (np.eye(4) + 0.5)
     frame, formula = panel_table(200, 12, "gaussian", "identity", cov), "y ~ x + (1 + x + z0 + z1 | g)"
     closed = fit(frame, formula, family="gaussian")
-    model = regression(find_family("poisson", None), ["a"], "y", list("abcd"), "g", vb.Options(), 0)
+    model = regression(find_family("poisson", None), ["a"], "y", Structure.panels("g", list("abcd")), vb.Options(), 0)
     assert "importance" in str(model.integration)
     options = vb.Options(integration="importance", integration_points=64)
     assert_same(fit(frame, formula, family="gaussian", options=options), closed, 0.15, 0.03)
@@ -164,7 +165,12 @@ def paper_design():
     X, groups = np.column_stack([np.ones(500_000), rng.random((500_000, 10))]), np.arange(100_000).repeat(5)
     y = rng.binomial(1, special.expit(X @ beta + rng.normal(0, np.exp(0.205), 100_000)[groups]))
     model = regression(
-        find_family("bernoulli", None), list("abcdefghijk"), "y", ["1"], "g", vb.Options(integration_points=31), 0
+        find_family("bernoulli", None),
+        list("abcdefghijk"),
+        "y",
+        Structure.panels("g", ["1"]),
+        vb.Options(integration_points=31),
+        0,
     )
     units, point = into_panels(Units({"X": X, "y": y, "group": groups})), np.append(beta, 0.41)
     for _ in range(3):

@@ -5,6 +5,7 @@ import pytest
 from oracles import CASES, distribution, has_extra
 from scipy import sparse
 
+from vbill_dask.core.structure import Structure
 from vbill_dask.core.units import Units
 from vbill_dask.estimator.sampling import Quota
 from vbill_dask.families.table import find_family
@@ -78,7 +79,7 @@ def test_compiled_panels_give_what_numpy_does(family, effects, sampler, panels, 
     arrays = {"X": X, "Z": X[:, :effects], "y": rng.binomial(trials, 0.4), "group": np.arange(panels).repeat(lengths)}
     arrays |= {"trials": trials} if family == "binomial" else {"weights": trials + 1}
     units, rule = Units(arrays, np.append(0, lengths.cumsum())), Rule(effects, 32 if sampler else 5, sampler, 0, True)
-    keywords = {"effects": list("abcd")[:effects], "group": "g", "rule": rule, "closed": False}
+    keywords = {"structure": Structure.panels("g", list("abcd")[:effects]), "rule": rule, "closed": False}
     model = Panel(find_family(family, None), list("abcd"), "y", **keywords)
     points, weights = rng.normal(0, 0.3, (3, len(model.layout))), rng.random(panels)
 
@@ -88,6 +89,6 @@ def test_compiled_panels_give_what_numpy_does(family, effects, sampler, panels, 
         return [*vars(residual).values(), *list(vars(model.bound(units, weights)(points)).values())[:2], leverage]
 
     found = results()
-    monkeypatch.setattr(Panel, "_compiled", False)
+    monkeypatch.setattr("vbill_dask.likelihood.panels.model.load", lambda name: None)
     for ours, numpys in zip(found, results(), strict=True):
         np.testing.assert_allclose(ours, numpys, rtol=1e-8, atol=1e-8)

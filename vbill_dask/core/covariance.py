@@ -31,10 +31,24 @@ def _factors(parameters: Array, size: int) -> Array:
     return factors
 
 
-def score_forms(parameters: Array, size: int) -> tuple[Array, Array]:
+def _embedded(parameters: Array, sizes: tuple[int, ...]) -> tuple[Array, list[int]]:
+    """Return the parameters of one covariance with independent blocks of these sizes, and where those given lie in it."""
+    size, own, first = sum(sizes), [], 0
+    pairs = list(combinations(range(size), 2))
+    for block in sizes:
+        effects = range(first, first + block)
+        own += [*effects, *(size + pairs.index(pair) for pair in combinations(effects, 2))]
+        first += block
+    whole = np.zeros((*parameters.shape[:-1], size + len(pairs)))
+    whole[..., own] = parameters
+    return whole, own
+
+
+def score_forms(parameters: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:
     """Return L (draws, q, q) and A (parameter, draws, q, q), the forms in `Covariance.first`, for many draws."""
+    (parameters, own), size = _embedded(parameters, sizes), sum(sizes)
     factors, count = _factors(parameters, size), parameters.shape[-1]
-    root, forms = factors[0].prod(axis=0), factors[np.eye(count, dtype=int), np.arange(count)].prod(axis=1)
+    root, forms = factors[0].prod(axis=0), factors[np.eye(count, dtype=int)[own], np.arange(count)].prod(axis=1)
     for i in range(size):  # A = L⁻¹ ∂L by forward substitution, which a draw that is not finite cannot stop
         forms[..., i, :] -= np.einsum("sk,rskj->rsj", root[:, i, :i], forms[..., :i, :])
         forms[..., i, :] /= root[:, i, i, None]
@@ -79,9 +93,11 @@ class Covariance:
     constant: Array  # b: (parameter, parameter)
 
     @staticmethod
-    def of(parameters: Array, size: int) -> "Covariance":
-        count, factors = len(parameters), _factors(parameters, size)
-        root, each, once = factors[0].prod(axis=0), np.arange(count), np.eye(count, dtype=int)
+    def of(parameters: Array, sizes: tuple[int, ...]) -> "Covariance":
+        """`sizes` has the number of effects in each of the factor's terms, which are independent of each other."""
+        parameters, own = _embedded(parameters, sizes)
+        count, factors = len(parameters), _factors(parameters, sum(sizes))
+        root, each, once = factors[0].prod(axis=0), np.arange(count), np.eye(count, dtype=int)[own]
         inverse = np.linalg.inv(root) if np.isfinite(root).all() and root.diagonal().all() else root * np.nan
         first = inverse @ factors[once, each].prod(axis=1)
         twice = inverse @ factors[once[:, None] + once, each].prod(axis=2)
@@ -98,4 +114,4 @@ class Covariance:
         return panels * self.constant - np.einsum("ijab,ab->ij", self.second, moments)
 
 
-covariance_at = lru_cache(maxsize=256)(lambda parameters, size: Covariance.of(np.array(parameters), size))
+covariance_at = lru_cache(maxsize=256)(lambda parameters, sizes: Covariance.of(np.array(parameters), sizes))

@@ -101,6 +101,10 @@ class Variances(Block):
     group: str
     effects: tuple[str, ...]
 
+    def label(self, effect: str) -> str:
+        """Return what is inside the parentheses of an effect's `log_var`. A smooth has one effect, with no name."""
+        return f"{effect}|{self.group}" if effect else self.group
+
     @property
     def pairs(self) -> list[tuple[str, str]]:
         """The pairs of effects that have a correlation."""
@@ -108,7 +112,7 @@ class Variances(Block):
 
     @property
     def names(self) -> list[str]:
-        variances = [f"log_var({effect}|{self.group})" for effect in self.effects]
+        variances = [f"log_var({self.label(effect)})" for effect in self.effects]
         return variances + [f"atanh_cor({a},{b}|{self.group})" for a, b in self.pairs]
 
     @property
@@ -119,7 +123,7 @@ class Variances(Block):
         size = len(self.effects)
         partials = tuple(range(first + size, first + len(self.names)))
         sds = [
-            Natural(f"sd({effect}|{self.group})", (first + i,), partial(_exponential, 0.5), 0.5)
+            Natural(f"sd({self.label(effect)})", (first + i,), partial(_exponential, 0.5), 0.5)
             for i, effect in enumerate(self.effects)
         ]
         return sds + [
@@ -168,6 +172,16 @@ class Layout:
     def mean(self) -> slice:
         """The coefficients of the first linear predictor."""
         return self.spans[0]
+
+    @cached_property
+    def variances(self) -> slice:
+        """The group terms' parameters, which come last."""
+        return slice(min((span.start for _, span in self.of(Variances)), default=len(self)), len(self))
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """How many effects each group term has."""
+        return tuple(len(block.effects) for block, _ in self.of(Variances))
 
     @cached_property
     def log_variances(self) -> Array:

@@ -7,6 +7,8 @@ from scipy import sparse
 
 from .units import Array, Matrix
 
+_POOLED_ROUNDING = 1e-11  # of a mean square: a smaller variance is the rounding error of sums over levels
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -41,6 +43,15 @@ class Moments:
         """From weighted sums of the values less `shift`, and of their squares."""
         gap = first / max(weight, 1e-300)
         return Moments(weight, shift + gap, np.maximum(second - first * gap, 0), binary)
+
+    def __getitem__(self, columns: slice) -> "Moments":
+        return Moments(self.weight, self.mean[columns], self.squares[columns], self.binary[columns])
+
+    def pooled(self, size: int) -> "Moments":
+        """Return the moments of `size` columns, from those of the same columns spread over a factor's levels."""
+        mean, square = (each.reshape(-1, size).sum(axis=0) for each in (self.mean, self.rms**2))
+        variance = np.where(square - mean**2 > _POOLED_ROUNDING * square, square - mean**2, 0.0)
+        return Moments(self.weight, mean, self.weight * variance, self.binary.reshape(-1, size).all(axis=0))
 
     def __add__(self, other: "Moments") -> "Moments":
         if not (self.weight and other.weight):

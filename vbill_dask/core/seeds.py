@@ -19,6 +19,9 @@ class Stream(IntEnum):
     SKETCH = 8
     SURROGATE = 9
     CHAINS = 10
+    VARIANCES = 11
+    SITE = 12
+    CROSSED = 13
 
 
 def generator(seed: int, *place: int) -> np.random.Generator:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.errors import ConvergenceWarning, DataWarning, listing
 from ..core.layout import Free, Layout
+from ..core.options import Options
 from ..core.units import Array
 from ..priors.independent import Normal, Prior
 from .pareto import HEAVY_TAIL, LEAST_SPREAD
@@ -14,15 +15,20 @@ from .shape import Shape
 _PULL = 0.05  # posterior sd, by which a default prior may move a mean unremarked
 
 
-def shape_warnings(layout: Layout, shape: Shape, full: bool) -> Iterator[Warning]:
-    """Say where a Gaussian that was not refined fits poorly. `full` is whether it may have any covariance."""
+def shape_warnings(layout: Layout, shape: Shape, options: Options) -> Iterator[Warning]:
+    """Say where a Gaussian that was not refined fits poorly."""
+    full, cure = options.covariance == "full", "auto" if options.refine == "never" else "always"
     heavy = shape.khat > HEAVY_TAIL and shape.spread >= LEAST_SPREAD
     if shape.distorted.any() or (heavy and not full):
         names = np.array(layout.names)[shape.distorted]
         yield ConvergenceWarning(
             f"The Gaussian is a poor fit {f'for {listing(names)}' if len(names) else 'to this posterior'}"
             f"{f', and the Pareto k (khat) is {shape.khat:.2f}' if heavy else ''}. "
-            + ("Use Options(refine='auto'), which corrects it by MCMC." if full else "Use Options(covariance='full').")
+            + (
+                f"Use Options(refine={cure!r}), which corrects it by MCMC."
+                if full
+                else "Use Options(covariance='full')."
+            )
         )
 
 

@@ -6,10 +6,13 @@ import numpy as np
 
 from ..core.errors import DataWarning, listing
 from ..core.layout import Variances
+from ..core.structure import Method
 from ..estimator.judging import Centered
+from ..families.binary import Bernoulli
 from ..likelihood import conditioning
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
+from ..priors.defaults import effect_moments
 from .separation import separated
 
 _FAR = 20.0  # sds from 0; the intercept and the slope then have a correlation of 0.999
@@ -30,8 +33,9 @@ def _from_sums(regression: Regression, summary: Summary, relations: list[list[st
         shown = "; ".join(sets[:_MOST_RELATIONS]) + (" and more" if len(sets) > _MOST_RELATIONS else "")
         cause = "These terms are collinear or constant, so only the prior tells them apart"
         yield f"{cause}: {shown}. Drop one of each set."
-    for block, _ in regression.layout.of(Variances):
-        distances = np.zeros(0) if summary.effects is None else summary.effects.distances
+    for block, _ in regression.reported.of(Variances):
+        moments = effect_moments(regression, summary, block)
+        distances = np.zeros(0) if moments is None else moments.distances
         if far := [block.effects[j] for j in np.flatnonzero(np.abs(distances) > _FAR)]:
             yield (
                 f"The random intercept is the effect where {listing(far)} is 0, which is far from the data. "
@@ -44,6 +48,23 @@ def _from_sums(regression: Regression, summary: Summary, relations: list[list[st
         )
 
 
+def unidentified(regression: Regression, units: int, rows: int) -> Iterator[str]:
+    """Name the group terms whose variance the data cannot measure. `units` counts an integrated factor's levels."""
+    structure, family = regression.structure, regression.family
+    for name, factor in structure.factors.items():
+        levels = units if factor.method is Method.INTEGRATED else factor.levels
+        terms = [term.variances for term in structure.terms if term.variances.group == name]
+        shown, size = (
+            " + ".join(f"({' + '.join(each.effects)} | {name})" for each in terms),
+            sum(len(each.effects) for each in terms),
+        )
+        if levels == 1:
+            yield f"The term {shown} has one level, so only the prior says anything of its variance. Drop it."
+        elif levels * size >= rows and (family.quadratic or type(family) is Bernoulli):
+            rival = "the residual variance" if family.quadratic else "the coefficients' scale"
+            yield f"The term {shown} has an effect for every row, so its variance cannot be told from {rival}. Drop it."
+
+
 def data_warnings(centered: Centered) -> list[Warning]:
     """Return the warnings that the data deserve."""
     likelihood, summary = centered.pool.likelihood, centered.totals.summary
@@ -51,6 +72,7 @@ def data_warnings(centered: Centered) -> list[Warning]:
         return []
     relations = collinear(likelihood, summary)
     messages = list(_from_sums(likelihood, summary, relations))
+    messages += unidentified(likelihood, centered.totals.units, centered.totals.rows)
     known = {name for names in relations for name in names}
     if unbounded := [name for name in separated(centered) if name not in known]:
         messages.append(

@@ -8,12 +8,13 @@ from ..core.newton import maximize
 from ..core.units import Array
 from ..estimator.judging import Centered
 from ..likelihood.regression import Regression
-from ..priors.defaults import default_priors
+from ..priors.defaults import default_priors, in_own_order
 
 # Sds here are multiples of the default prior's. Under a faint prior, only a separated coefficient's exceeds _UNBOUNDED.
 _FAINT, _UNBOUNDED = 100, 3
 # No search is made if every sd is this small, and every prior gives under this share of its parameter's precision.
 _WELL_MEASURED, _PRIOR_SHARE = 0.1, 0.02
+_EFFECT_SD = 1.0  # holds group effects meanwhile, so that they cannot take a coefficient's place
 _WITHIN, _STEPS = 0.01, 25  # each Newton step moves a separated predictor by about 1, and divides its information by e
 
 
@@ -23,7 +24,10 @@ def separated(centered: Centered) -> list[str]:
     if not (isinstance(likelihood, Regression) and likelihood.family.discrete):
         return []
     layout, basis = likelihood.layout, likelihood.basis
-    (mean, ordinary), coefficients = default_priors(likelihood, centered.totals.summary), layout.mask(Coefficients)
+    mean, ordinary = default_priors(likelihood, centered.totals.summary)
+    mean, ordinary = in_own_order(likelihood, mean, 0.0), in_own_order(likelihood, ordinary, _EFFECT_SD)
+    coefficients = layout.mask(Coefficients)
+    coefficients[likelihood.penalised] = False
 
     def relative_sds(precision: Array) -> Array:
         return coefficients * np.linalg.norm(basis @ covariance_root(precision), axis=1) / ordinary
@@ -33,7 +37,7 @@ def separated(centered: Centered) -> list[str]:
     variances = np.sum((basis @ covariance_root(centered.precision)) ** 2, axis=1)
     prior_share = variances * (centered.precision + centered.polynomial.hessian).diagonal()
     measured = relative_sds(faint_precision - centered.polynomial.hessian).max() < _WELL_MEASURED
-    if measured and prior_share.max() < _PRIOR_SHARE:
+    if measured and prior_share[coefficients].max(initial=0) < _PRIOR_SHARE:
         return []
 
     def objective(point: Array) -> Expansion:

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from ..core.errors import InputError
 from ..core.expansion import covariance_root
-from ..core.newton import MOST_STEPS
 from ..core.options import DEFAULT_TOLERANCE
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
@@ -23,8 +22,9 @@ from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
 from ..priors.defaults import Priors
+from .climbing import climb
 from .fullpass import run_pass
-from .judging import Centered, climb, judge, judge_integration
+from .judging import Centered, judge, judge_integration, near_enough
 from .pilot import draw_pilot, fit_pilot, sample_size
 from .sampling import Quota
 
@@ -112,7 +112,8 @@ def center_likelihood(
             center = _Center(likelihood, judged.mode, judged.precision)
             growth *= 2 if number else 1  # after the first pass, the centre is not to blame
         else:
-            mode = climb(pool.expand, log_prior, priors.start(likelihood, totals.summary), likelihood, MOST_STEPS)
+            start = priors.start(likelihood, totals.summary)
+            mode = climb(pool.expand, log_prior, start, likelihood.layout, near_enough(start)).mode
             if not mode.expansion.finite:
                 break
             center = _Center(likelihood, mode.point, -mode.expansion.hessian)

@@ -1,16 +1,16 @@
 """Finding the mode after a pass, and measuring how well the pool stands in for the data there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.expansion import Expansion, cholesky, covariance_root
-from ..core.newton import MOST_STEPS, Mode, maximize
+from ..core.newton import MOST_STEPS
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..likelihood.base import Likelihood
-from ..priors.independent import LogPrior
+from ..priors.defaults import AnyPrior
+from .climbing import climb
 from .fullpass import Totals
 from .integration import Discrepancy, discrepancy, refined
 from .pool import Pool
@@ -27,7 +27,7 @@ class Centered:
 
     pool: Pool
     totals: Totals
-    log_prior: LogPrior
+    log_prior: AnyPrior
     polynomial: Expansion  # of the log-likelihood, near the mode
     mode: Array
     precision: Array
@@ -38,18 +38,12 @@ class Centered:
     integration: Discrepancy | None = None
 
 
-def climb(
-    expand: Callable[[Array], Expansion], log_prior: LogPrior, start: Array, likelihood: Likelihood, steps: int
-) -> Mode:
-    """Find the mode to within half the distance of a typical posterior draw from it."""
-
-    def objective(point: Array) -> Expansion:
-        return expand(point) + log_prior(point[None]).about(point)
-
-    return maximize(objective, start, likelihood.layout.longest_step, np.sqrt(len(start)) / 2, steps)
+def near_enough(point: Array) -> float:
+    """Return how closely to find a mode: within half the distance, in sds, of a typical posterior draw from it."""
+    return np.sqrt(len(point)) / 2
 
 
-def judge(pool: Pool, totals: Totals, log_prior: LogPrior, allowed: float, strict: bool) -> Centered | None:
+def judge(pool: Pool, totals: Totals, log_prior: AnyPrior, allowed: float, strict: bool) -> Centered | None:
     """Find the mode by the difference estimator, and measure that estimator's error there. None if there is no mode.
 
     An error e in the mean gradient moves the posterior mean by Σe.
@@ -57,7 +51,10 @@ def judge(pool: Pool, totals: Totals, log_prior: LogPrior, allowed: float, stric
     likelihood, exact = pool.likelihood, pool.exact
     if not (exact.finite and pool.sampled.finite):
         return None
-    mode = climb(pool.corrected, log_prior, exact.point, likelihood, 2 * MOST_STEPS if pool.whole else _NEAR_STEPS)
+    steps = 2 * MOST_STEPS if pool.whole else _NEAR_STEPS
+    mode, log_prior, polynomial = climb(
+        pool.corrected, log_prior, exact.point, likelihood.layout, near_enough(exact.point), steps
+    )
     if not mode.expansion.finite or not (mode.found or pool.whole):
         return None
     posterior = mode.expansion
@@ -78,7 +75,7 @@ def judge(pool: Pool, totals: Totals, log_prior: LogPrior, allowed: float, stric
         pool=pool,
         totals=totals,
         log_prior=log_prior,
-        polynomial=posterior - log_prior(posterior.point[None]).about(posterior.point),
+        polynomial=polynomial,
         mode=mode.point,
         precision=-posterior.hessian,
         pool_error=pool_error,
@@ -88,7 +85,7 @@ def judge(pool: Pool, totals: Totals, log_prior: LogPrior, allowed: float, stric
     )
 
 
-def _lacks_influential_units(pool: Pool, log_prior: LogPrior) -> bool:
+def _lacks_influential_units(pool: Pool, log_prior: AnyPrior) -> bool:
     """No spread among the pool's units can reveal ones that it lacks, but its Hessian beside the data's can."""
     point = pool.exact.point
     if pool.whole or sum(pool.sizes) <= _UNITS_PER_PARAMETER * len(point):

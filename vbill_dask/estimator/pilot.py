@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from ..core.errors import InputError, no_rows
-from ..core.expansion import Expansion, covariance_root
-from ..core.newton import maximize
+from ..core.expansion import covariance_root
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
 from ..priors.defaults import Priors
+from .climbing import climb
 from .integration import differences, refined, thinned
 from .sampling import Sample
 
@@ -107,22 +107,16 @@ def fit_pilot(
     summary = likelihood.summarize(units)
     log_prior = priors.density(likelihood, summary)
 
-    def climb(sample: Units, start: Array, within: float) -> tuple[Array, Expansion]:
-        def objective(point: Array) -> Expansion:
-            return likelihood.expand(sample, point) + log_prior(point[None]).about(point)
-
-        mode = maximize(objective, start, likelihood.layout.longest_step, within)
-        return mode.point, mode.expansion
-
     center = priors.start(likelihood, summary)
     if len(units) > _ROUGH_PER_PARAMETER * len(center):
-        center, _ = climb(units.take(np.arange(0, len(units), _ROUGH_STRIDE)), center, 1.0)
+        rough = partial(likelihood.expand, units.take(np.arange(0, len(units), _ROUGH_STRIDE)))
+        center = climb(rough, log_prior, center, likelihood.layout, 1.0).mode.point
     for _ in range(_MOST_TUNINGS):
-        center, posterior = climb(units, center, np.sqrt(len(center)))
-        if not posterior.finite:
+        expand = partial(likelihood.expand, units)
+        mode, log_prior, polynomial = climb(expand, log_prior, center, likelihood.layout, np.sqrt(len(center)))
+        if not polynomial.finite:
             raise InputError("The log-likelihood is not finite at the start. Look for extreme values in the data.")
-        prior = log_prior(posterior.point[None]).about(posterior.point).hessian
-        precision = -(prior + (posterior.hessian - prior) * (pilot.count / len(units)))
+        center, precision = mode.point, -mode.expansion.hessian - polynomial.hessian * (pilot.count / len(units) - 1)
         before, likelihood = likelihood, likelihood.tuned(units, center)
         if likelihood.integration is not None:
             weights = np.full(len(units), pilot.count / len(units))

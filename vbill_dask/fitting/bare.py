@@ -130,7 +130,7 @@ def fit_gradient(
     mean, sd = outcome.q.mean, np.linalg.norm(outcome.q.root, axis=1)
     budget, unknown = error_budget(sd, outcome.error), Shape(np.nan, np.nan, np.zeros(len(names), bool))
     run = Run(
-        outcome,
+        outcome.history,
         mean,
         outcome.q.root,
         outcome.elbo,

@@ -1,7 +1,7 @@
 """From the end of a run to a `Fit`, with its warnings given."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from ..core.units import TINY, Array
 from ..diagnostics.budget import Budget, Verdict
 from ..diagnostics.pareto import LEAST_SPREAD
 from ..diagnostics.shape import Shape
-from ..inference.ascent import Outcome
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..priors.independent import Prior
@@ -26,7 +25,7 @@ from .settings import Settings
 class Run:
     """What a run found, with the parameters as reported."""
 
-    outcome: Outcome
+    history: list[dict[str, float]]
     mean: Array
     root: Array
     elbo: float
@@ -38,6 +37,10 @@ class Run:
     rows_used: int = 0
     rows_dropped: int = 0
     draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
+    effects: Array | None = None  # (chains, draws, columns): the `Structure.columns` that go with those draws
+    crossed: dict[str, tuple[Array, Array]] = field(
+        default_factory=dict
+    )  # means (levels, q), covariances (levels, q, q)
 
 
 def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]) -> Fit:
@@ -47,7 +50,7 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         warn(f"The fit did not converge: {run.verdict.reason}.", ConvergenceWarning)
     for each in found:
         warn(str(each), type(each))
-    steps = pd.RangeIndex(1, len(run.outcome.history) + 1, name="iteration")
+    steps = pd.RangeIndex(1, len(run.history) + 1, name="iteration")
     diagnostics = Diagnostics(
         converged=run.verdict.converged,
         reason=run.verdict.reason,
@@ -56,7 +59,7 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         rows_used=run.rows_used,
         rows_dropped=run.rows_dropped,
         khat=run.shape.khat,
-        history=pd.DataFrame(run.outcome.history, steps, ["elbo", "move", "rate", "draws"]),
+        history=pd.DataFrame(run.history, steps, ["elbo", "move", "rate", "draws"]),
         warnings=tuple(map(str, found)),
         error_budget=run.budget.worst,
         ratio_spread=run.shape.spread,

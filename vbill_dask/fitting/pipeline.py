@@ -22,10 +22,12 @@ from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
 from ..likelihood.base import Likelihood
 from ..priors.defaults import Priors
+from ..priors.hierarchical import HierarchicalPrior
 from ..priors.keys import given_priors
 from ..results.fit import Fit
 from ..results.origin import Origin
 from .finishing import Run, fingerprint, make_fit
+from .multilevel import fit_multilevel
 from .refining import refined
 from .settings import Settings, check_names
 
@@ -40,18 +42,16 @@ _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
 def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin) -> Fit:
-    options, layout = settings.options, likelihood.layout
+    options, layout = settings.options, likelihood.reported
     check_names(layout.names)
     priors = Priors(given_priors(settings.prior, layout, origin.design.term_columns if origin.design else None))
     centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
-    run, surrogate = _fit_gaussian(centered, options)
-    found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
-    if _refines(options) and (
-        options.refine == "always" or run.shape.distorted.any() or run.outcome.stop is Stop.SUPERSEDED
-    ):
-        run = refined(run, centered, surrogate or _surrogate(centered), options)
+    if isinstance(centered.log_prior, HierarchicalPrior):
+        run = fit_multilevel(centered, _surrogate(centered), options)
     else:
-        found += shape_warnings(layout, run.shape, options.covariance == "full")
+        run = _fit_plain(centered, options)
+    found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
+    found += shape_warnings(layout, run.shape, options)
     found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
     likelihood = centered.pool.likelihood
     origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))
@@ -69,8 +69,8 @@ def _surrogate(centered: Centered) -> Surrogate:
     )
 
 
-def _fit_gaussian(centered: Centered, options: Options) -> tuple[Run, Surrogate | None]:
-    """Return the variational fit, and the surrogate that judged its shape if that needed one."""
+def _fit_plain(centered: Centered, options: Options) -> Run:
+    """Fit the Gaussian, and refine it if it is not enough."""
     pool, totals, uniform = centered.pool, centered.totals, options.subsampling == "uniform"
     session, basis, count = pool.session, pool.likelihood.basis, len(centered.mode)
     size = options.subsample or default_size(totals.units, totals.rows, count, uniform)
@@ -91,7 +91,7 @@ def _fit_gaussian(centered: Centered, options: Options) -> tuple[Run, Surrogate 
     budget = error_budget(sd, outcome.error, subsample, centered.pool_error, integration.errors)
     trouble = centered.trouble and f"after {session.reads} passes, {centered.trouble}"
     run = Run(
-        outcome=outcome,
+        history=outcome.history,
         mean=basis @ (outcome.q.mean + integration.shift),
         root=root,
         elbo=outcome.elbo + integration.value,
@@ -103,7 +103,9 @@ def _fit_gaussian(centered: Centered, options: Options) -> tuple[Run, Surrogate 
         rows_used=totals.rows,
         rows_dropped=totals.dropped,
     )
-    return run, surrogate
+    if _refines(options) and (options.refine == "always" or shape.distorted.any() or outcome.stop is Stop.SUPERSEDED):
+        return refined(run, outcome.q, centered, surrogate or _surrogate(centered), options)
+    return run
 
 
 def _problem(session: Session, centered: Centered, estimator: DifferenceEstimator, options: Options) -> Problem:

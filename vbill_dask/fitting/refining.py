@@ -15,6 +15,8 @@ from ..estimator.judging import Centered
 from ..estimator.surrogate import Surrogate
 from ..inference.chains import run_chains
 from ..inference.hamiltonian import Hamiltonian
+from ..inference.step import Gaussian
+from ..priors.independent import LogPrior
 from .finishing import Run
 
 # As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
@@ -23,7 +25,7 @@ _MATRIX_WORK = 0.02  # of each entry of the three d × d matrices that a step mu
 _AUDIT_DRAWS = 32  # at which the subsample's and the pool's errors are measured
 _GROWTH = 3  # of a subsample whose error is too large
 # Of the tolerance. The subsample is chosen at the Gaussian's draws, with a margin for the posterior's longer tails.
-_CHOSEN_SHARE, _SUBSAMPLE_SHARE, _SAMPLER_SHARE = 0.25, 0.5, 0.85
+CHOSEN_SHARE, _SUBSAMPLE_SHARE, SAMPLER_SHARE = 0.25, 0.5, 0.85
 
 
 def chain_count(work: float) -> int:
@@ -33,26 +35,27 @@ def chain_count(work: float) -> int:
 
 def accurate_surrogate(
     surrogate: Surrogate, centered: Centered, draws: Array, moves: Array, allowed: float
-) -> Surrogate:
-    """Enlarge the subsample until its error at the draws is `allowed`. `moves` turns a gradient into sds."""
-    while not surrogate.whole and not np.abs(moves @ surrogate.error(draws)).max() <= allowed:
+) -> tuple[Surrogate, Array]:
+    """Return a subsample whose errors at the draws are `allowed`, and those. `moves` turns a gradient into sds."""
+    while not (errors := np.abs(moves @ surrogate.error(draws))).max() <= allowed and not surrogate.whole:
         surrogate = Surrogate.of(centered.pool, centered.polynomial, _GROWTH * surrogate.units)
-    return surrogate
+    return surrogate, errors
 
 
-def refined(run: Run, centered: Centered, surrogate: Surrogate, options: Options) -> Run:
+def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, options: Options) -> Run:
     """Return the run with draws from the posterior in place of its Gaussian."""
-    pool, likelihood, q = centered.pool, centered.pool.likelihood, run.outcome.q
+    pool, likelihood = centered.pool, centered.pool.likelihood
     basis, size, tolerance = likelihood.basis, len(q.mean), options.tolerance or SAMPLER_TOLERANCE
+    assert isinstance(centered.log_prior, LogPrior)
     rng, show = generator(pool.seed, Stream.CHAINS), partial(pool.session.progress.show, "Sampling")
     audited = q.mean + antithetic_points(_AUDIT_DRAWS, size, "rqmc", rng) @ q.root.T
     moves = run.root @ q.root.T / np.linalg.norm(run.root, axis=1, keepdims=True)
     while True:
-        surrogate = accurate_surrogate(surrogate, centered, audited, moves, _CHOSEN_SHARE * tolerance)
+        surrogate, _ = accurate_surrogate(surrogate, centered, audited, moves, CHOSEN_SHARE * tolerance)
         work = surrogate.work + _MATRIX_WORK * size**2
         starts = q.mean + rng.standard_normal((chain_count(work), size)) @ q.root.T
         kernel = Hamiltonian(centered.log_prior.gradients, basis, starts, q.root, work)
-        chains = run_chains(kernel, surrogate.run, pool.seed, _SAMPLER_SHARE * tolerance, show)
+        chains = run_chains(kernel, surrogate.run, pool.seed, SAMPLER_SHARE * tolerance, show)
 
         # An error e in the mean gradient moves the mean by about Σe, as it does a Gaussian's.
         reported = chains.draws.reshape(-1, size)
@@ -72,4 +75,11 @@ def refined(run: Run, centered: Centered, surrogate: Surrogate, options: Options
     }
     budget, draws = Budget(sources, chains.sd), chains.centered_draws + basis @ integration.shift
     verdict = sampler_verdict(chains, budget, likelihood.layout, tolerance)
-    return replace(run, mean=draws.mean(axis=(0, 1)), draws=draws, budget=budget, verdict=verdict)
+    return replace(
+        run,
+        mean=draws.mean(axis=(0, 1)),
+        draws=draws,
+        budget=budget,
+        verdict=verdict,
+        shape=run.shape._replace(distorted=np.zeros(size, bool)),
+    )

@@ -32,6 +32,11 @@ class Likelihood:
         raise NotImplementedError
 
     @property
+    def reported(self) -> Layout:
+        """The parameters that users see. They differ from `layout` where group effects are columns."""
+        return self.layout
+
+    @property
     def basis(self) -> Matrix:
         """A sparse, unit upper triangular matrix."""
         return sparse.eye_array(len(self.layout), format="csr")

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.errors import InputError, listing
 from ..core.layout import Variances
 from ..core.options import Options
+from ..core.structure import Method, Structure
 from ..families.base import Family
 from ..families.table import FAMILIES
 from .differences import first_steps
@@ -28,13 +29,14 @@ def check_roles(family: str, trials: bool, precision: bool) -> None:
 
 
 def regression(
-    family: Family, terms: list[str], response: str, effects: list[str], group: str | None, options: Options, seed: int
+    family: Family, terms: list[str], response: str, structure: Structure, options: Options, seed: int
 ) -> Regression:
-    if group is None:
-        return GLM(family, terms, response)
+    """Return the likelihood of panels if a factor is integrated out, and otherwise that of rows."""
+    if not structure.named(Method.INTEGRATED):
+        return GLM(family, terms, response, structure=structure)
     closed = family.quadratic and options.integration == "auto"
-    rule = Rule.first(len(effects), Options() if closed else options, seed)
-    return Panel(family, terms, response, effects=effects, group=group, rule=rule, closed=closed)
+    rule = Rule.first(sum(term.size for term in structure.latent), Options() if closed else options, seed)
+    return Panel(family, terms, response, structure=structure, rule=rule, closed=closed)
 
 
 def user_model(model: Any, grouped: bool, options: Options, seed: int) -> tuple[UserModel, list[str]]:

@@ -14,6 +14,7 @@ from ..core.expansion import Expansion
 from ..core.layout import Layout
 from ..core.matrices import as_block, block_rows, gram
 from ..core.moments import Moments
+from ..core.structure import Structure
 from ..core.units import Array, Matrix, Units
 from ..families.base import Derivatives, Family
 from ..families.support import checked, count_fractional
@@ -39,13 +40,39 @@ class Regression(Likelihood):
     terms: list[str]  # the columns of X
     response: str
     designs: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns of any other predictors
-    change: Matrix | None = None  # the basis of the mean's coefficients, unless it is the identity
+    structure: Structure = field(default_factory=Structure)
+    change: Matrix | None = None  # the basis of the fixed coefficients, unless it is the identity
     needs_gram: bool = False
     large: bool = False  # whether the data repay the loading of compiled code
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(tuple(self.family.blocks(self.terms, self.designs)))
+        columns = [*self.terms, *(f"effect[{j}]" for j in range(self.structure.width))]
+        return Layout((*self.family.blocks(columns, self.designs), *(term.variances for term in self.structure.latent)))
+
+    @cached_property
+    def reported(self) -> Layout:
+        return Layout(
+            (*self.family.blocks(self.terms, self.designs), *(term.variances for term in self.structure.terms))
+        )
+
+    @property
+    def fixed(self) -> slice:
+        """The columns of X that are not group effects or parts of a smooth."""
+        return slice(len(self.terms))
+
+    @property
+    def penalised(self) -> slice:
+        """The others."""
+        return slice(len(self.terms), len(self.terms) + self.structure.width)
+
+    @cached_property
+    def _change(self) -> Matrix | None:
+        """The basis of all the columns of X."""
+        return None if self.change is None else sparse.csr_array(self.basis[self.layout.mean, self.layout.mean])
+
+    def _fixed_columns(self, X: Matrix) -> Matrix:
+        return X[:, self.fixed] if self.structure.width else X
 
     @cached_property
     def basis(self) -> Matrix:
@@ -63,7 +90,7 @@ class Regression(Likelihood):
             return as_block(a) if sparse.issparse(a) or (arranged and a.ndim == 2) else np.asarray(a, np.float64)
 
         columns = {name: a if name == "group" else converted(a) for name, a in units.columns.items()}
-        columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self.change)
+        columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self._change)
         if "offset" in columns and columns["offset"].min(initial=0) == -np.inf:  # no exposure, and so no events
             _silence(columns, "offset", columns["offset"] == -np.inf)
         if "precision" in columns:
@@ -92,12 +119,13 @@ class Regression(Likelihood):
             design, response = Moments.of(block["raw"], weights), Moments.of(y[:, None], product(weights, trials))
             products = product(y, weights) @ block["raw"]
         return Summary(
-            design=design,
+            design=design[self.fixed],
+            penalised=design[self.penalised],
             response=response,
-            products=products,
+            products=products[self.fixed],
             offset=moments("offset"),
             effects=moments("Z"),
-            gram=self.gram(block["X"], weights) if self.needs_gram else None,
+            gram=self.gram(self._fixed_columns(block["X"]), weights) if self.needs_gram else None,
             log_precision=moments("log_precision"),
             fractional=0 if self.family.precision_power is None else count_fractional(weights),
         )
@@ -116,7 +144,10 @@ class Regression(Likelihood):
         return found, self.summarize_block(block, found)
 
     def conditioned(self, pilot: Units, count: float) -> Self:
-        X, likelihood = as_block(pilot["X"]), replace(self, large=pays(count / len(pilot), pilot["X"]))
+        X, likelihood = (
+            as_block(self._fixed_columns(pilot["X"])),
+            replace(self, large=pays(count / len(pilot), pilot["X"])),
+        )
         rows = block_rows(X)
         moments, plain = reduce(add, (Moments.of(X[i : i + rows]) for i in range(0, X.shape[0], rows))), gram(X)
         # Half the limit, so that a pilot's noise seldom costs a second pass.
@@ -130,7 +161,7 @@ class Regression(Likelihood):
         if summary.gram is not None:
             better = conditioning.improved(self.change, summary.gram, summary.design)
             return None if better is None else replace(self, change=better)
-        information = -expansion.hessian[self.layout.mean, self.layout.mean]
+        information = -expansion.hessian[self.fixed, self.fixed]
         if expansion.finite and conditioning.entangled(information, summary.design, conditioning.INFLATION_LIMIT):
             return replace(self, needs_gram=True)
         return None

@@ -69,7 +69,7 @@ class GLM(Regression):
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
         total = Expansion.zero(draws[0]).at(draws)
-        rows = max(block_rows(units["X"]) // len(draws), _LEAST_BLOCK, _ROWS_PER_COLUMN * len(self.terms))
+        rows = max(block_rows(units["X"]) // len(draws), _LEAST_BLOCK, _ROWS_PER_COLUMN * units["X"].shape[1])
         for span, block in units.blocks(rows):
             block = self.ready(block)
             total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])

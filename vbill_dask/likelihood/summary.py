@@ -11,11 +11,12 @@ from ..core.units import Array
 class Summary:
     """Every sum is weighted by the frequency weights."""
 
-    design: Moments
+    design: Moments  # of the fixed columns
+    penalised: Moments  # of the other columns of X
     response: Moments
     products: Array  # of each column with the response
     offset: Moments | None
-    effects: Moments | None  # of the random effects' columns
+    effects: Moments | None  # of Z
     gram: Array | None  # in working coordinates, and only where columns are entangled
     log_precision: Moments | None
     fractional: int  # weights that are not whole numbers, for a family that has a dispersion

@@ -7,15 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from ..core.covariance import effect_parameters
-from ..core.layout import Block, Coefficients, Variances
+from ..core.layout import Block, Coefficients, Layout, Variances
 from ..core.moments import Moments
-from ..core.units import Array
+from ..core.units import Array, Matrix
 from ..families.links import Identity, Log
 from ..likelihood import conditioning
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..likelihood.user import UserModel
+from .collapsed import Effects
+from .hierarchical import HierarchicalPrior
 from .independent import LogPrior, Normal, Prior
 
 # Each is wide enough to hold any value seen in practice within two sds, and no wider.
@@ -26,28 +28,65 @@ UNSCALED_SD = 100.0  # for a user's parameter, whose scale is unknown
 _UNSCALED_LOG_VARIANCE_SD = 5.0  # likewise for the effects of a user's model
 
 
+AnyPrior = LogPrior | HierarchicalPrior
+
+
 @dataclass(frozen=True)
 class Priors:
     """The priors that the user chose. The others wait for a summary of the data."""
 
     given: dict[str, Prior]
 
-    def density(self, likelihood: Likelihood, summary: Any) -> LogPrior:
-        names = likelihood.layout.names
-        if len(self.given) == len(names):
-            return LogPrior({name: self.given[name] for name in names}, likelihood.basis, likelihood.layout)
-        defaults = zip(names, *default_priors(likelihood, summary), strict=True)
-        priors = {name: self.given.get(name) or Normal(mean, sd) for name, mean, sd in defaults}
-        return LogPrior(priors, likelihood.basis, likelihood.layout)
+    def density(self, likelihood: Likelihood, summary: Any) -> AnyPrior:
+        """Return the prior of the likelihood's own parameters, in its working coordinates."""
+        layout, priors = likelihood.reported, self.given
+        if len(priors) < len(layout):
+            defaults = zip(layout.names, *default_priors(likelihood, summary), strict=True)
+            priors = {name: Normal(mean, sd) for name, mean, sd in defaults} | priors
+
+        def of(layout: Layout, basis: Matrix) -> LogPrior:
+            return LogPrior({name: priors[name] for name in layout.names}, sparse.csr_array(basis), layout)
+
+        if not (isinstance(likelihood, Regression) and likelihood.structure.columns):
+            return of(layout, likelihood.basis)
+        columns, visible = likelihood.structure.columns, _visible(likelihood)
+        hyperlayout = Layout(tuple(each.term.variances for each in columns))
+        own = Layout(tuple(block for block in layout.blocks if block not in hyperlayout.blocks))
+        positions = np.arange(len(likelihood.layout))[likelihood.penalised]
+        starts = dict(zip(layout.names, default_priors(likelihood, summary)[0], strict=True))
+        return HierarchicalPrior(
+            priors={name: priors[name] for name in layout.names},
+            visible=visible,
+            log_visible=of(own, likelihood.basis[visible][:, visible]),
+            terms=[
+                Effects(positions[each.span].reshape(each.levels, -1), span)
+                for each, span in zip(columns, hyperlayout.spans, strict=True)
+            ],
+            hyperlayout=hyperlayout,
+            log_hyperprior=of(hyperlayout, sparse.eye_array(len(hyperlayout))),
+            psi=np.array([starts[name] for name in hyperlayout.names]),
+        )
 
     def start(self, likelihood: Likelihood, summary: Any) -> Array:
         """Return where a search for the mode begins, in working coordinates: at the defaults' means."""
-        return sparse.linalg.spsolve_triangular(likelihood.basis, default_priors(likelihood, summary)[0], lower=False)
+        means = in_own_order(likelihood, default_priors(likelihood, summary)[0], 0.0)
+        return sparse.linalg.spsolve_triangular(likelihood.basis, means, lower=False)
+
+
+def _visible(regression: Regression) -> Array:
+    """Return the positions of the likelihood's parameters that are not group effects."""
+    return np.delete(np.arange(len(regression.layout)), regression.penalised)
+
+
+def in_own_order(likelihood: Likelihood, reported: Array, effects: float) -> Array:
+    """Return a value for each of the likelihood's own parameters, from one for each reported one."""
+    by_name = dict(zip(likelihood.reported.names, reported, strict=True))
+    return np.array([by_name.get(name, effects) for name in likelihood.layout.names])
 
 
 def default_priors(likelihood: Likelihood, summary: Any) -> tuple[Array, Array]:
     """Return the means and standard deviations, for the parameters as reported."""
-    layout = likelihood.layout
+    layout = likelihood.reported
     if isinstance(likelihood, UserModel):
         sds = np.where(layout.mask(Variances), _ATANH_SD, UNSCALED_SD)
         sds[layout.log_variances] = _UNSCALED_LOG_VARIANCE_SD
@@ -62,11 +101,21 @@ def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[
     if isinstance(block, Coefficients):
         return _for_coefficients(regression, summary, unit)
     if isinstance(block, Variances):
-        return _for_variances(summary.effects, unit)
+        return _for_variances(effect_moments(regression, summary, block), unit)
     center = np.log(unit)
     if summary.log_precision is not None:  # the parameter is that of a row whose precision is 1
         center -= regression.family.precision_power * summary.log_precision.mean[0]
     return np.array([center]), np.array([_COEFFICIENT_SD])
+
+
+def effect_moments(regression: Regression, summary: Summary, block: Variances) -> Moments | None:
+    """Return the moments of a group term's columns. None stands for a lone intercept, or a smooth."""
+    for each in regression.structure.columns:
+        if each.term.variances == block:
+            return None if each.term.basis else summary.penalised[each.span].pooled(each.term.size)
+    blocks = [term.variances for term in regression.structure.latent]
+    first = sum(len(each.effects) for each in blocks[: blocks.index(block)])
+    return summary.effects and summary.effects[first : first + len(block.effects)]
 
 
 def _predictor_scale(regression: Regression, summary: Summary) -> float:

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..core.expansion import Estimate
+from ..core.expansion import Estimate, Expansion
 from ..core.layout import Layout, Variances
 from ..core.units import Array, Matrix
 from . import densities
@@ -109,6 +109,10 @@ class LogPrior:
         self._plain = basis.nnz == len(priors)  # the basis has a unit diagonal, so it is then the identity
         self._parts = _densities(priors, Layout(()) if layout is None else layout)
         self._constant = sum(density.constant.sum() for _, density in self._parts)
+
+    def adapted(self, polynomial: Expansion) -> "LogPrior":
+        """Return itself: unlike a `HierarchicalPrior`, it has nothing to learn from the likelihood."""
+        return self
 
     def gradients(self, draws: Array) -> Estimate:
         """Return the log density and its gradient, without the Hessian."""

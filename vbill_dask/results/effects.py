@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.errors import InputError, listing
 from ..core.matrices import dense
 from ..core.options import Options
+from ..core.structure import Structure
 from ..core.units import Array, Units
 from ..data.columns import Labels, kind_of, normalize
 from ..data.grouping import group_keys, into_panels
@@ -79,7 +80,7 @@ class _Finder:
         return pd.DataFrame(columns | {"group": units["group"], "id": labels}, copy=False)
 
     def gather(self, frame: pd.DataFrame) -> pd.DataFrame:
-        effects, size = self.model.effects, len(self.model.effects)
+        effects, size = self.inputs.origin.effects, self.model.rule.size
         means, covariances, ids = np.zeros((size, 0)), np.zeros((size, size, 0)), frame["id"]
         if len(frame):
             columns = {name: frame[self._names(name)].to_numpy() for name in self._widths}
@@ -93,14 +94,16 @@ class _Finder:
         table = {"effect": pd.array(effects * len(ids), "string"), "mean": means.T.ravel(), "sd": sds.ravel()}
         for j, name in enumerate(effects if size > 1 else []):
             table[f"cor({name})"] = (covariances[j].T / sds / sds[:, [j]]).ravel()
-        return pd.DataFrame(table, pd.Index(ids.repeat(size), name=self.model.group)).sort_index(kind="stable")
+        return pd.DataFrame(table, pd.Index(ids.repeat(size), name=self.inputs.origin.group)).sort_index(kind="stable")
 
 
 def group_effects(posterior: Posterior, origin: Origin, data: Any, arrays: dict[str, Any]) -> Any:
     _require_panels(origin)
     options = Options(integration_points=_POINTS.get(len(origin.effects), 256))
     response = "y" if origin.design is None else origin.design.response.expression.text
-    model = regression(origin.distribution(), origin.terms, response, origin.effects, origin.group, options, 0)
+    model = regression(
+        origin.distribution(), origin.terms, response, Structure.panels(str(origin.group), origin.effects), options, 0
+    )
     assert isinstance(model, Panel)
     inputs = Inputs(origin, ("y", "offset", "weights", "trials", "precision", "groups"))
     finder, frames = _Finder(inputs, model, posterior.points()), inputs.open(data, arrays)

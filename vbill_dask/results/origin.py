@@ -5,6 +5,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.layout import Free, Layout, Variances
+from ..core.structure import Structure
 from ..data.formulas.design import Design
 from ..families.base import Family
 from ..families.table import find_family
@@ -23,6 +24,7 @@ class Origin:
     integration: str | None = None
     fingerprint: dict[str, Any] = field(default_factory=dict)
     files: int = 0  # that were read
+    structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
 
     def with_data(self, units: int, rule: object, fingerprint: dict[str, Any]) -> "Origin":
         integration = str(rule or "the closed form") if self.effects else None
@@ -31,6 +33,7 @@ class Origin:
     def layout(self, names: list[str]) -> Layout:
         """Return the blocks of the parameters, which have these names."""
         groups = [Variances(str(self.group), tuple(self.effects))] if self.effects else []
+        groups = groups if self.structure is None else [term.variances for term in self.structure.terms]
         if self.family is None:
             taken = {name for block in groups for name in block.names}
             layout = Layout((Free(tuple(name for name in names if name not in taken)), *groups))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.covariance import Covariance
 from ...core.expansion import Expansion
-from ...core.matrices import symmetric
+from ...core.matrices import dense, symmetric
 from ...core.units import Array
 from ...families.base import Derivatives
 from ..predictors import Designs, information, transposed
@@ -44,7 +44,14 @@ def compiled_integrals(block: Block, logit: bool, eta: Array, loadings: Array, f
         block.kept = [order, *map(np.ascontiguousarray, standard), *space]
     order, points, log_weights, *space = block.kept
     integrate(
-        *(logit, order, units.bounds, units["X"], units["y"] * weights, units.columns.get("trials", 1.0) * weights),
+        *(
+            logit,
+            order,
+            units.bounds,
+            dense(units["X"]),
+            units["y"] * weights,
+            units.columns.get("trials", 1.0) * weights,
+        ),
         *(eta, loadings, points, log_weights),
         *map(np.ascontiguousarray, (forms, scale)),
         *(values, averages, effects, unabsorbed, spread, *space),

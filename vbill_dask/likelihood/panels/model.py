@@ -2,15 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from ...core.covariance import Covariance, covariance_at
 from ...core.expansion import Density, Estimate, Expansion
-from ...core.layout import Layout, Variances
 from ...core.matrices import gram, project
 from ...core.units import TINY, Array, Units
 from ...families.base import Derivatives
@@ -41,14 +38,8 @@ _COMPILED_COST, _NUMPY_COST = (4.0, 0.25), (8.0, 2.0)
 class Panel(Regression):
     """A panel's likelihood is ∫ Π_t p(y_t | x_t'β + z_t'Lu) N(u; 0, I) du, where LL' is the effects' covariance."""
 
-    effects: list[str] = field(kw_only=True)  # the columns of Z
-    group: str = field(kw_only=True)
     rule: Rule = field(kw_only=True)
     closed: bool = field(kw_only=True)  # whether the closed form replaces the rule
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout((*self.family.blocks(self.terms, self.designs), Variances(self.group, tuple(self.effects))))
 
     @property
     def integration(self) -> Rule | None:
@@ -63,16 +54,15 @@ class Panel(Regression):
 
     @property
     def cost(self) -> float:
-        fixed, each = _COMPILED_COST if self._compiled else _NUMPY_COST
+        fixed, each = _COMPILED_COST if self.family.compiled else _NUMPY_COST
         return fixed + each * (self.rule.size**2 if self.closed else len(self.rule))
 
-    @property
-    def _compiled(self) -> bool:
-        return self.family.compiled is not None and len(self.terms) <= MOST_COLUMNS
-
-    def _blocks(self, units: Units, compiled: bool = True) -> Iterator[tuple[Any, Block]]:
+    def _blocks(self, units: Units, compiled: bool = True, hessian: bool = True) -> Iterator[tuple[Any, Block]]:
         """Yield blocks, each with the positions of its panels. Long or sharp panels are left to NumPy."""
-        compiled = compiled and self._compiled and not sparse.issparse(units["X"]) and load("panels") is not None
+        width = units["X"].shape[1] * hessian  # only the Hessian needs the kernel to hold the columns
+        compiled = (
+            compiled and self.family.compiled is not None and width <= MOST_COLUMNS and load("panels") is not None
+        )
         if "Z" not in units.columns:  # a random intercept
             units = replace(units, columns=units.columns | {"Z": np.broadcast_to(1.0, (units.rows, 1))})
         cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
@@ -82,7 +72,7 @@ class Panel(Regression):
             return
         rows = min(_COMPILED_ROWS, _COMPILED_DRAWN_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
         for span, block in units.blocks(rows):
-            long = block.lengths > _LONGEST_CELLS // (len(self.terms) + _WORK_CELLS)
+            long = block.lengths > _LONGEST_CELLS // (width + _WORK_CELLS)
             counts = np.maximum(block["trials" if "trials" in block.columns else "y"], 1.0) * block.columns.get(
                 "weights", 1.0
             )
@@ -93,12 +83,14 @@ class Panel(Regression):
                 continue
             positions = np.arange(span.start, span.stop)
             for chosen, short in ((np.flatnonzero(~long), True), (np.flatnonzero(long), False)):
-                yield from ((positions[chosen][i], each) for i, each in self._blocks(block.take(chosen), short))
+                yield from (
+                    (positions[chosen][i], each) for i, each in self._blocks(block.take(chosen), short, hessian)
+                )
 
     def _parts(self, block: Block, point: Array) -> tuple[list[Array], Covariance]:
         """Return the linear predictors without the effects, and the effects' covariance."""
         etas = [eta[0] for eta in linear_predictors(self.layout, block.units, point[None])]
-        return etas, covariance_at(tuple(point[self.layout.spans[-1]]), len(self.effects))
+        return etas, covariance_at(tuple(point[self.layout.variances]), self.layout.sizes)
 
     def _posterior(self, block: Block, etas: list[Array], covariance: Covariance) -> Posterior:
         loadings = covariance.root.T @ block.units["Z"].T
@@ -126,7 +118,8 @@ class Panel(Regression):
 
     def bound(self, units: Units, weights: Array) -> Density:
         blocks = [
-            Replicas(block, weights[span], self.layout, self.family, self.closed) for span, block in self._blocks(units)
+            Replicas(block, weights[span], self.layout, self.family, self.closed)
+            for span, block in self._blocks(units, hessian=False)
         ]
 
         def density(draws: Array) -> Estimate:
@@ -189,14 +182,14 @@ class Panel(Regression):
         """Return root' times each panel's gradient, as (columns of root, panels)."""
         segments, spans = block.segments, self.layout.spans
         variances = np.einsum("rab,abp->rp", covariance.first, found.effects) - covariance.traces[:, None]
-        projected = root[spans[-1]].T @ variances
+        projected = root[self.layout.variances].T @ variances
         for X, slope, span in zip(designs(self.layout, block.units), (found.means + rest).slopes, spans, strict=False):
             projected += project(segments.sum(slope)[:, None] if X is None else segments.weigh(slope, X), root[span].T)
         return projected
 
     def group_effects(self, units: Units, draws: Array) -> tuple[Array, Array]:
         """The mean (q, panels) and covariance (q, q, panels) of the effects, over draws of the parameters."""
-        size = len(self.effects)
+        size = self.rule.size
         means, squares = np.zeros((size, len(units))), np.zeros((size, size, len(units)))
         for span, block in self._blocks(units, compiled=False):
             for draw in draws:

@@ -55,7 +55,7 @@ class Replicas:
     def _at(self, draws: Array) -> Estimate:
         units, size, shape = self.block.units, self.block.rule.size, (len(draws), self.block.units.rows)
         etas = linear_predictors(self.layout, units, draws)
-        roots, forms = score_forms(draws[:, self.layout.spans[-1]], size)
+        roots, forms = score_forms(draws[:, self.layout.variances], self.layout.sizes)
         values, slopes, squares = self._integrate(etas, (roots.transpose(2, 0, 1) @ units["Z"].T).reshape(size, -1))
 
         rest = self.family.normalizer(units["y"], units.get("trials"), etas[1:]).weighted(units.get("weights"))

@@ -1,0 +1,95 @@
+"""A multilevel model's group terms and smooths, and the way that each is fitted.
+
+A chunk of `Units` carries them as follows.
+
+- `X` has the fixed columns, and then the `Structure.columns`, as a sparse matrix if there are any.
+- `Z` has the effects' columns of the `Structure.latent` terms, side by side. It may be left out for a lone intercept.
+- `group` has the keys of the integrated factor, whose rows are adjacent.
+- `codes`, of shape (rows, crossed factors), has each row's positions in the crossed factors' `keys`.
+"""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from .layout import Variances
+from .units import Array
+
+
+class Method(Enum):
+    """How a factor's effects are dealt with. A model has one integrated factor, or several crossed ones, or neither."""
+
+    COLUMNS = "columns"  # coefficients with a Gaussian prior, whose variance is learnt
+    INTEGRATED = "integrated"  # by quadrature, a level at a time
+    CROSSED = "crossed"  # by message passing
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A grouping factor."""
+
+    method: Method
+    levels: int = 0  # 0 for an integrated factor until the pass has counted them
+    keys: Array | None = None  # sorted; None for an integrated factor
+    labels: list[Any] | None = None  # the ids as the user has them, in the order of the keys
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A group term, or a smooth. `(1 + x || g)` is two terms, as it is in lme4."""
+
+    variances: Variances  # its `group` is the factor's name, or the smooth's
+    basis: int = 0  # for a smooth, how many columns it has. Their coefficients are independent, with one variance.
+
+    @property
+    def size(self) -> int:
+        """The number of effects that each level has."""
+        return len(self.variances.effects)
+
+
+class Penalised(NamedTuple):
+    """The columns of X that a term owns: level by level, with a level's effects adjacent."""
+
+    term: Varying
+    span: slice  # counted from the end of the fixed columns
+    levels: int
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    terms: tuple[Varying, ...] = ()  # in the formula's order
+    factors: dict[str, Factor] = field(default_factory=dict)
+
+    @staticmethod
+    def panels(group: str, effects: list[str]) -> "Structure":
+        """Return that of one group term, which is integrated out."""
+        return Structure((Varying(Variances(group, tuple(effects))),), {group: Factor(Method.INTEGRATED)})
+
+    def method(self, term: Varying) -> Method:
+        return Method.COLUMNS if term.basis else self.factors[term.variances.group].method
+
+    def named(self, method: Method) -> list[str]:
+        """Return the names of the factors that take this method."""
+        return [name for name, factor in self.factors.items() if factor.method is method]
+
+    @cached_property
+    def columns(self) -> list[Penalised]:
+        """The terms that are columns of X."""
+        found, first = [], 0
+        for term in self.terms:
+            if self.method(term) is Method.COLUMNS:
+                levels = term.basis or self.factors[term.variances.group].levels
+                found.append(Penalised(term, slice(first, first + levels * term.size), levels))
+                first += levels * term.size
+        return found
+
+    @property
+    def width(self) -> int:
+        """How many columns they have in all."""
+        return self.columns[-1].span.stop if self.columns else 0
+
+    @property
+    def latent(self) -> list[Varying]:
+        """The other terms, whose effects the likelihood integrates out."""
+        return [term for term in self.terms if self.method(term) is not Method.COLUMNS]
