@@ -32,7 +32,7 @@ def _factors(parameters: Array, size: int) -> Array:
 
 
 def _embedded(parameters: Array, sizes: tuple[int, ...]) -> tuple[Array, list[int]]:
-    """Return the parameters of one covariance with independent blocks of these sizes, and where those given lie in it."""
+    """Return the parameters of one covariance with independent blocks of these sizes, and the given ones' places."""
     size, own, first = sum(sizes), [], 0
     pairs = list(combinations(range(size), 2))
     for block in sizes:

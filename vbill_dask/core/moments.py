@@ -51,7 +51,7 @@ class Moments:
         """Return the moments of `size` columns, from those of the same columns spread over a factor's levels."""
         mean, square = (each.reshape(-1, size).sum(axis=0) for each in (self.mean, self.rms**2))
         variance = np.where(square - mean**2 > _POOLED_ROUNDING * square, square - mean**2, 0.0)
-        return Moments(self.weight, mean, self.weight * variance, self.binary.reshape(-1, size).all(axis=0))
+        return Moments(self.weight, mean, self.weight * variance, np.asarray(self.binary.reshape(-1, size).all(axis=0)))
 
     def __add__(self, other: "Moments") -> "Moments":
         if not (self.weight and other.weight):

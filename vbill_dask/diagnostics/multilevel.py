@@ -1,4 +1,4 @@
-"""Whether a multilevel posterior is close enough to Gaussian, given its variances, for its site to stand for the data."""
+"""Whether a multilevel posterior is so nearly Gaussian, given its variances, that its site can stand for the data."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 """A fit in which group effects or smooths are columns: find the site, and then sample the variances and the effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,11 @@ from ..core.expansion import covariance_root
 from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Matrix
-from ..diagnostics.budget import Budget, sampler_verdict
+from ..diagnostics.budget import Budget, allowance, sampler_verdict
 from ..diagnostics.multilevel import site_shape
 from ..engine.progress import Progress
 from ..estimator.integration import Discrepancy
-from ..estimator.judging import Centered
+from ..estimator.judging import Centered, judge_integration
 from ..estimator.surrogate import Surrogate
 from ..inference.chains import Chains, run_chains
 from ..inference.site import Site, fit_site
@@ -29,6 +29,7 @@ from .refining import CHOSEN_SHARE, SAMPLER_SHARE, accurate_surrogate, chain_cou
 
 _AUDIT_PAIRS = 8  # of mirrored draws, at which the subsample's error is measured
 _SITE_SHARE = 0.35  # of the tolerance, for the noise in the site's gradient
+_FAR_FROM_MODE = 1.0  # sds. Quadrature was chosen at the joint mode, which can put its variance far too low.
 _MOST_SAMPLED_WORK = 4e5  # GLM rows for one draw; sampling the residual of more would take many minutes
 
 
@@ -75,7 +76,8 @@ def sample_multilevel(
         return function(None, *arguments)
 
     run, show = without_data if surrogate is None else surrogate.run, partial(progress.show, "Sampling")
-    return Sampled(run_chains(kernel, run, seed, SAMPLER_SHARE * tolerance, show, slice(len(sources))), reporting)
+    chains = run_chains(kernel, run, seed, SAMPLER_SHARE * tolerance, show, slice(len(sources)), surrogate is None)
+    return Sampled(chains, reporting)
 
 
 def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -> Run:
@@ -102,6 +104,14 @@ def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -
         surrogate.work,
         lambda site: np.inf if samples_data(site) else _SITE_SHARE * tolerance,
     )
+    if site.history[0]["move"] > _FAR_FROM_MODE and likelihood.integration is not None:
+        centered = replace(centered, mode=site.draws.mean(axis=0))
+        centered, finer = judge_integration(centered, allowance(options).integration)
+        if finer is not None and pool.whole:  # so that the new rule needs no new pass
+            pool = replace(pool, likelihood=finer)
+            centered = replace(centered, pool=pool, polynomial=pool.corrected(centered.mode), integration=None)
+            centered = judge_integration(centered, np.inf)[0]
+            return fit_multilevel(centered, Surrogate.of(pool, centered.polynomial, surrogate.units), options)
     exact, shape = samples_data(site) or not site.settled, site_shape(site, prior)
     arguments = (site.collapsed, site.variances, surrogate if exact else None, pool.seed, tolerance)
     sampled = sample_multilevel(likelihood, prior, *arguments, pool.session.progress)

@@ -23,7 +23,7 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
 _LEAST_ROUNDS_TO_GIVE_UP = 4
-_MOST_DRAWS, _MOST_CELLS = 32_768, 4_000_000  # that are kept; the rest are thinned out, but count towards the means
+_MOST_DRAWS, _MOST_CELLS = 32_768, 8_000_000  # that are kept; the rest are thinned out, but count towards the means
 
 
 class Trace(NamedTuple):
@@ -48,6 +48,7 @@ class Kernel(Protocol):
 class Chains:
     draws: Array  # (chains, kept, parameters)
     means: Array  # (chains, parameters), from every iteration
+    squares: Array  # likewise: the mean squared deviation from the first round's mean
     iterations: int
     divergences: int
 
@@ -67,8 +68,7 @@ class Chains:
     @cached_property
     def sd_error(self) -> Array:
         """The standard error of `sd`, as a proportion."""
-        squares = np.mean(((self.draws - self.mean) / self.sd) ** 2, axis=1)
-        return squares.std(axis=0, ddof=1) / np.sqrt(len(squares)) / 2
+        return self.squares.std(axis=0, ddof=1) / self.squares.mean(axis=0) / np.sqrt(len(self.squares)) / 2
 
     @cached_property
     def rhat(self) -> Array:
@@ -101,25 +101,30 @@ def run_chains(
     tolerance: float,
     report: Callable[[float], None],
     judged: Any = slice(None),
+    warm: bool = False,
 ) -> Chains:
     """Warm up, and then sample until the `judged` parameters are within the tolerance, or cannot be brought there.
 
     `run(function, *arguments)` calls the function with the log-likelihood first, wherever that is kept.
+    A kernel that is `warm` starts from the posterior, and has nothing to tune.
     """
     numbers = count(1)
-    for iterations in _WARM_UP:
+    for iterations in () if warm else _WARM_UP:
         kernel, _ = run(_advanced, kernel, iterations, True, seed, next(numbers))
     kept: list[Array] = []
-    means, divergences, work, stride = 0.0, 0, 0.0, 1
+    means, squares, divergences, work, stride = 0.0, 0.0, 0, 0.0, 1
     for rounds in count(1):
         kernel, trace = run(_advanced, kernel, _ROUND, False, seed, next(numbers))
         means, divergences, work = means + trace.means, divergences + trace.divergences, work + trace.work
+        if rounds == 1:
+            center = trace.means.mean(axis=0)
+        squares = squares + np.mean((trace.draws - center) ** 2, axis=1)
         kept.append(trace.draws[:, -((rounds - 1) * _ROUND) % stride :: stride])
         draws = np.concatenate(kept, axis=1)
         if draws.size > _MOST_CELLS or draws[..., 0].size > _MOST_DRAWS:
             draws, stride = draws[:, ::2], 2 * stride
             kept = [draws]
-        chains = Chains(draws, np.asarray(means / rounds), rounds * _ROUND, divergences)
+        chains = Chains(draws, np.asarray(means / rounds), np.asarray(squares / rounds), rounds * _ROUND, divergences)
         noise = chains.noise(judged) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
         if noise <= 1 and chains.rhat[judged].max() <= MOST_RHAT:
             break

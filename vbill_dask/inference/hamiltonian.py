@@ -22,8 +22,8 @@ def jittered(step: float, chains: int, rng: np.random.Generator) -> Array:
     return step * _LONGEST_JITTER * np.sqrt(rng.random((chains, 1)))
 
 
-def step_count(step: float) -> int:
-    return min(int(np.ceil(TRAJECTORY / step)), _MOST_STEPS)
+def step_count(step: float, trajectory: float = TRAJECTORY) -> int:
+    return min(int(np.ceil(trajectory / step)), _MOST_STEPS)
 
 
 def accepted(log_ratio: Array, rng: np.random.Generator) -> tuple[Array, float, int]:

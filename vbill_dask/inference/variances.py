@@ -1,7 +1,7 @@
 """Sampling a multilevel posterior in which the coefficients are nearly Gaussian given their variances.
 
-The log posterior is written as a quadratic, for which `Collapsed` has closed forms, plus a residual r(x). A chain's state
-is the variances ψ, and the standard normal z from which x = x(ψ, z). In those coordinates the density is
+The log posterior is written as a quadratic, for which `Collapsed` has closed forms, plus a residual r(x). A chain's
+state is the variances ψ, and the standard normal z from which x = x(ψ, z). In those coordinates the density is
 
     p(ψ) N(z; 0, I) exp r(x(ψ, z)),
 
@@ -24,6 +24,8 @@ from .hamiltonian import BATCH_OVERHEAD, TRAJECTORY, accepted, choose, jittered,
 _FREEDOM = 5  # of the proposal's t, whose tails outlast the exponential one that few levels give a log variance
 _ROUNDS = 2  # of importance sampling: the first finds the skewed posterior's mean and covariance
 _PRIOR_DRAWS = 20  # the weight that the last proposal keeps against new draws
+_FREE_MOVES = 2  # of the variances for each look at the data, so that one is nearly always taken
+_QUARTER_TURN = np.pi / 2  # which gives an independent z where the residual is small
 FLOP_WORK = 0.003  # of a multiplication within a large matrix product, in GLM rows
 
 
@@ -109,29 +111,37 @@ class Multilevel:
         (chains, size), here = z.shape, residual(given.draw(z))
         draws, scores = np.empty((chains, iterations, size + given.psi.shape[1])), np.empty((chains, iterations, size))
         for t in range(iterations):
-            other = self.collapsed.given(self.proposal.draw(chains, rng))
-            there = here if likelihood is None else residual(other.draw(z))
-            taken = accepted(self._log_weight(other) + there.values - self._log_weight(given) - here.values, rng)[0]
-            given, here = given.replaced(taken, other), choose(taken, there, here)
+            other = self._moved_variances(given, 1 if likelihood is None else _FREE_MOVES, rng)
             if likelihood is None:
-                z = rng.standard_normal(z.shape)
+                given, z = other, rng.standard_normal(z.shape)
             else:
+                there = residual(other.draw(z))  # those moves left p(ψ) unchanged, so only r remains to be judged
+                taken = accepted(there.values - here.values, rng)[0]
+                given, here = given.replaced(taken, other), choose(taken, there, here)
                 moved, there, log_ratio = _split_dynamics(residual, given, z, here, step, rng)
                 taken, chance, diverged = accepted(log_ratio, rng)
                 z, here = np.where(taken[:, None], moved, z), choose(taken, there, here)
-                divergences, batches = divergences + diverged, batches + step_count(step) + 1
+                divergences, batches = divergences + diverged, batches + step_count(step, _QUARTER_TURN) + 1
                 step = tuned_step(step, chance, t) if tune else step
-            draws[:, t] = np.column_stack([given.draw(z), given.psi])
-            scores[:, t] = given.color(-z if likelihood is None else given.whiten(here.gradients) - z)
+            draws[:, t] = np.column_stack([given.rotated_color(given.center + z), given.psi])
+            scores[:, t] = given.rotated_color(-z if likelihood is None else given.whiten(here.gradients) - z)
 
-        means = draws.mean(axis=1)
+        draws[..., :size] = self.collapsed.quadratic.point + self.collapsed.unrotated(draws[..., :size])
+        means, scores = draws.mean(axis=1), self.collapsed.unrotated(scores)
         means[:, :size] += self.control * scores.mean(axis=1)
         reported = np.ascontiguousarray((self.basis @ draws.reshape(-1, draws.shape[2]).T).T).reshape(draws.shape)
         work = batches * (chains * self.work + BATCH_OVERHEAD)
         work += iterations * (chains * FLOP_WORK * (self.collapsed.flops + size**2) + BATCH_OVERHEAD)
         state, settled = replace(self, psi=given.psi, z=z, step=step), slice(iterations // 3, None)
-        state = state._tuned(draws[:, settled], scores[:, settled]) if tune and likelihood is not None else state
+        state = state._tuned(draws[:, settled], scores[:, settled]) if tune else state
         return state, Trace(reported, (self.basis @ means.T).T, divergences, work)
+
+    def _moved_variances(self, given: Conditional, moves: int, rng: np.random.Generator) -> Conditional:
+        """Take independence Metropolis steps on p(ψ), which need no data."""
+        for _ in range(moves):
+            other = self.collapsed.given(self.proposal.draw(len(given.psi), rng))
+            given = given.replaced(accepted(self._log_weight(other) - self._log_weight(given), rng)[0], other)
+        return given
 
     def _log_weight(self, given: Conditional) -> Array:
         return given.log_density - self.proposal.log_density(given.psi)
@@ -148,10 +158,10 @@ class Multilevel:
 def _split_dynamics(
     residual: Density, given: Conditional, z: Array, here: Estimate, step: float, rng: np.random.Generator
 ) -> tuple[Array, Estimate, Array]:
-    """The Gaussian part of the motion is an exact rotation, so only the residual limits the step (Shahbaba and others)."""
+    """The Gaussian part of the motion is an exact rotation, so only the residual limits the step."""
     momenta, angles = rng.standard_normal(z.shape), jittered(step, len(z), rng)
     before, there, force = here.values - np.sum(z**2 + momenta**2, axis=1) / 2, here, given.whiten(here.gradients)
-    for _ in range(step_count(step)):
+    for _ in range(step_count(step, _QUARTER_TURN)):
         momenta = momenta + angles / 2 * force
         z, momenta = np.cos(angles) * z + np.sin(angles) * momenta, np.cos(angles) * momenta - np.sin(angles) * z
         there = residual(given.draw(z))

@@ -62,24 +62,30 @@ class Collapsed:
     """The closed forms above, for one quadratic."""
 
     def __init__(self, quadratic: Expansion, terms: Sequence[Effects], log_hyperprior: Density) -> None:
-        self.quadratic, self.terms, self.log_hyperprior = quadratic, terms, log_hyperprior
+        self.terms, self.log_hyperprior = terms, log_hyperprior
         scalar = [term for term in terms if term.positions.shape[1] == 1]
         self.largest = max(scalar, key=lambda term: term.positions.size, default=None)
         self.first = np.zeros(0, int) if self.largest is None else self.largest.positions.ravel()
         self.rest = np.setdiff1d(np.arange(len(quadratic.point)), self.first)
         own = -quadratic.hessian[np.ix_(self.first, self.first)]
         diagonal = np.count_nonzero(own) == np.count_nonzero(own.diagonal())
+        self.rotation: Array | None
         values, self.rotation = (own.diagonal(), None) if diagonal else np.linalg.eigh(own)
         self.values, self.corner = np.maximum(values, 0), -quadratic.hessian[np.ix_(self.rest, self.rest)]
-        self.edge = np.ascontiguousarray(self.rotated(-quadratic.hessian[np.ix_(self.rest, self.first)]).T)
+        self.edge = np.ascontiguousarray(self.rotated(-quadratic.hessian[self.rest])[:, self.first].T)
+        self._about(quadratic)
         self._outer = None
         if self.edge.size * len(self.rest) <= _MOST_CELLS:
             self._outer = (self.edge[:, :, None] * self.edge[:, None]).reshape(len(self.first), self.corner.size)
 
+    def _about(self, quadratic: Expansion) -> None:
+        self.quadratic = quadratic
+        self._point, self._gradient = self.rotated(quadratic.point), self.rotated(quadratic.gradient)
+
     def about(self, quadratic: Expansion) -> "Collapsed":
         """Return the same for another quadratic with the same Hessian."""
         other = copy(self)
-        other.quadratic = quadratic
+        other._about(quadratic)
         return other
 
     @property
@@ -93,16 +99,27 @@ class Collapsed:
         return max(_MOST_CELLS // (self.corner.size + len(self.first)), 1)
 
     def rotated(self, values: Array) -> Array:
-        return values if self.rotation is None else values @ self.rotation
+        """Return points or gradients in the coordinates where the largest term's block is diagonal."""
+        return self._turned(values, self.rotation)
+
+    def unrotated(self, values: Array) -> Array:
+        return self._turned(values, None if self.rotation is None else self.rotation.T)
+
+    def _turned(self, values: Array, matrix: Array | None) -> Array:
+        if matrix is None:
+            return values
+        turned = values.reshape(-1, values.shape[-1]).copy()
+        turned[:, self.first] = turned[:, self.first] @ matrix
+        return turned.reshape(values.shape)
 
     def log_density(self, psi: Array) -> Array:
         return np.concatenate([self.given(psi[i : i + self.batch]).log_density for i in range(0, len(psi), self.batch)])
 
     def given(self, psi: Array) -> "Conditional":
         """Return the Gaussian of x for each row of `psi`."""
-        quadratic, point, count = self.quadratic, self.quadratic.point, len(psi)
+        quadratic, point, count = self.quadratic, self._point, len(psi)
         log_density = self.log_hyperprior(psi).values + quadratic.value + len(point) * np.log(2 * np.pi) / 2
-        pull, diagonal = np.tile(quadratic.gradient, (count, 1)), np.tile(self.values, (count, 1))
+        pull, diagonal = np.tile(self._gradient, (count, 1)), np.tile(self.values, (count, 1))
         schur = np.tile(self.corner, (count, 1, 1))
         for term in self.terms:
             (precision, log_determinant), effects = term.precision(psi), point[term.positions]
@@ -121,7 +138,7 @@ class Collapsed:
                 scaled = self.edge / scales[:, None]
                 matrix -= scaled.T @ scaled
         inverse, scales = _inverse_factors(schur), np.sqrt(diagonal)
-        center = Conditional(self, psi, log_density, scales, inverse, np.zeros(pull.shape)).whiten(pull)
+        center = Conditional(self, psi, log_density, scales, inverse, np.zeros(pull.shape)).rotated_whiten(pull)
         log_density += np.sum(center**2, axis=1) / 2 + np.log(np.einsum("sii->si", inverse)).sum(axis=1)
         log_density = np.nan_to_num(log_density - np.log(scales).sum(axis=1), nan=-np.inf, neginf=-np.inf)
         return Conditional(self, psi, log_density, scales, inverse, center)
@@ -129,7 +146,7 @@ class Collapsed:
 
 @dataclass(frozen=True)
 class Conditional:
-    """x = x₀ + R(c + z) for a standard normal z, where RR' = P⁻¹. The first axis of each field runs over values of ψ."""
+    """x = x₀ + R(c + z) for a standard normal z, where RR' = P⁻¹. Each field has a row for each ψ."""
 
     collapsed: Collapsed
     psi: Array
@@ -140,17 +157,23 @@ class Conditional:
 
     def whiten(self, gradients: Array) -> Array:
         """Return R'g: gradients in x as gradients in z."""
+        return self.rotated_whiten(self.collapsed.rotated(gradients))
+
+    def rotated_whiten(self, gradients: Array) -> Array:
         whole = self.collapsed
-        first = whole.rotated(gradients[..., whole.first]) / self.scales
+        first = gradients[..., whole.first] / self.scales
         rest = _times(self.inverse, gradients[..., whole.rest] - (first / self.scales) @ whole.edge)
         return np.concatenate([first, rest], axis=-1)
 
     def color(self, z: Array) -> Array:
         """Return Rz."""
+        return self.collapsed.unrotated(self.rotated_color(z))
+
+    def rotated_color(self, z: Array) -> Array:
         whole, steps = self.collapsed, np.empty(z.shape)
         steps[..., whole.rest] = rest = _times(self.inverse.swapaxes(1, 2), z[..., len(whole.first) :])
         first = (z[..., : len(whole.first)] - rest @ whole.edge.T / self.scales) / self.scales
-        steps[..., whole.first] = first if whole.rotation is None else first @ whole.rotation.T
+        steps[..., whole.first] = first
         return steps
 
     def draw(self, z: Array) -> Array:
