@@ -3,19 +3,22 @@
 import os
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .core.errors import InputError
 from .core.options import Options
 from .core.structure import Structure
-from .data.arrays import Misaligned, align, as_array, regression_arrays
+from .data.arrays import Misaligned, align, as_array, id_arrays, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.grouping import regroup
+from .data.multilevel_arrays import grouped_chunks
 from .data.rows import complete_rows
 from .data.sources.opening import open_table
 from .data.tables import Request
+from .engine.blocks import Blocks
 from .engine.session import Session, run
 from .families.table import link_name
 from .fitting.pipeline import infer
@@ -25,6 +28,8 @@ from .likelihood.building import check_roles, regression, user_model
 from .priors.independent import PriorSpec
 from .results.fit import Fit
 from .results.origin import Origin
+
+_Reader = Callable[[Sequence[str]], Blocks]  # from the names of some arrays to their chunks
 
 
 def fit(
@@ -49,7 +54,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        In formulaic's language, plus `offset(x)` and one group term such as `(1 + x | g)`.
+        In formulaic's language, plus `offset(x)`, smooths such as `s(x)`, and any number of group terms such as
+        `(1 + x | g)`, `(1 + x || g)` and `(1 | a/b)`.
     data : table or path
         A pandas, Dask, polars or Arrow table; a Zarr group; or the path, URL, glob or list of CSV, Parquet or
         Feather files, or of a Delta table.
@@ -94,12 +100,11 @@ def fit(
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
     def work(session: Session) -> Fit:
-        design, chunks = request.prepare(session, binary=binary)
-        origin = Origin(
-            family, link, design.terms, design.effect_terms, design.group, design=design, files=table.file_count
-        )
-        model = _regression(origin, design.response.expression.text, settings)
         with request.explaining(session):
+            design, chunks = request.prepare(session, binary, settings.options)
+            origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
+            origin = replace(origin, files=table.file_count, structure=design.structure)
+            model = _regression(origin, design.response.expression.text, settings)
             return infer(session, chunks, model, settings, origin)
 
     return run(work, client, progress)
@@ -130,8 +135,9 @@ def fit_arrays(
         Used as given: no intercept is added. It may also be a SciPy sparse matrix.
     y : array of shape (rows,)
     weights, trials, offset : arrays of shape (rows,), optional
-    groups : array of shape (rows,), optional
-        Ids of any type, each of which gets a random intercept.
+    groups : array of shape (rows,), or dict of them, optional
+        Ids of any type, each of which gets a random intercept. A dict, such as `{"user": u, "item": i}`, names
+        several grouping factors.
     names : list of str, optional
         Of the columns. By default x0, x1, ...
 
@@ -149,11 +155,21 @@ def fit_arrays(
     settings, link = Settings.of(prior, seed, options), link_name(family, link)
     check_roles(family, trials is not None, False)
     arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
-    effects, group = (["Intercept"], "group") if groups is not None else ([], None)
-    origin = Origin(
-        family, link, terms, effects, group, [name for name in ("offset", "weights", "trials") if name in arrays]
-    )
-    return _fit_to_arrays(arrays, _regression(origin, "y", settings), settings, origin, client, progress)
+    plain = Origin(family, link, terms, arrays=[name for name in ("offset", "weights", "trials") if name in arrays])
+
+    def work(session: Session, read: _Reader) -> Fit:
+        if id_arrays(arrays):
+            structure, chunks = grouped_chunks(session, read, list(arrays), terms, settings.options)
+            origin = (
+                replace(plain, structure=structure)
+                if structure
+                else replace(plain, effects=["Intercept"], group="group")
+            )
+        else:
+            origin, chunks = plain, read(list(arrays)).map(complete_rows, terms)
+        return infer(session, chunks, _regression(origin, "y", settings), settings, origin)
+
+    return _run_on_arrays(work, arrays, client, progress)
 
 
 def fit_model(
@@ -198,11 +214,20 @@ def fit_model(
     settings = Settings.of(prior, seed, options)
     if not arrays:
         raise InputError("Give fit_model at least one array of data.")
+    if isinstance(groups, Mapping):
+        raise InputError("fit_model takes one array of `groups`. Several grouping factors need fit or fit_arrays.")
     named = {f"array {i}": value for i, value in enumerate(arrays)} | ({} if groups is None else {"groups": groups})
     wrapped, effects = user_model(model, groups is not None, settings.options, settings.seed)
     origin = Origin(effects=effects, group="group" if effects else None)
     named = {name: as_array(name, value) for name, value in named.items()}
-    return _fit_to_arrays(named, wrapped, settings, origin, client, progress)
+
+    def work(session: Session, read: _Reader) -> Fit:
+        chunks = read(list(named)).map(complete_rows, origin.terms)
+        if groups is not None:
+            chunks = regroup(session, chunks, read(["groups"]))
+        return infer(session, chunks, wrapped, settings, origin)
+
+    return _run_on_arrays(work, named, client, progress)
 
 
 def convert(
@@ -265,17 +290,10 @@ def _regression(origin: Origin, response: str, settings: Settings) -> Likelihood
     return regression(family, origin.terms, response, origin.structure or structure, settings.options, settings.seed)
 
 
-def _fit_to_arrays(
-    arrays: dict[str, Any], model: Likelihood, settings: Settings, origin: Origin, client: Any, progress: bool | None
+def _run_on_arrays(
+    work: Callable[[Session, _Reader], Fit], arrays: dict[str, Any], client: Any, progress: bool | None
 ) -> Fit:
-    def work(session: Session, measure: bool) -> Fit:
-        read = align(session, arrays, measure)
-        chunks = read(list(arrays)).map(complete_rows, origin.terms)
-        if "groups" in arrays:
-            chunks = regroup(session, chunks, read(["groups"]))
-        return infer(session, chunks, model, settings, origin)
-
     try:
-        return run(lambda session: work(session, False), client, progress)
+        return run(lambda session: work(session, align(session, arrays)), client, progress)
     except Misaligned:
-        return run(lambda session: work(session, True), client, progress)
+        return run(lambda session: work(session, align(session, arrays, measure=True)), client, progress)

@@ -264,14 +264,6 @@ def test_little_information_on_the_variance_is_sampled(groups, variance, family)
     assert abs(found.mean["x"] - 0.5) < 3 * found.sd["x"]
 
 
-@pytest.mark.parametrize(
-    "term", ["(1 | g) + (1 | trials)", "(1 | g/trials)", "(1 | g:trials)", "(1 | g) + (0 + x | g)", "(x || g)"]
-)
-def test_other_group_structures_are_refused(term):
-    with pytest.raises(vb.InputError, match="not supported"):
-        fit(panel_table(5, 2), f"y ~ x + {term}")
-
-
 @pytest.fixture(scope="module")
 def counts():
     frame = panel_table(300, 6, "poisson", "log", SLOPES)

@@ -1,6 +1,6 @@
 """NumPy, Dask and Zarr arrays with a common first axis, as aligned chunks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -24,11 +24,18 @@ class Misaligned(InputError):
     """Chunks of unknown size turned out not to match."""
 
 
+def id_arrays(names: Iterable[str]) -> dict[str, str]:
+    """Return the names of the arrays of ids, by factor: "groups:<factor>", or "groups" for a lone one."""
+    return {
+        "group" if name == "groups" else name.partition(":")[2]: name for name in names if name.startswith("groups")
+    }
+
+
 def as_array(name: str, value: Any) -> Any:
     """A NumPy, sparse, Dask or Zarr array, without copying where possible. Reads from Zarr are checked."""
     if is_dask_collection(value) and hasattr(value, "to_dask_array"):
         plain = value if value.ndim == 1 and not _is_number(value.dtype) else value.astype(np.float64)
-        value = (value if name == "groups" else plain).to_dask_array()
+        value = (value if name.startswith("groups") else plain).to_dask_array()
     elif hasattr(value, "coords") and hasattr(value, "variable"):  # xarray, which asking for `data` would load
         value = xarray_data(name, value)
     elif isinstance(value, pd.DataFrame):
@@ -37,7 +44,7 @@ def as_array(name: str, value: Any) -> Any:
                 raise InputError(f"Column {column!r} of `{name}` is not numeric. To use text, give `fit` a formula.")
         value = value.to_numpy(np.float64, na_value=np.nan)
     elif isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        if isinstance(value.dtype, np.dtype) or not _is_number(value.dtype) or name == "groups":
+        if isinstance(value.dtype, np.dtype) or not _is_number(value.dtype) or name.startswith("groups"):
             value = value.to_numpy() if isinstance(value.dtype, np.dtype) else np.asarray(value.astype(object))
         else:
             value = value.to_numpy(np.float64, na_value=np.nan)
@@ -171,6 +178,11 @@ def _bundle(names: tuple[str, ...], *values: Any) -> dict[str, Any]:
 
 def regression_arrays(names: Sequence[str] | None, **given: Any) -> tuple[dict[str, Any], list[str]]:
     """The arrays that were given, with their shapes checked, and a name for each column of X."""
+    if isinstance(given.get("groups"), Mapping):
+        groups = given.pop("groups")
+        if not groups or not all(isinstance(name, str) and name and ids is not None for name, ids in groups.items()):
+            raise InputError("A dict of `groups` needs a name and an array for each factor, as in {'user': ids}.")
+        given |= {f"groups:{name}": ids for name, ids in groups.items()}
     arrays = {name: as_array(name, value) for name, value in given.items() if value is not None or name in "Xy"}
     for name, array in arrays.items():
         if len(array.shape) > 2 or (name != "X" and array.shape[1:] not in ((), (1,))):

@@ -1,5 +1,6 @@
 """Bringing the rows of each panel into one chunk, next to each other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
 from .columns import Column, Labels, complete
+from .methods import FEW_COLUMNS
 from .shuffle import shuffled
 
 _KEYS_IN_TASK = 8_000_000
@@ -41,36 +43,55 @@ def group_keys(ids: Column) -> Array:
     return ids.astype(np.int64, copy=False)
 
 
+def joint_keys(ids: Sequence[Column]) -> Array:
+    """Return an int64 for each row's combination of ids. A lone column keeps its own keys."""
+    keys = group_keys(ids[0])
+    for column in ids[1:]:
+        keys = pd.util.hash_array(pd.util.hash_array(keys).view(np.int64) + group_keys(column)).view(np.int64)
+    return keys
+
+
 def _run_starts(keys: Array) -> Array:
     return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])) if len(keys) else np.zeros(0, np.intp)
 
 
 def _distinct(keys: Array) -> Array:
-    keys = np.sort(keys[_run_starts(keys)])
+    keys = keys[_run_starts(keys)]
+    few = len(pd.unique(keys[: 4 * FEW_COLUMNS])) <= FEW_COLUMNS  # hashing then beats sorting
+    keys = np.sort(pd.unique(keys) if few else keys)
     return keys[_run_starts(keys)]
 
 
 def _keys(chunk: dict[str, Any]) -> Array:
-    (ids,) = complete(chunk).columns.values()
-    return group_keys(ids) if len(ids) else np.zeros(0, np.int64)
+    rows = complete(chunk)
+    return joint_keys(list(rows.columns.values())) if len(rows) else np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True)
-class _Outline:
+class Outline:
     """The keys of one chunk."""
 
     first: int
     last: int
     count: int
     others: Array  # the smallest few and the largest, but for the first
+    rows: int
+    few: Array | None  # all of them, if they are few enough to be columns
 
 
-def _outline(keys: Array) -> _Outline | None:
+def _outline(keys: Array) -> Outline | None:
     if not len(keys):
         return None
     distinct = _distinct(keys)
     others = distinct[distinct != keys[0]]
-    return _Outline(int(keys[0]), int(keys[-1]), len(distinct), np.union1d(others[:32], others[-1:]))
+    few = distinct if len(distinct) <= FEW_COLUMNS else None
+    return Outline(int(keys[0]), int(keys[-1]), len(distinct), np.union1d(others[:32], others[-1:]), len(keys), few)
+
+
+def outline_ids(session: Session, ids: Blocks) -> dict[int, Outline]:
+    """Return the outline of each chunk that has any ids, by its position."""
+    found = session.compute("ids", ids.map(_keys).map(_outline))
+    return {i: each for i, each in enumerate(found) if each is not None}
 
 
 def _owned(keys: Array, continued: int | None) -> Array:
@@ -87,7 +108,7 @@ def _all_different(*parts: Array) -> bool:
     return bool((keys[1:] != keys[:-1]).all())
 
 
-def _together(session: Session, keys: Blocks, outlines: dict[int, _Outline], continued: dict[int, int]) -> bool:
+def _together(session: Session, keys: Blocks, outlines: dict[int, Outline], continued: dict[int, int]) -> bool:
     """Whether each panel lies in one chunk, apart from those that run on into the next."""
     parts = [each.others for each in outlines.values() if len(each.others)]
     parts += [np.array([each.first]) for i, each in outlines.items() if i not in continued]
@@ -126,12 +147,12 @@ def into_panels(units: Units) -> Units:
     return replace(units, starts=np.append(starts, units.rows))
 
 
-def regroup(session: Session, chunks: Blocks, ids: Blocks) -> Blocks:
-    """Chunks of whole panels. `ids` is the grouping column alone, cut at the same rows as `chunks`."""
+def regroup(session: Session, chunks: Blocks, ids: Blocks, outlines: dict[int, Outline] | None = None) -> Blocks:
+    """Chunks of whole panels. `ids` has the factor's columns alone, in order, cut at the same rows as `chunks`."""
     if len(chunks) == 1:
         return chunks.map(into_panels)
     keys = ids.map(_keys)
-    outlines = {i: each for i, each in enumerate(session.compute("ids", keys.map(_outline))) if each is not None}
+    outlines = outline_ids(session, ids) if outlines is None else outlines
     continued: dict[int, int] = {}  # the chunks that begin with the previous one's last panel, and its key
     heads: dict[int, list[int]] = {}  # for each chunk, the later ones that its last panel runs into
     owner = last = None

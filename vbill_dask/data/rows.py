@@ -10,7 +10,9 @@ from scipy import sparse
 from ..core.errors import InputError
 from ..core.matrices import surely_finite
 from ..core.units import Array, Matrix, Units
+from .arrays import id_arrays
 from .columns import normalize
+from .factors import KEY
 from .grouping import group_keys
 
 
@@ -37,7 +39,8 @@ def _rows_where(test: Callable[[Array], Any], values: Matrix) -> Array:
 
 
 def complete_rows(arrays: dict[str, Any], terms: list[str]) -> Units:
-    return located_rows(arrays, terms)[0]
+    units = located_rows(arrays, terms)[0]
+    return Units({name: a for name, a in units.columns.items() if not name.startswith(KEY)}, dropped=units.dropped)
 
 
 def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array | None]:
@@ -45,14 +48,17 @@ def located_rows(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Array
 
     An offset may be -inf, which is the log of no exposure.
     """
-    columns = {name: _numbers(name, values) for name, values in arrays.items() if name != "groups"}
+    factors = id_arrays(arrays)
+    columns = {name: _numbers(name, values) for name, values in arrays.items() if name not in factors.values()}
     suspect = [name for name, values in columns.items() if not surely_finite(values)]
     missing = [_rows_where(np.isnan, columns[name]) for name in suspect]
-    if "groups" in arrays:
-        ids, absent = normalize("groups", arrays["groups"])
+    for factor, name in factors.items():
+        ids, absent = normalize(name, arrays[name])
         if absent is not None and absent.any():
             missing.append(absent)
-        columns["group"] = np.zeros(len(ids), np.int64) if absent is not None and absent.all() else group_keys(ids)
+        columns[KEY + factor] = np.zeros(len(ids), np.int64) if absent is not None and absent.all() else group_keys(ids)
+    if "groups" in arrays:
+        columns["group"] = columns[KEY + "group"]
     units, kept = Units(columns), None
     if missing:
         kept = np.flatnonzero(~np.logical_or.reduce(missing))

@@ -7,8 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..core.errors import InputError, no_rows
+from ..core.options import Options
 from ..engine.blocks import Blocks
 from ..engine.session import Session
+from .census import Census
+from .columns import Column
+from .factors import without_labels
 from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
 from .formulas.expressions import Expression, missing_column
@@ -16,7 +20,6 @@ from .formulas.layout import lay_out
 from .formulas.parsing import Formula, parse
 from .formulas.sieve import Sieve, only_codes
 from .formulas.survey import survey
-from .grouping import regroup
 from .sources.opening import open_table
 from .sources.table import Selection, Table
 
@@ -70,34 +73,38 @@ class Request:
         numbers = [
             Expression(name, True, (name,)) for name in (self.weights, self.trials, self.precision) if name is not None
         ]
-        ids = [] if formula.group is None else [formula.group]
-        return Sieve([*formula.expressions, *numbers], ids, formula.where, self.weights)
+        return Sieve([*formula.expressions, *numbers], formula.id_columns, formula.where, self.weights)
 
     def _read(self, session: Session) -> tuple[Selection, Blocks]:
         sieve, filters = self._sieve, [self.formula.where] if self.formula.where else []
         columns = list(dict.fromkeys([*sieve.columns, *(name for each in filters for name in each.columns)]))
-        codes = only_codes([*sieve.expressions, *filters], self.formula.group)
+        codes = only_codes([*sieve.expressions, *filters], self.formula.id_columns)
         selection = self.table.select(session, columns, codes=codes)
         return selection, selection.read(columns)
 
-    def prepare(self, session: Session, binary: bool) -> tuple[Design, Blocks]:
+    def prepare(self, session: Session, binary: bool, options: Options | None = None) -> tuple[Design, Blocks]:
+        """Return the design, with a method for each grouping factor, and the chunks to fit."""
         formula = self.formula
         selection, chunks = self._read(session)
         if not len(chunks):
             raise no_rows(0)
         found = survey(session, chunks, self._sieve, selection.numeric)
         design = replace(lay_out(formula, found, binary, self.weights, self.trials), precision=self.precision)
-        units = chunks.map(design.evaluate)
-        if formula.group is not None:
-            ids = selection.read(
-                list(dict.fromkeys([formula.group, *(formula.where.columns if formula.where else ())]))
-            )
-            if formula.where is not None:
-                ids = ids.map(_passed, Sieve([], [formula.group], formula.where, schema=design.sieve().schema))
-            units = regroup(session, units, ids)
-        if formula.group not in (None, *selection.numeric, *design.kinds):
-            design = replace(design, kinds=design.kinds | {str(formula.group): "text"})
-        return design, units.map(design.assemble)
+        if not design.mean.groups:
+            return design, chunks.map(design.evaluate).map(design.assemble)
+        sieve = design.sieve()
+
+        def ids(columns: tuple[str, ...]) -> Blocks:
+            read = selection.read(list(dict.fromkeys([*columns, *(formula.where.columns if formula.where else ())])))
+            return read.map(_passed, Sieve([], columns, formula.where, schema=sieve.schema))
+
+        terms = tuple(group.varying for group in design.mean.groups)
+        census = Census(session, terms, design.ids, chunks.map(_used_ids, sieve), ids)
+        structure = census.structure(options or Options())
+        light = design.with_structure(without_labels(structure))
+        units = census.arranged(chunks.map(light.evaluate), structure).map(light.assemble)
+        text = {name: "text" for name in formula.id_columns if name not in (*selection.numeric, *design.kinds)}
+        return replace(design.with_structure(structure), kinds=design.kinds | text), units
 
     @contextmanager
     def explaining(self, session: Session) -> Iterator[None]:
@@ -109,6 +116,11 @@ class Request:
             if not vague or not len(chunks := self._read(session)[1]):
                 raise
             raise why_no_rows(session, chunks, self._sieve) from None
+
+
+def _used_ids(chunk: dict[str, Any], sieve: Sieve) -> dict[str, Column]:
+    rows = sieve.rows(chunk)
+    return {name: rows.columns[name] for name in sieve.whole} if len(rows) else {}
 
 
 def _passed(chunk: dict[str, Any], sieve: Sieve) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """A formula made concrete: its columns' names, and how to build them from any chunk."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -9,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from ...core.errors import InputError
+from ...core.structure import Method, Structure
 from ...core.units import Array, Matrix, Units
-from ..columns import Rows
-from ..grouping import group_keys
+from ..columns import Column, Rows
+from ..factors import KEY, fitted_columns, placed
+from ..grouping import group_keys, joint_keys
 from .expressions import Expression
 from .matching import plain_levels, positions
 from .sieve import Schema, Sieve, only_codes
@@ -32,7 +34,7 @@ class Design:
     predictors: dict[str, Predictor]  # by name; formulas give only the mean's so far
     response: Variable
     state: dict[str, Any]
-    group: str | None  # the column of ids to read, by which rows are regrouped; None to predict for unknown groups
+    group: str | None  # the column of ids of a lone integrated term; None to predict for unknown groups
     weights: str | None
     trials: str | None
     kinds: dict[str, str]  # what each column held, by `kind_of`; numbers, where it is not named
@@ -41,10 +43,12 @@ class Design:
     total: Variable | None = None  # the trials that a cbind() response implies
     orders: dict[str, list[Any]] | None = None  # as in `Schema`; None in a file that did not record them
     numerals: list[str] = field(default_factory=list)  # as in `Schema`
+    structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
+    ids: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the columns of each of that structure's factors
 
     def __post_init__(self) -> None:
-        if list(self.predictors) != [MEAN] or len(self.mean.groups) > 1:  # `assemble` builds one X and one Z
-            raise InputError("Only one linear predictor, with at most one group term, is supported.")
+        if list(self.predictors) != [MEAN]:  # `assemble` builds one X
+            raise InputError("Only one linear predictor is supported.")
 
     @property
     def mean(self) -> Predictor:
@@ -63,8 +67,30 @@ class Design:
 
     @property
     def effect_terms(self) -> list[str]:
-        """The names of the columns of Z."""
-        return [name for group in self.mean.groups for name in column_names(group.effects)]
+        """The names of the effects of a lone integrated term."""
+        groups = self.mean.groups if self.structure is None else []
+        return [name for group in groups for name in column_names(group.effects)]
+
+    @property
+    def id_columns(self) -> list[str]:
+        """The columns of ids that it reads."""
+        if self.group is not None:
+            return [self.group]
+        return list(dict.fromkeys(name for columns in self.ids.values() for name in columns))
+
+    def without_groups(self) -> "Design":
+        """Return the design for rows whose groups are not known."""
+        return replace(self, group=None, ids={})
+
+    def with_structure(self, structure: Structure) -> "Design":
+        """Return the design for these methods. One integrated term on one column needs only its `group`."""
+        if len(structure.terms) == len(self.id_columns) == 1 and structure.named(Method.INTEGRATED):
+            return replace(self, group=self.id_columns[0], ids={})
+        return replace(self, structure=structure)
+
+    def factor_ids(self, rows: Rows) -> dict[str, list[Column]]:
+        """Return the columns of each of the structure's factors."""
+        return {factor: [rows.columns[name] for name in names] for factor, names in self.ids.items()}
 
     @property
     def offsets(self) -> list[Variable]:
@@ -96,7 +122,7 @@ class Design:
     def codes(self, response: bool = True) -> list[str]:
         """The columns that serve only as factors or ids."""
         expressions = [each.expression for each in self._used(response)]
-        return only_codes([*expressions, *([self.where] if self.where else [])], self.group)
+        return only_codes([*expressions, *([self.where] if self.where else [])], self.id_columns)
 
     def sieve(self, response: bool = True) -> Sieve:
         """What picks the rows that `numbers` takes."""
@@ -105,7 +131,7 @@ class Design:
     @cached_property
     def _sieves(self) -> dict[bool, Sieve]:
         def sieve(variables: list[Variable]) -> Sieve:
-            expressions, ids = [each.expression for each in variables], [] if self.group is None else [self.group]
+            expressions, ids = [each.expression for each in variables], self.id_columns
             computed = [each.expression for each in variables if each.levels is None or not each.expression.lookup]
             values = {name for each in computed for name in each.value_columns}
             timed = {
@@ -127,10 +153,24 @@ class Design:
         return widths | ({"offset": 1} if self.offsets else {})
 
     def evaluate(self, chunk: dict[str, Any]) -> Units:
-        return self.numbers(self.sieve().rows(chunk))
+        """Return the rows to fit, in the form that `assemble` takes."""
+        rows = self.sieve().rows(chunk)
+        units = self._variables(rows, True)
+        if self.structure is None or not len(rows):
+            return units
+        return replace(units, columns=units.columns | placed(self.structure, self.factor_ids(rows)))
 
     def numbers(self, rows: Rows, response: bool = True) -> Units:
-        """Each variable as numbers. That is compact, so rows are regrouped in this form."""
+        """Each variable as numbers, and each factor's keys. That is compact, so rows are regrouped in this form."""
+        units = self._variables(rows, response)
+        if self.structure is None or not len(rows):
+            return units
+        keys = {KEY + factor: joint_keys(ids) for factor, ids in self.factor_ids(rows).items()}
+        for factor in self.ids.keys() & self.structure.named(Method.INTEGRATED):
+            keys["group"] = keys[KEY + factor]
+        return replace(units, columns=units.columns | keys)
+
+    def _variables(self, rows: Rows, response: bool) -> Units:
         if not len(rows):
             return Units({"y": np.zeros(0)}, dropped=rows.dropped)
         columns: dict[str, Any] = {"y": self.response.values(rows, self.state) if response else np.zeros(len(rows))}
@@ -142,14 +182,25 @@ class Design:
             columns["group"] = group_keys(rows.columns[self.group])
         return Units(columns, dropped=rows.dropped)
 
+    def parts(self, units: Units) -> tuple[Matrix, list[Array]]:
+        """Return the fixed columns, and the dense columns of each group term and smooth."""
+        if not units.rows:
+            widths = [len(column_names(group.effects)) for group in self.mean.groups]
+            return np.zeros((0, len(self.terms))), [np.zeros((0, width)) for width in widths]
+        X = (self._sparse if self._is_sparse else self._dense)(products_of(self.mean.terms), units)
+        return X, [self._dense(products_of(group.effects), units) for group in self.mean.groups]
+
     def assemble(self, units: Units) -> Units:
         """Replace the variables by the matrices X and Z."""
         if not units.rows:
-            return Units({"X": np.zeros((0, len(self.terms))), "y": np.zeros(0)}, units.starts, units.dropped)
+            width = len(self.terms) + (self.structure.width if self.structure else 0)
+            return Units({"X": np.zeros((0, width)), "y": np.zeros(0)}, units.starts, units.dropped)
         columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
-        columns["X"] = (self._sparse if self._is_sparse else self._dense)(products_of(self.mean.terms), units)
-        if self.mean.groups:
-            columns["Z"] = self._dense(products_of(self.mean.groups[0].effects), units)
+        X, terms = self.parts(units)
+        if self.structure is not None:
+            columns = fitted_columns(columns, X, terms, self.structure)
+        else:
+            columns |= {"X": X, "Z": terms[0]} if terms else {"X": X}
         return Units(columns, units.starts, units.dropped)
 
     def _is_factor(self, part: Part) -> bool:

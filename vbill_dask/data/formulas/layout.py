@@ -1,5 +1,7 @@
 """Asks formulaic, on a single made-up row, which columns a formula has and what they are called."""
 
+from collections import Counter
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -18,7 +20,8 @@ from .expressions import Coded, Expression
 from .matching import plain_levels
 from .parsing import Formula
 from .survey import Survey
-from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable
+from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable, column_names
+from .varying import Bar, Curve
 
 
 class _Prototype:
@@ -129,22 +132,101 @@ def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable
     return prototype.variable
 
 
+def _picked(variable: int, size: int, columns: slice) -> Part:
+    """Return some of a variable's own columns, or the indicators of some of its levels."""
+    coding = sparse.eye_array(size, format="csr")[:, columns]
+    return Part(variable, coding.shape[1], coding)
+
+
+def _group_terms(bar: Bar, prototypes: dict[str, _Prototype]) -> list[GroupTerm]:
+    """Return one term or, for a double bar, one for each column."""
+    factor, effects = ":".join(bar.ids), _lay_out(bar.effects, prototypes)
+    if not bar.independent:
+        return [GroupTerm(factor, effects)]
+    sizes = [each.size for each in prototypes.values()]
+
+    def column(part: Part, j: int) -> Part:
+        if part.coding is None:
+            return part if part.width == 1 else _picked(part.variable, sizes[part.variable], slice(j, j + 1))
+        return Part(part.variable, 1, part.coding[:, j : j + 1])
+
+    groups = []
+    for term in effects:
+        singles = [
+            replace(product, parts=list(map(column, product.parts, reversed(index))))
+            for product in term.products
+            for index in np.ndindex(*(part.width for part in reversed(product.parts)))
+        ]
+        for name, product in zip(term.columns, singles, strict=True):
+            groups.append(GroupTerm(factor, [Term(term.label, [name], [product])]))
+    return groups
+
+
+def _smooth_terms(
+    curve: Curve, prototypes: dict[str, _Prototype], taken: set[str]
+) -> tuple[list[Term], list[GroupTerm]]:
+    """Return a smooth's fixed terms and its penalised ones. Fixed columns that are already `taken` are left out."""
+    order, x, name = list(prototypes), curve.x.strip("`"), f"s({curve.x})"
+    basis, size = order.index(curve.basis), prototypes[curve.basis].size
+    fixed, groups = [], []
+    copies: list[tuple[str, list[Part], bool]] = []  # each one's name and multiplier, and whether it needs a slope
+    has_slope = bool({x, f"{name}[linear]"} & taken)
+    if curve.by is None:
+        copies.append((name, [], not has_slope))
+    else:
+        by, levels = curve.by.strip("`"), prototypes[curve.by].variable.levels
+        if levels is not None:
+            for j, level in enumerate(levels):
+                indicator = _picked(order.index(curve.by), len(levels), slice(j, j + 1))
+                copies.append((f"{name}:{by}[{level}]", [indicator], j > 0 or not has_slope))
+        elif prototypes[curve.by].size > 1:
+            raise InputError(f"In {name}, `by` must be a factor or one column of numbers, and `{by}` is neither.")
+        else:
+            multiplier = [Part(order.index(curve.by), 1)]
+            copies.append((f"{name}:{by}", multiplier, not {f"{x}:{by}", f"{by}:{x}"} & taken))
+            if by not in taken:  # a coefficient that varies with x need not average 0
+                fixed.append(Term(by, [by], [Product(1.0, multiplier)]))
+    for label, parts, slope in copies:
+        if slope:
+            fixed.append(Term(label, [f"{label}[linear]"], [Product(1.0, [_picked(basis, size, slice(1)), *parts])]))
+        curves = Product(1.0, [_picked(basis, size, slice(1, None)), *parts])
+        groups.append(GroupTerm(label, [Term(label, [f"{label}[{j}]" for j in range(1, size)], [curves])], True))
+    return fixed, groups
+
+
+def _predictor(formula: Formula, prototypes: dict[str, _Prototype]) -> Predictor:
+    terms, groups = _lay_out(formula.terms, prototypes), []
+    for each in formula.varying:
+        if isinstance(each, Bar):
+            groups += _group_terms(each, prototypes)
+        else:
+            fixed, penalised = _smooth_terms(each, prototypes, set(column_names(terms)))
+            terms, groups = terms + fixed, groups + penalised
+    variances = [group.varying.variances for group in groups]
+    labels = Counter(each.label(effect) for each in variances for effect in each.effects)
+    if repeated := [label for label, count in labels.items() if count > 1]:
+        raise InputError(
+            f"The formula has {listing(repeated)} more than once. Keep one. A group term has an intercept unless "
+            "it starts with 0, as in `(1 | g) + (0 + x | g)`."
+        )
+    if (width := sum(group.varying.basis for group in groups)) >= MOST_PARAMETERS:
+        raise too_many_parameters(f"Its smooths have {width:,} columns. Use a smaller k, or a `by` with fewer levels.")
+    return Predictor(terms, groups, [Variable(each) for each in formula.offsets])
+
+
 def lay_out(formula: Formula, survey: Survey | None, binary: bool, weights: str | None, trials: str | None) -> Design:
     """`binary` allows a response of two levels, of which the second counts as 1."""
     prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
-    mean = Predictor(
-        terms=_lay_out(formula.terms, prototypes),
-        groups=[] if formula.group is None else [GroupTerm(formula.group, _lay_out(formula.effects, prototypes))],
-        offsets=[Variable(each) for each in formula.offsets],
-    )
+    mean = _predictor(formula, prototypes)
     return Design(
         formula=formula.text,
         variables=[each.variable for each in prototypes.values()],
         predictors={MEAN: mean},
         response=_response(formula, survey, binary and formula.total is None),
         state={} if survey is None else survey.state,
-        group=formula.group,
+        group=None,
+        ids={":".join(each.ids): each.ids for each in formula.varying if isinstance(each, Bar)},
         weights=weights,
         trials=trials,
         kinds={} if survey is None else dict(survey.schema.kinds or {}),

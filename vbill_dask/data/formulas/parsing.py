@@ -1,4 +1,4 @@
-"""Splitting a formula into response, terms, offsets and the group term."""
+"""Splitting a formula into response, terms, offsets, group terms and smooths."""
 
 import ast
 import re
@@ -10,13 +10,14 @@ from typing import Any
 import formulaic
 from formulaic.parser.types import Factor, Term
 
-from ...core.errors import InputError, listing
+from ...core.errors import InputError
 from .algebra import expand, require_few
 from .expressions import Expression
 from .names import QUOTED, aliased, unaliased
-from .resolving import missing_column, python_tree
+from .resolving import python_tree
+from .varying import Bar, Curve, curve_of, grouping_factors, source_of
 
-_GROUP = "__group__"
+_GROUP = "__group{}__"  # stands in for a group term while formulaic reads the rest
 _FROM_R = {"as.factor(": "C(x)", "relevel(": "C(x, contr.treatment('level'))", "TRUE": "True", "FALSE": "False"}
 
 
@@ -25,12 +26,21 @@ class Formula:
     text: str
     response: Expression
     terms: list[Any]  # formulaic's
-    effects: list[Any]  # the terms left of the bar
-    group: str | None
+    varying: list[Bar | Curve]  # in the formula's order
     offsets: list[Expression]
-    factors: dict[str, Expression]  # of the terms and the effects
+    factors: dict[str, Expression]  # of the terms, the effects and the smooths
     total: Expression | None = None  # the trials, if the response is cbind(hits, misses)
     where: Expression | None = None
+
+    @property
+    def effects(self) -> list[Any]:
+        """The terms that are left of a bar."""
+        return [term for each in self.varying if isinstance(each, Bar) for term in each.effects]
+
+    @property
+    def id_columns(self) -> list[str]:
+        """The columns that are right of a bar."""
+        return list(dict.fromkeys(name for each in self.varying if isinstance(each, Bar) for name in each.ids))
 
     @property
     def expressions(self) -> list[Expression]:
@@ -73,19 +83,23 @@ def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
         raise InputError("A column called 1 would be taken for the intercept. Rename it, as by add_prefix('x').")
 
 
-def _group_column(text: str, columns: Sequence[str]) -> str:
-    name = text.strip()
-    if name.startswith("|"):
-        raise InputError("Uncorrelated effects (`||`) are not supported. Use `|`, which estimates the correlation.")
-    name = re.sub(r"^C\((.*)\)$", r"\1", name).strip()
-    if not re.fullmatch(r"`[^`]*`|[\w.]+", name):
-        raise InputError(
-            f"`{name}` is not one grouping column. Crossed and nested grouping factors are not supported. "
-            "For one group for each combination, make a column of the combinations."
-        )
-    if name.strip("`") not in columns:
-        raise missing_column(name.strip("`"), columns)
-    return name.strip("`")
+def _group_terms(text: str, columns: Sequence[str]) -> tuple[str, dict[str, list[Bar]]]:
+    """Return the formula with a stand-in for each pair of parentheses with a bar, and what each stands for."""
+    plain, done, names = "", 0, set(columns)
+    found: dict[str, list[Bar]] = {}
+    spellings: dict[frozenset[str], tuple[str, ...]] = {}  # a:b and b:a are one factor
+    for start, bar, end in sorted(_bars(text)):
+        if start < done:
+            raise InputError("A group term cannot be inside another. For nested groups, write `(1 | a/b)`.")
+        independent = text[bar + 1] == "|"
+        factors = grouping_factors(text[bar + 1 + independent : end], columns)
+        effects = _restored(expand(aliased(f"y ~ {text[start + 1 : bar]}", names), []).rhs, names)
+        if not effects:
+            raise InputError(f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`.")
+        name = _GROUP.format(len(found))
+        found[name] = [Bar(spellings.setdefault(frozenset(ids), ids), effects, independent) for ids in factors]
+        plain, done = f"{plain}{text[done:start]} {name} ", end + 1
+    return plain + text[done:], found
 
 
 def _restored(terms: Any, columns: set[str]) -> list[Any]:
@@ -108,10 +122,7 @@ def _counts(text: str, columns: Sequence[str], context: Mapping[str, Any]) -> tu
         raise InputError(f"`{text}` must have two columns, as in cbind(hits, misses).")
 
     def expression(node: ast.expr) -> Expression:
-        source = re.sub(
-            r"\w+", lambda word: f"`{quoted[word[0]]}`" if word[0] in quoted else word[0], ast.unparse(node)
-        )
-        return Expression.of(unaliased(source, columns), False, columns, context)
+        return Expression.of(source_of(node, quoted, columns), False, columns, context)
 
     hits, misses = call.args
     if isinstance(misses, ast.BinOp) and isinstance(misses.op, ast.Sub) and ast.dump(misses.right) == ast.dump(hits):
@@ -157,53 +168,52 @@ def parse(
 def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]) -> Formula:
     _refuse_mistakes(text, columns)
     names = set(columns)
-    bars, plain, group, effects = list(_bars(text)), text, None, []
-    groups = {_group_column(text[bar + 1 : end], columns) for _, bar, end in bars}
-    if len(groups) > 1:
-        raise InputError(
-            f"The formula has more than one grouping factor ({listing(sorted(groups))}). Crossed and nested "
-            "grouping factors are not supported. Keep one, and make the other a fixed effect."
-        )
-    if len(bars) > 1:
-        raise InputError("Several group terms are not supported. Join them in one, as in `(1 + x | g)`.")
-    if bars:
-        (start, bar, end), group = bars[0], groups.pop()
-        plain = f"{text[:start]} {_GROUP} {text[end + 1 :]}"
-        effects = _restored(expand(aliased(f"y ~ {text[start + 1 : bar]}", names), []).rhs, names)
-        if not effects:
-            raise InputError(f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`.")
+    plain, groups = _group_terms(text, columns)
+    bars = [bar for each in groups.values() for bar in each]
     plain = aliased(plain, names)
     written = unaliased(plain.split("~")[0], names)  # formulaic does not see the response's columns behind aliases
     taken = {*re.findall(r"[\w.]+", QUOTED.sub(" ", written)), *re.findall("`([^`]*)`", written)}
     called = set(re.findall(r"[\w.]+(?=\()", written))
-    excluded = {group, *reserved, *(taken - called)}
+    excluded = {*(name for bar in bars for name in bar.ids), *reserved, *(taken - called)}
     parsed = expand(plain, [name for name in columns if name not in excluded])
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise InputError(f"The formula {text!r} needs a response and one `~`, as in 'y ~ x'.")
     left = [factor for term in _restored(parsed.lhs, names) for factor in term.factors]
-    if len(left) != 1 or left[0].eval_method.value == "literal" or left[0].expr == _GROUP:
+    if len(left) != 1 or left[0].eval_method.value == "literal" or left[0].expr in groups:
         raise InputError("The formula needs exactly one response. Put arithmetic inside I(), as in 'I(a / b) ~ x'.")
 
     def expression(factor: Any) -> Expression:
         return Expression.of(factor.expr, factor.eval_method.value == "lookup", columns, context)
 
-    terms, offsets, grouped = [], [], False
+    def is_special(factor: Any) -> bool:
+        return factor.expr in groups or _is_offset(factor) or curve_of(factor, columns, context) is not None
+
+    terms, offsets, effects = [], [], [term for bar in bars for term in bar.effects]
+    varying: list[Bar | Curve] = []
     require_few(len(parsed.rhs))
     for term in _restored(parsed.rhs, names):
-        special = [factor for factor in term.factors if factor.expr == _GROUP or _is_offset(factor)]
-        if special and len(term.factors) > 1:
-            raise InputError("An offset or a group term cannot be part of an interaction.")
-        if not special:
+        first = term.factors[0]
+        if not any(map(is_special, term.factors)):
             terms.append(term)
-        elif special[0].expr == _GROUP:
-            grouped = True
+        elif len(term.factors) > 1:
+            raise InputError(
+                "An offset or a group term cannot be part of an interaction, and nor can a smooth: use s(x, by=g)."
+            )
+        elif first.expr in groups:
+            varying += groups[first.expr]
+        elif curve := curve_of(first, columns, context):
+            varying.append(curve)
         else:
-            offsets.append(expression(special[0]))
-    if bool(group) != grouped or any(_is_offset(factor) for term in effects for factor in term.factors):
-        raise InputError("Add the group term with `+`, and keep offsets outside it.")
+            offsets.append(expression(first))
+    curves = [each for each in varying if isinstance(each, Curve)]
+    if len(varying) - len(curves) != len(bars) or any(is_special(each) for term in effects for each in term.factors):
+        raise InputError("Add the group term with `+`, and keep offsets and smooths outside it.")
     distinct = {factor.expr: factor for term in (*terms, *effects) for factor in term.factors}
     factors = {key: expression(factor) for key, factor in distinct.items() if factor.eval_method.value != "literal"}
+    for source in (each for curve in curves for each in (curve.basis, curve.by) if each is not None):
+        lookup = source.strip("`") in names
+        factors.setdefault(source, Expression.of(source.strip("`") if lookup else source, lookup, columns, context))
     counts = _counts(left[0].expr, columns, context) if left[0].eval_method.value == "python" else None
     response, total = counts or (expression(left[0]), None)
-    return Formula(text, response, terms, effects, group, offsets, factors, total)
+    return Formula(text, response, terms, varying, offsets, factors, total)

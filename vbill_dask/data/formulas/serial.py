@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.units import Matrix
+from ..factors import structure_from_json, structure_to_json
 from .design import MEAN, Design
 from .expressions import Expression
 from .terms import INTERCEPT, GroupTerm, Part, Penalty, Predictor, Product, Term, Variable
@@ -123,7 +124,8 @@ def design_to_json(design: Design) -> Json:
         return {
             "terms": list(map(_term_to_json, each.terms)),
             "groups": [
-                {"factor": group.factor, "effects": list(map(_term_to_json, group.effects))} for group in each.groups
+                {"factor": group.factor, "effects": list(map(_term_to_json, group.effects)), "smooth": group.smooth}
+                for group in each.groups
             ],
             "offsets": list(map(variable, each.offsets)),
         }
@@ -142,6 +144,8 @@ def design_to_json(design: Design) -> Json:
         "kinds": design.kinds,
         "orders": design.orders,
         "numerals": design.numerals,
+        "structure": structure_to_json(design.structure),
+        "ids": {factor: list(columns) for factor, columns in design.ids.items()},
     }
 
 
@@ -162,7 +166,8 @@ def design_from_json(saved: Json, context: Mapping[str, Any], trust: bool) -> De
         return Predictor(
             terms=list(map(_term_from_json, each["terms"])),
             groups=[
-                GroupTerm(group["factor"], list(map(_term_from_json, group["effects"]))) for group in each["groups"]
+                GroupTerm(group["factor"], list(map(_term_from_json, group["effects"])), group.get("smooth", False))
+                for group in each["groups"]
             ],
             offsets=list(map(variable, each["offsets"])),
         )
@@ -188,4 +193,6 @@ def design_from_json(saved: Json, context: Mapping[str, Any], trust: bool) -> De
         precision=saved.get("precision"),
         orders=saved.get("orders"),
         numerals=saved.get("numerals", []),
+        structure=structure_from_json(saved.get("structure")),
+        ids={factor: tuple(columns) for factor, columns in saved.get("ids", {}).items()},
     )

@@ -16,10 +16,10 @@ from .gaps import blank, gaps_in, with_gaps
 from .matching import plain_levels, positions
 
 
-def only_codes(expressions: Iterable[Expression], group: str | None, others: Iterable[str] = ()) -> list[str]:
+def only_codes(expressions: Iterable[Expression], ids: Iterable[str], others: Iterable[str] = ()) -> list[str]:
     """The columns that serve only as factors or ids. `others` are those that serve as numbers."""
     expressions = list(expressions)
-    coded = {name for each in expressions for name in each.coded_columns} | ({group} if group else set())
+    coded = {name for each in expressions for name in each.coded_columns} | set(ids)
     return sorted(coded - {name for each in expressions for name in each.value_columns} - set(others))
 
 

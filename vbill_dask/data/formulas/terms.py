@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, listing
+from ...core.layout import Variances
+from ...core.structure import Varying
 from ...core.units import Array, Matrix
 from ..columns import Rows, as_labels
 from .expressions import Coded, Expression
@@ -104,10 +106,19 @@ def products_of(terms: list[Term]) -> list[Product]:
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """A term `(effects | factor)`, whose coefficients vary between the levels of a column."""
+    """A term `(effects | factor)`, whose coefficients vary between a factor's levels, or a smooth's penalised part."""
 
-    factor: str
+    factor: str  # or the smooth's name
     effects: list[Term]
+    smooth: bool = False
+
+    @property
+    def varying(self) -> Varying:
+        """The term as the model sees it."""
+        names = column_names(self.effects)
+        if self.smooth:
+            return Varying(Variances(self.factor, ("",)), len(names))
+        return Varying(Variances(self.factor, tuple(names)))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from formulaic.transforms import basis_spline, poly
 
 from ...core.errors import MOST_PARAMETERS, InputError, too_many_parameters
 from ...core.units import Array
+from .smooths import SMOOTH, Smooth
 
 State = dict[str, Any]
 _SKETCH = 512
@@ -213,4 +214,5 @@ STATEFUL: dict[str, Any] = {
     "standardize": lambda x, center=True, rescale=True, ddof=0: Scale(x, center, rescale, ddof),
     "poly": Poly,
     "bs": Spline,
+    SMOOTH: lambda x, k=10: Smooth(_numbers(x), k),
 }

@@ -1,0 +1,171 @@
+"""Scans that find the levels of the grouping factors, and with them the model's `Structure`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataWarning, listing, no_rows, warn
+from ..core.options import Options
+from ..core.structure import Factor, Method, Structure, Varying
+from ..core.units import Array
+from ..engine.blocks import Blocks
+from ..engine.session import Session
+from .columns import Column, Labels
+from .factors import factor_labels
+from .grouping import Outline, joint_keys, outline_ids, regroup
+from .methods import asks_for_integration, choose_methods, effect_count, few_and_long, require_default_loop
+
+_SAMPLE = 8192  # levels that are kept of a large factor: more than can be columns, and enough to count it within 1%
+_NESTED = 1.05  # a pair of factors with no more levels than this, relative to the larger one, counts as nested
+
+Ids = tuple[str, ...]  # the columns whose combinations are a factor's levels
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """A factor's levels or, if they are too many, those whose keys have the smallest hashes."""
+
+    keys: Array
+    labels: Array
+    rows: int
+    whole: bool
+
+    @property
+    def count(self) -> int:
+        """The number of levels. Hashes are uniform, so the largest in a sample tells what share it is."""
+        return len(self.keys) if self.whole else int(len(self.keys) * 2.0**64 / pd.util.hash_array(self.keys).max())
+
+    def factor(self, method: Method) -> Factor:
+        order = np.argsort(self.keys)
+        return Factor(method, len(order), self.keys[order], self.labels[order].tolist())
+
+
+def _sampled(keys: Array, most: int | None) -> Array:
+    """Return the positions of the distinct keys that are kept."""
+    if most is None or len(keys) <= most:
+        return np.arange(len(keys))
+    return np.argpartition(pd.util.hash_array(keys), most)[:most]
+
+
+def _levels_in(ids: Sequence[Column], most: int | None) -> _Levels:
+    lone = ids[0] if len(ids) == 1 else None
+    codes, distinct = pd.factorize(lone.codes if isinstance(lone, Labels) else joint_keys(ids))
+    examples = np.empty(len(distinct), np.intp)
+    examples[codes] = np.arange(len(codes))
+    keys, first = np.unique(joint_keys([column[examples] for column in ids]), return_index=True)
+    kept = _sampled(keys, most)
+    labels = np.array(factor_labels([column[examples[first[kept]]] for column in ids]), object)
+    return _Levels(keys[kept], labels, len(codes), len(kept) == len(keys))
+
+
+def _scan(chunk: Mapping[str, Column], factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
+    return {ids: _levels_in([chunk[name] for name in ids], most) for ids in factors} if chunk else {}
+
+
+@dataclass(frozen=True)
+class _Merger:
+    most: int | None
+
+    def __call__(self, *scans: dict[Ids, _Levels]) -> dict[Ids, _Levels]:
+        filled = [scan for scan in scans if scan]
+        return {ids: self._merged([scan[ids] for scan in filled]) for ids in filled[0]} if filled else {}
+
+    def _merged(self, parts: list[_Levels]) -> _Levels:
+        keys, first = np.unique(np.concatenate([part.keys for part in parts]), return_index=True)
+        kept, labels = _sampled(keys, self.most), np.concatenate([part.labels for part in parts])
+        whole = len(kept) == len(keys) and all(part.whole for part in parts)
+        return _Levels(keys[kept], labels[first[kept]], sum(part.rows for part in parts), whole)
+
+
+@dataclass(frozen=True)
+class Census:
+    """What is needed to settle how a model's factors are fitted, and to arrange its chunks to suit."""
+
+    session: Session
+    terms: tuple[Varying, ...]
+    factors: Mapping[str, Ids]
+    used: Blocks  # the id columns in the rows that the fit uses; an empty dict for a chunk that has none
+    ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
+
+    def structure(self, options: Options) -> Structure:
+        """Return the terms, with each factor's method and levels."""
+        if len(self.factors) == 1 and not any(term.basis for term in self.terms):
+            (name,) = self.factors
+            factor = Factor(Method.INTEGRATED) if asks_for_integration(options) else self._lone_factor(name)
+            return Structure(self.terms, {name: factor})
+        require_default_loop(options)
+        return Structure(self.terms, self._several_factors() if self.factors else {})
+
+    def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
+        """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
+        for name in structure.named(Method.INTEGRATED):
+            outlines = self._outlines if len(self.factors) == 1 and len(chunks) > 1 else None
+            return regroup(self.session, chunks, self.ids(self.factors[name]), outlines)
+        return chunks
+
+    @cached_property
+    def _outlines(self) -> dict[int, Outline]:
+        """The scan that regrouping needs, which is also enough to choose a lone factor's method."""
+        (ids,) = self.factors.values()
+        return outline_ids(self.session, self.ids(ids))
+
+    def _lone_factor(self, name: str) -> Factor:
+        ids, outlines = self.factors[name], list(self._outlines.values())
+        few = [each.few for each in outlines if each.few is not None]
+        if not outlines or len(few) < len(outlines):
+            return Factor(Method.INTEGRATED)
+        count = len(np.unique(np.concatenate(few)))
+        if not few_and_long(count, effect_count(self.terms, name), sum(each.rows for each in outlines)):
+            return Factor(Method.INTEGRATED)
+        # Some levels may have no row that is used. One chunk is often enough to show that all have.
+        found = self._scanned(self.used.select([0]), [ids], None)
+        if not found or found[ids].count < count:
+            found = self._levels([ids], None)
+        return found[ids].factor(Method.COLUMNS)
+
+    def _several_factors(self) -> dict[str, Factor]:
+        found = self._levels(list(self.factors.values()), _SAMPLE)
+        counts = {name: found[ids].count for name, ids in self.factors.items()}
+        rows = next(iter(found.values())).rows
+        methods = choose_methods(self.terms, counts, rows, lambda name: bool(self._nested(name, counts)))
+        listed = [self.factors[name] for name, method in methods.items() if method is not Method.INTEGRATED]
+        if sampled := [ids for ids in listed if not found[ids].whole]:
+            found |= self._levels(sampled, None)
+        self._warn_if_nested({name: counts[name] for name, method in methods.items() if method is Method.CROSSED})
+        return {
+            name: Factor(method) if method is Method.INTEGRATED else found[self.factors[name]].factor(method)
+            for name, method in methods.items()
+        }
+
+    def _nested(self, name: str, counts: Mapping[str, int]) -> list[str]:
+        """Return the factors that are nested in this one, or it in them: those that add no levels to the finer."""
+        own = set(self.factors[name])
+        others = {other: set(self.factors[other]) for other in counts if other != name}
+        if written := [other for other, ids in others.items() if ids < own or own < ids]:
+            return written
+        pairs = {other: tuple(sorted(own | ids)) for other, ids in others.items()}
+        found = self._levels(list(pairs.values()), _SAMPLE)
+        return [other for other, ids in pairs.items() if found[ids].count <= _NESTED * max(counts[name], counts[other])]
+
+    def _warn_if_nested(self, crossed: Mapping[str, int]) -> None:
+        largest = max(crossed, key=crossed.__getitem__, default=None)
+        if largest is not None and (nested := self._nested(largest, crossed)):
+            warn(
+                f"The factors {listing([largest, *nested])} are nested, and have too many levels for the exact method. "
+                "The approximation for crossed factors is used, so their variances may be biased.",
+                DataWarning,
+            )
+
+    def _scanned(self, chunks: Blocks, factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
+        scans = self.session.merge("ids", chunks.map(_scan, factors, most), _Merger(most))
+        return self.session.compute("ids", scans)[0]
+
+    def _levels(self, factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
+        found = self._scanned(self.used, factors, most)
+        self.session.reads += 1
+        if not found:
+            raise no_rows(0)
+        return found

@@ -1,0 +1,180 @@
+"""Grouping factors in a chunk: their keys and labels, and the columns that their effects own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.errors import InputError
+from ..core.layout import Variances
+from ..core.structure import Factor, Method, Structure, Varying
+from ..core.units import Array, Matrix
+from .columns import Column, Labels
+from .formulas.matching import plain_levels
+from .grouping import group_keys, joint_keys
+
+KEY = "key:"  # before a factor's name, the column of its keys
+_LEVEL = "level:"  # and that of the rows' positions among its levels
+_LONGEST_TABLE = 1 << 16  # keys that span less than this are looked up in a table, which stays in the cache
+
+
+def factor_labels(ids: Sequence[Column]) -> list[Any]:
+    """Return each row's id as the user has it, or "a:b" for a combination of columns."""
+
+    def plain(column: Column) -> list[Any]:
+        values = column.levels.take(column.codes) if isinstance(column, Labels) else pd.Index(column)
+        if values.dtype.kind == "f":  # a gap turns a chunk's integers into floats
+            return [int(each) if each.is_integer() else each for each in values.tolist()]
+        return plain_levels(values)
+
+    columns = list(map(plain, ids))
+    return columns[0] if len(columns) == 1 else [":".join(map(str, each)) for each in zip(*columns, strict=True)]
+
+
+def key_positions(known: Array | None, keys: Array) -> Array:
+    """Return the position of each key among the sorted `known` ones, or -1."""
+    assert known is not None
+    if len(keys) and len(known):
+        low, high = min(int(known[0]), int(keys.min())), max(int(known[-1]), int(keys.max()))
+        if high - low < max(_LONGEST_TABLE, len(keys)):
+            table = np.full(high - low + 1, -1, np.int32)
+            table[known - low] = np.arange(len(known))
+            return table.take(keys - low if low else keys)
+    codes, distinct = pd.factorize(keys)
+    places = np.minimum(np.searchsorted(known, distinct), len(known) - 1)
+    return np.where(known[places] == distinct, places, -1).astype(np.int32).take(codes)
+
+
+def placed(structure: Structure, ids: Mapping[str, Sequence[Column]]) -> dict[str, Array]:
+    """Return what `fitted_columns` needs to know of the groups of the rows that are being fitted."""
+    columns = {}
+    for name, factor in structure.factors.items():
+        first, *others = ids[name]
+        if factor.method is Method.INTEGRATED:
+            columns["group"] = joint_keys(ids[name])
+            continue
+        if isinstance(first, Labels) and not others:  # each level is looked up once
+            levels = group_keys(Labels(np.arange(len(first.levels)), first.levels))
+            positions = key_positions(factor.keys, levels).take(first.codes)
+        else:
+            positions = key_positions(factor.keys, joint_keys(ids[name]))
+        if positions.min() < 0:
+            raise InputError(f"The levels of {name!r} changed between two reads. Give data that stay the same.")
+        columns[_LEVEL + name] = positions
+    return columns
+
+
+def fitted_columns(
+    columns: Mapping[str, Array], X: Matrix, terms: Sequence[Array], structure: Structure
+) -> dict[str, Matrix]:
+    """Return a chunk's columns as `Structure` describes them. Those given include `placed`'s, or else the keys."""
+    positions = _positions(columns, X.shape[0], structure)
+    fitted = {name: values for name, values in columns.items() if not name.startswith(_LEVEL)}
+    fitted["X"] = _widened(X, terms, positions, structure)
+    latent = [each for term, each in zip(structure.terms, terms, strict=True) if term in structure.latent]
+    if latent:
+        fitted["Z"] = latent[0] if len(latent) == 1 else np.hstack(latent)
+    if crossed := structure.named(Method.CROSSED):
+        fitted["codes"] = np.column_stack([positions[name] for name in crossed])
+    return fitted
+
+
+def with_effect_columns(X: Matrix, terms: Sequence[Array], keys: Mapping[str, Array], structure: Structure) -> Matrix:
+    """Return the fixed columns and then the `Structure.columns`, which are 0 for a level that the fit did not see.
+
+    `terms` has the dense columns of each of `structure.terms`. `keys` has each factor's keys, under its name or
+    under "key:<name>". A factor that it lacks is unseen in every row.
+    """
+    named = {KEY + name: keys[name] for name in structure.factors if name in keys}
+    return _widened(X, terms, _positions({**named, **keys}, X.shape[0], structure), structure)
+
+
+def _positions(columns: Mapping[str, Array], rows: int, structure: Structure) -> dict[str, Array]:
+    """Return the rows' positions among the levels of each factor that lists them, with -1 for an unknown level."""
+    positions = {}
+    for name, factor in structure.factors.items():
+        if _LEVEL + name in columns:
+            positions[name] = columns[_LEVEL + name]
+        elif factor.method is not Method.INTEGRATED:
+            keys = columns.get(KEY + name)
+            positions[name] = np.full(rows, -1, np.int32) if keys is None else key_positions(factor.keys, keys)
+    return positions
+
+
+def _widened(X: Matrix, terms: Sequence[Array], positions: Mapping[str, Array], structure: Structure) -> Matrix:
+    """Write the sparse matrix's arrays directly, since every row has the same number of entries."""
+    if not structure.columns:
+        return X
+    rows, fixed = X.shape
+    if sparse.issparse(X):
+        return sparse.hstack([X, _widened(np.empty((rows, 0)), terms, positions, structure)], format="csr")
+    entries = fixed + sum(each.term.basis or each.term.size for each in structure.columns)
+    index = np.int32 if rows * entries < 2**31 else np.int64
+    values, columns = np.empty((rows, entries)), np.empty((rows, entries), index)
+    values[:, :fixed], columns[:, :fixed] = X, np.arange(fixed, dtype=index)
+    slot = fixed
+    for term, span, _ in structure.columns:
+        count, first = term.basis or term.size, fixed + span.start
+        own = slice(slot, slot + count)
+        values[:, own] = terms[structure.terms.index(term)]
+        if term.basis:
+            columns[:, own] = np.arange(first, first + count, dtype=index)
+        else:
+            levels = positions[term.variances.group]
+            if levels.min(initial=0) < 0:
+                values[levels < 0, own] = 0
+                levels = np.maximum(levels, 0)
+            for effect in range(count):
+                np.add(levels * count if count > 1 else levels, first + effect, out=columns[:, slot + effect])
+        slot += count
+    starts = np.arange(0, (rows + 1) * entries, entries, dtype=index)
+    matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, fixed + structure.width))
+    if sum(bool(term.basis) for term in structure.terms) > 1:  # those of a factor's levels are mostly zeros
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def without_labels(structure: Structure) -> Structure:
+    """Return what workers need of it. The labels may be millions of Python objects."""
+    return replace(structure, factors={name: replace(each, labels=None) for name, each in structure.factors.items()})
+
+
+def structure_to_json(structure: Structure | None) -> dict[str, Any] | None:
+    """Return the structure as lists, dictionaries, numbers and text."""
+    if structure is None:
+        return None
+    terms = [
+        {"group": term.variances.group, "effects": list(term.variances.effects), "basis": term.basis}
+        for term in structure.terms
+    ]
+    factors = [
+        {
+            "name": name,
+            "method": factor.method.value,
+            "levels": int(factor.levels),
+            "keys": None if factor.keys is None else factor.keys.tolist(),
+            "labels": factor.labels,
+        }
+        for name, factor in structure.factors.items()
+    ]
+    return {"terms": terms, "factors": factors}
+
+
+def structure_from_json(saved: Mapping[str, Any] | None) -> Structure | None:
+    """Return the structure that `structure_to_json` was given."""
+    if saved is None:
+        return None
+    terms = [Varying(Variances(each["group"], tuple(each["effects"])), each["basis"]) for each in saved["terms"]]
+    factors = {
+        each["name"]: Factor(
+            Method(each["method"]),
+            each["levels"],
+            None if each["keys"] is None else np.array(each["keys"], np.int64),
+            each["labels"],
+        )
+        for each in saved["factors"]
+    }
+    return Structure(tuple(terms), factors)

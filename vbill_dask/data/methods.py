@@ -1,0 +1,76 @@
+"""Choosing how each grouping factor is fitted, from the numbers of levels and rows."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from ..core.errors import InputError, listing
+from ..core.options import Options
+from ..core.structure import Method, Varying
+
+FEW_COLUMNS = 1_000  # a factor with no more is cheaper as columns than shuffled, provided that its levels are long
+_LONG_LEVEL = 500  # rows, on average: so many make each effect's posterior nearly Gaussian
+_MOST_COLUMNS = 1_500  # beside an integrated factor; the Hessian is dense in them
+_MOST_DENSE = 400  # columns that are factorised at every draw, which all are but the largest scalar term's
+_MOST_AT_A_PINCH = 4_000  # columns, where the alternative is biased or shuffles groups that are very long
+
+
+def few_and_long(levels: int, effects: int, rows: int) -> bool:
+    """Return whether a factor is best fitted as columns, whatever else the model has."""
+    return levels * effects <= FEW_COLUMNS and rows >= _LONG_LEVEL * levels
+
+
+def effect_count(terms: Iterable[Varying], factor: str) -> int:
+    """Return the number of effects that each level has, over all the factor's terms."""
+    return sum(term.size for term in terms if not term.basis and term.variances.group == factor)
+
+
+def choose_methods(
+    terms: Sequence[Varying], levels: Mapping[str, int], rows: int, nested: Callable[[str], bool]
+) -> dict[str, Method]:
+    """Return each factor's method.
+
+    `nested` says whether a factor is nested in another, or another in it. It may read the data, so it is asked
+    only if the answer matters.
+    """
+
+    def columns(latent: Sequence[str]) -> tuple[int, int]:
+        """Count the columns that the other terms have: all of them, and all but the largest scalar term's."""
+        rest = [term for term in terms if term.basis or term.variances.group not in latent]
+        widths = [term.basis or levels[term.variances.group] * term.size for term in rest]
+        scalar = [width for term, width in zip(rest, widths, strict=True) if term.size == 1 and not term.basis]
+        return sum(widths), sum(widths) - max(scalar, default=0)
+
+    def methods(latent: Sequence[str]) -> dict[str, Method]:
+        method = Method.INTEGRATED if len(latent) == 1 else Method.CROSSED
+        return {name: method if name in latent else Method.COLUMNS for name in levels}
+
+    short = [name for name in levels if not few_and_long(levels[name], effect_count(terms, name), rows)]
+    ranked = sorted(levels, key=lambda name: (name not in short, -levels[name]))
+    if not short and columns([])[0] <= _MOST_AT_A_PINCH:
+        return methods([])
+    total, dense = columns(ranked[:1])
+    if len(ranked) <= 1 or (total <= _MOST_COLUMNS and dense <= _MOST_DENSE):
+        return methods(ranked[:1])
+    if total <= _MOST_AT_A_PINCH and (len(short) <= 1 or nested(ranked[0])):
+        return methods(ranked[:1])
+    for count in range(2, len(ranked)):
+        if columns(ranked[:count])[0] <= (_MOST_DENSE if count < len(short) else _MOST_AT_A_PINCH):
+            return methods(ranked[:count])
+    return methods(ranked)
+
+
+def _changed(options: Options, names: Sequence[str]) -> list[str]:
+    return [f"{name}={getattr(options, name)!r}" for name in names if getattr(options, name) != getattr(Options, name)]
+
+
+def asks_for_integration(options: Options) -> bool:
+    """Return whether the options make sense only if a lone factor is integrated out."""
+    return bool(_changed(options, ("covariance", "step", "stop", "integration", "integration_points")))
+
+
+def require_default_loop(options: Options) -> None:
+    """Refuse the options that cannot be honoured unless every effect is integrated out."""
+    if changed := _changed(options, ("covariance", "step", "stop")):
+        raise InputError(
+            f"A model with several grouping factors, or with a smooth, cannot be fitted with {listing(changed)}. "
+            "Leave these options at their defaults."
+        )
