@@ -58,7 +58,8 @@ class Smooth:
     def __init__(self, x: Array, k: int = 10) -> None:
         if not isinstance(k, numbers.Integral) or not _LEAST_SIZE <= int(k) <= _MOST_SIZE:
             raise InputError(f"In s(), k is {k!r}. Give a whole number from {_LEAST_SIZE} to {_MOST_SIZE}.")
-        self.x, self.size = x, int(k)
+        self.x: Array = x
+        self.size: int = int(k)
 
     def measure(self, state: State, weights: Array) -> list[Any]:
         present = ~np.isnan(self.x)

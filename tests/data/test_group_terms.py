@@ -1,0 +1,231 @@
+"""Several group terms and smooths: their matrices, their levels and the choice of methods."""
+
+import json
+from dataclasses import replace
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+import vbill_dask as vb
+from vbill_dask.core.layout import Variances
+from vbill_dask.core.structure import Method, Varying
+from vbill_dask.core.units import Units
+from vbill_dask.data.factors import with_effect_columns
+from vbill_dask.data.formulas.serial import design_from_json, design_to_json
+from vbill_dask.data.methods import choose_methods
+from vbill_dask.data.tables import Request
+from vbill_dask.engine.session import run
+
+
+def table(rows=3000):
+    rng = np.random.default_rng(0)
+    numbers = {"x": rng.normal(size=rows), "z": rng.normal(size=rows), "w": rng.integers(0, 4, rows)}
+    ids = {"a": rng.choice(list("pqr"), rows), "b": rng.integers(0, 20, rows), "c": rng.integers(0, 200, rows)}
+    return pd.DataFrame({"y": np.arange(rows, dtype=float), **numbers, **ids})
+
+
+FRAME = table()
+
+
+def prepared(terms, frame=FRAME, parts=3, context=None, weights=None, options=None, **keywords):
+    """The design, and its columns in the table's order, which y numbers."""
+
+    def work(session):
+        request = Request.of(f"y ~ {terms}", dd.from_pandas(frame, parts), context or {}, weights, None, **keywords)
+        design, chunks = request.prepare(session, False, options)
+        units = Units(Units.concatenate(session.compute("read", chunks)).columns)
+        units = units.take(np.argsort(units["y"]))
+        return design, {name: a.toarray() if sparse.issparse(a) else a for name, a in units.columns.items()}
+
+    return run(work, None, False)
+
+
+def indicators(ids, design, factor):
+    return (np.asarray(ids, object)[:, None] == np.array(design.structure.factors[factor].labels, object)) * 1.0
+
+
+def names(design):
+    return [name for term in design.structure.terms for name in term.variances.names]
+
+
+def new_matrix(design, frame):
+    design = replace(design, weights=None)
+    units = design.numbers(design.sieve(False).rows(dict(frame.items())), False)
+    return with_effect_columns(*design.parts(units), units.columns, design.structure).toarray()
+
+
+def test_matrices_are_those_built_by_hand():
+    design, found = prepared("x + (1 + x | a) + (1 + z || c) + (0 + z | a:b)")
+    one, a = np.ones(len(FRAME)), indicators(FRAME.a, design, "a")
+    slopes = np.column_stack([a[:, j] * effect for j in range(3) for effect in (one, FRAME.x)])
+    pairs = indicators(FRAME.a + ":" + FRAME.b.astype(str), design, "a:b") * FRAME.z.to_numpy()[:, None]
+    np.testing.assert_array_equal(found["X"], np.column_stack([one, FRAME.x, slopes, pairs]))
+    np.testing.assert_array_equal(found["Z"], np.column_stack([one, FRAME.z]))
+    np.testing.assert_array_equal(found["group"], FRAME.c)
+    assert names(design)[3:] == ["log_var(Intercept|c)", "log_var(z|c)", "log_var(z|a:b)"]
+
+
+def test_sparse_fixed_columns_come_before_the_effects():
+    design, found = prepared("0 + C(c) + (1 | a)")
+    np.testing.assert_array_equal(found["X"], np.hstack([pd.get_dummies(FRAME.c), indicators(FRAME.a, design, "a")]))
+
+
+def test_a_double_bar_gives_each_column_a_term():
+    design, found = prepared("(0 + a:poly(x, 2, raw=True) || c)")
+    expected = [(FRAME.a == level) * FRAME.x**power for power in (1, 2) for level in "pqr"]
+    np.testing.assert_allclose(found["Z"], np.column_stack(expected))
+    assert len(names(design)) == 6
+
+
+def test_nesting_expands_and_the_finest_factor_is_integrated():
+    design, found = prepared("(1 | a/factor(b)/w)")
+    assert names(design) == [f"log_var(Intercept|{name})" for name in ("a", "a:b", "a:b:w")]
+    assert design.structure.named(Method.INTEGRATED) == ["a:b:w"]
+    np.testing.assert_array_equal(pd.factorize(found["group"])[0], FRAME.groupby(["a", "b", "w"], sort=False).ngroup())
+
+
+@pytest.mark.parametrize("terms", ["x + (1 | a)", "x + (1 | a) + (1 | c)"])
+def test_levels_are_those_of_the_rows_used(terms):
+    frame = table(6000)
+    frame.loc[:2, "a"] = ["gap", "weightless", "filtered"]
+    frame.loc[5999, "a"] = "late"
+    frame.loc[[0, 1, 2, 5999], ["x", "w", "z"]] = [[np.nan, 1, 0], [0, 0, 0], [0, 1, 99], [0, 1, 0]]
+    factor = prepared(terms, frame, weights="w", where="z < 50")[0].structure.factors["a"]
+    assert (factor.levels, sorted(factor.labels)) == (4, ["late", "p", "q", "r"])
+
+
+def test_a_lone_factor_is_integrated_if_it_is_short_or_the_options_ask():
+    for terms, options in [("(1 | c)", None), ("(1 | a)", vb.Options(integration_points=9))]:
+        design = prepared(terms, options=options)[0]
+        assert (design.structure, design.group, design.effect_terms) == (None, terms[-2], ["Intercept"])
+    with pytest.raises(vb.InputError, match="covariance='factor'"):
+        prepared("(1 | a) + (1 | c)", options=vb.Options(covariance="factor"))
+
+
+def test_crossed_factors_list_every_level():
+    rng = np.random.default_rng(1)
+    frame = table(40_000).assign(u=rng.integers(0, 12_000, 40_000) * 10**9, i=rng.integers(0, 5000, 40_000).astype(str))
+    design, found = prepared("(1 | u) + (1 | a) + (1 | i)", frame)
+    assert design.structure.named(Method.CROSSED) == ["u", "i"]
+    for name, codes in zip("ui", found["codes"].T, strict=True):
+        factor = design.structure.factors[name]
+        assert factor.levels == frame[name].nunique()
+        assert [factor.labels[code] for code in codes] == frame[name].tolist()
+
+
+def test_nesting_is_found_in_the_data():
+    pupil = np.arange(20_000) // 2
+    design = prepared("(1 | school) + (1 | pupil)", table(20_000).assign(pupil=pupil, school=pupil // 4))[0]
+    assert design.structure.named(Method.COLUMNS) == ["school"]
+    with pytest.warns(vb.DataWarning, match="nested"):
+        prepared("(1 | school) + (1 | pupil)", table(20_000).assign(pupil=pupil, school=pupil // 2))
+
+
+@pytest.mark.parametrize(
+    ("levels", "rows", "nested", "expected"),
+    [
+        ([12], 20_000_000, False, "c"),
+        ([300], 100_000, False, "i"),
+        ([900, 50], 10_000_000, False, "cc"),
+        ([2972, 1128, 14], 73_421, False, "icc"),
+        ([3000, 900, 500], 73_421, False, "xxx"),
+        ([3000, 50_000], 200_000, True, "ci"),
+        ([3000, 50_000, 30], 200_000, False, "xxc"),
+        ([10**6, 10**5, 900], 10**8, False, "xxc"),
+    ],
+)
+def test_the_choice_of_methods(levels, rows, nested, expected):
+    counts = {f"g{i}": count for i, count in enumerate(levels)}
+    terms = [Varying(Variances(name, ("Intercept",))) for name in counts]
+    letters = {Method.COLUMNS: "c", Method.INTEGRATED: "i", Method.CROSSED: "x"}
+    assert "".join(map(letters.get, choose_methods(terms, counts, rows, lambda _: nested).values())) == expected
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("(1 | a) + (x | a)", "more than once"),
+        ("(1 | a:b) + (1 | b:a)", "more than once"),
+        ("s(x) + s(x, k=5)", "more than once"),
+        ("(1 | a + b)", "not a grouping factor"),
+        ("(1 | a/nope)", "no column"),
+        ("x:(1 | a)", "interaction"),
+        ("a:s(x)", "by=g"),
+        ("(s(x) | a)", "outside it"),
+        ("s(x, z)", "one variable"),
+        ("s(x, k=2)", "whole number"),
+        ("s(x > 0)", "distinct values"),
+        ("s(a)", "numbers"),
+    ],
+)
+def test_mistakes_are_named(terms, message):
+    with pytest.raises(vb.InputError, match=message):
+        prepared(terms)
+
+
+def test_a_saved_design_gives_the_same_columns_and_zeros_for_new_levels():
+    design, found = prepared("s(x, k=6, by=a) + (1 | a:b) + (1 | c)")
+    loaded = design_from_json(json.loads(json.dumps(design_to_json(design))), {}, False)
+    np.testing.assert_array_equal(new_matrix(loaded, FRAME), found["X"])
+    found["X"][:, -60:] = 0
+    np.testing.assert_array_equal(new_matrix(loaded, FRAME.assign(b=-1)), found["X"])
+    np.testing.assert_array_equal(new_matrix(loaded.without_groups(), FRAME[["x", "a"]]), found["X"])
+
+
+def test_a_smooth_is_centred_and_its_penalty_is_the_identity():
+    design, found = prepared("s(x)")
+    assert (design.terms, names(design)) == (["Intercept", "s(x)[linear]"], ["log_var(s(x))"])
+    line, curves = found["X"][:, :2], found["X"][:, 2:]
+    np.testing.assert_allclose(line[:, 1], FRAME.x - FRAME.x.mean(), atol=1e-9)
+    np.testing.assert_allclose(line.T @ curves, np.zeros((2, 8)), atol=1e-7)
+    assert np.square(curves).sum(axis=1).mean() == pytest.approx(1)
+    grid = np.linspace(FRAME.x.min() - 2, FRAME.x.max() + 2, 20_001)
+    bends = np.diff(new_matrix(design, pd.DataFrame({"x": grid}))[:, 2:], 2, axis=0)
+    penalty = bends.T @ bends
+    np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(8), atol=1e-3)
+    np.testing.assert_allclose(bends[[0, -1]], 0, atol=1e-10)
+
+
+def test_a_smooth_of_few_values_spans_the_natural_splines():
+    design = prepared("s(w)")[0]
+    grid = np.linspace(0, 3, 50)
+    X, spline = new_matrix(design, pd.DataFrame({"w": grid})), CubicSpline(range(4), [1, -2, 5, 0], bc_type="natural")
+    assert X.shape[1] == 4
+    np.testing.assert_allclose(X @ np.linalg.lstsq(X, spline(grid), rcond=None)[0], spline(grid), atol=1e-9)
+
+
+def test_a_smooth_takes_weights_as_repeats_whatever_the_chunks():
+    weighted = prepared("s(x)", weights="w")[0]
+    repeated = prepared("s(x)", FRAME.loc[FRAME.index.repeat(FRAME.w)].reset_index(drop=True), parts=1)[0]
+    np.testing.assert_allclose(new_matrix(weighted, FRAME), new_matrix(repeated, FRAME), atol=1e-8)
+
+
+def test_by_multiplies_a_smooth():
+    plain, z = prepared("s(x)")[1]["X"], FRAME[["z"]].to_numpy()
+    np.testing.assert_allclose(prepared("0 + s(x, by=z)")[1]["X"], plain * z)
+    design, found = prepared("0 + s(x, by=a)")
+    expected = [plain[:, own] * (FRAME[["a"]].to_numpy() == a) for own in ([1], slice(2, None)) for a in "pqr"]
+    np.testing.assert_allclose(found["X"], np.hstack(expected))
+    assert names(design) == [f"log_var(s(x):a[{level}])" for level in "pqr"]
+    assert prepared("x + s(x)")[0].terms == ["Intercept", "x"]
+
+
+def test_s_may_be_a_function_or_a_column():
+    np.testing.assert_allclose(prepared("0 + s(x)", context={"s": np.sin})[1]["X"][:, 0], np.sin(FRAME.x))
+    assert names(prepared("s(s)", FRAME.rename(columns={"x": "s"}), context={"s": 3})[0]) == ["log_var(s(s))"]
+
+
+@pytest.mark.slow
+def test_arrays_and_a_formula_find_the_least_squares_slope():
+    rng = np.random.default_rng(2)
+    frame = FRAME.assign(y=0.5 * FRAME.x + rng.normal(size=20)[FRAME.b] + rng.normal(size=200)[FRAME.c] + FRAME.z)
+    by_formula = vb.fit("y ~ x + (1 | b) + (1 | c)", frame, family="gaussian", seed=0)
+    X, groups = np.column_stack([np.ones(len(frame)), frame.x]), {"b": frame.b.astype(str), "c": frame.c}
+    by_arrays = vb.fit_arrays(X, frame.y, family="gaussian", groups=groups, names=["Intercept", "x"], seed=0)
+    dummies = np.column_stack([frame.x, pd.get_dummies(frame.b), pd.get_dummies(frame.c)])
+    assert by_formula.mean["x"] == pytest.approx(np.linalg.lstsq(dummies, frame.y, rcond=None)[0][0], abs=0.005)
+    assert ((by_arrays.mean - by_formula.mean).abs() < 0.15 * by_formula.sd).all()
