@@ -27,7 +27,7 @@ KEYS = {
     "khat_applies refined history",
     "diagnostics.error_budget": "draws subsample pool integration total",
     "diagnostics.history": "elbo move rate draws",
-    "model": "family link predictors groups units files arrays fingerprint design",
+    "model": "family link predictors groups structure units files arrays fingerprint design",
     "model.predictors": "name terms",
     "model.groups": "name effects integration",
     "model.fingerprint": "response columns",

@@ -16,6 +16,7 @@ from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..priors.independent import Prior
 from ..results.fit import Diagnostics, Fit
+from ..results.held import HeldEffects
 from ..results.origin import Origin
 from ..results.posterior import DrawsPosterior, GaussianPosterior, Posterior
 from .settings import Settings
@@ -82,6 +83,7 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         seed=settings.seed,
         _posterior=posterior,
         _origin=origin,
+        _effects=HeldEffects(None if run.effects is None else run.effects.astype(np.float32), run.crossed),
     )
 
 

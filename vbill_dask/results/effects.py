@@ -1,4 +1,4 @@
-"""Each group's random effects: finding them, and reading them back to condition a prediction."""
+"""The table of a factor's group effects: those that the fit holds, and those that are found from the data."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,26 +7,47 @@ import distributed
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError, listing
+from ..core.errors import DataWarning, InputError, listing, warn
 from ..core.matrices import dense
-from ..core.options import Options
-from ..core.structure import Structure
+from ..core.structure import Method
 from ..core.units import Array, Units
-from ..data.columns import Labels, kind_of, normalize
-from ..data.grouping import group_keys, into_panels
-from ..likelihood.building import regression
-from ..likelihood.panels.model import Panel
+from ..data.factors import KEY, key_positions, with_effect_columns
+from ..data.grouping import into_panels
+from .dependence import Dependence
+from .held import effect_names, factor_names, term_positions
+from .ids import id_names, row_labels
 from .inputs import Inputs
+from .integrated import Integrator
+from .joint import Joint
 from .origin import Origin
-from .posterior import Posterior
 
-_POINTS = {1: 15, 2: 9, 3: 7}  # by the number of effects; importance draws beyond
+_ROLES = ("y", "offset", "weights", "trials", "precision")
 
 
-def _require_panels(origin: Origin) -> None:
+def chosen_factor(origin: Origin, group: str | None) -> str:
+    """Return the factor of this name, or with no name the first."""
     origin.distribution()
-    if not origin.effects:
+    factors = factor_names(origin.multilevel)
+    if not factors:
         raise InputError("This model has no random effects. Add a term such as (1 | g).")
+    if group is not None and not (isinstance(group, str) and group in factors):
+        raise InputError(f"The model has no grouping factor {group!r}. Choose from {listing(factors)}.")
+    return factors[0] if group is None else group
+
+
+def _table(factor: str, effects: list[str], ids: Any, means: Array, covariances: Array) -> pd.DataFrame:
+    sds = np.sqrt(np.einsum("pii->pi", covariances))
+    table = {"effect": pd.array(effects * len(ids), "string"), "mean": means.ravel(), "sd": sds.ravel()}
+    for j, name in enumerate(effects if len(effects) > 1 else []):
+        table[f"cor({name})"] = (covariances[:, j] / sds / sds[:, [j]]).ravel()
+    return pd.DataFrame(table, pd.Index(ids.repeat(len(effects)), name=factor))
+
+
+def held_table(joint: Joint, factor: str) -> pd.DataFrame:
+    """Return the table of all the levels of a factor that the fit holds."""
+    structure = joint.structure
+    ids, moments = pd.Index(structure.factors[factor].labels), joint.held.moments(structure, factor)
+    return _table(factor, effect_names(structure, factor), ids, *moments).sort_index(kind="stable")
 
 
 def _shuffle_method() -> str | None:
@@ -48,121 +69,129 @@ class _Finder:
     """Rows go from `spread` to `gather` as a frame of numbers, which Dask can shuffle."""
 
     inputs: Inputs
-    model: Panel
-    draws: Array
+    joint: Joint
+    factor: str
+    integrator: Integrator | None  # None if only the levels that the fit holds can be given
+
+    @property
+    def _held(self) -> Array | None:
+        """The keys of the levels that the fit holds."""
+        return self.joint.structure.factors[self.factor].keys
 
     @property
     def _widths(self) -> dict[str, int]:
         origin = self.inputs.origin
+        if self.integrator is None:
+            return {}
         if origin.design is not None:
             return origin.design.widths
         return {"X": len(origin.terms), "y": 1} | dict.fromkeys(origin.arrays, 1)
+
+    @property
+    def _others(self) -> list[str]:
+        """The other factors that are read."""
+        return [name for name in self.inputs.factors if name != self.factor]
 
     def _names(self, name: str) -> list[str]:
         return [f"{name}/{j}" for j in range(self._widths[name])]
 
     def empty(self, ids: Any) -> pd.DataFrame:
         numbers = {label: np.zeros(0) for name in self._widths for label in self._names(name)}
-        return pd.DataFrame(numbers | {"group": np.zeros(0, np.int64), "id": pd.array([], ids)})
+        keys = {name: np.zeros(0, np.int64) for name in ("group", *(KEY + name for name in self._others))}
+        return pd.DataFrame(numbers | keys | {"id": pd.array([], ids)})
 
     def spread(self, chunk: dict[str, Any], index: pd.Index, ids: Any) -> pd.DataFrame:
-        units, kept = self.inputs.evaluated(chunk, len(index))
+        """Return the rows that `gather` needs. One is enough for a level that the fit holds."""
+        units, kept = self.inputs.keyed(chunk, len(index))
+        if len(kept) and self._held is not None:
+            keys = units[KEY + self.factor]
+            seen, first = key_positions(self._held, keys) >= 0, ~pd.Index(keys).duplicated()
+            needed = np.flatnonzero(np.where(seen, first, self.integrator is not None))
+            units, kept = units.take(needed), kept[needed]
         if not len(kept):
             return self.empty(ids)
         columns: dict[str, Any] = {}
         for name in self._widths:
             values = np.asarray(dense(units[name]), np.float64).reshape(len(kept), -1)
             columns |= zip(self._names(name), values.T, strict=True)
-        labels = normalize(self.inputs.ids, chunk[self.inputs.ids])[0][kept]
-        labels = labels.levels.take(labels.codes) if isinstance(labels, Labels) else labels
-        if labels.dtype.kind == "f" and (labels == units["group"]).all():
-            labels = units["group"]
-        return pd.DataFrame(columns | {"group": units["group"], "id": labels}, copy=False)
+        columns |= {"group": units[KEY + self.factor]} | {KEY + name: units[KEY + name] for name in self._others}
+        labels = row_labels(self.inputs.origin, self.factor, chunk, kept, columns["group"])
+        return pd.DataFrame(columns | {"id": labels}, copy=False)
 
-    def gather(self, frame: pd.DataFrame) -> pd.DataFrame:
-        effects, size = self.inputs.origin.effects, self.model.rule.size
-        means, covariances, ids = np.zeros((size, 0)), np.zeros((size, size, 0)), frame["id"]
+    def _panels(self, frame: pd.DataFrame) -> Units:
+        """Return the rows in the form that was fitted, with their positions in the frame as `row`."""
+        structure = self.joint.structure
+        columns = {name: frame[self._names(name)].to_numpy() for name in self._widths}
+        columns = {name: a[:, 0] if a.shape[1] == 1 and name != "X" else a for name, a in columns.items()}
+        units = into_panels(Units(columns | {"group": frame["group"].to_numpy(), "row": np.arange(len(frame))}))
+        keys = {name: frame[KEY + name].to_numpy()[units["row"]] for name in self._others}
+        for name, own in keys.items():
+            if (key_positions(structure.factors[name].keys, own) < 0).any():
+                warn(
+                    f"Some levels of {name!r} were not in the fit. Their effects are taken as 0, so those of "
+                    f"{self.factor!r} absorb them. To tell the two apart, fit the model to these rows too.",
+                    DataWarning,
+                )
+        columns, X, terms = self.inputs.parts(units)
+        Z = np.hstack([terms[k] for k in term_positions(structure, self.factor)])
+        return Units(columns | {"X": with_effect_columns(X, terms, keys, structure), "Z": Z}, units.starts)
+
+    def _integrated(self, frame: pd.DataFrame, record: bool) -> pd.DataFrame:
+        assert self.integrator is not None
+        effects, names, ids = self.integrator.effects, self.integrator.recorded, frame["id"]
+        size = len(effects)
+        means, covariances, recorded = np.zeros((0, size)), np.zeros((0, size, size)), np.zeros((0, len(names)))
         if len(frame):
-            columns = {name: frame[self._names(name)].to_numpy() for name in self._widths}
-            columns = {name: a[:, 0] if a.shape[1] == 1 and name != "X" else a for name, a in columns.items()}
-            units = into_panels(Units(columns | {"group": frame["group"].to_numpy(), "row": np.arange(len(frame))}))
-            ids, units = ids.iloc[units["row"][units.bounds[:-1]]], self.inputs.assembled(units)
-            units = self.model.checked(units)
-            with np.errstate(all="ignore"):
-                means, covariances = self.model.group_effects(units, self.draws)
-        sds = np.sqrt(np.einsum("iip->pi", covariances))
-        table = {"effect": pd.array(effects * len(ids), "string"), "mean": means.T.ravel(), "sd": sds.ravel()}
-        for j, name in enumerate(effects if size > 1 else []):
-            table[f"cor({name})"] = (covariances[j].T / sds / sds[:, [j]]).ravel()
-        return pd.DataFrame(table, pd.Index(ids.repeat(size), name=self.inputs.origin.group)).sort_index(kind="stable")
+            units = self._panels(frame)
+            ids = ids.iloc[units["row"][units.bounds[:-1]]]
+            means, covariances, recorded = self.integrator.moments(units)
+        table = _table(self.factor, effects, ids, means, covariances)
+        if not (record and names):
+            return table
+        check = Dependence(self.joint).check(table["mean"].to_numpy(), table["sd"].to_numpy())
+        extra = pd.DataFrame(np.column_stack([recorded, check]), table.index, [*names, "check"])
+        return pd.concat([table, extra], axis=1)
+
+    def gather(self, frame: pd.DataFrame, lazy: bool) -> pd.DataFrame:
+        """A lazy table's columns are set before any level is seen to be new, so it records no slopes for those."""
+        if self._held is None:
+            return self._integrated(frame, True).sort_index(kind="stable")
+        structure, places = self.joint.structure, key_positions(self._held, frame["group"].to_numpy())
+        levels, first = np.unique(places[places >= 0], return_index=True)
+        means, covariances = self.joint.held.moments(structure, self.factor)
+        ids, effects = frame["id"][places >= 0].iloc[first], effect_names(structure, self.factor)
+        table = _table(self.factor, effects, ids, means[levels], covariances[levels])
+        if (places < 0).any():
+            new = self._integrated(frame[places < 0], not lazy)
+            table = pd.concat([table.reindex(columns=new.columns, fill_value=0.0), new]) if len(table) else new
+        return table.sort_index(kind="stable")
 
 
-def group_effects(posterior: Posterior, origin: Origin, data: Any, arrays: dict[str, Any]) -> Any:
-    _require_panels(origin)
-    options = Options(integration_points=_POINTS.get(len(origin.effects), 256))
-    response = "y" if origin.design is None else origin.design.response.expression.text
-    model = regression(
-        origin.distribution(), origin.terms, response, Structure.panels(str(origin.group), origin.effects), options, 0
-    )
-    assert isinstance(model, Panel)
-    inputs = Inputs(origin, ("y", "offset", "weights", "trials", "precision", "groups"))
-    finder, frames = _Finder(inputs, model, posterior.points()), inputs.open(data, arrays)
-    ids = np.int64 if inputs.ids in frames.numeric else "string"
-    rows = frames.map(lambda chunk, index: finder.spread(chunk, index, ids), finder.empty(ids))
-    if isinstance(rows, pd.DataFrame):
-        return finder.gather(rows)
-    if rows.npartitions > 1:
-        rows = rows.shuffle("group", ignore_index=True, shuffle_method=_shuffle_method())
-    else:
-        rows = rows.clear_divisions()
-    return rows.map_partitions(finder.gather, meta=finder.gather(finder.empty(ids)), enforce_metadata=False)
-
-
-@dataclass(frozen=True)
-class KnownEffects:
-    keys: Array  # sorted
-    means: Array  # (groups, q)
-    covariances: Array  # (groups, q, q)
-    kind: str  # of the ids
-
-    @staticmethod
-    def read(table: Any, origin: Origin) -> "KnownEffects":
-        _require_panels(origin)
-        table, effects = table.compute() if hasattr(table, "compute") else table, origin.effects
-        if not isinstance(table, pd.DataFrame) or "mean" not in table or not len(table):
-            raise InputError("`group_effects` must be a table such as fit.group_effects(data) returns.")
-        table = (
-            table.set_index(origin.group)
-            if origin.group in table and origin.group not in ("mean", "sd", "effect")
-            else table
+def group_effects(joint: Joint, origin: Origin, rows: int, data: Any, arrays: dict[str, Any], group: str | None) -> Any:
+    """Return the table of one factor, for a fit to this many rows."""
+    factor, factors = chosen_factor(origin, group), tuple(factor_names(joint.structure))
+    integrated = joint.structure.factors[factor].method is Method.INTEGRATED
+    if data is None and integrated:
+        raise InputError(
+            f"The effects of {factor!r} were integrated out, so the fit does not hold them. Give `data`, as in "
+            f"fit.group_effects(data, group={factor!r})."
         )
-        ids, missing = normalize("group_effects", table.index)
-        if (missing is not None and missing.any()) or table.select_dtypes("number").isna().any(axis=None):
-            raise InputError("`group_effects` has missing values.")
-        keys, groups = np.unique(group_keys(ids), return_inverse=True)
-        which = pd.Index(effects).get_indexer(table["effect"]) if "effect" in table else np.zeros(len(table), int)
-        cells = groups * len(effects) + which
-        if which.min() < 0 or not np.array_equal(np.sort(cells), np.arange(len(keys) * len(effects))):
-            raise InputError(f"`group_effects` must have one row for each group and each of {listing(effects)}.")
-
-        def column(name: str, default: Any) -> Array:
-            values = table[name].to_numpy(np.float64) if name in table else default + np.zeros(len(table))
-            return values[np.argsort(cells)].reshape(len(keys), -1)
-
-        sds = column("sd", 0)
-        correlations = np.stack([column(f"cor({name})", which == j) for j, name in enumerate(effects)], axis=2)
-        return KnownEffects(keys, column("mean", 0), correlations * sds[:, None] * sds[:, :, None], kind_of(ids))
-
-    def check(self, ids: Any, keys: Array) -> None:
-        kind = kind_of(normalize("groups", ids)[0])
-        if kind != self.kind and not np.isin(keys, self.keys).any():
-            raise InputError(
-                f"The groups' ids are {kind} in the data and {self.kind} in `group_effects`, and none match."
-            )
-
-    def of(self, keys: Array, Z: Array) -> tuple[Array, Array, Array]:
-        """Whether each row's group is known, and the mean and variance that its effects add to the predictor."""
-        index = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        found = self.keys[index] == keys
-        variance = np.einsum("ni,nij,nj->n", Z, self.covariances[index], Z)
-        return found, found * np.einsum("ni,ni->n", Z, self.means[index]), found * np.maximum(variance, 0)
+    if data is None:
+        if given := [name for name, value in arrays.items() if value is not None]:
+            raise InputError(f"{listing(given)} cannot be used without `data`.")
+        return held_table(joint, factor)
+    if integrated or len(factors) == 1:
+        finder = _Finder(Inputs(origin, _ROLES, factors), joint, factor, Integrator(joint, origin, factor, rows))
+    else:
+        finder = _Finder(Inputs(origin, (), (factor,)), joint, factor, None)
+    frames, names = finder.inputs.open(data, arrays), id_names(origin, factor)
+    ids = np.int64 if len(names) == 1 and names[0] in frames.numeric else "string"
+    found = frames.map(lambda chunk, index: finder.spread(chunk, index, ids), finder.empty(ids))
+    if isinstance(found, pd.DataFrame):
+        return finder.gather(found, False)
+    if found.npartitions > 1:
+        found = found.shuffle("group", ignore_index=True, shuffle_method=_shuffle_method())
+    else:
+        found = found.clear_divisions()
+    meta = finder.gather(finder.empty(ids), True)
+    return found.map_partitions(finder.gather, True, meta=meta, enforce_metadata=False)

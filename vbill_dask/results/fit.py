@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..data.sources.opening import open_table
 from ..priors.keys import stated_priors
 from . import effects, plots, prediction, report, saving, summary
+from .joint import Joint
 from .posterior import DrawsPosterior
 from .record import Diagnostics, Record
 
@@ -64,6 +65,10 @@ class Fit(Record):
     def cov(self) -> pd.DataFrame:
         return pd.DataFrame(self._posterior.root @ self._posterior.root.T, self.mean.index, self.mean.index)
 
+    @property
+    def _joint(self) -> Joint:
+        return Joint(self._posterior, self._effects, self._origin.multilevel)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, central interval and Monte Carlo error.
 
@@ -104,9 +109,10 @@ class Fit(Record):
             What the interval is for: the expected response, the linear predictor, or a new outcome.
         level : float
             The probability of the central interval.
-        group_effects : DataFrame, optional
-            From `group_effects`, to condition on. Without it, and for groups that it lacks, predictions
-            average over the random effects.
+        group_effects : DataFrame, list or dict of them, or True, optional
+            Tables from `group_effects` to condition on, one for each factor, or True for all the effects that the fit
+            holds. Predictions average over the others: those of other factors, and of levels that are missing or
+            that a table lacks.
         offset, trials, groups : arrays, optional
             After `fit_arrays`. A formula's come from `data`.
         storage_options : dict, optional
@@ -119,11 +125,12 @@ class Fit(Record):
         """
         arrays = {"offset": offset, "trials": trials, "groups": groups}
         data = data if storage_options is None else open_table(data, storage_options)
-        return prediction.predict(self._posterior, self._origin, data, arrays, kind, level, group_effects)
+        return prediction.predict(self._joint, self._origin, data, arrays, kind, level, group_effects)
 
     def group_effects(
         self,
-        data: Any,
+        data: Any = None,
+        group: str | None = None,
         *,
         y: Any = None,
         groups: Any = None,
@@ -132,12 +139,17 @@ class Fit(Record):
         trials: Any = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
-        """The posterior of each group's random effects, given its rows in `data`.
+        """The posterior of the random effects of one factor's levels.
 
         Parameters
         ----------
-        data : table or path
-            Anything that `fit` takes; or `X`, after `fit_arrays`. The groups need not be those of the fit.
+        data : table or path, optional
+            Anything that `fit` takes; or `X`, after `fit_arrays`. The table has the levels that occur in it. An
+            integrated factor needs it, since its effects are found from these rows. The fit holds any other factor's.
+            Levels that the fit never saw are found from their rows too, if the factor is integrated or is the only
+            one, and are otherwise left out.
+        group : str, optional
+            The factor, such as "school" or "school:class". By default, the first in the formula.
         y, groups, offset, weights, trials : arrays, optional
             After `fit_arrays`. A formula's come from `data`.
         storage_options : dict, optional
@@ -148,11 +160,12 @@ class Fit(Record):
         DataFrame
             A row for each group and effect, indexed by the group's id, with the columns `effect`, `mean` and
             `sd`. With several effects, `cor(name)` is the correlation with the group's effect `name`. It is a
-            Dask one for files, and for Dask and Zarr input.
+            Dask one for files, and for Dask and Zarr input. Effects that were found from rows have further columns,
+            which tell `predict` how they depend on the coefficients.
         """
         arrays = {"y": y, "groups": groups, "offset": offset, "weights": weights, "trials": trials}
-        data = data if storage_options is None else open_table(data, storage_options)
-        return effects.group_effects(self._posterior, self._origin, data, arrays)
+        data = data if storage_options is None or data is None else open_table(data, storage_options)
+        return effects.group_effects(self._joint, self._origin, self.diagnostics.rows_used, data, arrays, group)
 
     def plot(self, names: Sequence[str] | None = None) -> Any:
         """A matplotlib figure of these parameters' marginal densities, or a forest plot if there are over 12.

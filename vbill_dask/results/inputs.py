@@ -1,5 +1,6 @@
 """New data for a finished fit: which columns or arrays it needs, and their rows as numbers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DataWarning, InputError, listing, warn
-from ..core.units import Array, Units
+from ..core.units import Array, Matrix, Units
 from ..data.arrays import regression_arrays
-from ..data.columns import Rows
+from ..data.columns import Rows, complete
+from ..data.factors import KEY
 from ..data.formulas.design import Design
 from ..data.formulas.sieve import without
 from ..data.formulas.transforms import Spline
 from ..data.frames import Frames, array_frames, table_frames
+from ..data.grouping import joint_keys
 from ..data.rows import located_rows
+from .ids import Ids, id_names
 from .origin import Origin
 
 
@@ -52,15 +56,31 @@ def _within_splines(design: Design, rows: Rows) -> Rows:
 class Inputs:
     origin: Origin
     roles: tuple[str, ...]  # what is needed beside X, if the model has it, under `fit_arrays`' names
+    factors: tuple[str, ...] = ()  # whose ids are read
 
     @cached_property
     def _design(self) -> Design:
         design, roles = self.origin.design, self.roles
         assert design is not None
         needs = {"weights": "weights", "trials": "trials", "total": "trials", "precision": "precision"}
-        needs |= {"group": "groups", "where": "y"}  # the filter picks rows to learn from, and not rows to predict
+        needs |= {"where": "y"}  # the filter picks rows to learn from, and not rows to predict
         unused: dict[str, Any] = {name: None for name, role in needs.items() if role not in roles}
-        return replace(design, **unused)
+        return replace(design.without_groups(), **unused)
+
+    @property
+    def _id_names(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in id_names(self.origin, factor)))
+
+    def _id_arrays(self, groups: Any) -> Any:
+        """Return the `groups` argument with only the factors that are needed."""
+        if self._id_names == ["groups"] and not isinstance(groups, Mapping):
+            return groups
+        if not isinstance(groups, Mapping) and len(self.origin.multilevel.factors) == 1:
+            groups = {self.factors[0]: groups}
+        if not isinstance(groups, Mapping) or any(groups.get(name) is None for name in self.factors):
+            raise InputError(f"`groups` must be a dict with the ids of {listing(self.factors)}.")
+        ids = {name: [groups[name]] if np.isscalar(groups[name]) else groups[name] for name in self.factors}
+        return ids["group"] if self._id_names == ["groups"] else ids
 
     def open(self, data: Any, arrays: dict[str, Any]) -> Frames:
         origin, given = self.origin, [name for name, value in arrays.items() if value is not None]
@@ -69,8 +89,10 @@ class Inputs:
                 raise InputError(f"This fit has a formula, so it takes {listing(given)} from the table.")
             design = self._design
             response = "y" in self.roles
+            columns, ids = design.columns(response), self._id_names
+            codes = replace(design, ids={"": tuple(ids)}).codes(response)
             try:
-                return table_frames(data, design.columns(response), design.text, codes=design.codes(response))
+                return table_frames(data, list(dict.fromkeys([*columns, *ids])), design.text, codes=codes)
             except InputError as error:
                 lacking = (
                     [name for name in design.total.expression.columns if f"no column {name!r}" in str(error)]
@@ -83,38 +105,64 @@ class Inputs:
                     f"{error} A prediction is a count out of `{design.total.expression.text}` trials. "
                     "For a probability, give columns that make that 1."
                 ) from None
-        had = ["y", *origin.arrays, *["groups"] * bool(origin.effects)]
-        needed = [name for name in self.roles if name in had]
+        had = ["y", *origin.arrays, *["groups"] * bool(origin.multilevel.factors)]
+        needed = [name for name in self.roles if name in had] + ["groups"] * bool(self.factors)
         if lacking := [name for name in needed if name not in given]:
             raise InputError(f"This needs the arrays {listing(lacking)}, as keywords.")
         if foreign := [name for name in given if name not in had]:
             raise InputError(f"The model was fitted without {listing(foreign)}.")
         data = _as_rows(data, origin.terms)
         arrays = {name: [value] if np.isscalar(value) else value for name, value in arrays.items()}
+        if self.factors:
+            arrays["groups"] = self._id_arrays(arrays["groups"])
         if sorted(columns := list(getattr(data, "columns", ())), key=str) == sorted(origin.terms) != columns:
             data = data[origin.terms]
         checked, _ = regression_arrays(origin.terms, X=data, **{name: arrays[name] for name in needed})
         return array_frames(checked, data)
 
-    @property
-    def ids(self) -> str:
-        """The name of the groups' ids in a chunk."""
-        return "groups" if self.origin.design is None else str(self.origin.group)
+    def ids(self, chunk: dict[str, Any], factor: str) -> Ids:
+        """Return the ids of all of a chunk's rows."""
+        return Ids.of(self.origin, factor, chunk)
 
-    def evaluated(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
-        """The complete rows as numbers, and their positions."""
+    def _evaluated(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
+        """The rows that are complete, apart from their ids, as numbers; and their positions."""
         if self.origin.design is None:
-            units, kept = located_rows(chunk, self.origin.terms)
+            arrays = {name: values for name, values in chunk.items() if name not in self._id_names}
+            units, kept = located_rows(arrays, self.origin.terms)
         else:
             response = "y" in self.roles
-            found = self._design.sieve(response).rows(chunk) if chunk else Rows({"": np.zeros(rows)})
+            read = self._design.columns(response)
+            found = self._design.sieve(response).rows(chunk) if read else Rows({"": np.zeros(rows)})
             found = found if response else _within_splines(self._design, found)
             units, kept = self._design.numbers(found, response), found.kept
         return units, np.arange(rows) if kept is None else kept
 
-    def assembled(self, units: Units) -> Units:
-        return units if self.origin.design is None else self.origin.design.assemble(units)
+    def keyed(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
+        """Return the complete rows as numbers, with each factor's keys, and their positions.
+
+        With no roles, only the ids count.
+        """
+        ids = complete({name: chunk[name] for name in self._id_names})
+        places = np.arange(rows) if ids.kept is None else ids.kept
+        units, kept = self._evaluated(chunk, rows) if self.roles else (Units({"row": places}), places)
+        if ids.kept is not None:
+            both = np.flatnonzero(np.isin(kept, places))
+            units, kept = units.take(both), kept[both]
+        if not len(kept):
+            return units, kept
+        keys = {name: joint_keys([ids.columns[each] for each in id_names(self.origin, name)]) for name in self.factors}
+        chosen = np.searchsorted(places, kept)
+        return Units(units.columns | {KEY + name: own[chosen] for name, own in keys.items()}), kept
+
+    def parts(self, units: Units) -> tuple[dict[str, Any], Matrix, list[Array]]:
+        """Return the arrays other than the variables, the fixed columns, and each group term's and smooth's."""
+        columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
+        if self.origin.design is None:
+            return columns, units["X"], [np.ones((units.rows, 1))] * len(self.origin.multilevel.terms)
+        return columns, *self.origin.design.parts(units)
 
     def located(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
-        units, kept = self.evaluated(chunk, rows)
-        return self.assembled(units), kept
+        """Return the rows to predict, with X and each term's columns as `term<position>`, and their positions."""
+        units, kept = self._evaluated(chunk, rows)
+        columns, X, terms = self.parts(units)
+        return Units(columns | {"X": X} | {f"term{k}": each for k, each in enumerate(terms)}), kept

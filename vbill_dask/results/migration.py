@@ -18,6 +18,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
             "link": model["link"],
             "predictors": [{"name": "mean", "terms": model["terms"]}] if model["family"] else [],
             "groups": [group] if model["effects"] else [],
+            "structure": None,
             "units": model["units"],
             "files": model.get("files", 0),
             "arrays": model["arrays"],

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.layout import Free, Layout, Variances
-from ..core.structure import Structure
+from ..core.layout import Free, Layout
+from ..core.structure import Method, Structure
 from ..data.formulas.design import Design
 from ..families.base import Family
 from ..families.table import find_family
+from .held import factor_names
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,20 @@ class Origin:
     files: int = 0  # that were read
     structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
 
+    @property
+    def multilevel(self) -> Structure:
+        """The group terms and smooths of any model."""
+        if self.structure is not None:
+            return self.structure
+        return Structure.panels(str(self.group), self.effects) if self.effects else Structure()
+
     def with_data(self, units: int, rule: object, fingerprint: dict[str, Any]) -> "Origin":
-        integration = str(rule or "the closed form") if self.effects else None
+        integration = str(rule or "the closed form") if self.multilevel.named(Method.INTEGRATED) else None
         return replace(self, units=units, integration=integration, fingerprint=fingerprint)
 
     def layout(self, names: list[str]) -> Layout:
         """Return the blocks of the parameters, which have these names."""
-        groups = [Variances(str(self.group), tuple(self.effects))] if self.effects else []
-        groups = groups if self.structure is None else [term.variances for term in self.structure.terms]
+        groups = [term.variances for term in self.multilevel.terms]
         if self.family is None:
             taken = {name for block in groups for name in block.names}
             layout = Layout((Free(tuple(name for name in names if name not in taken)), *groups))
@@ -65,6 +72,14 @@ class Origin:
             facts.append(("Files", f"{self.files:,} read"))
         if rows:
             facts.append(("Rows", f"{rows:,} used, {dropped:,} dropped for missing values"))
-        if self.effects:
-            facts.append(("Groups", f"{self.units:,} of {self.group}, integrated by {self.integration}"))
-        return facts
+        structure = self.multilevel
+        facts += [("Groups", self._described(name)) for name in factor_names(structure)]
+        smooths = [term for term in structure.terms if term.basis]
+        return facts + [("Smooth", f"{term.variances.group}, with {term.basis} penalised columns") for term in smooths]
+
+    def _described(self, name: str) -> str:
+        factor = self.multilevel.factors[name]
+        if factor.method is Method.INTEGRATED:
+            return f"{self.units:,} of {name}, integrated by {self.integration}"
+        method = "fitted as columns" if factor.method is Method.COLUMNS else "crossed, by message passing"
+        return f"{factor.levels:,} of {name}, {method}"

@@ -182,6 +182,11 @@ class DrawsPosterior(Posterior):
         return positions, standard[positions]
 
     @property
+    def chosen(self) -> Array:
+        """The positions of the representative draws. Any leading part is representative too."""
+        return self._chosen[0]
+
+    @property
     def representative(self) -> Array:
         """Up to two thousand of the draws, unaltered, chosen so that their distribution is close to that of all."""
         return self.pooled[self._chosen[0]]

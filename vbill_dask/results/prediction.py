@@ -10,10 +10,12 @@ from ..core.errors import InputError, listing
 from ..core.units import Array, Units
 from ..families.base import Family
 from ..families.support import without_rounding_error
-from .effects import KnownEffects
+from .conditioning import Conditioning
 from .inputs import Inputs
+from .joint import Joint
+from .known import read_effects
 from .origin import Origin
-from .posterior import DrawsPosterior, GaussianPosterior, Posterior, tails
+from .posterior import DrawsPosterior, GaussianPosterior, tails
 from .predictive import Predictive
 from .predictive_draws import DrawsPredictive
 from .predictive_gaussian import GaussianPredictive
@@ -33,8 +35,10 @@ class _Predictor:
 
     def __call__(self, chunk: dict[str, Any], index: pd.Index) -> pd.DataFrame:
         units, kept = self.inputs.located(chunk, len(index))
-        if self.predictive.known is not None and len(kept):
-            self.predictive.known.check(chunk[self.inputs.ids], units["group"])
+        for name, known in self.predictive.conditioning.known.items() if len(kept) else ():
+            ids = self.inputs.ids(chunk, name)
+            known.check(ids.kind, ids.keys[ids.present])
+            units = Units(units.columns | {f"key:{name}": ids.keys[kept], f"present:{name}": ids.present[kept]})
         result = np.full((len(index), 3), np.nan)
         with np.errstate(all="ignore"):
             for span, block in units.blocks(max(_BLOCK_CELLS // self.predictive.cells(self.kind), _LEAST_ROWS)):
@@ -64,23 +68,34 @@ class _Predictor:
         return [count * expected, *np.quantile(outcomes, tails(self.level), axis=0, method=method)]
 
 
-def _predictive(posterior: Posterior, link: Any, known: KnownEffects | None) -> Predictive:
+def _typical_row(joint: Joint, origin: Origin) -> Array:
+    """Return the average row of the fit, with its column effects at their means over the levels."""
+    row, columns = np.zeros(joint.size), origin.fingerprint.get("columns", {})
+    row[: joint.fixed] = [columns[name][0] if name in columns else name == "Intercept" for name in origin.terms]
+    row[joint.fitted :] = [effect == "Intercept" for _, effect in joint.effects]
+    return row
+
+
+def _predictive(link: Any, conditioning: Conditioning) -> Predictive:
+    joint, posterior = conditioning.joint, conditioning.joint.posterior
     if isinstance(posterior, DrawsPosterior):
-        return DrawsPredictive(link, known, posterior.layout, posterior.mean, posterior.representative)
+        draws = joint.draws(posterior.chosen)
+        deviations = np.ascontiguousarray((draws - draws.mean(axis=0)).T)
+        return DrawsPredictive(link, conditioning, posterior.layout, posterior.representative, deviations)
     assert isinstance(posterior, GaussianPosterior)
-    return GaussianPredictive(link, known, posterior)
+    return GaussianPredictive(link, conditioning, posterior)
 
 
 def predict(
-    posterior: Posterior, origin: Origin, data: Any, arrays: dict[str, Any], kind: str, level: float, effects: Any
+    joint: Joint, origin: Origin, data: Any, arrays: dict[str, Any], kind: str, level: float, effects: Any
 ) -> Any:
     family = origin.distribution()
     tails(level)
     if kind not in _KINDS:
         raise InputError(f"`kind` is {kind!r}. Choose from {listing(_KINDS)}.")
-    known = None if effects is None else KnownEffects.read(effects, origin)
-    wanted = {"offset": True, "trials": kind != "linear", "precision": kind == "outcome", "groups": known is not None}
-    inputs = Inputs(origin, tuple(role for role in wanted if wanted[role]))
+    conditioning = Conditioning(joint, read_effects(effects, joint, origin), _typical_row(joint, origin))
+    wanted = {"offset": True, "trials": kind != "linear", "precision": kind == "outcome"}
+    inputs = Inputs(origin, tuple(role for role in wanted if wanted[role]), tuple(conditioning.known))
     meta = pd.DataFrame(np.zeros((0, 3)), columns=_COLUMNS)
-    predictor = _Predictor(_predictive(posterior, family.link, known), family, inputs, kind, level)
+    predictor = _Predictor(_predictive(family.link, conditioning), family, inputs, kind, level)
     return inputs.open(data, arrays).map(predictor, meta)

@@ -4,11 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ..core.layout import Intercept, Layout
 from ..core.units import Array, Units
-from .effects import KnownEffects
+from .conditioning import Conditioning
 
 POINTS = 1024  # Sobol points for each row, which leave 25 beyond each end of a 95% interval
 
@@ -18,7 +16,7 @@ class Predictive(ABC):
     """The distribution of new rows' linear predictors. A row's answers depend on no other row."""
 
     link: Any
-    known: KnownEffects | None
+    conditioning: Conditioning
 
     @abstractmethod
     def cells(self, kind: str) -> int:
@@ -38,11 +36,6 @@ class Predictive(ABC):
 
         Those are of every predictor, with group effects included, and of the two uniforms that a family needs.
         """
-
-
-def effect_columns(units: Units) -> Array:
-    """Return Z, which is left out of the units for a random intercept."""
-    return units.columns.get("Z", np.ones((units.rows, 1)))
 
 
 def other_predictors(layout: Layout, units: Units, points: Array) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Predictions from a posterior that is held as draws."""
+"""Predictions from a posterior that is held as draws. Arrays are (rows, draws), so that a row's sort is contiguous."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +9,9 @@ from scipy import special
 from ..core.covariance import effect_root
 from ..core.layout import Layout, Variances
 from ..core.units import Array, Units
+from .averaging import averaged
 from .posterior import fixed_points, tails
-from .predictive import POINTS, Predictive, effect_columns, other_predictors
+from .predictive import POINTS, Predictive, other_predictors
 
 # What each coordinate of the Sobol points is for.
 _RANK, _EFFECT, _UNIFORMS, _COORDINATES = 0, 1, [2, 3], 4
@@ -20,84 +21,85 @@ _RANK, _EFFECT, _UNIFORMS, _COORDINATES = 0, 1, [2, 3], 4
 class _Linear:
     """The first predictor of some rows at each draw, and the two kinds of Gaussian noise that group effects add."""
 
-    eta: Array  # (draws, rows), with the means of known effects
-    doubt: Array  # (rows,): the sd of known effects
-    spread: Array  # (draws, rows): the sd of unknown ones
+    mean: Array  # (rows,), over all the draws
+    eta: Array  # (rows, draws), with known effects
+    doubt: Array  # (rows, 1): the sd of what the draws leave out of known effects
+    spread: Array  # the sd of unknown ones: (rows, draws), or (rows, 1) if there are none
+
+
+def _ends(values: Array, level: float) -> Array:
+    """Return each row's central interval by Hazen's rule, as (2, rows). A whole sort is faster than NumPy's selection."""
+    values, count = np.sort(values, axis=1), values.shape[1]
+    places = np.clip(np.array(tails(level)) * count - 0.5, 0, count - 1)
+    below, above = values[:, np.floor(places).astype(int)], values[:, np.ceil(places).astype(int)]
+    return np.where(below == above, below, below + (above - below) * (places % 1)).T  # an offset can be infinite
 
 
 @dataclass(frozen=True)
 class DrawsPredictive(Predictive):
     layout: Layout
-    mean: Array  # of all the draws
     draws: Array  # the representative ones, as (draws, parameters)
+    deviations: Array  # of the joint coefficients from their mean at those, as (coefficients, draws)
 
     @cached_property
     def _noise(self) -> Array:
-        return fixed_points(POINTS, _COORDINATES).T[:, :, None]
+        return fixed_points(POINTS, _COORDINATES).T
 
     @cached_property
     def _covariances(self) -> list[Array]:
-        """Each group term's covariance at each draw."""
+        """Each term's covariance, as (q², draws)."""
         roots = [effect_root(self.draws[:, span], len(block.effects)) for block, span in self.layout.of(Variances)]
-        return [root @ root.swapaxes(1, 2) for root in roots]
+        return [(root @ root.swapaxes(1, 2)).reshape(len(root), -1).T for root in roots]
 
-    def _linear(self, units: Units) -> _Linear:
-        eta = (units["X"] @ self.draws[:, self.layout.mean].T).T + units.columns.get("offset", 0.0)
-        if not self._covariances:
-            return _Linear(eta, np.zeros(units.rows), np.zeros(eta.shape))
-        (covariances,), Z = self._covariances, effect_columns(units)
-        spread = np.sqrt(np.maximum(np.einsum("ni,sij,nj->sn", Z, covariances, Z), 0))
-        if self.known is None:
-            return _Linear(eta, np.zeros(units.rows), spread)
-        found, shift, variance = self.known.of(units["group"], Z)
-        return _Linear(eta + shift, np.sqrt(variance), np.where(found, 0, spread))
+    def _linear(self, units: Units, spread: bool = True) -> _Linear:
+        given, sds = self.conditioning.of(units), np.zeros((units.rows, 1))
+        eta = given.X @ self.deviations
+        eta += given.mean[:, None]
+        if spread and (unknown := {k: Z for k, Z in given.unknown.items() if Z.any()}):
+            products = np.hstack([(Z[:, :, None] * Z[:, None]).reshape(len(Z), -1) for Z in unknown.values()])
+            sds = np.sqrt(np.maximum(products @ np.vstack([self._covariances[k] for k in unknown]), 0))
+        return _Linear(given.mean, eta, np.sqrt(given.variance)[:, None], sds)
 
-    def _average(self, eta: Array, sd: Array) -> Array:
-        """Return the expected response where the predictor is N(eta, sd²)."""
-        return self.link.average(eta.ravel(), sd.ravel()).reshape(eta.shape) if sd.any() else self.link.mean(eta)
+    @cached_property
+    def _ranks(self) -> Array:
+        """For each Sobol point, the rank in its row of the draw that goes with it.
 
-    def _paired(self, values: Array) -> Array:
-        """Return the draw that goes with each Sobol point, as (points, rows).
-
-        One coordinate picks a draw by its rank in the row. The draws and the noise are then balanced against each
-        other, which a pairing by chance would not be.
+        The draws and the noise are then balanced against each other, which a pairing by chance would not be.
         """
-        ranks = (special.ndtr(self._noise[_RANK, :, 0]) * len(values)).astype(int)
-        return np.argsort(values, axis=0)[ranks]
+        return (special.ndtr(self._noise[_RANK]) * len(self.draws)).astype(int)
 
-    def _interval(self, values: Array, doubt: Array, level: float) -> Array:
-        """Return the central interval of these draws plus Gaussian noise of sd `doubt`."""
-        ends = np.quantile(values, tails(level), axis=0, method="hazen")
-        if (noisy := doubt > 0).any():
-            values = values[:, noisy]
-            points = np.take_along_axis(values, self._paired(values), 0) + doubt[noisy] * self._noise[_EFFECT]
-            ends[:, noisy] = np.quantile(points, tails(level), axis=0, method="hazen")
-        return ends
+    def _paired(self, eta: Array, *others: Array) -> list[Array]:
+        """Return the predictor, and other values by draw, at the Sobol points."""
+        if all(each.shape[1] == 1 for each in others):
+            return [np.sort(eta, axis=1)[:, self._ranks], *others]
+        order = np.argsort(eta, axis=1)[:, self._ranks]
+        return [each if each.shape[1] == 1 else np.take_along_axis(each, order, 1) for each in (eta, *others)]
+
+    def _expected(self, found: _Linear) -> Array:
+        return averaged(self.link, found.eta, np.sqrt(found.doubt**2 + found.spread**2))
 
     def cells(self, kind: str) -> int:
         return max(POINTS, *self.draws.shape)
 
     def linear(self, units: Units, level: float) -> list[Array]:
-        found = self._linear(units)
-        missed = (self.mean - self.draws.mean(axis=0))[self.layout.mean]  # by the representative draws
-        mean = found.eta.mean(axis=0) + units["X"] @ missed
-        ends = self._interval(found.eta, found.doubt, level)
-        return [mean, *np.where(np.isinf(mean), mean, ends)]  # an offset can be infinite
+        found = self._linear(units, spread=False)
+        ends, noisy = np.empty((2, units.rows)), found.doubt[:, 0] > 0
+        ends[:, ~noisy] = _ends(found.eta[~noisy], level)
+        ends[:, noisy] = _ends(self._paired(found.eta[noisy])[0] + found.doubt[noisy] * self._noise[_EFFECT], level)
+        return [found.mean, *ends]
 
     def response(self, units: Units, level: float) -> list[Array]:
         found = self._linear(units)
-        expected = self._average(found.eta, np.hypot(found.doubt, found.spread))
-        ends = np.quantile(expected, tails(level), axis=0, method="hazen")
-        if (known := found.doubt > 0).any():  # whose uncertainty belongs in the interval, and is not averaged over
-            ends[:, known] = self.link.mean(self._interval(found.eta[:, known], found.doubt[known], level))
-        return [expected.mean(axis=0), *np.sort(ends, axis=0)]
+        expected, ends, noisy = self._expected(found), np.empty((2, units.rows)), found.doubt[:, 0] > 0
+        ends[:, ~noisy] = _ends(expected[~noisy], level)
+        if noisy.any():  # known effects' uncertainty belongs in the interval, and is not averaged over
+            eta, spread = self._paired(found.eta[noisy], found.spread[noisy])
+            ends[:, noisy] = _ends(averaged(self.link, eta + found.doubt[noisy] * self._noise[_EFFECT], spread), level)
+        return [expected.mean(axis=1), *ends]
 
     def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
         found = self._linear(units)
-        sd, paired = np.hypot(found.doubt, found.spread), self._paired(found.eta)
-        eta, noise_sd, *others = (
-            np.take_along_axis(each, paired, 0)
-            for each in (found.eta, sd, *other_predictors(self.layout, units, self.draws))
-        )
-        etas = [eta + noise_sd * self._noise[_EFFECT], *others]
-        return self._average(found.eta, sd).mean(axis=0), etas, special.ndtr(self._noise[_UNIFORMS])
+        others = [each.T for each in other_predictors(self.layout, units, self.draws)]
+        eta, sd, *others = self._paired(found.eta, np.sqrt(found.doubt**2 + found.spread**2), *others)
+        etas = [each.T for each in (eta + sd * self._noise[_EFFECT], *others)]
+        return self._expected(found).mean(axis=1), etas, special.ndtr(self._noise[_UNIFORMS, :, None])

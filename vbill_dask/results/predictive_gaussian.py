@@ -11,7 +11,7 @@ from ..core.covariance import effect_root
 from ..core.layout import Variances
 from ..core.units import Array, Units
 from .posterior import GaussianPosterior, fixed_points, half_width
-from .predictive import POINTS, Predictive, effect_columns, other_predictors
+from .predictive import POINTS, Predictive, other_predictors
 
 _STEP = 1e-5  # of a central difference: about the cube root of the rounding error
 _QUADRATURE_CELLS = 16  # about what a link holds for each row, to average over a Gaussian
@@ -79,35 +79,34 @@ class GaussianPredictive(Predictive):
         return noise.T[:, :, None], points
 
     @cached_property
-    def _covariances(self) -> Array:
-        """Of the random effects: at the posterior mean, and then its derivative in each of its parameters."""
-        ((block, span),) = self.posterior.layout.of(Variances)
+    def _covariances(self) -> list[tuple[Array, slice]]:
+        """Each term's, at the posterior mean and then its derivative in each of its parameters; and their span."""
 
-        def at(parameters: Array) -> Array:
-            root = effect_root(parameters, len(block.effects))
-            return root @ root.T
+        def with_slopes(center: Array, size: int) -> Array:
+            moves = _STEP * np.eye(len(center))
+            roots = effect_root(np.vstack([center, center + moves, center - moves]), size)
+            at, above, below = np.split(roots @ roots.swapaxes(1, 2), [1, 1 + len(center)])
+            return np.concatenate([at, (above - below) / (2 * _STEP)])
 
-        center = self.posterior.mean[span]
-        slopes = [(at(center + move) - at(center - move)) / (2 * _STEP) for move in _STEP * np.eye(len(center))]
-        return np.array([at(center), *slopes])
+        blocks = self.posterior.layout.of(Variances)
+        return [(with_slopes(self.posterior.mean[span], len(block.effects)), span) for block, span in blocks]
 
     def _linear(self, units: Units) -> _Linear:
-        posterior, X = self.posterior, units["X"]
-        mean, loadings = X @ posterior.mean[posterior.layout.mean], X @ posterior.root[posterior.layout.mean]
-        mean, sd = mean + units.columns.get("offset", 0.0), np.sqrt(np.einsum("nd,nd->n", loadings, loadings))
-        if not len(posterior.layout.log_variances):
-            return _Linear(mean, sd)
-        ((_, span),) = posterior.layout.of(Variances)
-        Z = effect_columns(units)
-        variances = np.einsum("ni,kij,nj->kn", Z, self._covariances, Z)
-        changes = (variances[1:] / np.maximum(2 * variances[0], 1e-300)).T @ posterior.root[span]
-        spread, spread_sd = np.sqrt(variances[0]), np.linalg.norm(changes, axis=1)
+        root, given = self.posterior.root, self.conditioning.of(units)
+        loadings = given.X @ root[self.posterior.layout.mean]
+        sd = np.sqrt(np.einsum("nd,nd->n", loadings, loadings) + given.variance)
+        if not given.unknown:
+            return _Linear(given.mean, sd)
+        variance, changes = np.zeros(units.rows), np.zeros(loadings.shape)
+        for k, Z in given.unknown.items():
+            covariances, span = self._covariances[k]
+            own = np.einsum("ni,kij,nj->kn", Z, covariances, Z)
+            variance += own[0]
+            changes += own[1:].T @ root[span]
+        changes /= np.maximum(2 * variance, 1e-300)[:, None]
+        spread_sd = np.linalg.norm(changes, axis=1)
         correlation = np.einsum("nd,nd->n", loadings, changes) / np.maximum(sd * spread_sd, 1e-300)
-        if self.known is not None:
-            found, shift, variance = self.known.of(units["group"], Z)
-            mean, sd = mean + shift, np.sqrt(sd**2 + variance)
-            spread, correlation = np.where(found, 0, spread), np.where(found, 0, correlation)
-        return _Linear(mean, sd, spread, spread_sd, np.clip(correlation, -1, 1))
+        return _Linear(given.mean, sd, np.sqrt(variance), spread_sd, np.clip(correlation, -1, 1))
 
     def cells(self, kind: str) -> int:
         return max(len(self.posterior.names), POINTS if kind == "outcome" else _QUADRATURE_CELLS)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..core.options import Options
 from ..priors.independent import Prior
+from .held import HeldEffects
 from .origin import Origin
 from .posterior import Posterior
 
@@ -73,3 +74,4 @@ class Record:
     seed: int | None
     _posterior: Posterior
     _origin: Origin
+    _effects: HeldEffects = field(default_factory=HeldEffects)

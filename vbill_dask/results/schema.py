@@ -14,10 +14,13 @@ import pandas as pd
 from .. import __version__
 from ..core.layout import Layout
 from ..core.options import Options
+from ..core.structure import Method
 from ..core.units import Array
+from ..data.factors import structure_from_json, structure_to_json
 from ..data.formulas.serial import design_from_json, design_to_json
 from ..priors.independent import Normal, Prior, StudentT
 from ..priors.natural import LKJ, Exponential, HalfNormal, HalfStudentT
+from .held import HeldEffects
 from .origin import Origin
 from .posterior import DrawsPosterior, GaussianPosterior, Posterior
 from .record import Diagnostics, Record
@@ -101,12 +104,22 @@ def _read_diagnostics(saved: Document) -> Diagnostics:
 
 
 def _write_model(origin: Origin) -> Document:
-    group = {"name": origin.group, "effects": origin.effects, "integration": origin.integration}
+    structure = origin.multilevel
+    groups = [
+        {
+            "name": term.variances.group,
+            "effects": list(term.variances.effects),
+            "integration": origin.integration if structure.method(term) is Method.INTEGRATED else None,
+        }
+        for term in structure.terms
+        if not term.basis
+    ]
     return {
         "family": origin.family,
         "link": origin.link,
         "predictors": [{"name": "mean", "terms": origin.terms}] if origin.family else [],
-        "groups": [group] if origin.effects else [],
+        "groups": groups,
+        "structure": None if origin.design else structure_to_json(origin.structure),  # a design has its own
         "units": origin.units,
         "files": origin.files,
         "arrays": origin.arrays,
@@ -117,19 +130,22 @@ def _write_model(origin: Origin) -> Document:
 
 def _read_model(saved: Document, context: Mapping[str, Any], trust: bool) -> Origin:
     terms = {each["name"]: each["terms"] for each in saved["predictors"]}
-    (group,) = saved["groups"] or [{"name": None, "effects": [], "integration": None}]
+    design = saved["design"] and design_from_json(saved["design"], context, trust)
+    structure = design.structure if design else structure_from_json(saved["structure"])
+    (group,) = saved["groups"] if saved["groups"] and structure is None else [{"name": None, "effects": []}]
     return Origin(
         family=saved["family"],
         link=saved["link"],
         terms=terms.get("mean", []),
         effects=group["effects"],
         group=group["name"],
-        integration=group["integration"],
+        integration=next((each["integration"] for each in saved["groups"] if each["integration"]), None),
         units=saved["units"],
         files=saved["files"],
         arrays=saved["arrays"],
         fingerprint=saved["fingerprint"],
-        design=saved["design"] and design_from_json(saved["design"], context, trust),
+        design=design,
+        structure=structure,
     )
 
 
@@ -148,6 +164,24 @@ def _read_posterior(saved: Document, layout: Layout, mean: Array, array: Callabl
     if root.shape != (len(layout),) * 2 or root.dtype.kind != "f":
         raise ValueError("its covariance does not match its parameters")
     return GaussianPosterior(layout, mean, root)
+
+
+def _write_effects(held: HeldEffects, origin: Origin) -> dict[str, Array]:
+    arrays = {} if held.draws is None else {"effects": held.draws}
+    for k, name in enumerate(origin.multilevel.named(Method.CROSSED)):
+        arrays[f"crossed-{k}-means"], arrays[f"crossed-{k}-covariances"] = held.crossed[name]
+    return arrays
+
+
+def _read_effects(origin: Origin, posterior: Posterior, array: Callable[[str], Array]) -> HeldEffects:
+    structure = origin.multilevel
+    crossed = {
+        name: (array(f"crossed-{k}-means"), array(f"crossed-{k}-covariances"))
+        for k, name in enumerate(structure.named(Method.CROSSED))
+    }
+    held = HeldEffects(array("effects") if structure.width else None, crossed)
+    held.check(structure, posterior.draws.shape[:2] if isinstance(posterior, DrawsPosterior) else None)
+    return held
 
 
 def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
@@ -169,13 +203,14 @@ def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
         "diagnostics": _write_diagnostics(fit.diagnostics),
         "model": _write_model(fit._origin),
     }
-    return document, arrays
+    return document, arrays | _write_effects(fit._effects, fit._origin)
 
 
 def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[str, Any], trust: bool) -> Document:
     """Return the fields of a `Fit`, given a document of the present version and a reader of its arrays."""
     names, mean = saved["names"], np.array(saved["mean"], float)
     origin = _read_model(saved["model"], context, trust)
+    posterior = _read_posterior(saved["posterior"], origin.layout(names), mean, array)
     return {
         "mean": pd.Series(mean, names, float, "mean"),
         "mcse": pd.Series(saved["mcse"], names, float, "mcse"),
@@ -185,6 +220,7 @@ def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[
         "options": Options(**_present(saved["options"], _OPTIONS)),
         "diagnostics": _read_diagnostics(saved["diagnostics"]),
         "seed": saved["seed"],
-        "_posterior": _read_posterior(saved["posterior"], origin.layout(names), mean, array),
+        "_posterior": posterior,
+        "_effects": _read_effects(origin, posterior, array),
         "_origin": origin,
     }
