@@ -6,6 +6,7 @@ from ..core.draws import antithetic_points, power_of_two
 from ..core.expansion import Estimate
 from ..core.options import Options
 from ..core.seeds import Stream, generator
+from ..core.structure import Method
 from ..core.units import Array
 from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
 from ..diagnostics.cautions import prior_pull, shape_warnings
@@ -21,11 +22,13 @@ from ..estimator.surrogate import Surrogate
 from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
 from ..likelihood.base import Likelihood
+from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.keys import given_priors
 from ..results.fit import Fit
 from ..results.origin import Origin
+from .crossed import fit_crossed
 from .finishing import Run, fingerprint, make_fit
 from .multilevel import fit_multilevel
 from .refining import refined
@@ -45,6 +48,8 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     options, layout = settings.options, likelihood.reported
     check_names(layout.names)
     priors = Priors(given_priors(settings.prior, layout, origin.design.term_columns if origin.design else None))
+    if isinstance(likelihood, Regression) and likelihood.structure.named(Method.CROSSED):
+        return fit_crossed(session, chunks, likelihood, priors, settings, origin)
     centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
     if isinstance(centered.log_prior, HierarchicalPrior):
         run = fit_multilevel(centered, _surrogate(centered), options)

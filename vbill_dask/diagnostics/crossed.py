@@ -1,0 +1,78 @@
+"""How far message passing between crossed factors can be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.errors import listing
+from ..core.units import Array
+from ..inference.crossed.marginal import Marginal
+from ..likelihood.regression import Regression
+from ..likelihood.summary import Summary
+
+_MOST_ERROR = 0.3  # posterior sd, from any one cause: a 95% interval then still covers 94%
+_MOST_UNSETTLED = 0.1  # posterior sd
+_LEFT_BY_CORRECTION = 0.1  # of the correction for skewness; long Gibbs runs show from a twentieth to a third
+_MOST_CORRECTION = 0.1  # in a log variance. It is the first term of a series, which must be small to be all of it.
+_NOISE = 2.0  # standard errors of the loops' estimate, which are not held against the fit
+_MOST_SCALE_SD = 0.3  # of a log variance, whose skewness then moves its interval's ends by about a quarter of an sd
+_LEAST_INFORMATION = 4.0  # about a coefficient, as from four rare events; its likelihood is skewed with less
+
+
+def _loop_error(marginal: Marginal, basis: Array) -> Array:
+    estimates = marginal.loops @ basis.T
+    noise = estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
+    return np.maximum(np.abs(estimates.mean(axis=0)) - _NOISE * noise, 0)
+
+
+def approximation_error(regression: Regression, marginal: Marginal) -> Array:
+    """Return an estimate of the error in each mean, in the order of the likelihood's layout."""
+    basis = regression.basis
+    causes = [marginal.unsettled, _LEFT_BY_CORRECTION * (basis @ marginal.correction), _loop_error(marginal, basis)]
+    return np.linalg.norm(causes, axis=0)
+
+
+def doubts(regression: Regression, summary: Summary, marginal: Marginal, sd: Array) -> Iterator[str]:
+    """Yield each reason to distrust the fit. `sd` is in working coordinates."""
+    layout = regression.layout
+    names, scales = np.array(layout.names), np.arange(len(layout)) >= layout.mean.stop
+    if not np.all(marginal.unsettled <= _MOST_UNSETTLED * sd):
+        yield "the messages between the crossed factors did not settle, so the error is unknown"
+    loops = scales * _loop_error(marginal, np.eye(len(layout))) / sd
+    if loops.max() > _MOST_ERROR:
+        yield (
+            "the crossed factors are nested, or the same pairs of levels recur, which message passing ignores. That "
+            f"leaves an error of {loops.max():.1f} posterior sd or more in {listing(names[loops > _MOST_ERROR])}. "
+            "If rows of one pair share their columns, merge them by `trials` or `weights`"
+        )
+    correction = scales * np.abs(marginal.correction)
+    large = (correction > _MOST_CORRECTION) & (correction > _MOST_ERROR * sd)
+    if (large := large | (_LEFT_BY_CORRECTION * correction > _MOST_ERROR * sd)).any():
+        yield (
+            f"the levels have so little data that their effects are far from Gaussian. Correcting for that moved "
+            f"{listing(names[large])} by up to {np.max(correction / sd):.1f} posterior sd, and the error left is unknown"
+        )
+    if (wide := scales & ~(sd <= _MOST_SCALE_SD)).any() or not marginal.concave:
+        yield (
+            f"the data say little of {listing(names[wide if wide.any() else scales])}, as when a variance is near 0. "
+            "Such a posterior is skewed, and its Gaussian interval is unreliable. Drop the term, or give it a prior"
+        )
+    if not regression.family.quadratic:
+        yield from _thin_columns(regression, summary, marginal.information)
+
+
+def _thin_columns(regression: Regression, summary: Summary, information: Array) -> Iterator[str]:
+    """The columns' likelihood is taken as a quadratic at the mode, which needs enough events for each."""
+    design = summary.design
+    thin = (information[regression.fixed] < _LEAST_INFORMATION * design.scale**2) & (design.rms > 0)
+    thin &= abs(regression.basis).sum(axis=0)[regression.fixed] == 1  # a recombined column has another scale
+    names = list(np.array(regression.terms)[thin])
+    levels = information[regression.penalised]
+    for each in regression.structure.columns:
+        if not each.term.basis and np.median(levels[each.span].reshape(each.levels, -1)[:, 0]) < _LEAST_INFORMATION:
+            names.append(each.term.variances.names[0])
+    if names:
+        yield (
+            f"few outcomes bear on {listing(names)}, or the data show separation there, so the posterior is skewed in a "
+            "way that a fit with crossed factors does not follow. Merge rare levels"
+        )

@@ -1,0 +1,106 @@
+"""A fit with several large crossed factors, whose effects are integrated out by message passing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import DataWarning
+from ..core.expansion import Expansion, covariance_root
+from ..core.newton import maximize
+from ..core.options import SAMPLER_TOLERANCE
+from ..core.seeds import Stream, generator
+from ..core.units import Array
+from ..diagnostics.budget import Budget, Verdict, error_budget, rounded_up, sampler_verdict
+from ..diagnostics.crossed import approximation_error, doubts
+from ..diagnostics.data import _from_sums, collinear, unidentified
+from ..diagnostics.shape import Shape
+from ..engine.blocks import Blocks
+from ..engine.session import Session
+from ..estimator.crossed import CrossedRows
+from ..inference.crossed.marginal import find_marginal
+from ..inference.crossed.passing import Passing
+from ..inference.site import weigh_variances
+from ..likelihood.regression import Regression
+from ..priors.defaults import Priors
+from ..priors.hierarchical import HierarchicalPrior
+from ..priors.independent import LogPrior
+from ..results.fit import Fit
+from ..results.origin import Origin
+from .finishing import Run, fingerprint, make_fit
+from .multilevel import sample_multilevel
+from .settings import Settings
+
+_WITHIN = 1e-3  # sds, to which the mode of the quadratic times the prior is found
+
+
+def fit_crossed(
+    session: Session, chunks: Blocks, regression: Regression, priors: Priors, settings: Settings, origin: Origin
+) -> Fit:
+    rows = CrossedRows(session, chunks, regression)
+    regression, summary = rows.model.regression, rows.summary
+    passing = Passing(rows.model, rows, priors.density(regression, summary), session.progress.iterating)
+    marginal = find_marginal(passing, priors.start(regression, summary), generator(settings.seed, Stream.SKETCH))
+    prior, polynomial = passing.prior, marginal.polynomial
+    if isinstance(prior, HierarchicalPrior):
+        run = _sampled(session, regression, prior, polynomial, settings)
+    else:
+        run = _gaussian(regression, prior, polynomial)
+
+    errors = dict(zip(regression.layout.names, approximation_error(regression, marginal), strict=True))
+    integration = np.array([errors.get(name, 0.0) for name in regression.reported.names])
+    budget = Budget(run.budget.sources | {"integration": integration}, run.budget.sd)
+    sd = np.linalg.norm(covariance_root(-(polynomial + passing.log_prior(polynomial.point)).hessian), axis=1)
+    faults = [*doubts(regression, summary, marginal, sd), *([] if run.verdict.converged else [run.verdict.reason])]
+    settled = f"the messages settled, with an estimated error of {rounded_up(budget.worst['total'], 1)} posterior sd"
+    run = replace(
+        run,
+        history=passing.history,
+        budget=budget,
+        verdict=Verdict(not faults, "; and ".join(faults) or settled),
+        passes=session.reads,
+        rows_used=rows.count,
+        rows_dropped=rows.dropped,
+        crossed=marginal.effects,
+    )
+    origin = origin.with_data(rows.count, "message passing", fingerprint(regression, summary))
+    found = [*_from_sums(regression, summary, collinear(regression, summary)), *unidentified(regression, 0, rows.count)]
+    return make_fit(run, prior.priors, settings, origin, map(DataWarning, found))
+
+
+def _run(regression: Regression, mean: Array, root: Array, evidence: float, budget: Budget) -> Run:
+    shape = Shape(np.nan, np.nan, np.zeros(len(regression.reported), bool))  # there are no importance ratios
+    return Run([], mean, root, evidence, 0.0, budget, Verdict(True, ""), shape)
+
+
+def _gaussian(regression: Regression, prior: LogPrior, polynomial: Expansion) -> Run:
+    """Return the Gaussian at the mode of the quadratic times the prior."""
+
+    def objective(point: Array) -> Expansion:
+        return polynomial.about(point) + prior(point[None]).about(point)
+
+    mode = maximize(objective, polynomial.point, regression.layout.longest_step, _WITHIN)
+    # Where the quadratic has no mode, the verdict says so, and the point at which it was taken is the best there is.
+    top = objective(mode.point if mode.found else polynomial.point)
+    root = covariance_root(-top.hessian)
+    evidence = top.value + np.log(root.diagonal()).sum() + len(root) * np.log(2 * np.pi) / 2
+    root = regression.basis @ root
+    budget = error_budget(np.linalg.norm(root, axis=1), np.zeros(len(root)))
+    return _run(regression, regression.basis @ top.point, root, float(evidence), budget)
+
+
+def _sampled(
+    session: Session, regression: Regression, prior: HierarchicalPrior, polynomial: Expansion, settings: Settings
+) -> Run:
+    """Sample the quadratic together with the variances of the effects that are columns."""
+    collapsed, tolerance = prior.collapsed(polynomial), settings.options.tolerance or SAMPLER_TOLERANCE
+    variances, count = weigh_variances(collapsed, prior, settings.seed), len(regression.reported)
+    arguments = (collapsed, variances, None, settings.seed, tolerance, session.progress)
+    chains = sample_multilevel(regression, prior, *arguments).chains
+    draws, budget = chains.centered_draws, error_budget(chains.sd[:count], chains.error[:count])
+    return replace(
+        _run(regression, draws[..., :count].mean(axis=(0, 1)), np.diag(budget.sd), variances.evidence, budget),
+        elbo_error=variances.evidence_error,
+        verdict=sampler_verdict(chains, budget, regression.reported, tolerance),
+        draws=draws[..., :count],
+        effects=draws[..., count:],
+    )

@@ -1,0 +1,111 @@
+"""What the levels' separate Gaussians leave out: the coefficients' uncertainty, skewness, and short loops."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...core.units import Array
+from ...likelihood.crossed.model import roots, times
+from ...likelihood.crossed.passes import level_rule
+from .passing import Passing, State
+
+_BATCH = 16  # right-hand sides that share a pass
+_SCHUR_ERROR = 1e-6  # of a column's information. Nearly collinear columns need it far smaller than their sds do.
+_ROUNDING = 1e-13  # of the information that it would have with the effects known
+_PROBES = 4  # for each factor; their noise is then about a tenth of a posterior sd
+_PROBE_ERROR = 3e-3  # times the root of the number of effects, which is the scale of a score's sd
+
+
+class Response(NamedTuple):
+    """How the effects follow the coefficients."""
+
+    information: Array  # about the coefficients, with the effects integrated out
+    slopes: Array  # R: (effects, coefficients). The effects' means change by −R times a change in the coefficients.
+    solved: bool
+
+
+def respond(state: State) -> Response:
+    """Return the Schur complement as T'AT with T = [I; −R], whose error is of second order in that of R."""
+    system, first = state.system, state.system.model.coefficients
+    slopes, solved = np.zeros((system.model.effects, first), np.float32), True
+    information = np.zeros((first, first))
+    for start in range(0, first, _BATCH):
+        own = np.arange(start, min(start + _BATCH, first))
+        vectors, known = np.zeros((first + len(slopes), len(own))), system.gram[own, own]
+        vectors[own, np.arange(len(own))] = 1
+
+        def allowed(gained: Array, known: Array = known) -> Array:
+            return _SCHUR_ERROR * np.abs(known - gained) + _ROUNDING * known
+
+        solution, reached = system.solve(system.rows(vectors), allowed, held=True)
+        slopes[:, own], solved = solution[first:], solved and reached
+        vectors[first:] = -slopes[:, own]
+        product = system.product(vectors)
+        for earlier in range(0, start + 1, _BATCH):
+            some = slice(earlier, min(earlier + _BATCH, first))
+            information[some, own] = product[some] - system.prior[some, own] - slopes[:, some].T @ product[first:]
+    return Response(np.triu(information) + np.triu(information, 1).T, slopes, solved)
+
+
+def inherited(state: State, response: Response, root: Array) -> list[Array]:
+    """Return the covariance that each level's effects owe to coefficients whose covariance is root @ root.T."""
+    factors = state.system.model.factors
+    totals = [np.zeros((factor.levels, factor.size, factor.size)) for factor in factors]
+    for start in range(0, root.shape[1], _BATCH):
+        moves = response.slopes @ root[:, start : start + _BATCH].astype(np.float32)
+        for factor, total in zip(factors, totals, strict=True):
+            total += np.einsum("lak,lbk->lab", factor.own(moves), factor.own(moves))
+    return totals
+
+
+class Skew(NamedTuple):
+    """What changes when each level is integrated by quadrature over all its rows at once."""
+
+    value: float  # in the log-likelihood
+    means: list[Array]  # (levels, q) for each factor
+    covariances: list[Array]  # (levels, q, q)
+    moments: list[Array]  # in Σ E[uu']
+
+
+def skew(passing: Passing, state: State) -> Skew:
+    model, beliefs = passing.model, state.beliefs
+    if model.regression.family.quadratic:
+        zeros = [np.zeros(each.shape) for each in beliefs.covariances]
+        return Skew(0.0, [each[..., 0] for each in zeros], zeros, [each[0] for each in zeros])
+    value, shifts, changes, moments = 0.0, [], [], []
+    misfits = passing.rows.misfits(state.sites, beliefs)
+    for factor, covariances, misfit in zip(model.factors, beliefs.covariances, misfits, strict=True):
+        (nodes, log_weights), root, means = level_rule(factor.size), roots(covariances), factor.own(beliefs.means)
+        logs = misfit.T + log_weights
+        shares = special.softmax(logs, axis=1)
+        shift = times(root, (shares @ nodes)[..., None])[..., 0]
+        second = root @ np.einsum("lk,ka,kb->lab", shares, nodes, nodes) @ root.swapaxes(1, 2) - covariances
+        value += special.logsumexp(logs, axis=1).sum()
+        shifts.append(shift)
+        changes.append(second - shift[:, :, None] * shift[:, None])
+        moments.append(second.sum(axis=0) + means.T @ shift + shift.T @ means)
+    return Skew(value, shifts, changes, moments)
+
+
+def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:
+    """Return estimates of the error that loops leave in the scales' score: (probes, scales).
+
+    Message passing gives each level the covariance S that it would have if the levels were linked as a tree. The true
+    ones are blocks of A⁻¹, and Hutchinson's random signs e estimate their sum. With LL' = S, the probe is L⁻ᵀe, so
+    that the estimate has no noise where S is right and a factor's levels are independent.
+    """
+    model, first = passing.model, passing.model.coefficients
+    right = np.zeros((first + model.effects, len(model.factors), _PROBES))
+    colored = []
+    for f, (factor, covariances) in enumerate(zip(model.factors, state.system.covariances, strict=True)):
+        signs, root = rng.choice([-1.0, 1.0], (factor.levels, factor.size, _PROBES)), roots(covariances)
+        factor.own(right[first:])[:, :, f] = np.linalg.solve(root.swapaxes(1, 2), signs)
+        colored.append(times(root, signs))
+    allowed = _PROBE_ERROR * np.sqrt(np.repeat([factor.levels for factor in model.factors], _PROBES))
+    solution = state.system.solve(right.reshape(len(right), -1), lambda _: allowed, held=True)[0].reshape(right.shape)
+    excesses = [
+        np.einsum("lak,lbk->kab", factor.own(solution[first:])[:, :, f] - own, own)
+        for f, (factor, own) in enumerate(zip(model.factors, colored, strict=True))
+    ]
+    return np.array([passing.pull(state.point, list(moments)) for moments in zip(*excesses, strict=True)])

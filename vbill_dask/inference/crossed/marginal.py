@@ -1,0 +1,115 @@
+"""The log-likelihood with the crossed effects integrated out, as a quadratic about the posterior's mode."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ...core.expansion import Expansion, cholesky, covariance_root
+from ...core.units import Array
+from .corrections import Response, Skew, inherited, loops, respond, skew
+from .passing import Passing, State, with_nodes
+
+_FIRST_NODES = 5
+# Nodes for a typical sd of η up to each bound. They give a logistic row's weight to about 1 part in 10,000.
+_SPREADS, _NODES = (0.5, 1.0, 1.6), (5, 7, 13, 25)
+_STALE = 0.1  # a change in a log scale, after which the corrections and the Hessian are taken again
+_LONGEST_DIFFERENCE = 0.1  # in a scale. A difference is otherwise over one sd, which is far above the sweeps' error.
+_TRUSTED = 1.0  # sds: a last Newton step that need not be checked, since the Hessian was measured over as much
+_MOST_ROUNDS, _MOST_NEWTON_STEPS = 4, 8
+
+
+@dataclass(frozen=True)
+class Marginal:
+    polynomial: Expansion
+    effects: dict[str, tuple[Array, Array]]  # each factor's means (levels, q) and covariances (levels, q, q)
+    information: Array  # about each coefficient, were everything else known
+    concave: bool  # whether the scales' log posterior curves down
+    # What follows is in the parameters' own units.
+    unsettled: Array  # the error that the iteration leaves
+    correction: Array  # how far the levels' skewness moved them
+    loops: Array  # (probes, parameters): estimates of the error that short loops leave
+
+
+def _polynomial(passing: Passing, state: State, response: Response, profile: Array, drift: Array) -> Expansion:
+    """Assemble the quadratic. `profile` is the scales' information when the coefficients follow at the rate `drift`.
+
+    The coefficients are at their mode, so their score is minus the prior's.
+    """
+    first = passing.model.coefficients
+    edge = -(response.information + state.system.prior) @ drift
+    information = np.block([[response.information, edge], [edge.T, profile - drift.T @ edge]])
+    gradient = np.concatenate([-passing.log_prior(state.point).gradient[:first], passing.score(state)])
+    return Expansion(state.point, passing.value(state), gradient, -information)
+
+
+def _differences(passing: Passing, state: State) -> tuple[Array, Array, float]:
+    """Move each scale in turn, and let all else settle. Return `profile`, `drift`, and the largest unsettled change."""
+    first, score = passing.model.coefficients, passing.score(state)
+    lengths = np.minimum(passing.information(state).diagonal() ** -0.5, _LONGEST_DIFFERENCE)
+    profile, drift, worst = np.zeros((len(score),) * 2), np.zeros((first, len(score))), 0.0
+    for j, step in enumerate(np.diag(lengths)):
+        there, change = passing.settle(passing.moved(state, step))
+        profile[:, j] = (score - passing.score(there)) / lengths[j]
+        drift[:, j] = (there.point - state.point)[:first] / lengths[j]
+        worst = max(worst, change)
+    return (profile + profile.T) / 2, drift, worst
+
+
+def _corrected(passing: Passing, state: State) -> tuple[State, Response, Skew, list[Array]]:
+    """Add the corrections to the variances' score, and learn the variances of any effects that are columns."""
+    fourth, second = state.swept.spread
+    state = with_nodes(state, _NODES[np.searchsorted(_SPREADS, np.sqrt(fourth / second) if second else 0.0)])
+    state = passing.step(state)
+    response, skewed, information = respond(state), skew(passing, state), passing.information(state)
+    first = passing.model.coefficients
+    rough = _polynomial(passing, state, response, information, np.zeros((first, len(information))))
+    passing.prior = passing.prior.adapted(rough)
+    precision = response.information - passing.log_prior(state.point).hessian[:first, :first]
+    owed = inherited(state, response, covariance_root(precision) if first else precision)
+    passing.extra = [moment + each.sum(axis=0) for moment, each in zip(skewed.moments, owed, strict=True)]
+    return state, response, skewed, owed
+
+
+def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> Marginal:
+    scales, state = passing.scales, passing.climb(passing.start(start, _FIRST_NODES))
+    for _ in range(_MOST_ROUNDS):
+        state, response, skewed, owed = _corrected(passing, state)
+        corrected = state.point[scales]
+        state = passing.climb(state)
+        if np.max(np.abs(state.point[scales] - corrected)) < _STALE:
+            break
+
+    measured, step = np.full(len(corrected), np.inf), np.zeros(len(corrected))
+    for _ in range(_MOST_NEWTON_STEPS):
+        state, change = passing.settle(passing.moved(state, passing.limited(step)))
+        if np.max(np.abs(state.point[scales] - measured)) > _STALE:
+            (profile, drift, rough), measured = _differences(passing, state), state.point[scales]
+        prior = passing.log_prior(state.point)
+        precision = profile - prior.hessian[scales, scales]
+        root = covariance_root(precision)
+        whitened = root.T @ (passing.score(state) + prior.gradient[scales])
+        step, left = root @ whitened, float(linalg.norm(whitened))
+        if left < _TRUSTED:
+            left = 0.0
+            break
+
+    polynomial = _polynomial(passing, state, response, profile, drift)
+    polynomial += Expansion(state.point, skewed.value, np.zeros(len(start)), np.zeros((len(start),) * 2))
+    moves = np.vstack([drift, np.eye(len(step))]) @ root @ root.T  # of every parameter, for a change in the score
+    sd = np.linalg.norm(covariance_root(-(polynomial + prior).hessian), axis=1)
+    last = passing.moved(state, passing.limited(step)).beliefs
+    means = last.means - response.slopes @ (drift @ step).astype(np.float32)
+    effects = {
+        factor.name: (factor.own(means) + skewed.means[f], last.covariances[f] + skewed.covariances[f] + owed[f])
+        for f, factor in enumerate(passing.model.factors)
+    }
+    return Marginal(
+        polynomial=polynomial,
+        effects=effects,
+        information=state.swept.gram.diagonal()[: passing.model.coefficients],
+        concave=cholesky(precision) is not None,
+        unsettled=sd * (max(change, rough, left) if response.solved else np.inf),
+        correction=moves @ passing.pull(state.point, skewed.moments),
+        loops=loops(passing, state, rng) @ moves.T,
+    )
