@@ -219,6 +219,11 @@ def test_s_may_be_a_function_or_a_column():
     assert names(prepared("s(s)", FRAME.rename(columns={"x": "s"}), context={"s": 3})[0]) == ["log_var(s(s))"]
 
 
+def test_arrays_with_no_complete_row_say_so():
+    with pytest.raises(vb.InputError, match="all 3,000 have a missing value"):
+        vb.fit_arrays(FRAME.x, FRAME.y * np.nan, family="gaussian", groups=FRAME.a)
+
+
 @pytest.mark.slow
 def test_arrays_and_a_formula_find_the_least_squares_slope():
     rng = np.random.default_rng(2)

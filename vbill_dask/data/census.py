@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataWarning, listing, no_rows, warn
+from ..core.errors import DataWarning, InputError, listing, warn
 from ..core.options import Options
 from ..core.structure import Factor, Method, Structure, Varying
 from ..core.units import Array
@@ -89,6 +89,7 @@ class Census:
     factors: Mapping[str, Ids]
     used: Blocks  # the id columns in the rows that the fit uses; an empty dict for a chunk that has none
     ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
+    why_empty: Callable[[], InputError]  # the error to raise if no row is used
 
     def structure(self, options: Options) -> Structure:
         """Return the terms, with each factor's method and levels."""
@@ -167,5 +168,5 @@ class Census:
         found = self._scanned(self.used, factors, most)
         self.session.reads += 1
         if not found:
-            raise no_rows(0)
+            raise self.why_empty()
         return found

@@ -19,6 +19,7 @@ from .grouping import group_keys, joint_keys
 KEY = "key:"  # before a factor's name, the column of its keys
 _LEVEL = "level:"  # and that of the rows' positions among its levels
 _LONGEST_TABLE = 1 << 16  # keys that span less than this are looked up in a table, which stays in the cache
+_BLOCK_ROWS = 8192  # written at a time, so that writing them column by column stays in the cache
 
 
 def factor_labels(ids: Sequence[Column]) -> list[Any]:
@@ -114,27 +115,35 @@ def _widened(X: Matrix, terms: Sequence[Array], positions: Mapping[str, Array], 
     entries = fixed + sum(each.term.basis or each.term.size for each in structure.columns)
     index = np.int32 if rows * entries < 2**31 else np.int64
     values, columns = np.empty((rows, entries)), np.empty((rows, entries), index)
-    values[:, :fixed], columns[:, :fixed] = X, np.arange(fixed, dtype=index)
-    slot = fixed
-    for term, span, _ in structure.columns:
-        count, first = term.basis or term.size, fixed + span.start
-        own = slice(slot, slot + count)
-        values[:, own] = terms[structure.terms.index(term)]
-        if term.basis:
-            columns[:, own] = np.arange(first, first + count, dtype=index)
-        else:
-            levels = positions[term.variances.group]
-            if levels.min(initial=0) < 0:
-                values[levels < 0, own] = 0
-                levels = np.maximum(levels, 0)
-            for effect in range(count):
-                np.add(levels * count if count > 1 else levels, first + effect, out=columns[:, slot + effect])
-        slot += count
+    owned = [terms[structure.terms.index(each.term)] for each in structure.columns]
+    for first in range(0, rows, _BLOCK_ROWS):
+        block = slice(first, first + _BLOCK_ROWS)
+        levels = {name: each[block] for name, each in positions.items()}
+        _fill(values[block], columns[block], X[block], [each[block] for each in owned], levels, structure)
     starts = np.arange(0, (rows + 1) * entries, entries, dtype=index)
     matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, fixed + structure.width))
     if sum(bool(term.basis) for term in structure.terms) > 1:  # those of a factor's levels are mostly zeros
         matrix.eliminate_zeros()
     return matrix
+
+
+def _fill(
+    values: Array, columns: Array, X: Array, owned: list[Array], positions: Mapping[str, Array], structure: Structure
+) -> None:
+    """Write the entries of some rows. `owned` has the dense columns of each of the `Structure.columns`."""
+    slot = fixed = X.shape[1]
+    for j in range(fixed):
+        values[:, j], columns[:, j] = X[:, j], j
+    for (term, span, _), dense in zip(structure.columns, owned, strict=True):
+        first: Any = fixed + span.start
+        if not term.basis:
+            levels = positions[term.variances.group]
+            if levels.min() < 0:
+                dense, levels = dense * (levels >= 0)[:, None], np.maximum(levels, 0)
+            first = first + levels * term.size
+        for j in range(dense.shape[1]):
+            values[:, slot + j], columns[:, slot + j] = dense[:, j], first + j
+        slot += dense.shape[1]
 
 
 def without_labels(structure: Structure) -> Structure:

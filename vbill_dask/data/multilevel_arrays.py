@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import InputError, no_rows
 from ..core.layout import Variances
 from ..core.options import Options
 from ..core.structure import Method, Structure, Varying
@@ -25,7 +26,11 @@ def grouped_chunks(
     """Give each factor a random intercept. The structure is None for one array of ids that is integrated out."""
     factors = {factor: (name,) for factor, name in id_arrays(names).items()}
     varying = tuple(Varying(Variances(factor, ("Intercept",))) for factor in factors)
-    census = Census(session, varying, factors, read(names).map(_used_ids, terms), read)
+
+    def why_empty() -> InputError:
+        return no_rows(sum(units.dropped for units, _ in session.compute("ids", read(names).map(_used, terms))))
+
+    census = Census(session, varying, factors, read(names).map(_used_ids, terms), read, why_empty)
     structure = census.structure(options)
     if "groups" in names and structure.named(Method.INTEGRATED):
         return None, census.arranged(read(names).map(complete_rows, terms), structure)

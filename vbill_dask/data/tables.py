@@ -99,7 +99,8 @@ class Request:
             return read.map(_passed, Sieve([], columns, formula.where, schema=sieve.schema))
 
         terms = tuple(group.varying for group in design.mean.groups)
-        census = Census(session, terms, design.ids, chunks.map(_used_ids, sieve), ids)
+        used = chunks.map(_used_ids, sieve)
+        census = Census(session, terms, design.ids, used, ids, lambda: why_no_rows(session, chunks, self._sieve))
         structure = census.structure(options or Options())
         light = design.with_structure(without_labels(structure))
         units = census.arranged(chunks.map(light.evaluate), structure).map(light.assemble)
