@@ -8,6 +8,7 @@ nav:
   - text.md
   - formulas.md
   - panels.md
+  - crossed.md
   - results.md
   - models.md
   - clusters.md

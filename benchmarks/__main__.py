@@ -7,10 +7,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import calibration, refinement, release, scale, speed
+from . import calibration, multilevel, refinement, release, scale, speed
 from .measure import Race, isolated
 
-JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | refinement.JOBS | release.JOBS
+JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | refinement.JOBS | release.JOBS
 
 
 def line(row):
@@ -26,7 +26,7 @@ def tables(rows):
 
 
 def chart(rows, path):
-    races = [row for row in rows if isinstance(row, Race) and not re.search("fit_arrays|release", row.other)]
+    races = [row for row in rows if isinstance(row, Race) and not re.search("fit_arrays|release|without", row.other)]
     figure = Figure(figsize=(8, 1 + 0.3 * len(races)), layout="constrained")
     axes, ratios = figure.subplots(), [row.theirs.seconds / row.ours.seconds for row in races]
     bars = axes.barh([f"{row.work}: {row.other}" for row in races], [ratio - 1 for ratio in ratios], left=1)

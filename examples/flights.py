@@ -26,6 +26,8 @@ def load_flights():
             "distance": raw.distance,
             "carrier": raw.carrier,
             "plane": raw.tailnum,
+            "destination": raw.dest,
+            "hour": raw.hour + raw.minute / 60,  # as scheduled
         }
     )
 

@@ -25,14 +25,16 @@ def test_the_demo_matches_statsmodels(capsys):
     assert "327,346 used, 9,430 dropped" in capsys.readouterr().out
 
 
-def test_the_aircraft_example(monkeypatch):
-    frame = flights.load_flights().query("carrier in ('EV', 'US')").dropna()
-    monkeypatch.setattr(aircraft, "load_flights", lambda: frame)
+@pytest.mark.slow
+def test_the_aircraft_example():
+    frame = flights.load_flights().dropna()
     fit, effects = aircraft.main()
     assert sorted(effects.index) == sorted(set(frame.plane))
-    assert (effects["mean"] ** 2 + effects["sd"] ** 2).mean() == pytest.approx(np.exp(fit.mean.iloc[-1]), rel=0.05)
+    variance = np.exp(fit.mean["log_var(Intercept|plane)"])
+    assert (effects["mean"] ** 2 + effects["sd"] ** 2).mean() == pytest.approx(variance, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_in_a_real_kernel(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
@@ -75,6 +77,7 @@ def test_the_pseudo_marginal_likelihood_is_unbiased_with_a_variance_near_1():
     assert np.abs(derivative(model.exact, truth)).max() < 60  # the score at the truth has sds under 20
 
 
+@pytest.mark.slow
 def test_the_paper_in_quick_mode(tmp_path):
     paper.main(["--quick", "--out", str(tmp_path)])
     tables = (tmp_path / "tables.md").read_text(encoding="utf-8")
