@@ -56,7 +56,7 @@ def test_known_groups_are_conditioned_on_and_new_ones_averaged_over():
     frame = panel_table(200, 8, "poisson", "log")
     fit = vb.fit("y ~ x + (1 | g)", frame, family="poisson", seed=0)
     effects, new = fit.group_effects(frame), pd.DataFrame({"x": 0.0, "g": [5, 999]})
-    found = fit.predict(new, group_effects=effects)
+    found = fit.predict(new, group_effects=effects[["mean", "sd"]])  # which says nothing of the coefficients
     variance = effects.loc[5, "sd"] ** 2 + fit.sd["Intercept"] ** 2
     assert found["mean"][0] == pytest.approx(np.exp(fit.mean["Intercept"] + effects.loc[5, "mean"] + variance / 2))
     np.testing.assert_allclose(found.iloc[1], fit.predict(new).iloc[1])

@@ -20,6 +20,7 @@ from .joint import Joint
 from .origin import Origin
 
 _SAME = 1e-6  # in sds: a row that is this close to what the fit gave has not been edited, though it may have been text
+_SHRINKAGE_ROUNDS = 5  # each divides the error by about half the number of levels
 _NOT_A_TABLE = (
     "`group_effects` must be a table such as fit.group_effects(data) returns, a list or dict of them, or True."
 )
@@ -129,9 +130,20 @@ def _with_held(known: KnownEffects, joint: Joint, factor: str) -> KnownEffects:
     if "Intercept" not in effects or "Intercept" not in names:
         return known
     prior = np.exp(joint.posterior.mean[names.index(f"log_var(Intercept|{factor})")])
-    shrinkage = np.clip(1 - sds[:, effects.index("Intercept")] ** 2 / prior, 0, 1)
-    common = prior / max(shrinkage.sum(), TINY)
-    return replace(known, shrinkage=own * shrinkage[levels], common_variance=min(common, prior))
+    shrinkage, common = _shrinkage(sds[:, effects.index("Intercept")] ** 2, prior)
+    return replace(known, shrinkage=own * shrinkage[levels], common_variance=common)
+
+
+def _shrinkage(variances: Array, prior: float) -> tuple[Array, float]:
+    """Return each level's shrinkage S, and the variance C of the error that the levels share.
+
+    They solve variance = (1 − S) prior + S² C and C = prior / ΣS. No level can have less variance than its share.
+    """
+    shrinkage, common = np.zeros(len(variances)), 0.0
+    for _ in range(_SHRINKAGE_ROUNDS):
+        shrinkage = np.clip(1 - (variances - shrinkage**2 * common) / prior, 0, 1)
+        common = min(prior / max(shrinkage.sum(), 1), np.min(variances / np.maximum(shrinkage**2, TINY)))
+    return shrinkage, float(common)
 
 
 def _factor_of(table: pd.DataFrame, factors: list[str]) -> str:

@@ -28,7 +28,7 @@ class _Linear:
 
 
 def _ends(values: Array, level: float) -> Array:
-    """Return each row's central interval by Hazen's rule, as (2, rows). A whole sort is faster than NumPy's selection."""
+    """Return each row's central interval by Hazen's rule, as (2, rows). A sort is faster than NumPy's selection."""
     values, count = np.sort(values, axis=1), values.shape[1]
     places = np.clip(np.array(tails(level)) * count - 0.5, 0, count - 1)
     below, above = values[:, np.floor(places).astype(int)], values[:, np.ceil(places).astype(int)]
