@@ -1,4 +1,5 @@
 import io
+import warnings
 from dataclasses import replace
 
 import dask.dataframe as dd
@@ -165,6 +166,12 @@ def test_new_levels_of_a_lone_factor_come_from_their_rows():
     assert (found["upper"] - found["lower"])[0] == pytest.approx(2 * Z95 / np.sqrt(501), rel=0.03)
 
 
+def quick_fit(formula, frame):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", vb.ConvergenceWarning)
+        return vb.fit(formula, frame, family="gaussian", seed=0, options=vb.Options(refine="never"))
+
+
 @pytest.fixture(scope="module")
 def schools():
     rng = np.random.default_rng(3)
@@ -172,7 +179,7 @@ def schools():
     truth = np.sin(x) + rng.normal(size=8)[school] + rng.normal(size=(8, 4))[school, room]
     frame = pd.DataFrame({"school": np.array(list("abcdefgh"))[school], "room": room, "x": x, "truth": truth})
     frame["y"] = truth + rng.normal(0, 0.3, 1500)
-    return frame, vb.fit("y ~ s(x) + (1 | school/room)", frame, family="gaussian", seed=0)
+    return frame, quick_fit("y ~ s(x) + (1 | school/room)", frame)
 
 
 @pytest.mark.slow
@@ -204,9 +211,10 @@ def test_unseen_and_missing_levels_are_averaged_over(schools):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The lower bounds")  # the quick fits need not converge
 def test_compare_ranks_multilevel_fits(schools):
     frame, fit = schools
-    smaller = vb.fit("y ~ x + (1 | school)", frame, family="gaussian", seed=0)
+    smaller = quick_fit("y ~ x + (1 | school)", frame)
     assert list(vb.compare({"smaller": smaller, "true": fit}).index) == ["true", "smaller"]
 
 

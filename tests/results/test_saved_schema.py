@@ -32,7 +32,7 @@ KEYS = {
     "model.groups": "name effects integration",
     "model.fingerprint": "response columns",
     "model.design": "formula group weights trials kinds precision orders numerals where total "
-    "variables response predictors",
+    "variables response predictors structure ids",
 }
 
 
@@ -56,6 +56,17 @@ def test_the_keys_are_pinned(fresh, path):
     assert set(part) == set(KEYS[path].split())
 
 
+def test_a_multilevel_fixture_holds_its_effects(fresh):
+    path = fresh.with_name(f"fit-{schema.VERSION}-multilevel.vbill")
+    with zipfile.ZipFile(path) as archive:
+        assert set(archive.namelist()) == {"fit.json", "draws.npy", "effects.npy"}
+    structure = document(path)["model"]["design"]["structure"]
+    assert set(structure["terms"][0]) == {"group", "effects", "basis"}
+    assert set(structure["factors"][0]) == {"name", "method", "levels", "keys", "labels"}
+    towns = vb.load(path).group_effects(group="town").index
+    assert set(towns) == set(pd.read_csv(FIXTURES / "rows.csv")["town"].dropna())
+
+
 def test_no_public_field_is_left_out_of_the_file(fresh):
     for key, cls in (("options", vb.Options), ("diagnostics", type(vb.load(fresh).diagnostics))):
         assert set(document(fresh)[key]) == {each.name for each in dataclasses.fields(cls)}
@@ -65,7 +76,7 @@ def test_no_public_field_is_left_out_of_the_file(fresh):
 
 def test_every_fixture_opens_whole_and_survives_another_save(fresh, tmp_path):
     rows = pd.read_csv(FIXTURES / "rows.csv")
-    for path in (fresh, *FIXTURES.glob("fit-*.vbill")):
+    for path in (*fresh.parent.glob("fit-*.vbill"), *FIXTURES.glob("fit-*.vbill")):
         vb.load(path).save(tmp_path / "again")
         for fit in (vb.load(path), vb.load(tmp_path / "again")):
             assert f"{fit!r}\n" == path.with_suffix(".txt").read_text(encoding="utf-8")

@@ -54,7 +54,8 @@ class Conditioning:
         """The units have X, each term's columns as `term<position>`, and the known factors' keys."""
         joint, X = self.joint, self._columns(units)
         mean, variance = X @ joint.mean + units.columns.get("offset", 0.0), np.zeros(units.rows)
-        unknown, pulls = {}, []
+        unknown: dict[int, Array] = {}
+        pulls = []
         for name in factor_names(joint.structure):
             terms = {k: units[f"term{k}"] for k in term_positions(joint.structure, name)}
             if (known := self.known.get(name)) is None:

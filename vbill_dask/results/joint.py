@@ -86,7 +86,7 @@ class Joint:
             return self.posterior.root[: self.fixed]
         deviations = self.draws(slice(None, None, -(-len(self.held.pooled) // _MOST_ROOT_DRAWS))) - self.mean
         if self.size**2 < len(deviations) * 10:  # then a square root is cheap to find, and much cheaper to use
-            return np.linalg.qr(deviations, "r").T / np.sqrt(len(deviations))
+            return np.linalg.qr(deviations).R.T / np.sqrt(len(deviations))
         return np.ascontiguousarray(deviations.T) / np.sqrt(len(deviations))
 
     def points(self, rows: int, latent: Array) -> Array:
