@@ -7,10 +7,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import calibration, multilevel, refinement, release, scale, speed
+from . import calibration, crossed, multilevel, refinement, release, scale, speed
 from .measure import Race, isolated
 
-JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | refinement.JOBS | release.JOBS
+JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS | release.JOBS
 
 
 def line(row):

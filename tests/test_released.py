@@ -174,7 +174,8 @@ def test_names_remain():
 def test_arguments_keep_their_names_order_kinds_and_defaults(name):
     released, now = SIGNATURES[name].split(), arguments(public(name))
     (positional, keywords), (positional_now, keywords_now) = by_kind(released), by_kind(now)
-    assert positional_now[: len(positional)] == positional
+    kept = [new if "=" in old else new.partition("=")[0] for old, new in zip(positional, positional_now, strict=False)]
+    assert kept == positional  # a required argument may gain a default
     assert [each for each in keywords_now if each in keywords] == keywords
     assert [each for each in now if each not in released and "=" not in each and each[0] != "*"] == []
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from .core.errors import InputError
 from .core.options import Options
-from .core.structure import Structure
 from .data.arrays import Misaligned, align, as_array, id_arrays, regression_arrays
+from .data.factors import without_labels
 from .data.formulas.expressions import missing_column
 from .data.grouping import regroup
 from .data.multilevel_arrays import grouped_chunks
@@ -286,8 +286,9 @@ def convert(
 
 def _regression(origin: Origin, response: str, settings: Settings) -> Likelihood:
     family = origin.distribution()
-    structure = Structure.panels(origin.group, origin.effects) if origin.group else Structure()
-    return regression(family, origin.terms, response, origin.structure or structure, settings.options, settings.seed)
+    return regression(
+        family, origin.terms, response, without_labels(origin.multilevel), settings.options, settings.seed
+    )
 
 
 def _run_on_arrays(

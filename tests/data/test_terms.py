@@ -2,18 +2,14 @@
 
 import json
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 
 import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
-from vbill_dask.data.formulas.design import MEAN
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
-from vbill_dask.data.formulas.terms import Penalty, Predictor
 from vbill_dask.data.tables import Request
 from vbill_dask.engine.session import open_session
 
@@ -39,13 +35,6 @@ def test_each_term_owns_the_columns_that_formulaic_gives_it(right):
     }
     design = design_of(f"y ~ {right}")
     assert design.term_columns == saved(design).term_columns == expected
-
-
-def test_a_penalty_is_saved():
-    design, matrix = design_of("y ~ 0 + b"), [[1.0, -1.0], [-1.0, 1.0]]
-    term = replace(design.mean.terms[0], penalty=Penalty("b", sparse.csr_array(matrix), 1))
-    penalty = saved(replace(design, predictors={MEAN: Predictor([term])})).mean.terms[0].penalty
-    assert (penalty.name, penalty.matrix.toarray().tolist(), penalty.rank) == ("b", matrix, 1)
 
 
 def test_the_terms_of_a_version_1_file_get_labels():

@@ -8,6 +8,8 @@ from ..core.structure import Method, Varying
 
 FEW_COLUMNS = 1_000  # a factor with no more is cheaper as columns than shuffled, provided that its levels are long
 _LONG_LEVEL = 500  # rows, on average: so many make each effect's posterior nearly Gaussian
+# Over so few levels, a variance makes a funnel with the intercept. Columns have none, but need some rows each.
+_FUNNEL_LEVELS, _FUNNEL_ROWS = 30, 10
 _MOST_COLUMNS = 1_500  # beside an integrated factor; the Hessian is dense in them
 _MOST_DENSE = 400  # columns that are factorised at every draw, which all are but the largest scalar term's
 _MOST_AT_A_PINCH = 4_000  # columns, where the alternative is biased or shuffles groups that are very long
@@ -43,7 +45,13 @@ def choose_methods(
         method = Method.INTEGRATED if len(latent) == 1 else Method.CROSSED
         return {name: method if name in latent else Method.COLUMNS for name in levels}
 
-    short = [name for name in levels if not few_and_long(levels[name], effect_count(terms, name), rows)]
+    def suits_columns(name: str) -> bool:
+        count, effects = levels[name], effect_count(terms, name)
+        return few_and_long(count, effects, rows) or (
+            count <= _FUNNEL_LEVELS and rows >= _FUNNEL_ROWS * count * effects
+        )
+
+    short = [name for name in levels if not suits_columns(name)]
     ranked = sorted(levels, key=lambda name: (name not in short, -levels[name]))
     if not short and columns([])[0] <= _MOST_AT_A_PINCH:
         return methods([])

@@ -12,8 +12,9 @@ from ..likelihood.summary import Summary
 
 _MOST_ERROR = 0.3  # posterior sd, from any one cause: a 95% interval then still covers 94%
 _MOST_UNSETTLED = 0.1  # posterior sd
-_LEFT_BY_CORRECTION = 0.1  # of the correction for skewness; long Gibbs runs show from a twentieth to a third
-_MOST_CORRECTION = 0.1  # in a log variance. It is the first term of a series, which must be small to be all of it.
+# The correction c for skewness is the first term of a series. Exact fits show that it leaves a tenth of itself, or
+# about 5c² in a log variance where that is more.
+_LEAST_LEFT, _LEFT_GROWTH = 0.1, 5.0
 _NOISE = 2.0  # standard errors of the loops' estimate, which are not held against the fit
 _MOST_SCALE_SD = 0.3  # of a log variance, whose skewness then moves its interval's ends by about a quarter of an sd
 _LEAST_INFORMATION = 4.0  # about a coefficient, as from four rare events; its likelihood is skewed with less
@@ -25,10 +26,15 @@ def _loop_error(marginal: Marginal, basis: Array) -> Array:
     return np.maximum(np.abs(estimates.mean(axis=0)) - _NOISE * noise, 0)
 
 
+def _skew_error(regression: Regression, marginal: Marginal) -> Array:
+    largest = np.abs(marginal.correction[regression.layout.variances]).max()
+    return np.clip(_LEFT_GROWTH * largest, _LEAST_LEFT, 1) * marginal.correction
+
+
 def approximation_error(regression: Regression, marginal: Marginal) -> Array:
     """Return an estimate of the error in each mean, in the order of the likelihood's layout."""
     basis = regression.basis
-    causes = [marginal.unsettled, _LEFT_BY_CORRECTION * (basis @ marginal.correction), _loop_error(marginal, basis)]
+    causes = [marginal.unsettled, basis @ _skew_error(regression, marginal), _loop_error(marginal, basis)]
     return np.linalg.norm(causes, axis=0)
 
 
@@ -46,11 +52,10 @@ def doubts(regression: Regression, summary: Summary, marginal: Marginal, sd: Arr
             "If rows of one pair share their columns, merge them by `trials` or `weights`"
         )
     correction = scales * np.abs(marginal.correction)
-    large = (correction > _MOST_CORRECTION) & (correction > _MOST_ERROR * sd)
-    if (large := large | (_LEFT_BY_CORRECTION * correction > _MOST_ERROR * sd)).any():
+    if (large := scales & (np.abs(_skew_error(regression, marginal)) > _MOST_ERROR * sd)).any():
         yield (
             f"the levels have so little data that their effects are far from Gaussian. Correcting for that moved "
-            f"{listing(names[large])} by up to {np.max(correction / sd):.1f} posterior sd, and the error left is unknown"
+            f"{listing(names[large])} by up to {np.max(correction / sd):.1f} posterior sd, and may not be enough"
         )
     if (wide := scales & ~(sd <= _MOST_SCALE_SD)).any() or not marginal.concave:
         yield (
@@ -73,6 +78,6 @@ def _thin_columns(regression: Regression, summary: Summary, information: Array) 
             names.append(each.term.variances.names[0])
     if names:
         yield (
-            f"few outcomes bear on {listing(names)}, or the data show separation there, so the posterior is skewed in a "
-            "way that a fit with crossed factors does not follow. Merge rare levels"
+            f"few outcomes bear on {listing(names)}, or the data show separation there, so the posterior is skewed "
+            "in a way that a fit with crossed factors does not follow. Merge rare levels"
         )

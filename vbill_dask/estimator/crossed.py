@@ -29,6 +29,7 @@ from ..likelihood.summary import Summary
 # A task's rows: enough to repay it and the sums for every level that it returns, and few enough to hold at once.
 _PART_ROWS = (20_000, 1_000_000)
 _MOST_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
+_LEAST_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
 _MOST_BASES = 3  # each recovers about half the digits that the last one lost
 _MOST_GATHERED = 4  # sums that come back to this process; more are first added on the workers
 
@@ -91,7 +92,7 @@ class CrossedRows:
         self.session, self.count = session, sum(held.rows or ())
         if not self.count:
             raise InputError("No rows are left to fit. Look for a column whose values are all missing.")
-        better: Regression | None = replace(regression, needs_gram=True)
+        better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
         for _ in range(_MOST_BASES):
             if better is None:
                 break

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import ConvergenceWarning, warn
+from ..core.errors import ConvergenceWarning, InputError, warn
 from ..core.units import TINY, Array
 from ..diagnostics.budget import Budget, Verdict
 from ..diagnostics.pareto import LEAST_SPREAD
@@ -37,11 +37,10 @@ class Run:
     passes: int = 0
     rows_used: int = 0
     rows_dropped: int = 0
+    refined: bool = False  # whether the draws are from the likelihood itself, and not from a quadratic for it
     draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
     effects: Array | None = None  # (chains, draws, columns): the `Structure.columns` that go with those draws
-    crossed: dict[str, tuple[Array, Array]] = field(
-        default_factory=dict
-    )  # means (levels, q), covariances (levels, q, q)
+    crossed: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # as in `HeldEffects`
 
 
 def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]) -> Fit:
@@ -51,6 +50,8 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         warn(f"The fit did not converge: {run.verdict.reason}.", ConvergenceWarning)
     for each in found:
         warn(str(each), type(each))
+    if run.draws is not None and not np.isfinite(run.draws).all():
+        raise InputError("The posterior could not be sampled. Drop any term that the data cannot measure.")
     steps = pd.RangeIndex(1, len(run.history) + 1, name="iteration")
     diagnostics = Diagnostics(
         converged=run.verdict.converged,
@@ -65,7 +66,7 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         error_budget=run.budget.worst,
         ratio_spread=run.shape.spread,
         khat_applies=not run.shape.spread < LEAST_SPREAD,
-        refined=run.draws is not None,
+        refined=run.refined,
     )
     posterior: Posterior
     if run.draws is None:

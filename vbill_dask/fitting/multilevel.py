@@ -31,6 +31,9 @@ _AUDIT_PAIRS = 8  # of mirrored draws, at which the subsample's error is measure
 _SITE_SHARE = 0.35  # of the tolerance, for the noise in the site's gradient
 _FAR_FROM_MODE = 1.0  # sds. Quadrature was chosen at the joint mode, which can put its variance far too low.
 _MOST_SAMPLED_WORK = 4e5  # GLM rows for one draw; sampling the residual of more would take many minutes
+# Leaving the residual out moves no mean by more sds than the residual's own sd. Where sampling it takes only
+# seconds, that bound decides, and not an estimate.
+_CHEAP_WORK, _NEGLIGIBLE_SPREAD = 1e4, 0.1
 
 
 @dataclass(frozen=True)
@@ -91,8 +94,11 @@ def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -
     surrogate, subsample = accurate_surrogate(surrogate, centered, audited, moves, CHOSEN_SHARE * tolerance)
 
     def samples_data(site: Site) -> bool:
-        wanted = options.refine == "auto" and surrogate.work <= _MOST_SAMPLED_WORK
-        return options.refine == "always" or (wanted and bool(site_shape(site, prior).distorted.any()))
+        if options.refine != "auto":
+            return options.refine == "always"
+        if surrogate.work <= _CHEAP_WORK and site.log_ratios.std() > _NEGLIGIBLE_SPREAD:
+            return True
+        return surrogate.work <= _MOST_SAMPLED_WORK and bool(site_shape(site, prior).distorted.any())
 
     pool.session.progress.show("Iterating")
     site = fit_site(
@@ -141,6 +147,7 @@ def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -
         passes=pool.session.reads,
         rows_used=totals.rows,
         rows_dropped=totals.dropped,
+        refined=exact,
         draws=draws[..., :count],
         effects=draws[..., count:],
     )

@@ -78,6 +78,7 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
     return replace(
         run,
         mean=draws.mean(axis=(0, 1)),
+        refined=True,
         draws=draws,
         budget=budget,
         verdict=verdict,

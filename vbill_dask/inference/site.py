@@ -97,7 +97,7 @@ def fit_site(
             hessian = (expand(center) + prior.without_effects(center[None], hessian=True).about(center)).hessian
             spread = np.sum((draws - mean) @ (hessian - quadratic.hessian) * (draws - mean)) / (2 * len(draws))
             quadratic = Expansion(mean, quadratic.value - spread, quadratic.gradient, hessian)
-            collapsed = Collapsed(quadratic, prior.terms, collapsed.log_hyperprior)
+            collapsed = prior.concave(quadratic)
             continue
         collapsed, noisy = collapsed.about(quadratic), np.max((site.error / sd)[prior.visible]) > allowed(site)
         if noisy and pairs < _MOST_PAIRS and _PAIRS_GROWTH * len(draws) * work <= _MOST_WORK:

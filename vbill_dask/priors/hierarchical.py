@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from ..core.expansion import Estimate, Expansion
+from ..core.expansion import Estimate, Expansion, cholesky, positive_factor
 from ..core.layout import Layout
 from ..core.newton import Mode, maximize
 from ..core.units import Array
@@ -16,6 +16,7 @@ from .independent import LogPrior, Prior
 
 _STEP = 0.02  # of a log variance, for central differences: their error is then 1e-4 of the curvature
 _WITHIN = 0.05  # posterior sd, to which the variances' mode is found
+_WIDEST = 8.0  # above a log variance's mode; even with two levels, the posterior has little beyond
 _UNMOVED = 1.0  # sd. The variances only centre the pass, so they are not changed by less.
 
 
@@ -59,7 +60,21 @@ class HierarchicalPrior:
     def collapsed(self, polynomial: Expansion) -> Collapsed:
         """Return the closed forms for this Taylor polynomial of the log-likelihood."""
         visible = self.without_effects(polynomial.point[None], hessian=True).about(polynomial.point)
-        return Collapsed(polynomial + visible, self.terms, self.log_hyperprior.gradients)
+        return self.concave(polynomial + visible)
+
+    def concave(self, quadratic: Expansion) -> Collapsed:
+        """Return the closed forms for a quadratic that includes the visible parameters' prior.
+
+        Where it curves upwards, x has no Gaussian once the variances are large. Such directions are turned over.
+        """
+        wide = self.psi.copy()
+        wide[self.hyperlayout.log_variances] += _WIDEST
+        effects = replace(self, psi=wide)(quadratic.point[None]).about(quadratic.point).hessian
+        effects[np.ix_(self.visible, self.visible)] = 0
+        if quadratic.finite and cholesky(precision := -quadratic.hessian - effects) is None:
+            factor = positive_factor(precision)
+            quadratic = replace(quadratic, hessian=-factor @ factor.T - effects)
+        return Collapsed(quadratic, self.terms, self.log_hyperprior.gradients)
 
     def variance_mode(self, collapsed: Collapsed) -> Mode:
         """Return the mode of ψ with x integrated out. The joint mode would lie at a variance of 0."""

@@ -209,7 +209,8 @@ class Fit(Record):
         facts.append(("Converged", f"{'yes' if run.converged else 'NO'}: {run.reason}"))
         if isinstance(self._posterior, DrawsPosterior):
             chains, draws, _ = self._posterior.draws.shape
-            facts.append(("Posterior", f"refined by MCMC: {chains:,} chains of {draws:,} draws"))
+            how = "refined by MCMC" if run.refined else "Gaussian given the variances, which are sampled"
+            facts.append(("Posterior", f"{how}: {chains:,} chains of {draws:,} draws"))
         if run.error_budget:
             facts.append(("Error in sds", report.budget(run.error_budget)))
         seed = "" if self.seed is None else f", seed {self.seed}"
@@ -217,6 +218,8 @@ class Fit(Record):
         if np.isfinite(self.elbo):
             if run.refined:
                 remark = ", of the Gaussian that MCMC replaced"
+            elif np.isnan(run.khat) and run.khat_applies:
+                remark = ""
             elif run.khat_applies:
                 remark = f", khat {run.khat:.2f}"
             else:

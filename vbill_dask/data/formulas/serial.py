@@ -14,7 +14,7 @@ from ...core.units import Matrix
 from ..factors import structure_from_json, structure_to_json
 from .design import MEAN, Design
 from .expressions import Expression
-from .terms import INTERCEPT, GroupTerm, Part, Penalty, Predictor, Product, Term, Variable
+from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable
 
 Json = dict[str, Any]
 
@@ -64,23 +64,11 @@ def _product_from_json(saved: Json) -> Product:
 
 
 def _term_to_json(term: Term) -> Json:
-    penalty = term.penalty
-    return {
-        "label": term.label,
-        "columns": term.columns,
-        "products": list(map(_product_to_json, term.products)),
-        "penalty": penalty and {"name": penalty.name, "matrix": _matrix_to_json(penalty.matrix), "rank": penalty.rank},
-    }
+    return {"label": term.label, "columns": term.columns, "products": list(map(_product_to_json, term.products))}
 
 
 def _term_from_json(saved: Json) -> Term:
-    penalty = saved["penalty"]
-    return Term(
-        label=saved["label"],
-        columns=saved["columns"],
-        products=list(map(_product_from_json, saved["products"])),
-        penalty=penalty and Penalty(penalty["name"], _matrix_from_json(penalty["matrix"]), penalty["rank"]),
-    )
+    return Term(saved["label"], saved["columns"], list(map(_product_from_json, saved["products"])))
 
 
 def _unlabelled_terms(products: list[Json], names: list[str], variables: list[Variable]) -> list[Term]:

@@ -71,27 +71,12 @@ class Product:
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """A Gaussian prior on a term's coefficients b, whose variance v is learnt.
-
-        log p(b | v) = -b' S b / (2 v) - (rank / 2) log v + constant
-
-    S is the identity for the levels of a factor, and measures roughness for a smooth.
-    """
-
-    name: str  # of the variance, in the summary
-    matrix: Matrix  # S: sparse, symmetric and positive semidefinite, with a row for each column of the term
-    rank: int  # of S; the directions that it leaves free need a prior of their own
-
-
-@dataclass(frozen=True)
 class Term:
     """One term of a formula, such as `carrier`, `a:b` or `bs(x, df=4)`, with its columns."""
 
     label: str
     columns: list[str]
     products: list[Product]  # these build the columns, in order; an interaction without its margins has several
-    penalty: Penalty | None = None
 
 
 def column_names(terms: list[Term]) -> list[str]:
@@ -106,7 +91,10 @@ def products_of(terms: list[Term]) -> list[Product]:
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """A term `(effects | factor)`, whose coefficients vary between a factor's levels, or a smooth's penalised part."""
+    """A penalised term, whose coefficients have a Gaussian prior with a variance that is learnt.
+
+    It is `(effects | factor)`, with coefficients for each level, or the curved part of a smooth.
+    """
 
     factor: str  # or the smooth's name
     effects: list[Term]

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.matrices import gram
 from ...core.units import Array, Units
 from ...families.base import pairs
 from ..predictors import linear_predictors
 from .model import CrossedModel, roots
-from .sites import Sites, Tilted, hermite, kernel, tilt
+from .sites import Compiled, Sites, Tilted, hermite, kernel, line, tilt
 
-_BLOCK_ROWS = 8192  # so that their values at every node stay in the cache
-_PRODUCT_CELLS = 4_000_000  # rows times vectors, at once
+_BLOCK_ROWS = 16_384  # so that their values at every node stay in the cache
+_PRODUCT_CELLS = 2_000_000  # rows times vectors, at once
 _LONGEST_MOVE = 2.0  # of a site's centre in one sweep, since a quadratic misleads far out on an exponential
 _LEAST_CAVITY = 1e-12  # the share of a level's precision that is left without a row; less is rounding error
 _EXACT_NODES = 3  # for a quadratic family, whose scores and their squares have a degree of 4 at most
@@ -70,12 +69,13 @@ def _blocks(model: CrossedModel, units: Units, sites: Sites, beliefs: Beliefs) -
         yield _Block(span, block, eta, others, columns, cavities)
 
 
-def _further(model: CrossedModel, block: _Block, tilted: Tilted) -> tuple[float, Array]:
+def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> tuple[float, Array]:
     """Return the sum of the normalizers, and `Swept.others`."""
     units, family = block.units, model.regression.family
     rest = family.normalizer(units["y"], units.get("trials"), block.others).weighted(units.get("weights"))
     sums = np.zeros((3, len(block.others)))
     if block.others:
+        assert isinstance(tilted, Tilted)
         whole = tilted.found + rest
         for (j, k), curvature in zip(pairs(len(whole.slopes)), whole.curvatures, strict=False):
             if j == k > 0:
@@ -105,9 +105,9 @@ def sweep(units: Units, old: Sites | None, model: CrossedModel, beliefs: Beliefs
             slope, weight = old.slope_at(center, span), old.weight[span]
             strayed += int(np.count_nonzero(center != eta))
         variance, count = total / (1 + weight * total), _EXACT_NODES if family.quadratic else beliefs.nodes
-        tilted = tilt(family, block.units, block.others, center, np.sqrt(variance), slope, weight, count)
+        tilted = tilt(model.regression, block.units, block.others, center, np.sqrt(variance), slope, weight, count)
         if not family.quadratic:
-            slope, weight = tilted.line()
+            slope, weight = line(tilted, np.sqrt(variance))
         new.center[span], new.weight[span] = center, weight
         new.slope[span] = slope - weight * (new.center[span] - center)
         new.shares[:, span] = weight / (1 + weight * (total - block.cavities))
@@ -125,7 +125,7 @@ def _sums(model: CrossedModel, units: Units, sites: Sites, slopes: Array, others
     X, Z, weights = _columns(model, units), model.Z(units), sites.weight.astype(float)
     weighted = Z * weights[:, None]
     edge = X.T @ weighted
-    whole = np.block([[gram(X, weights), edge], [edge.T, Z.T @ weighted]])
+    whole = np.block([[model.regression.gram(X, weights), edge], [edge.T, Z.T @ weighted]])
     precisions = []
     for f, factor in enumerate(model.factors):
         codes, sums = units["codes"][:, f].astype(np.intp), np.empty((factor.levels, factor.size, factor.size))
@@ -165,14 +165,14 @@ def misfits(units: Units, sites: Sites, model: CrossedModel, beliefs: Beliefs) -
 
     The nodes are those of each level's Gaussian. The other factors' cavities are noise, which is integrated out.
     """
-    family, factors = model.regression.family, model.factors
+    factors = model.factors
     rules, scales = [level_rule(factor.size)[0] for factor in factors], list(map(roots, beliefs.covariances))
     totals = [np.zeros((len(rule), factor.levels)) for rule, factor in zip(rules, factors, strict=True)]
     for block in _blocks(model, units, sites, beliefs):
         slope, weight = sites.slope_at(block.eta, block.span), sites.weight[block.span].astype(float)
         whole = block.cavities.sum(axis=0)
         arguments = (block.eta, np.sqrt(whole / (1 + weight * whole)), slope, weight, beliefs.nodes)
-        counted = tilt(family, block.units, block.others, *arguments).log_mean  # by the sweep
+        counted = tilt(model.regression, block.units, block.others, *arguments).log_mean  # by the sweep
         for f, (rule, scale, total) in enumerate(zip(rules, scales, totals, strict=True)):
             codes, noise = units["codes"][block.span, f], whole - block.cavities[f]
             moves = rule @ np.einsum("na,nab->bn", block.columns[f], scale.take(codes, axis=0))
@@ -180,6 +180,6 @@ def misfits(units: Units, sites: Sites, model: CrossedModel, beliefs: Beliefs) -
             sd = np.sqrt(noise * kept)
             for sums, move in zip(total, moves * kept, strict=True):
                 arguments = (block.eta + move, sd, slope - weight * move, weight, beliefs.nodes)
-                log_mean = tilt(family, block.units, block.others, *arguments).log_mean
+                log_mean = tilt(model.regression, block.units, block.others, *arguments).log_mean
                 np.add.at(sums, codes, log_mean - counted - move * (slope - weight * move / 2))
     return totals

@@ -5,6 +5,7 @@ the *tilted* density, cavity × exp(ℓ). By Stein's identity, its slope is then
 tilted density. That form stays accurate however weak or strong the row is.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -15,6 +16,8 @@ from scipy import special
 
 from ...core.units import TINY, Array, Units
 from ...families.base import Derivatives, Family
+from ..kernels import load
+from ..regression import Regression
 
 _COLLAPSED = 1e-3  # of the nodes' variance. Where the tilted density has less, too few nodes carry it to fit a line.
 _NO_SPREAD = 1e-6  # an sd of η, under which the line would be rounding error
@@ -52,28 +55,40 @@ class Sites:
         return self.slope[span] - self.weight[span] * (eta - self.center[span])
 
 
-class Tilted(NamedTuple):
-    """Quadrature for each row's tilted density. Arrays are (nodes, rows), or (rows,)."""
+@dataclass(frozen=True)
+class Tilted:
+    """Quadrature for each row's tilted density, in NumPy."""
 
-    nodes: Array  # standard normal: (nodes,)
-    sd: Array  # which scales them
-    shares: Array  # of the density at each
+    nodes: Array  # x, which is standard normal: (nodes,)
+    shares: Array  # of the density at each: (nodes, rows)
     log_mean: Array  # of exp(ℓ − site), where the site is 0 at the centre, and ℓ lacks its normalizer
     found: Derivatives
 
     def mean(self, values: Array) -> Array:
         return np.einsum("kn,kn->n", self.shares, np.broadcast_to(values, self.shares.shape))
 
-    def line(self) -> tuple[Array, Array]:
-        """Return the new site's slope at the centre, and its weight."""
-        powers, pulls = np.array([self.nodes, self.nodes**2]), self.shares * self.found.slope
-        (first, second), slope = powers @ self.shares, pulls.sum(axis=0)
-        spread = second - first**2
-        weight = (first * slope - self.nodes @ pulls) / (spread * self.sd + TINY)
-        if (thin := (spread < _COLLAPSED) | (self.sd < _NO_SPREAD)).any():
-            weight = np.where(thin, self.mean(self.found.curvature), weight)
-        weight = np.maximum(weight, 0)
-        return slope + weight * first * self.sd, weight
+    @property
+    def averages(self) -> Sequence[Array]:
+        """The means of x, x², ℓ', xℓ' and −ℓ''."""
+        first, second = np.array([self.nodes, self.nodes**2]) @ self.shares
+        pulls = self.shares * self.found.slope
+        return first, second, pulls.sum(axis=0), self.nodes @ pulls, self.mean(self.found.curvature)
+
+
+class Compiled(NamedTuple):
+    """The same from a compiled kernel, whose families have no further predictors."""
+
+    log_mean: Array
+    averages: Array
+
+
+def line(tilted: Tilted | Compiled, sd: Array) -> tuple[Array, Array]:
+    """Return the new site's slope at the centre, and its weight."""
+    first, second, slope, pull, curvature = tilted.averages
+    spread = second - first**2
+    weight = (first * slope - pull) / (spread * sd + TINY)
+    weight = np.maximum(np.where((spread < _COLLAPSED) | (sd < _NO_SPREAD), curvature, weight), 0)
+    return slope + weight * first * sd, weight
 
 
 def kernel(family: Family, block: Units, eta: Array, others: list[Array]) -> Derivatives:
@@ -82,10 +97,23 @@ def kernel(family: Family, block: Units, eta: Array, others: list[Array]) -> Der
 
 
 def tilt(
-    family: Family, block: Units, others: list[Array], center: Array, sd: Array, slope: Array, weight: Array, count: int
-) -> Tilted:
+    regression: Regression,
+    block: Units,
+    others: list[Array],
+    center: Array,
+    sd: Array,
+    slope: Array,
+    weight: Array,
+    count: int,
+) -> Tilted | Compiled:
     """Integrate at the nodes of N(center, sd²), which is the cavity times the site with this slope and weight."""
-    nodes, log_weights = hermite(count)
+    (nodes, log_weights), family = hermite(count), regression.family
+    if regression.large and family.compiled and (compiled := load("tilted")):
+        y, trials = block["y"], block["trials"] if "trials" in block.columns else np.ones(block.rows)
+        if "weights" in block.columns:
+            y, trials = y * block["weights"], trials * block["weights"]
+        rows = (y, trials, center, sd, slope, weight)
+        return Compiled(*compiled.averages(family.compiled == "logit", nodes[:, 0], log_weights, *rows))
     found = kernel(family, block, center + nodes * sd, others)
     terms = np.column_stack([-nodes, nodes**2 / 2]) @ np.array([slope * sd, weight * sd**2])
     terms += found.value
@@ -94,4 +122,4 @@ def tilt(
     terms -= top
     total = np.exp(terms, out=terms).sum(axis=0)
     terms /= total
-    return Tilted(nodes[:, 0], sd, terms, top + np.log(total), found)
+    return Tilted(nodes[:, 0], terms, top + np.log(total), found)

@@ -1,0 +1,219 @@
+"""Message passing between crossed factors, against exact answers."""
+
+import os
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, special, stats
+
+import vbill_dask as vb
+from vbill_dask.core.structure import Method
+from vbill_dask.data import census
+from vbill_dask.engine.progress import Progress
+from vbill_dask.estimator import crossed
+
+INTERCEPTS = "y ~ x + (1 | a) + (1 | b)"
+
+
+def simulated(rows, users, items, seed=0):
+    """Rows with distinct pairs of levels, and a linear predictor."""
+    rng = np.random.default_rng(seed)
+    a, b = np.divmod(rng.choice(users * items, rows, replace=False), items)
+    x = rng.normal(size=rows)
+    eta = 0.3 + 0.5 * x + rng.normal(0, 0.9, users)[a] + rng.normal(0, 0.7, items)[b]
+    return pd.DataFrame({"a": a, "b": b, "x": x, "eta": eta}), rng
+
+
+@pytest.fixture
+def fit(monkeypatch):
+    """Fit with `a` and `b` crossed, or else by quadrature over `a`, however few their levels."""
+
+    def run(formula, data, exact=False, **keywords):
+        chosen = [Method.INTEGRATED, Method.COLUMNS] if exact else [Method.CROSSED] * 2
+        methods = dict(zip("ab", chosen, strict=True))
+        monkeypatch.setattr(
+            census, "choose_methods", lambda terms, levels, *_: {g: methods.get(g, Method.COLUMNS) for g in levels}
+        )
+        return vb.fit(formula, data, seed=0, **keywords)
+
+    return run
+
+
+def dense_posterior(found, log_likelihood):
+    """Laplace's method on the exact marginal likelihood, by one Newton step from the fit."""
+    mean, steps = found.mean.to_numpy(), np.diag(found.sd.to_numpy() / 2)
+    center, scale = np.array([(each.mean, each.sd) for each in found.prior.values()]).T
+
+    def density(theta):
+        return log_likelihood(theta) + stats.norm.logpdf(theta, center, scale).sum()
+
+    top, (up, down) = density(mean), (np.array([density(mean + sign * s) for s in steps]) for sign in (1, -1))
+    curvature = np.diag(2 * top - up - down)
+    for i, j in zip(*np.tril_indices(len(mean), -1), strict=True):
+        both = density(mean + steps[i] + steps[j]) + density(mean - steps[i] - steps[j])
+        curvature[i, j] = curvature[j, i] = (2 * top - both - curvature[i, i] - curvature[j, j]) / 2
+    covariance = steps @ np.linalg.inv(curvature) @ steps
+    mode = mean + steps @ np.linalg.solve(curvature, (up - down) / 2)
+    return mode, np.sqrt(covariance.diagonal()), top + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
+
+
+def log_normal(residual, covariance):
+    root = np.linalg.cholesky(covariance)
+    return stats.norm.logpdf(linalg.solve_triangular(root, residual, lower=True)).sum() - np.log(root.diagonal()).sum()
+
+
+def assert_close(found, mean, sd, within=0.3, share=0.1):
+    assert found.diagnostics.converged
+    np.testing.assert_allclose((found.mean - mean) / sd, 0, atol=within)
+    np.testing.assert_allclose(found.sd, sd, rtol=share)
+
+
+def test_a_gaussian_model_matches_the_dense_marginal_likelihood(fit):
+    data, rng = simulated(700, 150, 100)
+    data["w"], data["o"] = rng.uniform(0.5, 2, len(data)), rng.normal(size=len(data))
+    data["y"] = data.eta + data.o + rng.normal(0, 0.8 / np.sqrt(data.w))
+    found = fit("y ~ x + offset(o) + (1 | a) + (1 | b)", data, family="gaussian", precision="w")
+    a, b = (pd.get_dummies(data[name]).to_numpy(float) for name in "ab")
+    same_a, same_b, X = a @ a.T, b @ b.T, np.column_stack([np.ones(len(data)), data.x])
+
+    def covariance(theta):
+        return np.diag(np.exp(2 * theta[2]) / data.w) + np.exp(theta[3]) * same_a + np.exp(theta[4]) * same_b
+
+    y = (data.y - data.o).to_numpy()
+    mode, sd, evidence = dense_posterior(found, lambda theta: log_normal(y - X @ theta[:2], covariance(theta)))
+    assert_close(found, mode, sd, 0.15)
+    assert found.elbo == pytest.approx(evidence, abs=1.5)
+
+    inverse, variance = np.linalg.inv(covariance(mode)), np.exp(mode[4])
+    inverse -= inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    effects = found.group_effects(group="b")
+    np.testing.assert_allclose(effects["mean"], variance * b.T @ inverse @ y, atol=0.02)
+    np.testing.assert_allclose(effects["sd"] ** 2, variance - variance**2 * np.diag(b.T @ inverse @ b), rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bar", ["|", "||"])
+def test_slopes_match_the_dense_marginal_likelihood(fit, bar):
+    data, rng = simulated(900, 130, 100)
+    slopes = rng.normal(0, 0.7, 130)[data.a]
+    data["y"] = data.eta + slopes * (data.x + 0.5 * (bar == "|")) + rng.normal(0, 0.6, len(data))
+    found = fit(f"y ~ x + (1 | b) + (1 + x {bar} a)", data, family="gaussian")
+    same_a, same_b = (np.equal.outer(*[data[name].to_numpy()] * 2) for name in "ab")
+    X = np.column_stack([np.ones(len(data)), data.x])
+
+    def log_likelihood(theta):
+        Z, correlation = X * np.exp(theta[4:6] / 2), np.tanh(theta[6:].sum())
+        covariance = same_a * (Z @ [[1, correlation], [correlation, 1]] @ Z.T) + np.exp(theta[3]) * same_b
+        return log_normal(data.y - X @ theta[:2], covariance + np.exp(2 * theta[2]) * np.eye(len(data)))
+
+    assert_close(found, *dense_posterior(found, log_likelihood)[:2], 0.2)
+
+
+OUTCOMES = {
+    "bernoulli": lambda rng, d: rng.random(len(d)) < special.expit(d.eta),
+    "binomial": lambda rng, d: rng.binomial(d.n, special.ndtr(d.eta / 2)),
+    "poisson": lambda rng, d: rng.poisson(np.exp(d.eta + 1)),
+    "negative_binomial": lambda rng, d: rng.poisson(np.exp(d.eta + 1) * rng.gamma(3, 1 / 3, len(d))),
+    "gamma": lambda rng, d: np.exp(d.eta) * rng.gamma(3, 1 / 3, len(d)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_every_family_matches_quadrature(fit, family):
+    data, rng = simulated(3000, 400, 70)
+    data["n"] = rng.integers(1, 5, len(data))
+    data["y"] = OUTCOMES[family](rng, data)
+    roles = {"binomial": {"trials": "n", "link": "probit"}, "poisson": {"weights": "n"}}.get(family, {})
+    found, exact = (fit(INTERCEPTS, data, exact, family=family, **roles) for exact in (False, True))
+    assert_close(found, exact.mean, exact.sd)
+    assert found.elbo == pytest.approx(exact.elbo, abs=2)
+
+
+@pytest.mark.slow
+def test_a_small_factor_beside_crossed_ones_matches_quadrature(fit):
+    data, rng = simulated(3000, 400, 80)
+    data["c"] = data.b % 8
+    data["y"] = data.eta + rng.normal(size=8)[data.c] + rng.normal(size=len(data))
+    formula = "y ~ x + (1 | c) + (1 | a) + (1 | b)"
+    found, exact = (fit(formula, data, exact, family="gaussian") for exact in (False, True))
+    assert_close(found, exact.mean, exact.sd)
+
+
+def binary(rows=3000, users=300, items=100):
+    data, rng = simulated(rows, users, items)
+    return data.assign(y=OUTCOMES["bernoulli"](rng, data))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_compiled_code_and_scratch_files_change_nothing(fit, family, monkeypatch):
+    data, rng = simulated(3000, 300, 100)
+    data = data.assign(y=OUTCOMES[family](rng, data), w=1 + data.index % 2)
+    expected = fit(INTERCEPTS, data, family=family, weights="w")
+    monkeypatch.setattr(crossed, "_LEAST_COMPILED", 0)
+    monkeypatch.setattr(crossed, "_MOST_RESIDENT", 0)
+    pd.testing.assert_frame_equal(
+        fit(INTERCEPTS, data, family=family, weights="w").summary(), expected.summary(), atol=1e-4
+    )
+
+
+def test_repeated_pairs_are_warned_of(fit):
+    data, rng = simulated(500, 300, 200)
+    data = data.loc[data.index.repeat(6)].assign(x=rng.normal(size=3000))
+    with pytest.warns(vb.ConvergenceWarning, match="same pairs of levels recur"):
+        fit(INTERCEPTS, data.assign(y=data.eta + rng.normal(size=3000)), family="gaussian")
+
+
+def test_a_variance_near_zero_is_warned_of(fit):
+    data, rng = simulated(1500, 200, 100)
+    data["y"] = rng.normal(size=200)[data.a] + rng.normal(size=len(data))
+    with pytest.warns(vb.ConvergenceWarning, match=r"say little of 'log_var\(Intercept\|b\)'"):
+        fit(INTERCEPTS, data, family="gaussian")
+
+
+def sparse_binary(rows, users):
+    data, rng = simulated(rows, users, 100)
+    return data.assign(y=rng.random(rows) < special.expit(2.5 * data.eta - 3))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
+def test_the_stated_error_on_sparse_binary_data_is_near_the_true_one(fit):
+    data, quick = sparse_binary(4000, 2500), vb.Options(refine="never")
+    found, exact = (fit(INTERCEPTS, data, exact, family="bernoulli", options=quick) for exact in (False, True))
+    assert 0.5 < np.max(np.abs(found.mean - exact.mean) / exact.sd) / found.diagnostics.error_budget["total"] < 2
+
+
+def test_more_of_such_data_leave_a_larger_error_and_are_warned_of(fit):
+    with pytest.warns(vb.ConvergenceWarning, match="far from Gaussian"):
+        fit(INTERCEPTS, sparse_binary(24_000, 15_000), family="bernoulli")
+
+
+def test_separation_is_warned_of(fit):
+    data = binary().assign(rare=lambda d: d.y & (d.index < 40))
+    with pytest.warns(vb.ConvergenceWarning, match="few outcomes bear on 'rare"):
+        fit(INTERCEPTS + " + rare", data, family="bernoulli")
+
+
+@pytest.mark.slow
+def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_path, monkeypatch):
+    data, killed = binary(), []
+    for part in range(3):
+        data[part::3].to_parquet(tmp_path / f"{part}.parquet")
+
+    def kill(self, iteration, move):
+        if iteration == 3 and not killed:
+            held = processes.run(lambda dask_worker: (len(dask_worker.data), os.getpid()))
+            killed.append(max(held.values())[1])
+            os.kill(killed[0], signal.SIGKILL)
+
+    monkeypatch.setattr(crossed, "_PART_ROWS", (1, 1))
+    expected = fit(INTERCEPTS, tmp_path, family="bernoulli")
+    processes.wait_for_workers(2)
+    monkeypatch.setattr(Progress, "iterating", kill)
+    found = fit(INTERCEPTS, tmp_path, family="bernoulli", client=processes)
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
+    assert killed
