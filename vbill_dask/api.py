@@ -5,6 +5,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from .data.tables import Request
 from .engine.blocks import Blocks
 from .engine.session import Session, run
 from .families.table import link_name
+from .fitting.crossed import exactly_if_needed
 from .fitting.pipeline import infer
 from .fitting.settings import Settings
 from .likelihood.base import Likelihood
@@ -99,15 +101,15 @@ def fit(
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
-    def work(session: Session) -> Fit:
+    def work(session: Session, choosing: Options) -> Fit:
         with request.explaining(session):
-            design, chunks = request.prepare(session, binary, settings.options)
+            design, chunks = request.prepare(session, binary, choosing)
             origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
             origin = replace(origin, files=table.file_count, structure=design.structure)
             model = _regression(origin, design.response.expression.text, settings)
             return infer(session, chunks, model, settings, origin)
 
-    return run(work, client, progress)
+    return run(lambda session: exactly_if_needed(partial(work, session), settings.options), client, progress)
 
 
 def fit_arrays(
@@ -157,9 +159,9 @@ def fit_arrays(
     arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
     plain = Origin(family, link, terms, arrays=[name for name in ("offset", "weights", "trials") if name in arrays])
 
-    def work(session: Session, read: _Reader) -> Fit:
+    def attempt(session: Session, read: _Reader, choosing: Options) -> Fit:
         if id_arrays(arrays):
-            structure, chunks = grouped_chunks(session, read, list(arrays), terms, settings.options)
+            structure, chunks = grouped_chunks(session, read, list(arrays), terms, choosing)
             origin = (
                 replace(plain, structure=structure)
                 if structure
@@ -168,6 +170,9 @@ def fit_arrays(
         else:
             origin, chunks = plain, read(list(arrays)).map(complete_rows, terms)
         return infer(session, chunks, _regression(origin, "y", settings), settings, origin)
+
+    def work(session: Session, read: _Reader) -> Fit:
+        return exactly_if_needed(partial(attempt, session, read), settings.options)
 
     return _run_on_arrays(work, arrays, client, progress)
 

@@ -213,7 +213,18 @@ def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_pat
     monkeypatch.setattr(crossed, "_PART_ROWS", (1, 1))
     expected = fit(INTERCEPTS, tmp_path, family="bernoulli")
     processes.wait_for_workers(2)
+    monkeypatch.setattr(crossed, "_MOST_LOCAL", 0)
     monkeypatch.setattr(Progress, "iterating", kill)
     found = fit(INTERCEPTS, tmp_path, family="bernoulli", client=processes)
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
     assert killed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("repeats", "method"), [(1, "message passing"), (8, "the closed form")])
+def test_message_passing_gives_way_to_an_exact_method_where_it_errs(repeats, method):
+    data, rng = simulated(16_000 // repeats, 700, 560)
+    data = data.loc[data.index.repeat(repeats)]
+    found = vb.fit(INTERCEPTS, data.assign(y=data.eta + rng.normal(size=len(data))), family="gaussian", seed=0)
+    assert method in repr(found)
+    assert found.summary().loc["sigma", "mean"] == pytest.approx(1, abs=0.02)

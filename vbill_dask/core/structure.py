@@ -60,6 +60,7 @@ class Penalised(NamedTuple):
 class Structure:
     terms: tuple[Varying, ...] = ()  # in the formula's order
     factors: dict[str, Factor] = field(default_factory=dict)
+    provisional: bool = False  # whether message passing was chosen for speed, and gives way if its error is not small
 
     @staticmethod
     def panels(group: str, effects: list[str]) -> "Structure":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,14 @@ from ..engine.session import Session
 from .columns import Column, Labels
 from .factors import factor_labels
 from .grouping import Outline, joint_keys, outline_ids, regroup
-from .methods import asks_for_integration, choose_methods, effect_count, few_and_long, require_default_loop
+from .methods import (
+    asks_for_exactness,
+    asks_for_integration,
+    choose_methods,
+    effect_count,
+    few_and_long,
+    require_default_loop,
+)
 
 _SAMPLE = 8192  # levels that are kept of a large factor: more than can be columns, and enough to count it within 1%
 _NESTED = 1.05  # a pair of factors with no more levels than this, relative to the larger one, counts as nested
@@ -80,6 +87,16 @@ class _Merger:
         return _Levels(keys[kept], labels[first[kept]], sum(part.rows for part in parts), whole)
 
 
+def _warn_if_nested(crossed: Mapping[str, int], nested: Callable[[str], list[str]]) -> None:
+    largest = max(crossed, key=crossed.__getitem__, default=None)
+    if largest is not None and (others := [name for name in nested(largest) if name in crossed]):
+        warn(
+            f"The factors {listing([largest, *others])} are nested, and have too many levels for the exact method. "
+            "The approximation for crossed factors is used, so their variances may be biased.",
+            DataWarning,
+        )
+
+
 @dataclass(frozen=True)
 class Census:
     """What is needed to settle how a model's factors are fitted, and to arrange its chunks to suit."""
@@ -98,7 +115,7 @@ class Census:
             factor = Factor(Method.INTEGRATED) if asks_for_integration(options) else self._lone_factor(name)
             return Structure(self.terms, {name: factor})
         require_default_loop(options)
-        return Structure(self.terms, self._several_factors() if self.factors else {})
+        return self._several_factors(asks_for_exactness(options)) if self.factors else Structure(self.terms)
 
     def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
         """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
@@ -127,19 +144,22 @@ class Census:
             found = self._levels([ids], None)
         return found[ids].factor(Method.COLUMNS)
 
-    def _several_factors(self) -> dict[str, Factor]:
+    def _several_factors(self, exact: bool) -> Structure:
         found = self._levels(list(self.factors.values()), _SAMPLE)
         counts = {name: found[ids].count for name, ids in self.factors.items()}
         rows = next(iter(found.values())).rows
-        methods = choose_methods(self.terms, counts, rows, lambda name: bool(self._nested(name, counts)))
+        nested = cache(lambda name: self._nested(name, counts))
+        methods = choose_methods(self.terms, counts, rows, lambda name: bool(nested(name)), exact)
         listed = [self.factors[name] for name, method in methods.items() if method is not Method.INTEGRATED]
         if sampled := [ids for ids in listed if not found[ids].whole]:
             found |= self._levels(sampled, None)
-        self._warn_if_nested({name: counts[name] for name, method in methods.items() if method is Method.CROSSED})
-        return {
+        _warn_if_nested({name: counts[name] for name, method in methods.items() if method is Method.CROSSED}, nested)
+        factors = {
             name: Factor(method) if method is Method.INTEGRATED else found[self.factors[name]].factor(method)
             for name, method in methods.items()
         }
+        exactly = choose_methods(self.terms, counts, rows, lambda name: bool(nested(name)))
+        return Structure(self.terms, factors, provisional=exactly != methods)
 
     def _nested(self, name: str, counts: Mapping[str, int]) -> list[str]:
         """Return the factors that are nested in this one, or it in them: those that add no levels to the finer."""
@@ -150,15 +170,6 @@ class Census:
         pairs = {other: tuple(sorted(own | ids)) for other, ids in others.items()}
         found = self._levels(list(pairs.values()), _SAMPLE)
         return [other for other, ids in pairs.items() if found[ids].count <= _NESTED * max(counts[name], counts[other])]
-
-    def _warn_if_nested(self, crossed: Mapping[str, int]) -> None:
-        largest = max(crossed, key=crossed.__getitem__, default=None)
-        if largest is not None and (nested := self._nested(largest, crossed)):
-            warn(
-                f"The factors {listing([largest, *nested])} are nested, and have too many levels for the exact method. "
-                "The approximation for crossed factors is used, so their variances may be biased.",
-                DataWarning,
-            )
 
     def _scanned(self, chunks: Blocks, factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
         scans = self.session.merge("ids", chunks.map(_scan, factors, most), _Merger(most))

@@ -11,6 +11,7 @@ _LONG_LEVEL = 500  # rows, on average: so many make each effect's posterior near
 # Over so few levels, a variance makes a funnel with the intercept. Columns have none, but need some rows each.
 _FUNNEL_LEVELS, _FUNNEL_ROWS = 30, 10
 _MOST_COLUMNS = 1_500  # beside an integrated factor; the Hessian is dense in them
+_QUICK_COLUMNS = 500  # with more beside an integrated factor, message passing is about ten times faster
 _MOST_DENSE = 400  # columns that are factorised at every draw, which all are but the largest scalar term's
 _MOST_AT_A_PINCH = 4_000  # columns, where the alternative is biased or shuffles groups that are very long
 
@@ -26,9 +27,9 @@ def effect_count(terms: Iterable[Varying], factor: str) -> int:
 
 
 def choose_methods(
-    terms: Sequence[Varying], levels: Mapping[str, int], rows: int, nested: Callable[[str], bool]
+    terms: Sequence[Varying], levels: Mapping[str, int], rows: int, nested: Callable[[str], bool], exact: bool = True
 ) -> dict[str, Method]:
-    """Return each factor's method.
+    """Return each factor's method. Unless `exact`, message passing is also chosen where it is merely faster.
 
     `nested` says whether a factor is nested in another, or another in it. It may read the data, so it is asked
     only if the answer matters.
@@ -56,6 +57,9 @@ def choose_methods(
     if not short and columns([])[0] <= _MOST_AT_A_PINCH:
         return methods([])
     total, dense = columns(ranked[:1])
+    slow = len(short) > 1 and levels[ranked[1]] > _QUICK_COLUMNS and columns(ranked[:2])[0] <= _MOST_DENSE
+    if slow and not exact and not nested(ranked[0]):
+        return methods(ranked[:2])
     if len(ranked) <= 1 or (total <= _MOST_COLUMNS and dense <= _MOST_DENSE):
         return methods(ranked[:1])
     if total <= _MOST_AT_A_PINCH and (len(short) <= 1 or nested(ranked[0])):
@@ -73,6 +77,11 @@ def _changed(options: Options, names: Sequence[str]) -> list[str]:
 def asks_for_integration(options: Options) -> bool:
     """Return whether the options make sense only if a lone factor is integrated out."""
     return bool(_changed(options, ("covariance", "step", "stop", "integration", "integration_points")))
+
+
+def asks_for_exactness(options: Options) -> bool:
+    """Return whether the options rule out message passing, wherever another method can be used."""
+    return options.refine == "always" or bool(_changed(options, ("integration", "integration_points", "tolerance")))
 
 
 def require_default_loop(options: Options) -> None:

@@ -27,7 +27,7 @@ def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
     return [[regression.terms[j] for j in columns] for columns in relations.values()]
 
 
-def _from_sums(regression: Regression, summary: Summary, relations: list[list[str]]) -> Iterator[str]:
+def from_sums(regression: Regression, summary: Summary, relations: list[list[str]]) -> Iterator[str]:
     if relations:
         sets = [listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations]
         shown = "; ".join(sets[:_MOST_RELATIONS]) + (" and more" if len(sets) > _MOST_RELATIONS else "")
@@ -71,7 +71,7 @@ def data_warnings(centered: Centered) -> list[Warning]:
     if not isinstance(likelihood, Regression):
         return []
     relations = collinear(likelihood, summary)
-    messages = list(_from_sums(likelihood, summary, relations))
+    messages = list(from_sums(likelihood, summary, relations))
     messages += unidentified(likelihood, centered.totals.units, centered.totals.rows)
     known = {name for names in relations for name in names}
     if unbounded := [name for name in separated(centered) if name not in known]:

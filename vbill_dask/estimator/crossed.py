@@ -30,6 +30,7 @@ from ..likelihood.summary import Summary
 _PART_ROWS = (20_000, 1_000_000)
 _MOST_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
 _LEAST_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
+_MOST_LOCAL = 400_000  # rows; a pass over fewer takes less time than a round trip to the workers
 _MOST_BASES = 3  # each recovers about half the digits that the last one lost
 _MOST_GATHERED = 4  # sums that come back to this process; more are first added on the workers
 
@@ -82,6 +83,28 @@ class Kept:
     nodes: list[Any]
 
 
+@dataclass(frozen=True)
+class LocalRows:
+    """A few rows in this process, with the same methods as `CrossedRows`."""
+
+    model: CrossedModel
+    parts: list[Units]
+
+    def _each(self, function: Callable[..., Any], sites: list[Sites] | None, argument: Any) -> list[Any]:
+        pairs = zip(self.parts, sites or [None] * len(self.parts), strict=True)
+        return [function(part, own, self.model, argument) for part, own in pairs]
+
+    def sweep(self, sites: list[Sites] | None, beliefs: Beliefs) -> tuple[list[Sites], Swept]:
+        renewed, sums = zip(*self._each(passes.sweep, sites, beliefs), strict=True)
+        return list(renewed), Swept(*_added(*sums))
+
+    def product(self, sites: list[Sites], vectors: Array) -> Array:
+        return _added(*self._each(passes.product, sites, vectors))[0]
+
+    def misfits(self, sites: list[Sites], beliefs: Beliefs) -> list[Array]:
+        return _added(*self._each(passes.misfits, sites, beliefs))
+
+
 class CrossedRows:
     """All the rows, held for many passes. It has the methods of `inference.crossed.passing.Rows`."""
 
@@ -105,6 +128,12 @@ class CrossedRows:
         self._parts, self._numbers = _parts(held), count()
         if self._folder is None:
             self._parts = Blocks(session.submit("rows", self._parts))
+
+    def nearest(self) -> "CrossedRows | LocalRows":
+        """Return what passes over these rows fastest. Both give the same digits."""
+        if self.count > _MOST_LOCAL or self._folder is not None or len(self._parts) > _MOST_GATHERED:
+            return self
+        return LocalRows(self.model, self.session.gather(self._parts.nodes))
 
     def _tasks(self, function: Callable[..., Any], sites: Kept | None, argument: Any) -> Blocks:
         """The argument is a node of the graph, so that it is sent once, and outlives any worker."""

@@ -66,7 +66,7 @@ class Surrogate:
         return self.pool.session.compute("sample", Blocks([call(_run, self.held, function, *arguments)]))[0]
 
     def __call__(self, draws: Array) -> Estimate:
-        return self.run(_at, draws)
+        return self.pool.at(draws) if self.whole else self.run(_at, draws)  # the pool's parts run side by side
 
     def error(self, draws: Array) -> Array:
         """Return how far its mean gradient at the draws is from that of the whole pool."""

@@ -1,5 +1,6 @@
 """A fit with several large crossed factors, whose effects are integrated out by message passing."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,12 +8,12 @@ import numpy as np
 from ..core.errors import DataWarning
 from ..core.expansion import Expansion, covariance_root
 from ..core.newton import maximize
-from ..core.options import SAMPLER_TOLERANCE
+from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..diagnostics.budget import Budget, Verdict, error_budget, rounded_up, sampler_verdict
 from ..diagnostics.crossed import approximation_error, doubts
-from ..diagnostics.data import _from_sums, collinear, unidentified
+from ..diagnostics.data import collinear, from_sums, unidentified
 from ..diagnostics.shape import Shape
 from ..engine.blocks import Blocks
 from ..engine.session import Session
@@ -31,6 +32,19 @@ from .multilevel import sample_multilevel
 from .settings import Settings
 
 _WITHIN = 1e-3  # sds, to which the mode of the quadratic times the prior is found
+_SMALL_ERROR = 0.05  # sds. With more, a slower and exact method takes over if there is one.
+
+
+class Inexact(Exception):
+    """Message passing is not accurate enough here, and the model is small enough for quadrature."""
+
+
+def exactly_if_needed(attempt: Callable[[Options], Fit], options: Options) -> Fit:
+    """Return the fit that `attempt` gives when these options choose the factors' methods, or else exact ones."""
+    try:
+        return attempt(options)
+    except Inexact:
+        return attempt(replace(options, integration="quadrature"))
 
 
 def fit_crossed(
@@ -38,7 +52,7 @@ def fit_crossed(
 ) -> Fit:
     rows = CrossedRows(session, chunks, regression)
     regression, summary = rows.model.regression, rows.summary
-    passing = Passing(rows.model, rows, priors.density(regression, summary), session.progress.iterating)
+    passing = Passing(rows.model, rows.nearest(), priors.density(regression, summary), session.progress.iterating)
     marginal = find_marginal(passing, priors.start(regression, summary), generator(settings.seed, Stream.SKETCH))
     prior, polynomial = passing.prior, marginal.polynomial
     if isinstance(prior, HierarchicalPrior):
@@ -51,6 +65,8 @@ def fit_crossed(
     budget = Budget(run.budget.sources | {"integration": integration}, run.budget.sd)
     sd = np.linalg.norm(covariance_root(-(polynomial + passing.log_prior(polynomial.point)).hessian), axis=1)
     faults = [*doubts(regression, summary, marginal, sd), *([] if run.verdict.converged else [run.verdict.reason])]
+    if regression.structure.provisional and (faults or budget.worst["total"] > _SMALL_ERROR):
+        raise Inexact
     settled = f"the messages settled, with an estimated error of {rounded_up(budget.worst['total'], 1)} posterior sd"
     run = replace(
         run,
@@ -63,7 +79,7 @@ def fit_crossed(
         crossed=marginal.effects,
     )
     origin = origin.with_data(rows.count, "message passing", fingerprint(regression, summary))
-    found = [*_from_sums(regression, summary, collinear(regression, summary)), *unidentified(regression, 0, rows.count)]
+    found = [*from_sums(regression, summary, collinear(regression, summary)), *unidentified(regression, 0, rows.count)]
     return make_fit(run, prior.priors, settings, origin, map(DataWarning, found))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.expansion import covariance_root
+from ..core.layout import Coefficients
 from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Matrix
@@ -19,7 +20,7 @@ from ..estimator.integration import Discrepancy
 from ..estimator.judging import Centered, judge_integration
 from ..estimator.surrogate import Surrogate
 from ..inference.chains import Chains, run_chains
-from ..inference.site import Site, fit_site
+from ..inference.site import Site, fit_site, third_derivatives
 from ..inference.variances import FLOP_WORK, Multilevel, Weighted
 from ..likelihood.base import Likelihood
 from ..priors.collapsed import Collapsed
@@ -101,6 +102,7 @@ def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -
         return surrogate.work <= _MOST_SAMPLED_WORK and bool(site_shape(site, prior).distorted.any())
 
     pool.session.progress.show("Iterating")
+    scales = np.flatnonzero(~likelihood.layout.mask(Coefficients)) if surrogate.work > _CHEAP_WORK else np.zeros(0, int)
     site = fit_site(
         surrogate,
         pool.corrected,
@@ -109,6 +111,7 @@ def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -
         pool.seed,
         surrogate.work,
         lambda site: np.inf if samples_data(site) else _SITE_SHARE * tolerance,
+        third_derivatives(pool.corrected, centered.polynomial, scales),
     )
     if site.history[0]["move"] > _FAR_FROM_MODE and likelihood.integration is not None:
         centered = replace(centered, mode=site.draws.mean(axis=0))
