@@ -125,6 +125,7 @@ def test_the_option_decides_and_the_bound_stays_the_gaussians():
         assert not fit(many[1:4], "never").diagnostics.refined
 
 
+@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")  # since the sampler is only counted, and not run
 @pytest.mark.parametrize(("events", "refined"), [(15, True), (80, False)])
 def test_the_choice_does_not_depend_on_the_seed(events, refined, monkeypatch):
     from vbill_dask.fitting import pipeline

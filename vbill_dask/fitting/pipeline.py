@@ -41,6 +41,7 @@ _MOST_EFFORT = 8  # doublings, which divide the noise by at least 16
 # they are few, and whatever the work if they are not too many.
 _WHITENED_AT_ONCE, _WHITENED_AT_MOST = 64, 512
 _EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MOST_WORK / 10  # where the loop's error is all there is, and cheap to measure well
+_COARSE = 0.2  # posterior sd of error from the integration: ten times what a refined fit may have
 _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
@@ -63,8 +64,14 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     return make_fit(run, used, settings, origin, found)
 
 
-def _refines(options: Options) -> bool:
-    return options.refine != "never" and options.covariance == "full"
+def _too_coarse(centered: Centered) -> bool:
+    """Whether the integration is so poor that sampling would only find the shape of its error."""
+    return centered.integration is not None and centered.integration.worst_error > _COARSE
+
+
+def _refines(centered: Centered, options: Options) -> bool:
+    wanted = options.refine == "always" or (options.refine == "auto" and not _too_coarse(centered))
+    return wanted and options.covariance == "full"
 
 
 def _surrogate(centered: Centered) -> Surrogate:
@@ -91,6 +98,8 @@ def _fit_plain(centered: Centered, options: Options) -> Run:
     else:
         rng = generator(pool.seed, Stream.RATIOS)
         shape = measure_shape(outcome, basis, surrogate, centered.log_prior, draw_count(surrogate.work), rng)
+    if _too_coarse(centered):  # which the verdict says
+        shape = shape._replace(distorted=np.zeros(count, bool))
     integration, root = centered.integration or Discrepancy.none(count), basis @ outcome.q.root
     subsample, sd = _subsample_error(estimator, outcome), np.linalg.norm(root, axis=1)
     budget = error_budget(sd, outcome.error, subsample, centered.pool_error, integration.errors)
@@ -108,7 +117,8 @@ def _fit_plain(centered: Centered, options: Options) -> Run:
         rows_used=totals.rows,
         rows_dropped=totals.dropped,
     )
-    if _refines(options) and (options.refine == "always" or shape.distorted.any() or outcome.stop is Stop.SUPERSEDED):
+    needed = options.refine == "always" or shape.distorted.any() or outcome.stop is Stop.SUPERSEDED
+    if needed and _refines(centered, options):
         return refined(run, outcome.q, centered, surrogate or _surrogate(centered), options)
     return run
 
@@ -140,7 +150,7 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
         units=totals.units,
         report=session.progress.iterating,
         extra=_EXTRA_ITERATIONS if cheap else 0,
-        most_misfit=SURELY_NOT if _refines(options) else np.inf,
+        most_misfit=SURELY_NOT if _refines(centered, options) else np.inf,
     )
 
 
