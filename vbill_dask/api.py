@@ -10,23 +10,25 @@ from pathlib import Path
 from typing import Any
 
 from .core.errors import InputError
+from .core.layout import FIRST_CUT
 from .core.options import Options
 from .data.arrays import Misaligned, align, as_array, id_arrays, regression_arrays
 from .data.factors import without_labels
 from .data.formulas.expressions import missing_column
+from .data.formulas.outcomes import Outcomes, all_levels
 from .data.grouping import regroup
 from .data.multilevel_arrays import grouped_chunks
-from .data.rows import complete_rows
+from .data.rows import complete_rows, response_levels, with_outcomes
 from .data.sources.opening import open_table
 from .data.tables import Request
 from .engine.blocks import Blocks
 from .engine.session import Session, run
-from .families.table import link_name
+from .families.table import find_family, link_name
 from .fitting.crossed import exactly_if_needed
 from .fitting.pipeline import infer
 from .fitting.settings import Settings
 from .likelihood.base import Likelihood
-from .likelihood.building import check_roles, regression, user_model
+from .likelihood.building import check_groups, check_roles, other_formulas, regression, user_model
 from .priors.independent import PriorSpec
 from .results.fit import Fit
 from .results.origin import Origin
@@ -40,6 +42,8 @@ def fit(
     *,
     family: str,
     link: str | None = None,
+    zero: str | None = None,
+    dispersion: str | None = None,
     weights: str | None = None,
     trials: str | None = None,
     precision: str | None = None,
@@ -61,9 +65,15 @@ def fit(
     data : table or path
         A pandas, Dask, polars or Arrow table; a Zarr group; or the path, URL, glob or list of CSV, Parquet or
         Feather files, or of a Delta table.
-    family : {"bernoulli", "binomial", "poisson", "negative_binomial", "gamma", "gaussian"}
+    family : str
+        For events, "bernoulli" or "binomial". For counts, "poisson" or "negative_binomial", either of which can follow
+        "zero_inflated_" or "hurdle_". For measurements, "gaussian", "t", "lognormal", "gamma", "hurdle_gamma",
+        "tweedie" or "beta". For levels, "cumulative" if they are ordered, or else "categorical".
     link : str, optional
-        For binary outcomes, "logit" (the default), "probit" or "cloglog".
+        For events, "beta" and "cumulative": "logit" (the default), "probit" or "cloglog". "gaussian" also takes "log",
+        and "gamma" "inverse".
+    zero, dispersion : str, optional
+        Formulas such as `"~ x"`, for the logit of a zero and for the family's first own parameter, such as `log_sigma`.
     weights, trials : str, optional
         The columns of frequency weights, and of the binomial's trials. Without trials, each row has one.
     precision : str, optional
@@ -97,15 +107,19 @@ def fit(
     settings, link = Settings.of(prior, seed, options), link_name(family, link)
     caller, table = sys._getframe(1), open_table(data, storage_options)
     context = ChainMap(caller.f_locals, caller.f_globals)
-    request = Request.of(formula, table, context, weights, trials, where=where, precision=precision)
+    kind = find_family(family, link)
+    others = other_formulas(family, kind, zero, dispersion)
+    request = Request.of(formula, table, context, weights, trials, where=where, precision=precision, others=others)
+    check_groups(family, bool(request.formula.varying))
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
     def work(session: Session, choosing: Options) -> Fit:
         with request.explaining(session):
-            design, chunks = request.prepare(session, binary, choosing)
+            design, chunks = request.prepare(session, binary, choosing, kind.ordered if kind.leveled else None)
             origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
-            origin = replace(origin, files=table.file_count, structure=design.structure)
+            levels = design.response.levels if kind.leveled else None
+            origin = replace(origin, files=table.file_count, structure=design.structure, levels=levels or [])
             model = _regression(origin, design.response.expression.text, settings)
             return infer(session, chunks, model, settings, origin)
 
@@ -136,6 +150,7 @@ def fit_arrays(
     X : array of shape (rows, columns)
         Used as given: no intercept is added. It may also be a SciPy sparse matrix.
     y : array of shape (rows,)
+        For "cumulative" and "categorical", its distinct numbers are the levels. Give "cumulative" no intercept.
     weights, trials, offset : arrays of shape (rows,), optional
     groups : array of shape (rows,), or dict of them, optional
         Ids of any type, each of which gets a random intercept. A dict, such as `{"user": u, "item": i}`, names
@@ -157,9 +172,12 @@ def fit_arrays(
     settings, link = Settings.of(prior, seed, options), link_name(family, link)
     check_roles(family, trials is not None, False)
     arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
-    plain = Origin(family, link, terms, arrays=[name for name in ("offset", "weights", "trials") if name in arrays])
+    check_groups(family, groups is not None)
+    kind = find_family(family, link)
+    roles: list[str] = [name for name in ("offset", "weights", "trials") if name in arrays]
+    terms = [*terms, *[FIRST_CUT] * kind.ordered]
 
-    def attempt(session: Session, read: _Reader, choosing: Options) -> Fit:
+    def attempt(session: Session, read: _Reader, plain: Origin, choosing: Options) -> Fit:
         if id_arrays(arrays):
             structure, chunks = grouped_chunks(session, read, list(arrays), terms, choosing)
             origin = (
@@ -172,7 +190,11 @@ def fit_arrays(
         return infer(session, chunks, _regression(origin, "y", settings), settings, origin)
 
     def work(session: Session, read: _Reader) -> Fit:
-        return exactly_if_needed(partial(attempt, session, read), settings.options)
+        plain = Origin(family, link, terms, arrays=roles)
+        if kind.leveled:
+            outcomes = Outcomes.of("y", all_levels(session, read(["y"]).map(response_levels)), kind.ordered)
+            plain, read = replace(plain, levels=outcomes.levels), partial(_read_outcomes, read, outcomes)
+        return exactly_if_needed(partial(attempt, session, read, plain), settings.options)
 
     return _run_on_arrays(work, arrays, client, progress)
 
@@ -290,10 +312,12 @@ def convert(
 
 
 def _regression(origin: Origin, response: str, settings: Settings) -> Likelihood:
-    family = origin.distribution()
-    return regression(
-        family, origin.terms, response, without_labels(origin.multilevel), settings.options, settings.seed
-    )
+    family, structure = origin.distribution(), without_labels(origin.multilevel)
+    return regression(family, origin.terms, response, structure, settings.options, settings.seed, origin.designs)
+
+
+def _read_outcomes(read: _Reader, outcomes: Outcomes, names: Sequence[str]) -> Blocks:
+    return read(names).map(with_outcomes, outcomes)
 
 
 def _run_on_arrays(

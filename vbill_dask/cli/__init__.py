@@ -9,6 +9,11 @@ from collections.abc import Sequence
 from .. import __version__
 from ..core.errors import InputError
 
+_FAMILIES = (
+    "bernoulli, binomial, poisson, negative_binomial, zero_inflated_poisson, zero_inflated_negative_binomial, "
+    "hurdle_poisson, hurdle_negative_binomial, gaussian, t, lognormal, gamma, hurdle_gamma, tweedie, beta, cumulative "
+    "or categorical"
+)
 _EXAMPLES = {
     "fit": """vbill fit "I(delay > 15) ~ night + carrier" "flights/*.parquet" --family bernoulli --out late.vbill
   vbill fit "visits ~ age + (1 | patient)" visits.csv.gz --family poisson --json""",
@@ -59,10 +64,10 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a regression and print its posterior")
     fit.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x + (1 | g)'")
     data(fit)
-    fit.add_argument(
-        "--family", required=True, help="bernoulli, binomial, poisson, negative_binomial, gamma or gaussian"
-    )
-    fit.add_argument("--link", help="for binary outcomes: logit (the default), probit or cloglog")
+    fit.add_argument("--family", required=True, help=_FAMILIES)
+    fit.add_argument("--link", help="such as probit or cloglog in place of logit, or log for gaussian")
+    fit.add_argument("--zero", metavar="FORMULA", help="for the logit of a zero, such as '~ x'")
+    fit.add_argument("--dispersion", metavar="FORMULA", help="for the family's first own parameter, such as '~ x'")
     fit.add_argument("--weights", metavar="COLUMN", help="frequency weights")
     fit.add_argument("--trials", metavar="COLUMN", help="the binomial's trials")
     fit.add_argument("--precision", metavar="COLUMN", help="for gaussian and gamma: divides each row's variance")

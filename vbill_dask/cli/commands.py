@@ -31,7 +31,6 @@ from ..results.saving import write
 from ..results.schema import plain_diagnostics
 from ..results.storage import load
 
-_SCHEMA = pa.schema(dict.fromkeys(("mean", "lower", "upper"), pa.float64()))
 _COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
@@ -100,6 +99,7 @@ def _print(result: Fit, as_json: bool) -> None:
         "family": origin.family,
         "link": origin.link,
         "success": origin.success,
+        "levels": origin.levels or None,
         "elbo": result.elbo,
         "seed": result.seed,
         "parameters": result.summary().to_dict("index"),
@@ -109,9 +109,8 @@ def _print(result: Fit, as_json: bool) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    keywords = {
-        name: getattr(arguments, name) for name in ("family", "link", "weights", "trials", "precision", "where", "seed")
-    }
+    names = ("family", "link", "zero", "dispersion", "weights", "trials", "precision", "where", "seed")
+    keywords = {name: getattr(arguments, name) for name in names}
     with ExitStack() as stack:
         file = stack.enter_context(_output(arguments)) if arguments.out else None
         with _client(arguments.scheduler) as client:
@@ -126,16 +125,16 @@ def summary(arguments: Namespace) -> None:
 
 
 @contextmanager
-def _writer(file: Any, name: str) -> Iterator[Any]:
+def _writer(file: Any, name: str, schema: pa.Schema) -> Iterator[Any]:
     suffixes = Path(name.lower()).suffixes or [""]
     with ExitStack() as stack:
         if suffixes[-1] in _COMPRESSORS:
             file = stack.enter_context(_COMPRESSORS[suffixes[-1]](file, "wb"))
         if suffixes[-1] in (".parquet", ".parq", ".pq"):
-            yield stack.enter_context(pyarrow.parquet.ParquetWriter(file, _SCHEMA))
+            yield stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
         else:
             options = pyarrow.csv.WriteOptions(delimiter="\t" if ".tsv" in suffixes[-2:] else ",")
-            yield stack.enter_context(pyarrow.csv.CSVWriter(file, _SCHEMA, write_options=options))
+            yield stack.enter_context(pyarrow.csv.CSVWriter(file, schema, write_options=options))
 
 
 def predict(arguments: Namespace) -> None:
@@ -147,13 +146,14 @@ def predict(arguments: Namespace) -> None:
         _client(arguments.scheduler) as client,
         closing(Progress(None)) as bar,
     ):
-        parts = result.predict(_data(arguments), kind=arguments.kind, level=arguments.level).to_delayed()
+        found = result.predict(_data(arguments), kind=arguments.kind, level=arguments.level)
+        parts, schema = found.to_delayed(), pa.schema(dict.fromkeys(map(str, found.columns), pa.float64()))
         batch = max(sum(client.nthreads().values()) if client else dask.system.CPU_COUNT, 1)
-        with _writer(file, arguments.out) as writer:
+        with _writer(file, arguments.out, schema) as writer:
             for first in range(0, len(parts), batch):
                 bar.show("Predicting", first / len(parts))
                 for frame in dask.compute(*parts[first : first + batch]):
-                    writer.write_table(pa.Table.from_pandas(frame, _SCHEMA, preserve_index=False))
+                    writer.write_table(pa.Table.from_pandas(frame.rename(columns=str), schema, preserve_index=False))
 
 
 def convert(arguments: Namespace) -> None:

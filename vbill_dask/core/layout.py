@@ -7,6 +7,7 @@ from itertools import accumulate, combinations
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
 from .covariance import correlations
 from .units import Array
@@ -14,6 +15,9 @@ from .units import Array
 # The likelihood is flat where a scale is near 0 or a correlation near 1, and a full Newton step would leap there.
 _LONGEST_LOG_STEP = 2.0  # a factor of about 7
 _LONGEST_ATANH_STEP = 0.5
+
+MEAN, ZERO = "mean", "zero"  # the predictors that the main formula and `zero=` describe
+FIRST_CUT = "cut[1]"  # an ordinal model's last fixed column, which is −1 and takes the intercept's place
 
 
 class Natural(NamedTuple):
@@ -27,6 +31,14 @@ class Natural(NamedTuple):
 
 def _exponential(power: float, draws: Array) -> Array:
     return np.exp(power * draws[:, 0])
+
+
+def _logistic(least: float, draws: Array) -> Array:
+    return least + special.expit(draws[:, 0])
+
+
+def _cut(draws: Array) -> Array:
+    return draws[:, 0] + np.exp(draws[:, 1:]).sum(axis=1)
 
 
 def _correlation(size: int, pair: int, draws: Array) -> Array:
@@ -57,10 +69,20 @@ class Coefficients(Block):
     predictor: str  # "mean", or the name that prefixes its coefficients
     terms: tuple[str, ...]
     design: str = "X"  # the key of its columns in a chunk of `Units`
+    level: bool = False  # whether `predictor` is a level of the response, which may be called anything
+
+    @property
+    def prefix(self) -> str:
+        return "" if self.predictor == MEAN and not self.level else f"{self.predictor}~"
 
     @property
     def names(self) -> list[str]:
-        return [term if self.predictor == "mean" else f"{self.predictor}~{term}" for term in self.terms]
+        return [self.prefix + term for term in self.terms]
+
+    @property
+    def offset(self) -> str:
+        """The key of its offset in a chunk."""
+        return self.design.replace("X", "offset", 1)
 
 
 @dataclass(frozen=True)
@@ -74,6 +96,11 @@ class Intercept(Block):
         return [self.predictor]
 
     @property
+    def offset(self) -> str:
+        """The key of its offset in a chunk."""
+        return f"offset:{self.predictor}"
+
+    @property
     def longest_step(self) -> Array:
         return np.array([_LONGEST_LOG_STEP])
 
@@ -81,6 +108,32 @@ class Intercept(Block):
         if not self.predictor.startswith("log_"):
             return []
         return [Natural(self.predictor.removeprefix("log_"), (first,), partial(_exponential, 1.0), 1.0)]
+
+
+@dataclass(frozen=True)
+class Bounded(Intercept):
+    """An intercept alone, which is the logit of a quantity between `least` and `least` + 1."""
+
+    name: str
+    quantity: str
+    least: float = 0.0
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name]
+
+    def natural(self, first: int) -> list[Natural]:
+        return [Natural(self.quantity, (first,), partial(_logistic, self.least))]
+
+
+@dataclass(frozen=True)
+class Gap(Intercept):
+    """The log of the distance up to an ordinal model's cut point k. As reported, the gaps follow `FIRST_CUT`."""
+
+    k: int
+
+    def natural(self, first: int) -> list[Natural]:
+        return [Natural(f"cut[{self.k}]", tuple(range(first + 1 - self.k, first + 1)), _cut)]
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,35 @@ import numpy as np
 from scipy import linalg
 
 from .expansion import Expansion, cholesky, positive_factor
-from .units import Array
+from .units import TINY, Array
 
 MOST_STEPS = 100  # a hard start takes a few dozen
 _ARMIJO = 1e-4  # the share of the predicted rise that a step must achieve; the usual value (Nocedal and Wright)
 _SHRINK, _MOST_SHRINKS = 4, 30  # together they reach below the rounding error of any step
 _ROUNDING = 1e-13  # of a sum of many log densities, relative to its size
 _STATIONARY = 1e-6  # a squared step, in sds, too short to matter whatever the curvature
+_ESCAPES = (1.0, 0.25)  # the steps, in sds, that are tried from a saddle
 
 
 class Mode(NamedTuple):
     expansion: Expansion  # at the last point that was evaluated
     point: Array  # one step on from there
     found: bool
+
+
+def _off_saddle(objective: Callable[[Array], Expansion], here: Expansion, longest_step: Array) -> Expansion | None:
+    """Return a clearly higher point in the direction that curves upwards most, if there is one.
+
+    At a saddle the gradient is 0, so Newton's step is too.
+    """
+    scale = np.sqrt(np.maximum(np.abs(here.hessian.diagonal()), TINY))
+    step = np.linalg.eigh(here.hessian / scale / scale[:, None])[1][:, -1] / scale
+    step *= np.copysign(1 / max(np.max(np.abs(step) / longest_step), 1.0), step @ here.gradient)
+    for length in _ESCAPES:
+        there = objective(here.point + length * step)
+        if there.finite and there.value - here.value > _STATIONARY + _ROUNDING * abs(here.value):
+            return there
+    return None
 
 
 def maximize(
@@ -37,8 +53,14 @@ def maximize(
         decrement = step @ here.gradient
         length = 1 / max(np.max(np.abs(step) / longest_step), 1.0)
         # Steps are short on a plateau too, such as a correlation near 1 makes, but there the curvature is wrong.
-        if decrement < within**2 and length == 1 and (decrement < _STATIONARY or cholesky(-here.hessian) is not None):
-            return Mode(here, here.point + step, True)
+        if decrement < within**2 and length == 1:
+            if cholesky(-here.hessian) is not None:
+                return Mode(here, here.point + step, True)
+            if (higher := _off_saddle(objective, here, longest_step)) is not None:
+                here = higher
+                continue
+            if decrement < _STATIONARY:
+                return Mode(here, here.point + step, True)
         for _ in range(_MOST_SHRINKS):
             there = objective(here.point + length * step)
             if there.finite and there.value - here.value >= _ARMIJO * length * decrement - _ROUNDING * abs(here.value):

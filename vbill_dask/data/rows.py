@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.errors import InputError
+from ..core.errors import InputError, listing
 from ..core.matrices import surely_finite
 from ..core.units import Array, Matrix, Units
 from .arrays import id_arrays
-from .columns import normalize
+from .columns import as_labels, normalize
 from .factors import KEY
+from .formulas.levels import Levels
+from .formulas.outcomes import Outcomes
 from .grouping import group_keys
 
 
@@ -36,6 +38,28 @@ def _rows_where(test: Callable[[Array], Any], values: Matrix) -> Array:
         rows = np.repeat(np.arange(values.shape[0]), np.diff(values.indptr))
         return np.bincount(rows, test(values.data), values.shape[0]) > 0
     return test(values) if values.ndim == 1 else test(values).any(axis=tuple(range(1, values.ndim)))
+
+
+def response_levels(arrays: dict[str, Any]) -> Levels | None:
+    y = _numbers("y", arrays["y"])
+    y = y[np.isfinite(y)]
+    return Levels.of(as_labels(y)) if len(y) else None
+
+
+def with_outcomes(arrays: dict[str, Any], outcomes: Outcomes) -> dict[str, Any]:
+    """Return the arrays with `y` as positions among the levels and, if those are ordered, a last column of −1 in X."""
+    arrays = dict(arrays)
+    if "y" in arrays:
+        y, levels = _numbers("y", arrays["y"]), np.array(outcomes.levels, np.float64)
+        places, present = np.minimum(np.searchsorted(levels, y), len(levels) - 1), np.isfinite(y)
+        if len(unseen := np.unique(y[present & (levels[places] != y)])):
+            raise InputError(f"`y` has no level {listing(unseen)}. Its levels are {listing(outcomes.levels, 20)}.")
+        arrays["y"] = np.where(present, places, y)
+    if "X" in arrays and outcomes.ordered:
+        X = _numbers("X", arrays["X"])
+        cut = np.full((X.shape[0], 1), -1, np.int8)
+        arrays["X"] = sparse.hstack([X, sparse.csr_array(cut)], "csr") if sparse.issparse(X) else np.hstack([X, cut])
+    return arrays
 
 
 def complete_rows(arrays: dict[str, Any], terms: list[str]) -> Units:

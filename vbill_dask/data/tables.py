@@ -17,9 +17,10 @@ from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
 from .formulas.expressions import Expression, missing_column
 from .formulas.layout import lay_out
-from .formulas.parsing import Formula, parse
-from .formulas.sieve import Sieve, only_codes
-from .formulas.survey import survey
+from .formulas.outcomes import Outcomes, find_outcomes
+from .formulas.parsing import Formula, parse, with_other
+from .formulas.sieve import Schema, Sieve, only_codes
+from .formulas.survey import Survey, survey
 from .sources.opening import open_table
 from .sources.table import Selection, Table
 
@@ -48,6 +49,7 @@ class Request:
         *,
         where: Any = None,
         precision: Any = None,
+        others: Mapping[str, Any] | None = None,
     ) -> "Request":
         table = data if isinstance(data, Table) else open_table(data)
         for role, name in (("weights", weights), ("trials", trials), ("precision", precision)):
@@ -59,6 +61,8 @@ class Request:
                 if name not in table.names:
                     raise missing_column(name, table.names)
             parsed = parse(formula, table.names, context, [*reserved, *table.index_names], where)
+            for name, text in (others or {}).items():
+                parsed = with_other(parsed, name, text, table.names, context, [*reserved, *table.index_names])
         except InputError as error:
             remark = table.remark if str(error).startswith("There is no column") else ""
             raise InputError(f"{error}{remark}") from None
@@ -82,14 +86,26 @@ class Request:
         selection = self.table.select(session, columns, codes=codes)
         return selection, selection.read(columns)
 
-    def prepare(self, session: Session, binary: bool, options: Options | None = None) -> tuple[Design, Blocks]:
-        """Return the design, with a method for each grouping factor, and the chunks to fit."""
+    def _outcomes(self, session: Session, selection: Selection, found: Survey | None, ordered: bool) -> Outcomes:
+        formula, schema = self.formula, Schema() if found is None else found.schema
+        columns = [*formula.response.columns, *(formula.where.columns if formula.where else ())]
+        sieve = Sieve([formula.response], [], formula.where, schema=schema)
+        return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), sieve, found, ordered)
+
+    def prepare(
+        self, session: Session, binary: bool, options: Options | None = None, ordered: bool | None = None
+    ) -> tuple[Design, Blocks]:
+        """Return the design, with a method for each grouping factor, and the chunks to fit.
+
+        `ordered` is given if the response is one of several levels, and says whether the model ranks them.
+        """
         formula = self.formula
         selection, chunks = self._read(session)
         if not len(chunks):
             raise no_rows(0)
         found = survey(session, chunks, self._sieve, selection.numeric)
-        design = replace(lay_out(formula, found, binary, self.weights, self.trials), precision=self.precision)
+        outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
+        design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
         if not design.mean.groups:
             return design, chunks.map(design.evaluate).map(design.assemble)
         sieve = design.sieve()

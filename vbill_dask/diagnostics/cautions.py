@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..core.errors import ConvergenceWarning, DataWarning, listing
-from ..core.layout import Free, Layout
+from ..core.layout import ZERO, Free, Intercept, Layout
 from ..core.options import Options
 from ..core.units import Array
 from ..priors.independent import Normal, Prior
@@ -13,6 +13,9 @@ from .pareto import HEAVY_TAIL, LEAST_SPREAD
 from .shape import Shape
 
 _PULL = 0.05  # posterior sd, by which a default prior may move a mean unremarked
+# A logit of an extra zero that is this low and this unsure is bounded from below by its prior alone.
+_RARE_LOGIT, _UNSURE_SD = -3.0, 1.0
+_NORMAL_DF = 100  # a t with more degrees of freedom has a kurtosis within 0.07 of the normal's
 
 
 def shape_warnings(layout: Layout, shape: Shape, options: Options) -> Iterator[Warning]:
@@ -30,6 +33,23 @@ def shape_warnings(layout: Layout, shape: Shape, options: Options) -> Iterator[W
                 else "Use Options(covariance='full')."
             )
         )
+
+
+def at_boundary(family: str | None, layout: Layout, mean: Array, sd: Array) -> Iterator[Warning]:
+    """Say where the data put a family's own parameter at the edge, at which it becomes a simpler family."""
+    for block, span in layout.of(Intercept):
+        center, spread = mean[span.start], sd[span.start]
+        inflated = str(family).startswith("zero_inflated_") and block.predictor == ZERO
+        if inflated and center < _RARE_LOGIT and spread > _UNSURE_SD:
+            yield DataWarning(
+                "The data show no excess zeros, so only the prior keeps `zero_probability` from 0. "
+                f"Use family={str(family).removeprefix('zero_inflated_')!r}."
+            )
+        if block.predictor == "log_df" and center > np.log(_NORMAL_DF):
+            yield DataWarning(
+                "The residuals' tails are no heavier than a normal's, so the data give `df` no upper limit. "
+                "Use family='gaussian'."
+            )
 
 
 def prior_pull(layout: Layout, mean: Array, sd: Array, defaults: Mapping[str, Prior]) -> Iterator[Warning]:

@@ -22,9 +22,14 @@ _MOST_RELATIONS, _MOST_NAMES = 8, 20  # in a message
 def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
     """Return the sets of terms that the data cannot tell apart."""
     if summary.gram is None:
-        return [[regression.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
-    relations = conditioning.aliased(regression.change, summary.gram, summary.design)
-    return [[regression.terms[j] for j in columns] for columns in relations.values()]
+        found = [[regression.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
+    else:
+        relations = conditioning.aliased(regression.change, summary.gram, summary.design)
+        found = [[regression.terms[j] for j in columns] for columns in relations.values()]
+    for name, terms in regression.designs.items():
+        relations = conditioning.aliased(None, summary.others.grams[name], summary.others.moments[name])
+        found += [[f"{name}~{terms[j]}" for j in columns] for columns in relations.values()]
+    return found
 
 
 def from_sums(regression: Regression, summary: Summary, relations: list[list[str]]) -> Iterator[str]:
@@ -41,6 +46,12 @@ def from_sums(regression: Regression, summary: Summary, relations: list[list[str
                 f"The random intercept is the effect where {listing(far)} is 0, which is far from the data. "
                 "That ties it to the slope. Use center()."
             )
+    if summary.counts is not None and not summary.counts.all():
+        empty = [regression.family.levels[k] for k in np.flatnonzero(summary.counts == 0)]
+        yield (
+            f"Every row whose response is {listing(empty)} was dropped, so only the prior keeps its probability from "
+            "0. Leave those rows out, or merge levels."
+        )
     if summary.fractional:
         yield (
             "Some weights are not whole numbers. `weights` count repeated rows, so their scale changes every sd. "
@@ -74,7 +85,7 @@ def data_warnings(centered: Centered) -> list[Warning]:
     messages = list(from_sums(likelihood, summary, relations))
     messages += unidentified(likelihood, centered.totals.units, centered.totals.rows)
     known = {name for names in relations for name in names}
-    if unbounded := [name for name in separated(centered) if name not in known]:
+    if unbounded := [name for name in separated(centered) if name not in known and name.partition("~")[2] not in known]:
         messages.append(
             f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
             "the prior keeps them finite. Merge levels, or choose their priors with care."

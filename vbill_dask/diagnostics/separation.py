@@ -21,7 +21,7 @@ _WITHIN, _STEPS = 0.01, 25  # each Newton step moves a separated predictor by ab
 def separated(centered: Centered) -> list[str]:
     """Return their names. The pool decides, since it holds the rare events and levels that could refute it."""
     pool, likelihood = centered.pool, centered.pool.likelihood
-    if not (isinstance(likelihood, Regression) and likelihood.family.discrete):
+    if not (isinstance(likelihood, Regression) and (likelihood.family.discrete or likelihood.family.exact_zeros)):
         return []
     layout, basis = likelihood.layout, likelihood.basis
     mean, ordinary = default_priors(likelihood, centered.totals.summary)

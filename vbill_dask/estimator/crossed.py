@@ -91,8 +91,7 @@ class LocalRows:
     parts: list[Units]
 
     def _each(self, function: Callable[..., Any], sites: list[Sites] | None, argument: Any) -> list[Any]:
-        pairs = zip(self.parts, sites or [None] * len(self.parts), strict=True)
-        return [function(part, own, self.model, argument) for part, own in pairs]
+        return [function(part, sites and sites[i], self.model, argument) for i, part in enumerate(self.parts)]
 
     def sweep(self, sites: list[Sites] | None, beliefs: Beliefs) -> tuple[list[Sites], Swept]:
         renewed, sums = zip(*self._each(passes.sweep, sites, beliefs), strict=True)

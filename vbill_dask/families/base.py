@@ -7,8 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core.layout import Block, Coefficients, Intercept
+from ..core.layout import MEAN, ZERO, Block, Coefficients, Intercept
 from ..core.units import Array
+from .links import Log
+
+WIDE = 5.0  # the default prior's sd for a log scale, or for a change in a predictor: two cover any seen in practice
 
 
 def pairs(count: int) -> Iterator[tuple[int, int]]:
@@ -83,11 +86,39 @@ class Family:
     """
 
     link: Any
-    others: ClassVar[tuple[str, ...]] = ()  # the names of the predictors after the first
+    levels: tuple[Any, ...] = ()  # of a response that is `leveled`, whose `y` is then a position among them
     support: ClassVar[str] = "a finite number"
     discrete: ClassVar[bool] = True
-    quadratic: ClassVar[bool] = False  # in `eta`
+    exact_zeros: ClassVar[bool] = False  # whether 0 has a probability, though other values have a density
+    leveled: ClassVar[bool] = False
+    ordered: ClassVar[bool] = False  # whether it ranks those levels
     precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `others[0]`
+    cost: ClassVar[float] = 1.0  # of a row, where that is far above a usual family's
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        """The names of the predictors after the first."""
+        return ()
+
+    @property
+    def dispersion(self) -> str | None:
+        """The one of those that `dispersion=` describes."""
+        return next((name for name in self.others if name != ZERO and not self.leveled), None)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the log density is quadratic in `eta`."""
+        return False
+
+    @property
+    def concave(self) -> bool:
+        """Whether it is concave in `eta`."""
+        return True
+
+    @property
+    def plain(self) -> bool:
+        """Whether the `expectation` is the link's mean of `eta`, and rises with it."""
+        return True
 
     @property
     def compiled(self) -> str | None:
@@ -97,10 +128,22 @@ class Family:
     def blocks(self, terms: Sequence[str], designs: Mapping[str, Sequence[str]]) -> list[Block]:
         """Return a block of parameters for each predictor. `designs` has the terms of those `others` that have any."""
         others = [
-            Coefficients(name, tuple(designs[name]), f"X:{name}") if name in designs else Intercept(name)
+            Coefficients(name, tuple(designs[name]), f"X:{name}") if name in designs else self.alone(name)
             for name in self.others
         ]
-        return [Coefficients("mean", tuple(terms)), *others]
+        return [Coefficients(MEAN, tuple(terms)), *others]
+
+    def alone(self, name: str) -> Intercept:
+        """Return the block of one of the `others` that has no formula."""
+        return Intercept(name)
+
+    def ordinary(self, mean: float, sd: float) -> tuple[float, float]:
+        """Return an ordinary value of `eta`, and an ordinary change in it, for a response with these moments."""
+        return float(np.log(mean)) if self.link is Log and mean > 0 else 0.0, 1.0
+
+    def default(self, name: str, mean: float, sd: float) -> tuple[float, float]:
+        """Return the default prior's mean and sd for one of the `others`, likewise."""
+        return 0.0, WIDE
 
     def valid(self, y: Array, trials: Array | None) -> Array:
         """Return whether each response is in the support."""
@@ -115,5 +158,17 @@ class Family:
         return Derivatives(0.0)
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
-        """Return outcomes whose expectation for one trial is `mean`, from two independent uniforms for each."""
+        """Return outcomes from two independent uniforms for each. `mean` is the link's mean of `eta`."""
+        raise NotImplementedError
+
+    def draw(self, uniforms: Array, eta: Array, trials: Array | None, others: Sequence[Array]) -> Array:
+        """Return the same from `eta`."""
+        return self.outcomes(uniforms, self.link.mean(eta), trials, others)
+
+    def expectation(self, eta: Array, others: Sequence[Array]) -> Array:
+        """Return that of one trial. A `leveled` family gives each level's probability, along a new first axis."""
+        return self.link.mean(eta)
+
+    def variance(self, eta: Array, others: Sequence[Array]) -> Array:
+        """Return that of one trial."""
         raise NotImplementedError

@@ -32,6 +32,10 @@ class Bernoulli(Family):
         events = count_quantile(uniforms[0], count * rarer, rarer)
         return np.where(mean > 0.5, count - events, events)
 
+    def variance(self, eta: Array, others: Sequence[Array]) -> Array:
+        chance = self.link.mean(eta)
+        return chance * (1 - chance)
+
 
 class Binomial(Bernoulli):
     """ℓ = y log p + (n − y) log(1 − p) + log C(n, y)."""

@@ -7,14 +7,41 @@ from scipy import special
 
 from ..core.units import Array
 from .base import Derivatives, Family
-from .links import LARGEST_EXPONENT, capped_exp, softplus
+from .gammas import trigamma
+from .links import LARGEST_EXPONENT, Triple, capped_exp, softplus
 from .quantiles import count_quantile, unit_gamma
 
 _MOST_TABULATED = 1024  # counts; a table this long costs less than a block of rows
+_HUGE_SHAPE = 1e6  # times the count; there the first term in 1 / r is more exact than differences of gamma functions
 
 
 def is_count(y: Array) -> Array:
     return (y >= 0) & (y == np.floor(y))
+
+
+def _sum_from(first: int, y: Array, log_shape: Array) -> Triple:
+    """Return Σ log(1 + k / r) for `first` ≤ k < y, and its slope and curvature in log r, by gamma functions."""
+    shape, count = capped_exp(log_shape), y - first
+    low, terms = shape + first, np.maximum(count, 1)
+    slope = shape * (special.digamma(low + terms) - special.digamma(low))
+    curvature = -slope - shape**2 * (trigamma(low + terms) - trigamma(low))
+    value = special.gammaln(terms) - special.betaln(low, terms) - terms * log_shape
+    series, near = count * (y + first - 1) / (2 * shape), (shape > _HUGE_SHAPE * y) | (count == 0)
+    return np.where(near, series, value), np.where(near, -series, slope - terms), np.where(near, -series, curvature)
+
+
+def _tabulated_sum(y: Array, log_shape: Array) -> Triple:
+    """Return the same from k = 0, for a shape that is the same in every row."""
+    top = int(min(y.max(initial=0), _MOST_TABULATED))
+    ratio = np.maximum(np.arange(-1.0, top), 0.0) / capped_exp(log_shape)
+    share, position = ratio / (1 + ratio), np.minimum(y, top).astype(np.intp)
+    value, slope, curvature = (
+        np.cumsum(table, axis=-1)[..., position] for table in (np.log1p(ratio), -share, share * (share - 1))
+    )
+    if (large := y > top).any():
+        for total, rest in zip((value, slope, curvature), _sum_from(top, y[large], log_shape), strict=True):
+            total[..., large] += rest
+    return value, slope, curvature
 
 
 class _Count(Family):
@@ -41,6 +68,9 @@ class Poisson(_Count):
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
         return count_quantile(uniforms[0], mean, 0.0)
 
+    def variance(self, eta: Array, others: Sequence[Array]) -> Array:
+        return capped_exp(eta)
+
 
 class NegativeBinomial(_Count):
     """With the shape r, ℓ = yη − (y + r) log(1 + exp(η) / r) + Σ_{k<y} log(1 + k / r) − log y!.
@@ -64,23 +94,14 @@ class NegativeBinomial(_Count):
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         (log_shape,) = others
-        shape = capped_exp(log_shape)
-        top = int(min(y.max(initial=0), _MOST_TABULATED))
-        ratio = np.maximum(np.arange(-1.0, top), 0.0) / shape
-        share = ratio / (1 + ratio)
-        position = np.minimum(y, top).astype(np.intp)
-        value, slope, curvature = (
-            np.cumsum(table, axis=-1)[..., position] for table in (np.log1p(ratio), -share, share * (share - 1))
-        )
-        large = y > top
-        if large.any():
-            rest, low = y[large] - top, shape + top
-            first = shape * (special.digamma(low + rest) - special.digamma(low))
-            second = shape**2 * (special.polygamma(1, low + rest) - special.polygamma(1, low))
-            value[..., large] += special.gammaln(rest) - special.betaln(low, rest) - rest * log_shape
-            slope[..., large] += first - rest
-            curvature[..., large] -= first + second
+        if log_shape.shape[-1] == 1:
+            value, slope, curvature = _tabulated_sum(y, log_shape)
+        else:
+            value, slope, curvature = _sum_from(0, y, log_shape)
         return Derivatives(value - special.gammaln(y + 1), (0.0, slope), (0.0, 0.0, curvature))
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
         return count_quantile(uniforms[1], mean * unit_gamma(uniforms[0], others[0]), 0.0)
+
+    def variance(self, eta: Array, others: Sequence[Array]) -> Array:
+        return capped_exp(eta) * (1 + capped_exp(eta - others[0]))

@@ -123,3 +123,10 @@ class Identity:
     @staticmethod
     def average(center: Array, sd: Array) -> Array:
         return center
+
+
+class Inverse:
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        """Only a positive predictor has one."""
+        return 1 / np.where(eta > 0, eta, np.nan)

@@ -7,7 +7,6 @@ import numpy as np
 from ..core.errors import InputError, listing
 from ..core.units import Array, Units
 from .base import Family
-from .links import Identity
 
 _ROUNDING = 1e-6  # the relative error of a few operations in float32
 _MOST_ROUNDING = 0.01  # so that a large number with a real fraction is still refused
@@ -45,10 +44,13 @@ def checked(units: Units, family: Family, response: str) -> Units:
         _require(family.valid(y, trials), y, f"The response `{response}` must be {family.support}")
     if "offset" in columns and columns["offset"].min() == -np.inf:
         unexposed = y[columns["offset"] == -np.inf]
-        if family.link is Identity or not family.discrete:
+        if family.leveled or not (family.discrete or family.exact_zeros):
             raise InputError("The offset is infinite in some rows. Change it, or drop those rows.")
         rule = f"Where the offset is -inf there is no exposure, so the response `{response}` must be 0"
         _require(unexposed == 0, unexposed, rule)
+    for name, values in columns.items():
+        if name.startswith("offset:"):
+            _require(np.isfinite(values), values, f"The offset of `{name.removeprefix('offset:')}` must be finite")
     return replace(units, columns=columns)
 
 

@@ -2,14 +2,19 @@
 
 import difflib
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from ..core.errors import InputError, listing
 from .base import Family
 from .binary import Bernoulli, Binomial
-from .continuous import Gamma, Gaussian
+from .continuous import Gamma, Gaussian, Lognormal, Student
 from .counts import NegativeBinomial, Poisson
-from .links import CLogLog, Identity, Log, Logit, Probit
+from .levels import Categorical, Cumulative
+from .links import CLogLog, Identity, Inverse, Log, Logit, Probit
+from .proportions import Beta
+from .tweedie import Tweedie
+from .zeros import HurdleGamma, HurdleNegativeBinomial, HurdlePoisson, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 _BINARY_LINKS = {"logit": Logit, "probit": Probit, "cloglog": CLogLog}
 
@@ -19,8 +24,19 @@ FAMILIES: dict[str, tuple[type[Family], dict[str, Any]]] = {
     "binomial": (Binomial, _BINARY_LINKS),
     "poisson": (Poisson, {"log": Log}),
     "negative_binomial": (NegativeBinomial, {"log": Log}),
-    "gamma": (Gamma, {"log": Log}),
-    "gaussian": (Gaussian, {"identity": Identity}),
+    "gamma": (Gamma, {"log": Log, "inverse": Inverse}),
+    "gaussian": (Gaussian, {"identity": Identity, "log": Log}),
+    "lognormal": (Lognormal, {"identity": Identity}),
+    "t": (Student, {"identity": Identity}),
+    "beta": (Beta, _BINARY_LINKS),
+    "tweedie": (Tweedie, {"log": Log}),
+    "cumulative": (Cumulative, _BINARY_LINKS),
+    "categorical": (Categorical, {"logit": Logit}),
+    "zero_inflated_poisson": (ZeroInflatedPoisson, {"log": Log}),
+    "zero_inflated_negative_binomial": (ZeroInflatedNegativeBinomial, {"log": Log}),
+    "hurdle_poisson": (HurdlePoisson, {"log": Log}),
+    "hurdle_negative_binomial": (HurdleNegativeBinomial, {"log": Log}),
+    "hurdle_gamma": (HurdleGamma, {"log": Log}),
 }
 
 
@@ -33,6 +49,16 @@ _OTHER_NAMES = {
     "family='bernoulli', link='probit'": "probit",
     "family='bernoulli', link='cloglog'": "cloglog",
     "family='binomial', with a random effect for each row to allow for overdispersion": "quasibinomial betabinomial",
+    "family='t'": "student studentt tfamily",
+    "family='beta'": "betafamily betareg betar",
+    "family='cumulative'": "ordinal ordered orderedlogit orderedmodel ologit polr clm ocat",
+    "family='cumulative', link='probit'": "oprobit orderedprobit",
+    "family='categorical'": "multinomial multinom mlogit mnlogit softmax",
+    "family='zero_inflated_poisson'": "zip zipoisson",
+    "family='zero_inflated_negative_binomial'": "zinb zeroinflatednegbinomial zeroinflatednegativebinomialp",
+    "family='hurdle_poisson'": "truncatedpoisson",
+    "family='hurdle_negative_binomial'": "truncatednbinom2 hurdlenegbinomial",
+    "family='hurdle_gamma'": "zigamma",
 }
 
 
@@ -57,7 +83,7 @@ def link_name(family: str, link: str | None) -> str:
     return link or next(iter(links))
 
 
-def find_family(family: str, link: str | None) -> Family:
+def find_family(family: str, link: str | None, levels: Sequence[Any] = ()) -> Family:
     link = link_name(family, link)
     kind, links = FAMILIES[family]
-    return kind(links[link])
+    return kind(links[link], tuple(levels) if kind.leveled else ())

@@ -9,7 +9,7 @@ from ..core.seeds import Stream, generator
 from ..core.structure import Method
 from ..core.units import Array
 from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
-from ..diagnostics.cautions import prior_pull, shape_warnings
+from ..diagnostics.cautions import at_boundary, prior_pull, shape_warnings
 from ..diagnostics.data import data_warnings
 from ..diagnostics.shape import SURELY_GAUSSIAN, SURELY_NOT, draw_count, measure_shape, shape_from_loop
 from ..engine.blocks import Blocks
@@ -48,7 +48,7 @@ _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin) -> Fit:
     options, layout = settings.options, likelihood.reported
     check_names(layout.names)
-    priors = Priors(given_priors(settings.prior, layout, origin.design.term_columns if origin.design else None))
+    priors = Priors(given_priors(settings.prior, layout, origin.term_columns))
     if isinstance(likelihood, Regression) and likelihood.structure.named(Method.CROSSED):
         return fit_crossed(session, chunks, likelihood, priors, settings, origin)
     centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
@@ -58,6 +58,7 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
         run = _fit_plain(centered, options)
     found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
     found += shape_warnings(layout, run.shape, options)
+    found += at_boundary(origin.family, layout, run.mean, run.budget.sd)
     found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
     likelihood = centered.pool.likelihood
     origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))

@@ -1,11 +1,12 @@
 """Choosing the likelihood for a regression, or for a user's model."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError, listing
-from ..core.layout import Variances
+from ..core.layout import ZERO, Variances
 from ..core.options import Options
 from ..core.structure import Method, Structure
 from ..families.base import Family
@@ -28,15 +29,37 @@ def check_roles(family: str, trials: bool, precision: bool) -> None:
         raise InputError(f"`precision` is for the families {listing(known)}, not {family!r}.")
 
 
+def check_groups(family: str, grouped: bool) -> None:
+    if grouped and family == "categorical":
+        raise InputError("The categorical family takes no group terms or smooths. Use fixed terms: C(g) or bs(x).")
+
+
+def other_formulas(name: str, family: Family, zero: str | None, dispersion: str | None) -> dict[str, str]:
+    """Return the formulas that were given, by the predictor that each describes."""
+    if zero is not None and ZERO not in family.others:
+        known = [each for each in FAMILIES if each.startswith(("zero_inflated", "hurdle"))]
+        raise InputError(f"`zero` is for the families {listing(known)}, not {name!r}.")
+    if dispersion is not None and family.dispersion is None:
+        raise InputError(f"The {name} family has no dispersion parameter, so it takes no `dispersion` formula.")
+    given = {ZERO: zero, str(family.dispersion): dispersion}
+    return {predictor: text for predictor, text in given.items() if text is not None}
+
+
 def regression(
-    family: Family, terms: list[str], response: str, structure: Structure, options: Options, seed: int
+    family: Family,
+    terms: list[str],
+    response: str,
+    structure: Structure,
+    options: Options,
+    seed: int,
+    designs: Mapping[str, Sequence[str]] | None = None,
 ) -> Regression:
     """Return the likelihood of panels if a factor is integrated out, and otherwise that of rows."""
     if not structure.named(Method.INTEGRATED):
-        return GLM(family, terms, response, structure=structure)
+        return GLM(family, terms, response, designs or {}, structure)
     closed = family.quadratic and options.integration == "auto"
     rule = Rule.first(sum(term.size for term in structure.latent), Options() if closed else options, seed)
-    return Panel(family, terms, response, structure=structure, rule=rule, closed=closed)
+    return Panel(family, terms, response, designs or {}, structure, rule=rule, closed=closed)
 
 
 def user_model(model: Any, grouped: bool, options: Options, seed: int) -> tuple[UserModel, list[str]]:

@@ -13,11 +13,6 @@ from ..families.base import is_zero, pairs
 Designs = Sequence[Matrix | None]  # X_k for each predictor; None is an intercept alone
 
 
-def offset_key(k: int) -> str:
-    """Return the name of predictor k's offset in a chunk."""
-    return f"offset{k}" if k else "offset"
-
-
 def designs(layout: Layout, units: Units) -> Designs:
     return [units[block.design] if isinstance(block, Coefficients) else None for block, _ in layout.predictors]
 
@@ -25,8 +20,8 @@ def designs(layout: Layout, units: Units) -> Designs:
 def linear_predictors(layout: Layout, units: Units, draws: Array) -> list[Array]:
     """Return each η_k, with shape (draws, rows), or (draws, 1) where it is the same in every row."""
     etas = []
-    for k, ((_, span), X) in enumerate(zip(layout.predictors, designs(layout, units), strict=True)):
-        eta, offset = draws[:, span] if X is None else project(X, draws[:, span]), units.get(offset_key(k))
+    for (block, span), X in zip(layout.predictors, designs(layout, units), strict=True):
+        eta, offset = draws[:, span] if X is None else project(X, draws[:, span]), units.get(block.offset)
         etas.append(eta if offset is None else np.add(eta, offset, out=None if X is None else eta))
     return etas
 

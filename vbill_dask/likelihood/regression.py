@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..core.errors import InputError
 from ..core.expansion import Expansion
-from ..core.layout import Layout
+from ..core.layout import Coefficients, Layout
 from ..core.matrices import as_block, block_rows, gram
 from ..core.moments import Moments
 from ..core.structure import Structure
@@ -20,8 +20,7 @@ from ..families.base import Derivatives, Family
 from ..families.support import checked, count_fractional
 from . import conditioning
 from .base import Likelihood
-from .predictors import offset_key
-from .summary import Summary
+from .summary import OtherColumns, Summary
 from .sweep import Sweep, kernels, pays, sparse_gram, sweep
 
 
@@ -78,7 +77,8 @@ class Regression(Likelihood):
     def basis(self) -> Matrix:
         if self.change is None:
             return super().basis
-        return sparse.block_diag([self.change, sparse.eye_array(len(self.layout) - self.change.shape[0])], "csr")
+        changes = [self.change for block, _ in self.layout.of(Coefficients) if block.design == "X"]
+        return sparse.block_diag([*changes, sparse.eye_array(len(self.layout) - len(changes) * len(self.terms))], "csr")
 
     def checked(self, units: Units) -> Units:
         return checked(units, self.family, self.response)
@@ -98,7 +98,8 @@ class Regression(Likelihood):
             columns["log_precision"] = np.log(columns.pop("precision"))
             if not np.isfinite(columns["log_precision"]).all():  # an infinite variance says nothing
                 _silence(columns, "log_precision", np.isinf(columns["log_precision"]))
-            columns[offset_key(1)] = self.family.precision_power * columns["log_precision"]
+            key = self.layout.predictors[1][0].offset
+            columns[key] = columns.get(key, 0.0) + self.family.precision_power * columns["log_precision"]
         return Units(columns, units.starts)
 
     def summarize(self, units: Units) -> Summary:
@@ -128,6 +129,11 @@ class Regression(Likelihood):
             gram=self.gram(self._fixed_columns(block["X"]), weights) if self.needs_gram else None,
             log_precision=moments("log_precision"),
             fractional=0 if self.family.precision_power is None else count_fractional(weights),
+            others=OtherColumns(
+                {name: Moments.of(block[f"X:{name}"], weights) for name in self.designs},
+                {name: gram(block[f"X:{name}"], weights) for name in self.designs},
+            ),
+            counts=np.bincount(y.astype(np.intp), weights, len(self.family.levels)) if self.family.leveled else None,
         )
 
     def sweeps(self, X: Matrix) -> bool:

@@ -19,6 +19,7 @@ _LEAST_DRAWS = 32  # they cost little, since a row's work is shared between them
 _USUAL_ROWS = 128  # of a chunk, which give its mean curvature closely enough for sampling
 _LEAST_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh the arithmetic
 _ROWS_PER_COLUMN = 4  # in a block, so that its Hessian costs no more to store than to compute
+_FEW_CURVATURES = 16  # K², up to which the block that suits one predictor does no harm
 _BOUND_ROWS, _BOUND_CELLS = 2048, 32_768  # a tile of rows times draws that stays in the cache
 
 
@@ -38,6 +39,14 @@ class GLM(Regression):
     @property
     def least_draws(self) -> int:
         return _LEAST_DRAWS
+
+    @property
+    def cost(self) -> float:
+        return self.family.cost
+
+    def _block_rows(self, X: Matrix) -> int:
+        """K predictors make about K² / 2 arrays of curvatures, so many of them need shorter blocks."""
+        return max(block_rows(X) // max(len(self.layout.predictors) ** 2 // _FEW_CURVATURES, 1), 1)
 
     def _derivatives(self, block: Units, draws: Array) -> Derivatives:
         """Return each row's log-likelihood and derivatives, as (draws, rows) arrays."""
@@ -69,7 +78,7 @@ class GLM(Regression):
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
         total = Expansion.zero(draws[0]).at(draws)
-        rows = max(block_rows(units["X"]) // len(draws), _LEAST_BLOCK, _ROWS_PER_COLUMN * units["X"].shape[1])
+        rows = max(self._block_rows(units["X"]) // len(draws), _LEAST_BLOCK, _ROWS_PER_COLUMN * units["X"].shape[1])
         for span, block in units.blocks(rows):
             block = self.ready(block)
             total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])
@@ -121,7 +130,7 @@ class GLM(Regression):
         plain = whole and X.dtype == np.float64 and self.change is None
         plain = plain and (sparse.issparse(X) or not self.needs_gram)  # a dense Gram matrix is NumPy's work
         total, summary, leverages = Expansion.zero(point), None, [np.zeros(0)]
-        for _, block in units.blocks(units.rows if plain else block_rows(X)):
+        for _, block in units.blocks(units.rows if plain else self._block_rows(X)):
             block = self.ready(block, arranged=not plain)
             if whole:
                 swept, part = self.swept(block, point, root.T, None, usual)
@@ -145,7 +154,7 @@ class GLM(Regression):
         else:
             estimate, summary = self._sums(block, found, None), self.summarize_block(block)
             leverage = weights * row_leverage(block["X"], root[mean].T, found.curvature[0] + found.slope[0] ** 2, usual)
-        all_designs = designs(self.layout, block)
+        all_designs, leverage = designs(self.layout, block), np.abs(leverage)  # a curvature may be negative
         for (j, k), curvature in zip(pairs(len(all_designs)), found.curvatures, strict=False):
             if j == k > 0:
                 X, own = all_designs[k], root[self.layout.spans[k]]

@@ -8,6 +8,20 @@ from ..core.units import Array
 
 
 @dataclass(frozen=True)
+class OtherColumns:
+    """The columns of each further predictor that has a formula, by its name."""
+
+    moments: dict[str, Moments]
+    grams: dict[str, Array]
+
+    def __add__(self, other: "OtherColumns") -> "OtherColumns":
+        return OtherColumns(
+            {name: each + other.moments[name] for name, each in self.moments.items()},
+            {name: each + other.grams[name] for name, each in self.grams.items()},
+        )
+
+
+@dataclass(frozen=True)
 class Summary:
     """Every sum is weighted by the frequency weights."""
 
@@ -20,6 +34,8 @@ class Summary:
     gram: Array | None  # in working coordinates, and only where columns are entangled
     log_precision: Moments | None
     fractional: int  # weights that are not whole numbers, for a family that has a dispersion
+    others: OtherColumns
+    counts: Array | None  # of each level of the response, if it has levels
 
     def __add__(self, other: "Summary") -> "Summary":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

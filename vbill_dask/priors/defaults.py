@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ..core.covariance import effect_parameters
-from ..core.layout import Block, Coefficients, Layout, Variances
+from ..core.layout import Block, Coefficients, Intercept, Layout, Variances
 from ..core.moments import Moments
 from ..core.units import Array, Matrix
-from ..families.links import Identity, Log
+from ..families.base import WIDE
 from ..likelihood import conditioning
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
@@ -21,7 +21,6 @@ from .hierarchical import HierarchicalPrior
 from .independent import LogPrior, Normal, Prior
 
 # Each is wide enough to hold any value seen in practice within two sds, and no wider.
-_COEFFICIENT_SD = 5.0  # of the change in a linear predictor, for a typical change in a column
 _LOG_VARIANCE_MEAN, _LOG_VARIANCE_SD = -1.0, 2.5  # effects' sds from 0.05 to 7 in the linear predictor
 _ATANH_SD = 1.5  # correlations up to 0.995
 UNSCALED_SD = 100.0  # for a user's parameter, whose scale is unknown
@@ -97,15 +96,21 @@ def default_priors(likelihood: Likelihood, summary: Any) -> tuple[Array, Array]:
 
 
 def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[Array, Array]:
-    unit = _predictor_scale(regression, summary)
-    if isinstance(block, Coefficients):
-        return _for_coefficients(regression, summary, unit)
+    family, response = regression.family, summary.response
+    moments = float(response.mean[0]), float(response.scale[0] if response.constant[0] else response.sd[0])
+    level, unit = family.ordinary(*moments)
     if isinstance(block, Variances):
         return _for_variances(effect_moments(regression, summary, block), unit)
-    center = np.log(unit)
+    assert isinstance(block, Coefficients | Intercept)
+    if isinstance(block, Coefficients) and block.design == "X":
+        level -= 0.0 if summary.offset is None else summary.offset.mean[0]
+        return _for_coefficients(summary.design, level, unit, summary.gram, regression.change)
+    center, sd = family.default(block.predictor, *moments)
     if summary.log_precision is not None:  # the parameter is that of a row whose precision is 1
-        center -= regression.family.precision_power * summary.log_precision.mean[0]
-    return np.array([center]), np.array([_COEFFICIENT_SD])
+        center -= family.precision_power * summary.log_precision.mean[0]
+    if isinstance(block, Intercept):
+        return np.array([center]), np.array([sd])
+    return _for_coefficients(summary.others.moments[block.predictor], center, sd / WIDE)
 
 
 def effect_moments(regression: Regression, summary: Summary, block: Variances) -> Moments | None:
@@ -118,25 +123,16 @@ def effect_moments(regression: Regression, summary: Summary, block: Variances) -
     return summary.effects and summary.effects[first : first + len(block.effects)]
 
 
-def _predictor_scale(regression: Regression, summary: Summary) -> float:
-    """Return the size of an ordinary change in the linear predictor."""
-    if regression.family.link is not Identity:
-        return 1.0
-    response = summary.response
-    return float(response.scale[0] if response.constant[0] else response.sd[0])
-
-
-def _for_coefficients(regression: Regression, summary: Summary, unit: float) -> tuple[Array, Array]:
-    design, link, average = summary.design, regression.family.link, summary.response.mean[0]
-    level = float(link.predictor(average)) if link is Identity or (link is Log and average > 0) else 0.0
-    if summary.offset is not None:
-        level -= summary.offset.mean[0]
+def _for_coefficients(
+    design: Moments, level: float, unit: float, gram: Array | None = None, change: Matrix | None = None
+) -> tuple[Array, Array]:
+    """`level` is an ordinary value of the linear predictor, and `unit` an ordinary change in it."""
     intercepts = np.flatnonzero(design.constant & (design.mean != 0))[:1]
     # With no intercept, the other columns must be free to carry that level.
-    width = _COEFFICIENT_SD * (unit if len(intercepts) else np.hypot(unit, level))
+    width = WIDE * (unit if len(intercepts) else np.hypot(unit, level))
     mean, sd = np.zeros(len(design.mean)), width / design.scale
-    if summary.gram is not None:
-        inflation = conditioning.inflation(regression.change, summary.gram, design)
+    if gram is not None:
+        inflation = conditioning.inflation(change, gram, design)
         sd *= np.maximum(inflation / conditioning.INFLATION_LIMIT, 1)
     for j in intercepts:  # the intercept is the level at zero, which may be far from the data
         mean[j] = level / design.mean[j]

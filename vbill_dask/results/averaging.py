@@ -1,5 +1,6 @@
 """The expected response over Gaussian noise, at many draws for each row."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -7,11 +8,14 @@ import numpy as np
 from scipy import special
 
 from ..core.units import Array
+from ..families.base import Family
 from ..families.links import Logit
 
 # The table's reach and steps. Its values, on the logit scale, are then within 0.001 of quadrature's.
 _FARTHEST, _ETA_STEP = 16.0, 1 / 16
 _WIDEST, _SD_STEP = 6.0, 1 / 32
+# Gauss-Hermite nodes for an sd up to each bound, which give a probability or an exponential to 1 part in 1,000.
+_SDS, _NODES = (0.0, 0.3, 1.2, 2.5), (1, 3, 8, 20, 48)
 
 
 @cache
@@ -49,4 +53,23 @@ def averaged(link: Any, eta: Array, sd: Array) -> Array:
     exact = ~((np.abs(eta) < _FARTHEST) & (sd < _WIDEST))
     if exact.any():
         result[exact] = link.average(eta[exact], np.broadcast_to(sd, eta.shape)[exact])
+    return result
+
+
+def expected(family: Family, eta: Array, sd: Array, others: Sequence[Array]) -> Array:
+    """Return the family's expectation where its first predictor is N(eta, sd²). Arrays are (rows, draws), or broadcast.
+
+    A response with levels adds a first axis.
+    """
+    if family.plain:
+        return averaged(family.link, eta, sd)
+    if not sd.any():
+        return family.expectation(eta, others)
+    tiers = np.searchsorted(_SDS, sd.max(axis=1))
+    result = np.zeros((len(family.levels), *eta.shape) if family.leveled else eta.shape)
+    for tier in np.unique(tiers):
+        (nodes, weights), rows = special.roots_hermitenorm(_NODES[tier]), np.flatnonzero(tiers == tier)
+        center, spread, *rest = (each[rows] if len(each) > 1 else each for each in (eta, sd, *others))
+        terms = zip(nodes, weights / weights.sum(), strict=True)
+        result[..., rows, :] = sum(weight * family.expectation(center + spread * node, rest) for node, weight in terms)
     return result

@@ -68,7 +68,8 @@ def _difference(first: Fit, second: Fit) -> str | None:
     if rows[0] != rows[1]:
         return f"they used different rows, {rows[0]:,} and {rows[1]:,}. {cure}"
     if "response" in a and "response" in b:
-        if first._origin.distribution().discrete != second._origin.distribution().discrete:
+        one, other = first._origin.distribution(), second._origin.distribution()
+        if (one.discrete, one.exact_zeros) != (other.discrete, other.exact_zeros):
             return "one gives the response a density and the other a probability, which are in different units"
         if not np.isclose(a["response"][0], b["response"][0], rtol=1e-9, atol=0):
             return "they have different weights or trials"

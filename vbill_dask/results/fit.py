@@ -121,7 +121,8 @@ class Fit(Record):
         Returns
         -------
         DataFrame
-            With the columns `mean`, `lower` and `upper`. It is a Dask one for files, and for Dask and Zarr input.
+            With the columns `mean`, `lower` and `upper` or, for an ordinal or categorical response, a column with
+            each level's probability. It is a Dask one for files, and for Dask and Zarr input.
         """
         arrays = {"offset": offset, "trials": trials, "groups": groups}
         data = data if storage_options is None else open_table(data, storage_options)

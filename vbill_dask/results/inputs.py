@@ -18,7 +18,7 @@ from ..data.formulas.sieve import without
 from ..data.formulas.transforms import Spline
 from ..data.frames import Frames, array_frames, table_frames
 from ..data.grouping import joint_keys
-from ..data.rows import located_rows
+from ..data.rows import located_rows, with_outcomes
 from .ids import Ids, id_names
 from .origin import Origin
 
@@ -111,13 +111,14 @@ class Inputs:
             raise InputError(f"This needs the arrays {listing(lacking)}, as keywords.")
         if foreign := [name for name in given if name not in had]:
             raise InputError(f"The model was fitted without {listing(foreign)}.")
-        data = _as_rows(data, origin.terms)
+        terms = origin.terms[:-1] if origin.distribution().ordered else origin.terms  # the first cut point is added
+        data = _as_rows(data, terms)
         arrays = {name: [value] if np.isscalar(value) else value for name, value in arrays.items()}
         if self.factors:
             arrays["groups"] = self._id_arrays(arrays["groups"])
-        if sorted(columns := list(getattr(data, "columns", ())), key=str) == sorted(origin.terms) != columns:
-            data = data[origin.terms]
-        checked, _ = regression_arrays(origin.terms, X=data, **{name: arrays[name] for name in needed})
+        if sorted(columns := list(getattr(data, "columns", ())), key=str) == sorted(terms) != columns:
+            data = data[terms]
+        checked, _ = regression_arrays(terms, X=data, **{name: arrays[name] for name in needed})
         return array_frames(checked, data)
 
     def ids(self, chunk: dict[str, Any], factor: str) -> Ids:
@@ -128,7 +129,8 @@ class Inputs:
         """The rows that are complete, apart from their ids, as numbers; and their positions."""
         if self.origin.design is None:
             arrays = {name: values for name, values in chunk.items() if name not in self._id_names}
-            units, kept = located_rows(arrays, self.origin.terms)
+            outcomes = self.origin.outcomes
+            units, kept = located_rows(with_outcomes(arrays, outcomes) if outcomes else arrays, self.origin.terms)
         else:
             response = "y" in self.roles
             read = self._design.columns(response)
@@ -156,10 +158,9 @@ class Inputs:
 
     def parts(self, units: Units) -> tuple[dict[str, Any], Matrix, list[Array]]:
         """Return the arrays other than the variables, the fixed columns, and each group term's and smooth's."""
-        columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
         if self.origin.design is None:
-            return columns, units["X"], [np.ones((units.rows, 1))] * len(self.origin.multilevel.terms)
-        return columns, *self.origin.design.parts(units)
+            return units.columns, units["X"], [np.ones((units.rows, 1))] * len(self.origin.multilevel.terms)
+        return self.origin.design.beside(units), *self.origin.design.parts(units)
 
     def located(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
         """Return the rows to predict, with X and each term's columns as `term<position>`, and their positions."""

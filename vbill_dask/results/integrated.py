@@ -52,7 +52,7 @@ class Integrator:
         origin, options = self.origin, Options(integration_points=_POINTS.get(len(self.effects), _MOST_DRAWS))
         response = "y" if origin.design is None else origin.design.response.expression.text
         structure = _integrating(self.joint.structure, self.factor)
-        model = regression(origin.distribution(), origin.terms, response, structure, options, 0)
+        model = regression(origin.distribution(), origin.terms, response, structure, options, 0, origin.designs)
         assert isinstance(model, Panel)
         return model
 

@@ -74,6 +74,16 @@ class Joint:
             return fixed
         return self._with_level_means(np.hstack([fixed, self.held.pooled[positions]]))
 
+    @property
+    def deviations(self) -> Array:
+        """Of the coefficients from their mean, at the posterior's representative draws, as (coefficients, draws)."""
+        posterior = self.posterior
+        if isinstance(posterior, DrawsPosterior):
+            draws = self.draws(posterior.chosen)
+        else:
+            draws = posterior.representative[:, : self.fixed]
+        return np.ascontiguousarray((draws - draws.mean(axis=0)).T)
+
     @cached_property
     def mean(self) -> Array:
         columns = self.held.pooled.mean(axis=0, dtype=np.float64) if self.structure.width else []

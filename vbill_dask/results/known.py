@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.errors import InputError, listing
+from ..core.layout import FIRST_CUT
 from ..core.structure import Method
 from ..core.units import TINY, Array, Matrix
 from ..data.columns import kind_of, normalize
@@ -127,7 +128,7 @@ def _with_held(known: KnownEffects, joint: Joint, factor: str) -> KnownEffects:
         slopes = slopes if known.slopes is None else slopes + known.slopes
         return replace(known, slopes=slopes, covariances=known.covariances * ~own[:, None, None])
     effects, names = effect_names(structure, factor), joint.posterior.names
-    if "Intercept" not in effects or "Intercept" not in names:
+    if "Intercept" not in effects or not {"Intercept", FIRST_CUT} & set(names):
         return known
     prior = np.exp(joint.posterior.mean[names.index(f"log_var(Intercept|{factor})")])
     shrinkage, common = _shrinkage(sds[:, effects.index("Intercept")] ** 2, prior)

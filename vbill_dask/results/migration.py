@@ -16,6 +16,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "model": {
             "family": model["family"],
             "link": model["link"],
+            "levels": [],
             "predictors": [{"name": "mean", "terms": model["terms"]}] if model["family"] else [],
             "groups": [group] if model["effects"] else [],
             "structure": None,

@@ -4,9 +4,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.layout import Free, Layout
+from ..core.layout import Coefficients, Free, Layout
 from ..core.structure import Method, Structure
 from ..data.formulas.design import Design
+from ..data.formulas.outcomes import Outcomes
+from ..data.formulas.parsing import keyword_of
+from ..data.formulas.terms import column_names
 from ..families.base import Family
 from ..families.table import find_family
 from .held import factor_names
@@ -26,6 +29,30 @@ class Origin:
     fingerprint: dict[str, Any] = field(default_factory=dict)
     files: int = 0  # that were read
     structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
+    levels: list[Any] = field(default_factory=list)  # of an ordinal or categorical response
+
+    @property
+    def designs(self) -> dict[str, list[str]]:
+        """The columns of each further predictor that has a formula."""
+        return {name: column_names(each.terms) for name, each in self.design.others.items()} if self.design else {}
+
+    @property
+    def term_columns(self) -> dict[str, list[str]]:
+        """The parameters that each of the formulas' terms has, by the term's label with or without their prefix."""
+        found: dict[str, list[str]] = {}
+        if self.design is None:
+            return found
+        for block in self.distribution().blocks(self.terms, self.designs):
+            if isinstance(block, Coefficients):
+                own = self.design.mean if block.level else self.design.predictors[block.predictor]
+                for label, columns in own.term_columns.items():
+                    for key in {block.prefix + label, *[label] * block.level}:
+                        found.setdefault(key, []).extend(block.prefix + name for name in columns)
+        return found
+
+    @property
+    def outcomes(self) -> Outcomes | None:
+        return Outcomes(self.levels, self.distribution().ordered) if self.levels else None
 
     @property
     def multilevel(self) -> Structure:
@@ -45,7 +72,7 @@ class Origin:
             taken = {name for block in groups for name in block.names}
             layout = Layout((Free(tuple(name for name in names if name not in taken)), *groups))
         else:
-            layout = Layout((*self.distribution().blocks(self.terms, {}), *groups))
+            layout = Layout((*self.distribution().blocks(self.terms, self.designs), *groups))
         if layout.names != names:
             raise ValueError("its parameters do not match its model")
         return layout
@@ -53,19 +80,25 @@ class Origin:
     def distribution(self) -> Family:
         if self.family is None:
             raise InputError("This needs a regression. For your own model, work from the draws of fit.sample().")
-        return find_family(self.family, self.link)
+        return find_family(self.family, self.link, self.levels)
 
     @property
     def success(self) -> Any:
         """The level of a text response that counts as 1."""
         levels = self.design and self.design.response.levels
-        return levels[1] if levels else None
+        return levels[1] if levels and not self.levels else None
 
     def facts(self, rows: int, dropped: int) -> list[tuple[str, str]]:
         """For a summary."""
         facts = [("Formula", self.design.formula)] if self.design else []
+        if self.design:
+            facts += [(keyword_of(name).capitalize(), str(each.formula)) for name, each in self.design.others.items()]
         family = f"{self.family}, {self.link} link" if self.family else "your own model"
         facts.append(("Family", family + ("" if self.success is None else f"; {self.success!r} counts as 1")))
+        if self.levels and self.distribution().ordered:
+            facts.append(("Levels", " < ".join(map(repr, self.levels))))
+        elif self.levels:
+            facts.append(("Levels", f"{', '.join(map(repr, self.levels[1:]))}, each against {self.levels[0]!r}"))
         if self.design and self.design.where:
             facts.append(("Where", self.design.where.text))
         if self.files:

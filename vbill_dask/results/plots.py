@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, suggestion
-from ..core.layout import Layout
+from ..core.layout import FIRST_CUT, Layout
 from .posterior import Posterior
 
 _MOST_DENSITIES = 12
@@ -38,6 +38,7 @@ def marginals(posterior: Posterior, table: pd.DataFrame, names: Sequence[str] | 
 def _natural_names(layout: Layout) -> list[str]:
     """Return the parameters' names, with natural-scale quantities in place of those that have some."""
     replaced = {position for quantity in layout.natural for position in quantity.positions}
+    replaced -= {position for position, name in enumerate(layout.names) if name == FIRST_CUT}
     kept = [name for position, name in enumerate(layout.names) if position not in replaced]
     return kept + [quantity.name for quantity in layout.natural]
 

@@ -19,6 +19,7 @@ _TRANSFORM_POINTS = 2048  # Sobol points, which give a smooth transform's 95% in
 _GAUSSIAN_PAIRS = (8, 32)  # the fewest and most mirrored pairs of points; each point costs a read of every group
 _MATCHED_DRAWS = 256  # a skewed posterior needs more points than that to give group effects to 0.03 sd
 _REPRESENTATIVE_DRAWS = 2048  # half as many left the end of a long-tailed prediction over 0.1 sd off
+_MIRRORED_PAIRS = 512  # of Sobol points, which do as well for a Gaussian
 _DENSITY_POINTS, _DENSITY_SDS = 401, 4  # the grid of a plotted density, and how far a Gaussian's reaches
 
 
@@ -73,6 +74,11 @@ class Posterior(ABC):
         They have the posterior's mean, and its covariance too unless the parameters outnumber them.
         """
 
+    @property
+    @abstractmethod
+    def representative(self) -> Array:
+        """Up to two thousand draws whose distribution is close to the posterior, the same in every call."""
+
     @abstractmethod
     def density(self, position: int) -> tuple[Array, Array]:
         """Return a grid of one parameter's values, and its marginal density there."""
@@ -122,6 +128,12 @@ class GaussianPosterior(Posterior):
     def points(self) -> Array:
         size = len(self.mean)
         steps = whitened(fixed_points(int(np.clip(size, *_GAUSSIAN_PAIRS)), size)) @ self.root.T
+        return self.mean + np.concatenate([steps, -steps])
+
+    @cached_property
+    def representative(self) -> Array:
+        steps = fixed_points(_MIRRORED_PAIRS, len(self.mean))
+        steps = (whitened(steps) if len(self.mean) < _MIRRORED_PAIRS else steps) @ self.root.T
         return self.mean + np.concatenate([steps, -steps])
 
     def density(self, position: int) -> tuple[Array, Array]:
@@ -188,7 +200,6 @@ class DrawsPosterior(Posterior):
 
     @property
     def representative(self) -> Array:
-        """Up to two thousand of the draws, unaltered, chosen so that their distribution is close to that of all."""
         return self.pooled[self._chosen[0]]
 
     def points(self) -> Array:

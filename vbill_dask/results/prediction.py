@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..core.errors import InputError, listing
 from ..core.units import Array, Units
 from ..families.base import Family
 from ..families.support import without_rounding_error
+from ..likelihood.predictors import linear_predictors
 from .conditioning import Conditioning
 from .inputs import Inputs
 from .joint import Joint
 from .known import read_effects
 from .origin import Origin
-from .posterior import DrawsPosterior, GaussianPosterior, tails
+from .posterior import GaussianPosterior, tails
 from .predictive import Predictive
 from .predictive_draws import DrawsPredictive
 from .predictive_gaussian import GaussianPredictive
@@ -33,23 +35,35 @@ class _Predictor:
     kind: str
     level: float
 
+    @property
+    def columns(self) -> list[Any]:
+        by_level = self.family.leveled and not (self.kind == "linear" and self.family.ordered)
+        return list(self.family.levels) if by_level else _COLUMNS
+
     def __call__(self, chunk: dict[str, Any], index: pd.Index) -> pd.DataFrame:
         units, kept = self.inputs.located(chunk, len(index))
         for name, known in self.predictive.conditioning.known.items() if len(kept) else ():
             ids = self.inputs.ids(chunk, name)
             known.check(ids.kind, ids.keys[ids.present])
             units = Units(units.columns | {f"key:{name}": ids.keys[kept], f"present:{name}": ids.present[kept]})
-        result = np.full((len(index), 3), np.nan)
+        result = np.full((len(index), len(self.columns)), np.nan)
         with np.errstate(all="ignore"):
             for span, block in units.blocks(max(_BLOCK_CELLS // self.predictive.cells(self.kind), _LEAST_ROWS)):
                 result[kept[span]] = np.transpose(self._predict(block))
-        if "offset" in units.columns and self.kind != "linear" and self.inputs.origin.link != "identity":
+        exposed = self.inputs.origin.link != "identity" and not self.family.leveled
+        if "offset" in units.columns and self.kind != "linear" and exposed:
             result[kept[np.isneginf(units["offset"])]] = 0  # no exposure, and so no events
-        return pd.DataFrame(result, index, _COLUMNS)
+        return pd.DataFrame(result, index, self.columns)
 
     def _predict(self, units: Units) -> list[Array]:
+        if self.kind == "linear" and self.family.leveled and not self.family.ordered:
+            posterior = self.predictive.conditioning.joint.posterior
+            etas = linear_predictors(posterior.layout, units, posterior.mean[None])
+            return [np.zeros(units.rows), *(each[0] for each in etas)]
         if self.kind == "linear":
-            return self.predictive.linear(units, self.level)
+            return self.predictive.linear(without_cut(units) if self.family.ordered else units, self.level)
+        if self.family.leveled:
+            return self.predictive.response(units, self.level)
         trials = units.get("trials")
         if trials is not None:
             trials = without_rounding_error(trials)
@@ -63,9 +77,16 @@ class _Predictor:
             if not (precision > 0).all():
                 raise InputError("`precision` must be above 0.")
             others[0] = others[0] + self.family.precision_power * np.log(precision)
-        outcomes = self.family.outcomes(uniforms, self.family.link.mean(eta), trials, others)
+        outcomes = self.family.draw(uniforms, eta, trials, others)
         method: Any = "inverted_cdf" if self.family.discrete else "hazen"
         return [count * expected, *np.quantile(outcomes, tails(self.level), axis=0, method=method)]
+
+
+def without_cut(units: Units) -> Units:
+    """Return an ordinal model's rows without the first cut point, which is no part of what users call η."""
+    X = units["X"]
+    kept = sparse.diags_array(1.0 * (np.arange(X.shape[1]) < X.shape[1] - 1), format="csr")
+    return Units(units.columns | {"X": X @ kept})
 
 
 def _typical_row(joint: Joint, origin: Origin) -> Array:
@@ -76,14 +97,11 @@ def _typical_row(joint: Joint, origin: Origin) -> Array:
     return row
 
 
-def _predictive(link: Any, conditioning: Conditioning) -> Predictive:
+def _predictive(family: Family, conditioning: Conditioning, kind: str) -> Predictive:
     joint, posterior = conditioning.joint, conditioning.joint.posterior
-    if isinstance(posterior, DrawsPosterior):
-        draws = joint.draws(posterior.chosen)
-        deviations = np.ascontiguousarray((draws - draws.mean(axis=0)).T)
-        return DrawsPredictive(link, conditioning, posterior.layout, posterior.representative, deviations)
-    assert isinstance(posterior, GaussianPosterior)
-    return GaussianPredictive(link, conditioning, posterior)
+    if isinstance(posterior, GaussianPosterior) and (family.plain or kind == "linear"):
+        return GaussianPredictive(family, conditioning, posterior)
+    return DrawsPredictive(family, conditioning, posterior.layout, posterior.representative, joint.deviations)
 
 
 def predict(
@@ -96,6 +114,6 @@ def predict(
     conditioning = Conditioning(joint, read_effects(effects, joint, origin), _typical_row(joint, origin))
     wanted = {"offset": True, "trials": kind != "linear", "precision": kind == "outcome"}
     inputs = Inputs(origin, tuple(role for role in wanted if wanted[role]), tuple(conditioning.known))
-    meta = pd.DataFrame(np.zeros((0, 3)), columns=_COLUMNS)
-    predictor = _Predictor(_predictive(family.link, conditioning), family, inputs, kind, level)
+    predictor = _Predictor(_predictive(family, conditioning, kind), family, inputs, kind, level)
+    meta = pd.DataFrame(np.zeros((0, len(predictor.columns))), columns=predictor.columns)
     return inputs.open(data, arrays).map(predictor, meta)

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
-from ..core.layout import Intercept, Layout
+from ..core.layout import Layout
 from ..core.units import Array, Units
+from ..families.base import Family
+from ..likelihood.predictors import linear_predictors
 from .conditioning import Conditioning
 
 POINTS = 1024  # Sobol points for each row, which leave 25 beyond each end of a 95% interval
@@ -15,7 +16,7 @@ POINTS = 1024  # Sobol points for each row, which leave 25 beyond each end of a 
 class Predictive(ABC):
     """The distribution of new rows' linear predictors. A row's answers depend on no other row."""
 
-    link: Any
+    family: Family
     conditioning: Conditioning
 
     @abstractmethod
@@ -28,7 +29,10 @@ class Predictive(ABC):
 
     @abstractmethod
     def response(self, units: Units, level: float) -> list[Array]:
-        """Return the mean and central interval of one trial's expectation, averaged over unknown group effects."""
+        """Return the mean and central interval of one trial's expectation, averaged over unknown group effects.
+
+        For a response with levels, return each level's mean probability instead.
+        """
 
     @abstractmethod
     def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
@@ -40,7 +44,4 @@ class Predictive(ABC):
 
 def other_predictors(layout: Layout, units: Units, points: Array) -> list[Array]:
     """Return the predictors after the first, as (points, rows), or (points, 1) for an intercept alone."""
-    return [
-        points[:, span] if isinstance(block, Intercept) else (units[block.design] @ points[:, span].T).T
-        for block, span in layout.predictors[1:]
-    ]
+    return linear_predictors(Layout(layout.blocks[1:]), units, points[:, layout.mean.stop :])

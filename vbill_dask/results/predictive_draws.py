@@ -9,7 +9,7 @@ from scipy import special
 from ..core.covariance import effect_root
 from ..core.layout import Layout, Variances
 from ..core.units import Array, Units
-from .averaging import averaged
+from .averaging import expected
 from .posterior import fixed_points, tails
 from .predictive import POINTS, Predictive, other_predictors
 
@@ -75,11 +75,14 @@ class DrawsPredictive(Predictive):
         order = np.argsort(eta, axis=1)[:, self._ranks]
         return [each if each.shape[1] == 1 else np.take_along_axis(each, order, 1) for each in (eta, *others)]
 
-    def _expected(self, found: _Linear) -> Array:
-        return averaged(self.link, found.eta, np.sqrt(found.doubt**2 + found.spread**2))
+    def _others(self, units: Units) -> list[Array]:
+        return [each.T for each in other_predictors(self.layout, units, self.draws)]
+
+    def _expected(self, found: _Linear, others: list[Array]) -> Array:
+        return expected(self.family, found.eta, np.sqrt(found.doubt**2 + found.spread**2), others)
 
     def cells(self, kind: str) -> int:
-        return max(POINTS, *self.draws.shape)
+        return max(POINTS, *self.draws.shape) * max(len(self.family.levels), 1)
 
     def linear(self, units: Units, level: float) -> list[Array]:
         found = self._linear(units, spread=False)
@@ -89,17 +92,21 @@ class DrawsPredictive(Predictive):
         return [found.mean, *ends]
 
     def response(self, units: Units, level: float) -> list[Array]:
-        found = self._linear(units)
-        expected, ends, noisy = self._expected(found), np.empty((2, units.rows)), found.doubt[:, 0] > 0
-        ends[:, ~noisy] = _ends(expected[~noisy], level)
+        found, others = self._linear(units), [] if self.family.plain else self._others(units)
+        means, ends, noisy = self._expected(found, others), np.empty((2, units.rows)), found.doubt[:, 0] > 0
+        if self.family.leveled:
+            return list(means.mean(axis=-1))
+        ends[:, ~noisy] = _ends(means[~noisy], level)
         if noisy.any():  # known effects' uncertainty belongs in the interval, and is not averaged over
-            eta, spread = self._paired(found.eta[noisy], found.spread[noisy])
-            ends[:, noisy] = _ends(averaged(self.link, eta + found.doubt[noisy] * self._noise[_EFFECT], spread), level)
-        return [expected.mean(axis=1), *ends]
+            others = [each[noisy] if len(each) > 1 else each for each in others]
+            eta, spread, *others = self._paired(found.eta[noisy], found.spread[noisy], *others)
+            eta = eta + found.doubt[noisy] * self._noise[_EFFECT]
+            ends[:, noisy] = _ends(expected(self.family, eta, spread, others), level)
+        return [means.mean(axis=1), *ends]
 
     def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
-        found = self._linear(units)
-        others = [each.T for each in other_predictors(self.layout, units, self.draws)]
+        found, others = self._linear(units), self._others(units)
+        means = self._expected(found, others).mean(axis=1)
         eta, sd, *others = self._paired(found.eta, np.sqrt(found.doubt**2 + found.spread**2), *others)
         etas = [each.T for each in (eta + sd * self._noise[_EFFECT], *others)]
-        return self._expected(found).mean(axis=1), etas, special.ndtr(self._noise[_UNIFORMS, :, None])
+        return means, etas, special.ndtr(self._noise[_UNIFORMS, :, None])

@@ -117,10 +117,10 @@ class GaussianPredictive(Predictive):
 
     def response(self, units: Units, level: float) -> list[Array]:
         eta = self._linear(units)
-        return [_expected(self.link, eta), *_response_interval(self.link, eta, half_width(level))]
+        return [_expected(self.family.link, eta), *_response_interval(self.family.link, eta, half_width(level))]
 
     def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
         eta, (noise, points) = self._linear(units), self._points
         mean, sd, spread = eta.at(noise[_SPREAD])
         etas = [mean + np.hypot(sd, spread) * noise[_ETA], *other_predictors(self.posterior.layout, units, points)]
-        return _expected(self.link, eta), etas, special.ndtr(noise[_UNIFORMS])
+        return _expected(self.family.link, eta), etas, special.ndtr(noise[_UNIFORMS])

@@ -104,7 +104,7 @@ def _read_diagnostics(saved: Document) -> Diagnostics:
 
 
 def _write_model(origin: Origin) -> Document:
-    structure = origin.multilevel
+    structure, predictors = origin.multilevel, {"mean": origin.terms} | origin.designs if origin.family else {}
     groups = [
         {
             "name": term.variances.group,
@@ -117,7 +117,8 @@ def _write_model(origin: Origin) -> Document:
     return {
         "family": origin.family,
         "link": origin.link,
-        "predictors": [{"name": "mean", "terms": origin.terms}] if origin.family else [],
+        "levels": origin.levels,
+        "predictors": [{"name": name, "terms": terms} for name, terms in predictors.items()],
         "groups": groups,
         "structure": None if origin.design else structure_to_json(origin.structure),  # a design has its own
         "units": origin.units,
@@ -136,6 +137,7 @@ def _read_model(saved: Document, context: Mapping[str, Any], trust: bool) -> Ori
     return Origin(
         family=saved["family"],
         link=saved["link"],
+        levels=saved["levels"],
         terms=terms.get("mean", []),
         effects=group["effects"],
         group=group["name"],

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...core.errors import InputError
+from ...core.layout import MEAN
 from ...core.structure import Method, Structure
 from ...core.units import Array, Matrix, Units
 from ..columns import Column, Rows
@@ -21,7 +21,6 @@ from .terms import Part, Predictor, Product, Variable, column_names, products_of
 
 __all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
 
-MEAN = "mean"  # the name of the predictor that the main formula describes
 _ALWAYS_DENSE = 24
 
 
@@ -31,7 +30,7 @@ class Design:
 
     formula: str
     variables: list[Variable]  # shared by all terms, whose parts refer to them by position
-    predictors: dict[str, Predictor]  # by name; formulas give only the mean's so far
+    predictors: dict[str, Predictor]  # by name: the mean's, and any others that have a formula
     response: Variable
     state: dict[str, Any]
     group: str | None  # the column of ids of a lone integrated term; None to predict for unknown groups
@@ -46,14 +45,15 @@ class Design:
     structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
     ids: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the columns of each of that structure's factors
 
-    def __post_init__(self) -> None:
-        if list(self.predictors) != [MEAN]:  # `assemble` builds one X
-            raise InputError("Only one linear predictor is supported.")
-
     @property
     def mean(self) -> Predictor:
         """The linear predictor of the response's mean."""
         return self.predictors[MEAN]
+
+    @property
+    def others(self) -> dict[str, Predictor]:
+        """The further predictors that have a formula."""
+        return {name: each for name, each in self.predictors.items() if name != MEAN}
 
     @property
     def terms(self) -> list[str]:
@@ -94,8 +94,13 @@ class Design:
 
     @property
     def offsets(self) -> list[Variable]:
-        """The offsets of the mean."""
-        return self.mean.offsets
+        """Those of every predictor."""
+        return [offset for each in self.predictors.values() for offset in each.offsets]
+
+    @property
+    def _offsets_by_key(self) -> dict[str, list[Variable]]:
+        found = {"offset": self.mean} | {f"offset:{name}": each for name, each in self.others.items()}
+        return {key: each.offsets for key, each in found.items() if each.offsets}
 
     @property
     def has_trials(self) -> bool:
@@ -147,10 +152,10 @@ class Design:
     def widths(self) -> dict[str, int]:
         """The number of columns of each array that `numbers` gives, apart from the groups' keys."""
         widths = dict.fromkeys(["y", *self._roles], 1)
-        for part in (part for product in self.mean.products for part in product.parts):
+        for part in (part for each in self.predictors.values() for product in each.products for part in product.parts):
             own = part.width if part.coding is None else part.coding.shape[0]
             widths[f"variable{part.variable}"] = 1 if self._is_factor(part) else own
-        return widths | ({"offset": 1} if self.offsets else {})
+        return widths | dict.fromkeys(self._offsets_by_key, 1)
 
     def evaluate(self, chunk: dict[str, Any]) -> Units:
         """Return the rows to fit, in the form that `assemble` takes."""
@@ -175,8 +180,8 @@ class Design:
             return Units({"y": np.zeros(0)}, dropped=rows.dropped)
         columns: dict[str, Any] = {"y": self.response.values(rows, self.state) if response else np.zeros(len(rows))}
         columns |= {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
-        if self.offsets:
-            columns["offset"] = np.sum([each.values(rows, self.state) for each in self.offsets], 0, np.float64)
+        for key, offsets in self._offsets_by_key.items():
+            columns[key] = np.sum([each.values(rows, self.state) for each in offsets], 0, np.float64)
         columns |= {role: each.values(rows, self.state) for role, each in self._roles.items()}
         if self.group is not None:
             columns["group"] = group_keys(rows.columns[self.group])
@@ -187,16 +192,19 @@ class Design:
         if not units.rows:
             widths = [len(column_names(group.effects)) for group in self.mean.groups]
             return np.zeros((0, len(self.terms))), [np.zeros((0, width)) for width in widths]
-        X = (self._sparse if self._is_sparse else self._dense)(products_of(self.mean.terms), units)
-        return X, [self._dense(products_of(group.effects), units) for group in self.mean.groups]
+        return self._matrix(MEAN, units), [self._dense(products_of(group.effects), units) for group in self.mean.groups]
+
+    def beside(self, units: Units) -> dict[str, Matrix]:
+        """Return the arrays other than the variables, and the columns of each further predictor as `X:<name>`."""
+        columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
+        return columns | {f"X:{name}": self._matrix(name, units) for name in self.others if units.rows}
 
     def assemble(self, units: Units) -> Units:
         """Replace the variables by the matrices X and Z."""
         if not units.rows:
             width = len(self.terms) + (self.structure.width if self.structure else 0)
             return Units({"X": np.zeros((0, width)), "y": np.zeros(0)}, units.starts, units.dropped)
-        columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
-        X, terms = self.parts(units)
+        columns, (X, terms) = self.beside(units), self.parts(units)
         if self.structure is not None:
             columns = fitted_columns(columns, X, terms, self.structure)
         else:
@@ -207,12 +215,19 @@ class Design:
         return self.variables[part.variable].levels is not None
 
     @cached_property
-    def _is_sparse(self) -> bool:
-        stored = sum(
-            prod(part.slots[0].shape[1] if self._is_factor(part) else part.width for part in product.parts)
-            for product in products_of(self.mean.terms)
-        )
-        return len(self.terms) > max(_ALWAYS_DENSE, 4 * stored)
+    def _is_sparse(self) -> dict[str, bool]:
+        def is_sparse(products: list[Product]) -> bool:
+            stored = sum(
+                prod(part.slots[0].shape[1] if self._is_factor(part) else part.width for part in product.parts)
+                for product in products
+            )
+            return sum(product.width for product in products) > max(_ALWAYS_DENSE, 4 * stored)
+
+        return {name: is_sparse(products_of(each.terms)) for name, each in self.predictors.items()}
+
+    def _matrix(self, predictor: str, units: Units) -> Matrix:
+        build = self._sparse if self._is_sparse[predictor] else self._dense
+        return build(products_of(self.predictors[predictor].terms), units)
 
     def _numbers(self, part: Part, units: Units) -> Array:
         """(columns, rows)"""

@@ -14,14 +14,18 @@ from formulaic.transforms import C
 from scipy import sparse
 
 from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
+from ...core.layout import FIRST_CUT, MEAN
 from ...core.units import Matrix
-from .design import MEAN, Design
+from .design import Design
 from .expressions import Coded, Expression
 from .matching import plain_levels
+from .outcomes import Outcomes
 from .parsing import Formula
 from .survey import Survey
 from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable, column_names
 from .varying import Bar, Curve
+
+_ONE = ParsedTerm([Factor("1", eval_method="literal")])
 
 
 class _Prototype:
@@ -54,8 +58,7 @@ class _Prototype:
             if not (reduced and metadata and metadata.spans_intercept):
                 return self.size, None
             return self.size - 1, sparse.eye_array(self.size, format="csr")[:, 1:]
-        intercept = [ParsedTerm([Factor("1", eval_method="literal")])] * reduced
-        terms = [*intercept, ParsedTerm([Factor("x", eval_method="lookup")])]
+        terms = [*[_ONE] * reduced, ParsedTerm([Factor("x", eval_method="lookup")])]
         table = _materialize(terms, {"x": self.values(self.size)}, self.size)
         coding = sparse.csr_array(np.asarray(table, np.float64)[:, int(reduced) :])
         return coding.shape[1], coding
@@ -99,12 +102,12 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> Non
         used = [prototypes[factor.expr] for factor in term.factors if factor.expr in prototypes]
         return prod(max(each.size - (each.variable.levels is not None), 1) for each in used)
 
-    for term in formula.terms + formula.effects:  # with its margins, an interaction has a column for each cell
+    terms = formula.terms + formula.effects + [term for each in formula.others.values() for term in each.terms]
+    for term in terms:  # with its margins, an interaction has a column for each cell
         factors = [f for f in term.factors if f.expr in prototypes and prototypes[f.expr].variable.levels is not None]
         if 2 ** len(factors) > MOST_PARAMETERS:
             raise too_many_parameters(f"`{term}` crosses {len(factors)} factors. Cross fewer.")
 
-    terms = formula.terms + formula.effects
     if sum(map(least_width, terms)) >= MOST_PARAMETERS:
         widest = max(terms, key=least_width)
         column = max((prototypes[f.expr] for f in widest.factors if f.expr in prototypes), key=lambda each: each.size)
@@ -121,11 +124,14 @@ def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable
     if levels is None and prototype.size > 1:
         raise InputError(f"The response `{text}` has {prototype.size} columns. It must have one.")
     if levels is not None and not binary:
-        raise InputError(f"The response `{text}` holds text or categories ({listing(levels, 5)}), and must be numeric.")
+        raise InputError(
+            f"The response `{text}` holds text or categories ({listing(levels, 5)}), and must be numeric. "
+            "For such a response, use family='bernoulli', 'cumulative' or 'categorical'."
+        )
     if levels is not None and len(levels) != 2:
         raise InputError(
             f"The response `{text}` must have two levels, but it has {listing(levels)}. "
-            f"Say which counts as 1, as in I({text} == {levels[-1]!r})."
+            f"Say which counts as 1, as in I({text} == {levels[-1]!r}), or use family='categorical'."
         )
     if levels is not None and set(levels) == {0, 1}:
         return Variable(formula.response, sorted(levels))
@@ -194,8 +200,10 @@ def _smooth_terms(
     return fixed, groups
 
 
-def _predictor(formula: Formula, prototypes: dict[str, _Prototype]) -> Predictor:
-    terms, groups = _lay_out(formula.terms, prototypes), []
+def _predictor(formula: Formula, prototypes: dict[str, _Prototype], ordinal: bool = False) -> Predictor:
+    """An ordinal model's factors are coded as beside an intercept, whose place its first cut point takes."""
+    parsed = [_ONE, *(term for term in formula.terms if term != _ONE)] if ordinal else formula.terms
+    terms, groups = _lay_out(parsed, prototypes)[int(ordinal) :], []
     for each in formula.varying:
         if isinstance(each, Bar):
             groups += _group_terms(each, prototypes)
@@ -211,19 +219,32 @@ def _predictor(formula: Formula, prototypes: dict[str, _Prototype]) -> Predictor
         )
     if (width := sum(group.varying.basis for group in groups)) >= MOST_PARAMETERS:
         raise too_many_parameters(f"Its smooths have {width:,} columns. Use a smaller k, or a `by` with fewer levels.")
-    return Predictor(terms, groups, [Variable(each) for each in formula.offsets])
+    cuts = [Term(FIRST_CUT, [FIRST_CUT], [Product(-1.0, [])])] * ordinal
+    return Predictor(terms + cuts, groups, [Variable(each) for each in formula.offsets])
 
 
-def lay_out(formula: Formula, survey: Survey | None, binary: bool, weights: str | None, trials: str | None) -> Design:
-    """`binary` allows a response of two levels, of which the second counts as 1."""
+def lay_out(
+    formula: Formula,
+    survey: Survey | None,
+    binary: bool,
+    weights: str | None,
+    trials: str | None,
+    outcomes: Outcomes | None = None,
+) -> Design:
+    """`binary` allows a response of two levels, of which the second counts as 1. `outcomes` are for one of several."""
     prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
-    mean = _predictor(formula, prototypes)
+    mean = _predictor(formula, prototypes, outcomes is not None and outcomes.ordered)
+    others = {name: replace(_predictor(each, prototypes), formula=each.text) for name, each in formula.others.items()}
+    if outcomes is None:
+        response = _response(formula, survey, binary and formula.total is None)
+    else:
+        response = Variable(formula.response, outcomes.levels)
     return Design(
         formula=formula.text,
         variables=[each.variable for each in prototypes.values()],
-        predictors={MEAN: mean},
-        response=_response(formula, survey, binary and formula.total is None),
+        predictors={MEAN: mean} | others,
+        response=response,
         state={} if survey is None else survey.state,
         group=None,
         ids={":".join(each.ids): each.ids for each in formula.varying if isinstance(each, Bar)},

@@ -20,11 +20,12 @@ MOST_LEVELS = 5000
 class Levels:
     seen: pd.Index  # those that have rows; no more are collected once there are too many
     order: pd.Index | None  # the categories that the user declared, while the chunks agree on their order
+    ordered: bool = False  # whether that order ranks them
 
     @staticmethod
     def of(labels: Labels) -> "Levels":
         seen = labels.levels[labels.counts() > 0][: MOST_LEVELS + 1]
-        return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_LEVELS else None)
+        return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_LEVELS else None, labels.ordered)
 
     def __add__(self, other: "Levels") -> "Levels":
         seen, order = self.seen.append(other.seen).unique()[: MOST_LEVELS + 1], None
@@ -33,7 +34,7 @@ class Levels:
                 positions = longer.get_indexer(shorter)
                 if (positions >= 0).all() and (np.diff(positions) > 0).all():
                     order = longer
-        return Levels(seen, order)
+        return Levels(seen, order, self.ordered and other.ordered and order is not None)
 
     @property
     def final(self) -> pd.Index:

@@ -4,13 +4,14 @@ import ast
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import formulaic
 from formulaic.parser.types import Factor, Term
 
 from ...core.errors import InputError
+from ...core.layout import ZERO
 from .algebra import expand, require_few
 from .expressions import Expression
 from .names import QUOTED, aliased, unaliased
@@ -31,6 +32,7 @@ class Formula:
     factors: dict[str, Expression]  # of the terms, the effects and the smooths
     total: Expression | None = None  # the trials, if the response is cbind(hits, misses)
     where: Expression | None = None
+    others: dict[str, "Formula"] = field(default_factory=dict)  # of further predictors, whose factors are among these
 
     @property
     def effects(self) -> list[Any]:
@@ -44,7 +46,8 @@ class Formula:
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.offsets, *self.factors.values(), *([self.total] if self.total else [])]
+        offsets = [offset for each in (self, *self.others.values()) for offset in each.offsets]
+        return [self.response, *offsets, *self.factors.values(), *([self.total] if self.total else [])]
 
 
 def _bars(text: str) -> Iterator[tuple[int, int, int]]:
@@ -163,6 +166,30 @@ def parse(
         return formula if where is None else replace(formula, where=_row_filter(where, columns, context))
     except RecursionError:
         raise InputError("A term is too long or too deeply nested. Compute it beforehand, as a column.") from None
+
+
+def with_other(
+    formula: Formula, name: str, text: Any, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]
+) -> Formula:
+    """Return the formula with a one-sided one for the predictor of this name."""
+    keyword, response = keyword_of(name), formula.response.columns
+    if not isinstance(text, str) or re.match(r"\s*[\w.]+\s*~", text):
+        raise InputError(f"`{keyword}` must be a formula with no response, such as '~ x', and not {text!r}.")
+    right = text.strip().removeprefix("~").strip()
+    other = parse(f"`{response[0]}` ~ {right}", columns, context, [*reserved, *response, *formula.id_columns])
+    if other.varying:
+        raise InputError(f"`{keyword}` takes no group terms or smooths. Use fixed terms there, such as C(g) or bs(x).")
+    if not other.terms:
+        raise InputError(f"`{keyword}` has no terms. For a constant, leave it out.")
+    if name == ZERO and list(map(str, other.terms)) == ["1"] and not other.offsets:
+        return formula
+    others = formula.others | {name: replace(other, text=f"~ {right}")}
+    return replace(formula, factors=formula.factors | other.factors, others=others)
+
+
+def keyword_of(predictor: str) -> str:
+    """Return the keyword that gives this further predictor its formula."""
+    return ZERO if predictor == ZERO else "dispersion"
 
 
 def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]) -> Formula:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ...core.layout import MEAN
 from ...core.units import Matrix
 from ..factors import structure_from_json, structure_to_json
-from .design import MEAN, Design
+from .design import Design
 from .expressions import Expression
 from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable
 
@@ -116,6 +117,7 @@ def design_to_json(design: Design) -> Json:
                 for group in each.groups
             ],
             "offsets": list(map(variable, each.offsets)),
+            "formula": each.formula,
         }
 
     return {
@@ -158,6 +160,7 @@ def design_from_json(saved: Json, context: Mapping[str, Any], trust: bool) -> De
                 for group in each["groups"]
             ],
             offsets=list(map(variable, each["offsets"])),
+            formula=each.get("formula"),
         )
 
     variables = list(map(variable, saved["variables"]))

@@ -116,6 +116,7 @@ class Predictor:
     terms: list[Term]
     groups: list[GroupTerm] = field(default_factory=list)
     offsets: list[Variable] = field(default_factory=list)
+    formula: str | None = None  # of a further predictor, as it was given
 
     @property
     def products(self) -> list[Product]:

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ...core.errors import InputError
 from ...core.expansion import Expansion, covariance_root
-from ...core.units import Array
+from ...core.units import TINY, Array
 from ...likelihood.crossed.model import CrossedModel, inverses, times
 from ...likelihood.crossed.passes import Beliefs, Swept
 from ...priors.defaults import AnyPrior
@@ -133,10 +133,10 @@ class Passing:
 
     def information(self, state: State) -> Array:
         """Return roughly the scales' posterior precision, as if each level's evidence were fixed and its own."""
-        _, observed, squares = state.swept.others
+        observed, squares = np.split(state.swept.others[1:], 2)
         blocks = np.zeros((len(state.point),) * 2)
-        others = self.model.coefficients + np.arange(len(observed))
-        blocks[others, others] = np.maximum(observed, _LEAST_CURVATURE * squares)
+        others = slice(self.model.coefficients, self.model.coefficients + len(observed))
+        blocks[others, others] = _at_least(observed, _LEAST_CURVATURE * squares)
         for factor, covariances in zip(self.model.factors, state.beliefs.covariances, strict=True):
             covariance = factor.covariance(state.point)
             inverse, size = np.linalg.inv(covariance.root), factor.size
@@ -192,6 +192,14 @@ class Passing:
     def _record(self, state: State, move: float, rate: float) -> None:
         self.history.append({"elbo": self.value(state), "move": move, "rate": rate, "draws": 0})
         self.report(len(self.history), move)
+
+
+def _at_least(matrix: Array, least: Array) -> Array:
+    """Return a symmetric matrix that is as large as both, in every direction."""
+    scale = np.sqrt(np.maximum(least.diagonal(), np.abs(matrix.diagonal())) + TINY)
+    values, vectors = np.linalg.eigh((matrix - least) / scale / scale[:, None])
+    vectors = vectors * scale[:, None]
+    return least + vectors * np.maximum(values, 0) @ vectors.T
 
 
 def with_nodes(state: State, nodes: int) -> State:

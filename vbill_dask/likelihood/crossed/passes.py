@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.matrices import gram
 from ...core.units import Array, Units
 from ...families.base import pairs
-from ..predictors import linear_predictors
+from ..predictors import designs, information, linear_predictors, transposed
 from .model import CrossedModel, roots
 from .sites import Compiled, Sites, Tilted, hermite, kernel, line, tilt
 
@@ -41,7 +42,7 @@ class Swept(NamedTuple):
     spread: Array  # (2,): the sums of the fourth and second powers of the sds of η
     gradient: Array  # in the coefficients, and then the effects
     gram: Array  # [X Z]' W [X Z]
-    others: Array  # (3, K − 1): the further predictors' scores, their curvatures, and their squared scores
+    others: Array  # (1 + 2m, m) for the further predictors' m parameters: the score, information and squared scores
     precisions: Array  # Σ t zz' for every level, flattened factor by factor
 
 
@@ -73,30 +74,37 @@ def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> t
     """Return the sum of the normalizers, and `Swept.others`."""
     units, family = block.units, model.regression.family
     rest = family.normalizer(units["y"], units.get("trials"), block.others).weighted(units.get("weights"))
-    sums = np.zeros((3, len(block.others)))
-    if block.others:
-        assert isinstance(tilted, Tilted)
-        whole = tilted.found + rest
-        for (j, k), curvature in zip(pairs(len(whole.slopes)), whole.curvatures, strict=False):
-            if j == k > 0:
-                score = tilted.mean(whole.slopes[k])
-                observed = tilted.mean(curvature - (whole.slopes[k] - score) ** 2)
-                squares = score**2 / np.maximum(units.columns.get("weights", 1.0), 1.0)
-                sums[:, k - 1] = score.sum(), observed.sum(), squares.sum()
-    return float(np.broadcast_to(rest.value, units.rows).sum()), sums
+    value = float(np.broadcast_to(rest.value, units.rows).sum())
+    if not block.others:
+        return value, np.zeros((1, 0))
+    assert isinstance(tilted, Tilted)
+    whole, own = tilted.found + rest, designs(model.regression.layout, units)[1:]
+    scores = [tilted.mean(slope) for slope in whole.slopes[1:]]
+    deviations = [slope - score for slope, score in zip(whole.slopes[1:], scores, strict=True)]
+    curvatures = dict(zip(pairs(len(whole.slopes)), whole.curvatures, strict=False))
+    repeats, places = np.maximum(units.columns.get("weights", 1.0), 1.0), list(pairs(len(own)))
+    observed = [tilted.mean(curvatures.get((j + 1, k + 1), 0.0) - deviations[j] * deviations[k]) for j, k in places]
+    squares = [scores[j] * scores[k] / repeats for j, k in places]
+
+    def matrix(values: list[Array]) -> Array:
+        first = values[0].sum(keepdims=True)[None] if own[0] is None else gram(own[0], values[0])
+        return information(own, values, first, units.rows)
+
+    score = np.concatenate([transposed(X, each, (units.rows,)) for X, each in zip(own, scores, strict=True)])
+    return value, np.vstack([score, matrix(observed), matrix(squares)])
 
 
 def sweep(units: Units, old: Sites | None, model: CrossedModel, beliefs: Beliefs) -> tuple[Sites, list[Array]]:
     """Return the rows' new sites, and the fields of `Swept`."""
     family, new = model.regression.family, Sites.empty(len(model.factors), units.rows)
-    value, strayed, spread, others = 0.0, 0, np.zeros(2), np.zeros((3, len(family.others)))
+    value, strayed, spread, others = 0.0, 0, np.zeros(2), np.zeros((1, 1))
     slopes = np.empty(units.rows)
     for block in _blocks(model, units, old or new, beliefs):
         span, eta, total = block.span, block.eta, block.cavities.sum(axis=0)
         center = eta
         if old is None or family.quadratic:
             found = kernel(family, block.units, eta, block.others)
-            slope, weight = found.slope, found.curvature
+            slope, weight = found.slope, np.maximum(found.curvature, 0)
             if old is not None:  # the exact site takes the old one's place, in the same cavity
                 shift = (slope - old.slope_at(eta, span)) * total / (1 + weight * total)
                 center, slope = eta + shift, slope - weight * shift
@@ -116,7 +124,7 @@ def sweep(units: Units, old: Sites | None, model: CrossedModel, beliefs: Beliefs
         normalizer, further = _further(model, block, tilted)
         overlap = (1 + weight * total) / np.prod(1 + new.shares[:, span] * block.cavities, axis=0)
         value += normalizer + np.sum(tilted.log_mean - np.log(overlap) / 2)
-        others += further
+        others = others + further
         spread += variance @ variance, variance.sum()
     return new, [np.array(value), np.array(strayed), spread, *_sums(model, units, new, slopes, others)]
 

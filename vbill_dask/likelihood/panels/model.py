@@ -55,7 +55,7 @@ class Panel(Regression):
     @property
     def cost(self) -> float:
         fixed, each = _COMPILED_COST if self.family.compiled else _NUMPY_COST
-        return fixed + each * (self.rule.size**2 if self.closed else len(self.rule))
+        return fixed + each * self.family.cost * (self.rule.size**2 if self.closed else len(self.rule))
 
     def _blocks(self, units: Units, compiled: bool = True, hessian: bool = True) -> Iterator[tuple[Any, Block]]:
         """Yield blocks, each with the positions of its panels. Long or sharp panels are left to NumPy."""
@@ -161,7 +161,7 @@ class Panel(Regression):
             X, all_designs, scale = block.units["X"], designs(self.layout, block.units), np.ones(len(block.segments))
             covariance, found, rest = self._integrals(block, point, scale)
             curvature, weights = found.means.curvature, np.maximum(block.units.columns.get("weights", 1.0), TINY)
-            usual = float(np.mean(curvature / weights))
+            usual = float(np.mean(np.abs(curvature) / weights))
             if self.sweeps(X):
                 unweighted = Derivatives.single(0.0, np.zeros(len(curvature)), curvature / weights)
                 swept, part = self.swept(block.units, point[mean], root[mean].T, unweighted, usual)
@@ -173,7 +173,7 @@ class Panel(Regression):
             summary = part if summary is None else summary + part
             # A panel matters through its gradient, or through the curvature that its effects do not absorb.
             gradients = self._projected_gradients(block, covariance, found, rest, root)
-            leverage[span] = np.sum(gradients**2, axis=0) + found.unabsorbed * block.segments.sum(by_row)
+            leverage[span] = np.sum(gradients**2, axis=0) + found.unabsorbed * block.segments.sum(np.abs(by_row))
         return Scan(total, leverage, summary)
 
     def _projected_gradients(

@@ -11,6 +11,7 @@ from ...core.covariance import Covariance
 from ...core.matrices import dense
 from ...core.units import TINY, Array, Matrix, Units
 from ...families.base import Derivatives, Family
+from ...families.links import Identity
 from ..predictors import Designs
 from .batched import Segments, inverse_root, log_determinant, square
 from .block import Block
@@ -59,14 +60,15 @@ class Posterior:
 
     def local(self, rows: Units, segments: Segments, effects: Array) -> tuple[Array, Array, Array]:
         terms, loadings = self.derivatives(rows, segments, effects), rows["loadings"].T
-        curvature = segments.sum(loadings[:, None] * (loadings * terms.curvature))
+        by_row = terms.curvature if self.family.concave else np.maximum(terms.curvature, 0)  # so that steps go uphill
+        curvature = segments.sum(loadings[:, None] * (loadings * by_row))
         return segments.sum(terms.value), segments.sum(loadings * terms.slope), curvature
 
     def integrate(self) -> Array:
         segments = self.block.segments
         sizes = np.sqrt(np.einsum("in,in->n", self.loadings, self.loadings))
         reach = FIRST_STEP / np.maximum(segments.sum(sizes) / segments.lengths, np.cbrt(TINY))
-        reach *= np.inf if self.family.quadratic else 1
+        reach *= np.inf if self.family.link is Identity else 1  # which has no exponential to tame
         modes, self.roots = find_modes(self.local, self.rows, segments, reach, self.rule.size)
         self.points, log_terms = self.rule.place(modes, self.roots, *self.block.standard)
         step = max(_MOST_CELLS // self.rows.rows, 1)
