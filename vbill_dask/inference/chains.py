@@ -22,7 +22,7 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
-_LEAST_ROUNDS_TO_GIVE_UP = 4
+_LEAST_ROUNDS_TO_GIVE_UP = 16  # a kernel that is still learning its proposal mixes worse than it will
 _MOST_DRAWS, _MOST_CELLS = 32_768, 8_000_000  # that are kept; the rest are thinned out, but count towards the means
 
 

@@ -1,5 +1,10 @@
-"""Hamiltonian Monte Carlo, with every chain taking the same number of steps so that one batch serves them all."""
+"""Hamiltonian Monte Carlo, with every chain taking the same number of steps so that one batch serves them all.
 
+A trajectory along a curved ridge takes many steps. So with few parameters the chains also *jump*: they take
+independence Metropolis steps from a mixture that is fitted to their past, each of which costs one evaluation.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +12,7 @@ import numpy as np
 from ..core.expansion import Density, Estimate
 from ..core.units import Array, Matrix
 from .chains import Trace
+from .mixture import Mixture
 
 TRAJECTORY = 1.8  # sds. A quarter turn, π/2, makes a Gaussian's draws independent, and longer tails want more.
 _ACCEPTANCE = 0.85  # Stan's 0.8, raised a little because one step size must serve all the chains
@@ -15,6 +21,10 @@ _DIVERGENCE = 1000.0  # the error in the energy that Stan calls one
 _LONGEST_JITTER = 1.4  # times the step size. Some steps are far shorter, which frees a chain from a narrow place.
 _DRAWS_PER_PARAMETER = 10  # at which a sample covariance deserves half the weight
 BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
+_MOST_JUMPING = 40  # parameters; with more, no mixture that can be learnt is close enough
+_JUMPS, _GOOD_JUMPS = 2, 0.2  # in an iteration; and the chance of acceptance from which they mix faster than dynamics
+_DYNAMICS_EVERY = 8  # iterations then, to reach tails that the mixture lacks
+_MOST_REMEMBERED = 8192  # draws. Once it has so many the mixture is final, as the theory of adaptive MCMC needs.
 
 
 def jittered(step: float, chains: int, rng: np.random.Generator) -> Array:
@@ -53,6 +63,9 @@ class Hamiltonian:
     work: float  # of evaluating one draw
     step: float = TRAJECTORY / 3
     control: Array | None = None  # B. Since E[∇h] = 0, θ + B∇h has the mean of θ, and far less variance.
+    past: Array | None = None  # the draws that the mixture was fitted to, and then the log posterior at each
+    mixture: Mixture | None = None
+    jump_rate: float = 0.0  # the chance that its latest proposals were accepted
 
     def advanced(
         self, likelihood: Density, iterations: int, tune: bool, rng: np.random.Generator
@@ -66,20 +79,51 @@ class Hamiltonian:
             positions = np.where(finite[:, None], positions, positions[np.argmax(finite)])
             here = log_posterior(positions)
         draws, gradients = np.empty((2, len(positions), iterations, positions.shape[1]))
+        values = np.empty((len(positions), iterations))
+        every, rates = _DYNAMICS_EVERY if self.jump_rate > _GOOD_JUMPS and not tune else 1, []
         for t in range(iterations):
-            proposals, there, log_ratio = self._leapfrog(log_posterior, positions, here, step, rng)
-            taken, chance, diverged = accepted(log_ratio, rng)
-            positions, here = np.where(taken[:, None], proposals, positions), choose(taken, there, here)
-            draws[:, t], gradients[:, t] = positions, here.gradients
-            divergences, batches = divergences + diverged, batches + step_count(step)
-            step = tuned_step(step, chance, t) if tune else step
+            if t % every == 0:
+                proposals, there, log_ratio = self._leapfrog(log_posterior, positions, here, step, rng)
+                taken, chance, diverged = accepted(log_ratio, rng)
+                positions, here = np.where(taken[:, None], proposals, positions), choose(taken, there, here)
+                divergences, batches = divergences + diverged, batches + step_count(step)
+                step = tuned_step(step, chance, t) if tune else step
+            for _ in range(0 if self.mixture is None else _JUMPS if every > 1 else 1):
+                positions, here, chance = self._jump(log_posterior, positions, here, rng)
+                rates.append(chance)
+            draws[:, t], gradients[:, t], values[:, t] = positions, here.gradients, here.values
 
         means = draws.mean(axis=1) + (0 if self.control is None else gradients.mean(axis=1) @ self.control)
         reported = np.ascontiguousarray((self.basis @ draws.reshape(-1, draws.shape[2]).T).T).reshape(draws.shape)
-        work = batches * (len(positions) * self.work + BATCH_OVERHEAD)
-        state, settled = replace(self, positions=positions, step=step), slice(iterations // 3, None)
+        work = (batches + len(rates)) * (len(positions) * self.work + BATCH_OVERHEAD)
+        state = replace(self, positions=positions, step=step, jump_rate=float(np.mean(rates or [0.0])))
+        settled = slice(iterations // 3 if tune else 0, None)
         state = state._tuned(draws[:, settled], gradients[:, settled]) if tune else state
+        state = state._remembering(np.dstack([draws, values])[:, settled], rng)
         return state, Trace(reported, (self.basis @ means.T).T, divergences, work)
+
+    def _jump(
+        self, log_posterior: Density, positions: Array, here: Estimate, rng: np.random.Generator
+    ) -> tuple[Array, Estimate, float]:
+        """Return the new positions, the log posterior there, and the mean chance of acceptance."""
+        assert self.mixture is not None
+        proposals = self.mixture.draw(len(positions), rng)
+        there = log_posterior(proposals)
+        back, forth = self.mixture.log_density(np.vstack([positions, proposals])).reshape(2, -1)
+        log_ratio = np.where(np.isfinite(there.gradients).all(axis=1), there.values - here.values, -np.inf)
+        taken, chance, _ = accepted(log_ratio + back - forth, rng)
+        return np.where(taken[:, None], proposals, positions), choose(taken, there, here), chance
+
+    def _remembering(self, draws: Array, rng: np.random.Generator) -> "Hamiltonian":
+        """Fit the mixture again, with these draws too, which are laid out as `past` is."""
+        size = draws.shape[2]
+        past = np.zeros((0, size)) if self.past is None else self.past
+        if size - 1 > _MOST_JUMPING or len(past) >= _MOST_REMEMBERED:
+            return self
+        past = np.vstack([past, draws[:, ::2].reshape(-1, size)])
+        with suppress(np.linalg.LinAlgError):  # if the chains have not yet moved in every direction
+            return replace(self, past=past, mixture=Mixture.fitted(past[:, :-1], past[:, -1], rng))
+        return self
 
     def _leapfrog(
         self, log_posterior: Density, positions: Array, here: Estimate, step: float, rng: np.random.Generator
