@@ -201,7 +201,7 @@ def test_an_empty_level_is_named(family):
     assert fit.mean.to_numpy() == pytest.approx(vb.fit("y ~ x", frame, family=family, seed=0).mean, abs=0.002)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        vb.fit("y ~ x", frame.assign(x=frame.x.mask(frame.y == 2)), family=family, seed=0, options=QUICK)
+        vb.fit("y ~ x", frame.assign(x=frame.x.mask(frame.y == 2))[:300], family=family, seed=0)
     assert any("Every row whose response is 2" in str(each.message) for each in seen)
 
 

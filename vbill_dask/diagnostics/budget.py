@@ -22,6 +22,7 @@ _LEAST_LOOP_SHARE = 0.3  # of the tolerance: what the largest allowances leave
 _MARGIN = 0.95  # since the loop judges its error by its last iterate's sds, and the verdict by the average's
 _MOST_DIVERGENT = 0.01  # of the trajectories. Step sizes vary, so a few of the longest fail where shorter ones pass.
 _USABLE = 0.1  # posterior sd: an error that changes no conclusion
+_COARSE = "the integration is too coarse"
 _CURES = {
     "draws": "raise max_iterations or draws",
     "subsample": "raise max_iterations or subsample",
@@ -131,13 +132,15 @@ def sampler_verdict(chains: Chains, budget: Budget, layout: Layout, tolerance: f
     if (noisy & ~disagree).any():
         worst = budget.worst
         source = max(budget.sources, key=worst.__getitem__)
-        cause = {"draws": "the chains mix slowly", "integration": "the integration is too coarse"}.get(
+        cause = {"draws": "the chains mix slowly", "integration": _COARSE}.get(
             source, "the sample that stands in for the data is too thin in the tails"
         )
         faults.append(f"{cause}, leaving {rounded_up(worst['total'])} posterior sd of error in {listing(names[noisy])}")
     if not faults:
         return Verdict(True, f"the Monte Carlo error is at most {rounded_up(errors.max(), 1)} posterior sd")
     advice, coefficients = "Give more informative priors, or simplify the model", layout.mask(Coefficients)
+    if len(faults) == 1 and faults[0].startswith(_COARSE):
+        advice = _CURES["integration"].capitalize()
     if coefficients.any():
         usable = not (disagree | ~(errors <= _USABLE))[coefficients].any()
         advice = f"The coefficients {'can' if usable else 'should not'} be used. {advice}"

@@ -15,7 +15,10 @@ from .shape import Shape
 _PULL = 0.05  # posterior sd, by which a default prior may move a mean unremarked
 # A logit of an extra zero that is this low and this unsure is bounded from below by its prior alone.
 _RARE_LOGIT, _UNSURE_SD = -3.0, 1.0
-_NORMAL_DF = 100  # a t with more degrees of freedom has a kurtosis within 0.07 of the normal's
+_NORMAL_DF = (
+    30,
+    100,
+)  # a t is as good as normal if its degrees of freedom are over the first, and may be over the second
 
 
 def shape_warnings(layout: Layout, shape: Shape, options: Options) -> Iterator[Warning]:
@@ -45,9 +48,9 @@ def at_boundary(family: str | None, layout: Layout, mean: Array, sd: Array) -> I
                 "The data show no excess zeros, so only the prior keeps `zero_probability` from 0. "
                 f"Use family={str(family).removeprefix('zero_inflated_')!r}."
             )
-        if block.predictor == "log_df" and center > np.log(_NORMAL_DF):
+        if block.predictor == "log_df" and (np.array([center, center + 2 * spread]) > np.log(_NORMAL_DF)).all():
             yield DataWarning(
-                "The residuals' tails are no heavier than a normal's, so the data give `df` no upper limit. "
+                "The residuals' tails are hardly heavier than a normal's, so the data put little upper limit on `df`. "
                 "Use family='gaussian'."
             )
 

@@ -3,7 +3,7 @@
 The chains are independent, so that spread gives the Monte Carlo error with no model of their autocorrelation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -22,7 +22,9 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
-_LEAST_ROUNDS_TO_GIVE_UP = 16  # a kernel that is still learning its proposal mixes worse than it will
+_LEAST_ROUNDS_TO_GIVE_UP = 4
+# A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
+_TRIALS, _WORTH_RETUNING = (4, 6, 8), 3.0
 _MOST_DRAWS, _MOST_CELLS = 32_768, 8_000_000  # that are kept; the rest are thinned out, but count towards the means
 
 
@@ -37,6 +39,10 @@ class Trace(NamedTuple):
 
 class Kernel(Protocol):
     """The chains' positions, and how to move them."""
+
+    @property
+    def learns(self) -> bool:
+        """Whether tuning it again would use what it has drawn since."""
 
     def advanced(
         self, likelihood: Density, iterations: int, tune: bool, rng: np.random.Generator
@@ -106,16 +112,40 @@ def run_chains(
     """Warm up, and then sample until the `judged` parameters are within the tolerance, or cannot be brought there.
 
     `run(function, *arguments)` calls the function with the log-likelihood first, wherever that is kept.
-    A kernel that is `warm` starts from the posterior, and has nothing to tune.
+    A kernel that is `warm` starts from the posterior, and has nothing to tune. Draws from before a tuning are
+    dropped, since a chain that steers by its own past is biased against the tails.
     """
     numbers = count(1)
     for iterations in () if warm else _WARM_UP:
         kernel, _ = run(_advanced, kernel, iterations, True, seed, next(numbers))
+    work = 0.0
+    for trial in (*(() if warm else _TRIALS), None):
+        for chains, spent, state in _rounds(kernel, run, seed, numbers):
+            work, rounds = work + spent, chains.iterations // _ROUND
+            noise = chains.noise(judged) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
+            if noise <= 1 and chains.rhat[judged].max() <= MOST_RHAT:
+                return chains
+            report(min(noise**-2, 1.0))
+            more = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_GIVE_UP and work >= _SMALL_WORK else 1.0
+            if rounds == trial and more > _WORTH_RETUNING and state.learns:
+                break
+            final = trial is None or not state.learns or rounds > trial
+            needed = more if final else 1.0
+            if work + (needed - 1) * rounds * spent > _MOST_WORK or needed * chains.iterations > _MOST_ITERATIONS:
+                return chains
+        kernel, _ = run(_advanced, state, _WARM_UP[-1], True, seed, next(numbers))
+    return chains
+
+
+def _rounds(
+    kernel: Kernel, run: Callable[..., Any], seed: int, numbers: Iterator[int]
+) -> Iterator[tuple[Chains, float, Kernel]]:
+    """Yield all the draws so far, the last round's work, and the state, after each round."""
     kept: list[Array] = []
-    means, squares, divergences, work, stride = 0.0, 0.0, 0, 0.0, 1
+    means, squares, divergences, stride = 0.0, 0.0, 0, 1
     for rounds in count(1):
         kernel, trace = run(_advanced, kernel, _ROUND, False, seed, next(numbers))
-        means, divergences, work = means + trace.means, divergences + trace.divergences, work + trace.work
+        means, divergences = means + trace.means, divergences + trace.divergences
         if rounds == 1:
             center = trace.means.mean(axis=0)
         squares = squares + np.mean((trace.draws - center) ** 2, axis=1)
@@ -125,11 +155,4 @@ def run_chains(
             draws, stride = draws[:, ::2], 2 * stride
             kept = [draws]
         chains = Chains(draws, np.asarray(means / rounds), np.asarray(squares / rounds), rounds * _ROUND, divergences)
-        noise = chains.noise(judged) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
-        if noise <= 1 and chains.rhat[judged].max() <= MOST_RHAT:
-            break
-        report(min(noise**-2, 1.0))
-        needed = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_GIVE_UP and work >= _SMALL_WORK else 1.0
-        if needed * work > _MOST_WORK or needed * chains.iterations > _MOST_ITERATIONS:
-            break
-    return chains
+        yield chains, trace.work, kernel

@@ -24,7 +24,7 @@ BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
 _MOST_JUMPING = 40  # parameters; with more, no mixture that can be learnt is close enough
 _JUMPS, _GOOD_JUMPS = 2, 0.2  # in an iteration; and the chance of acceptance from which they mix faster than dynamics
 _DYNAMICS_EVERY = 8  # iterations then, to reach tails that the mixture lacks
-_MOST_REMEMBERED = 8192  # draws. Once it has so many the mixture is final, as the theory of adaptive MCMC needs.
+_REMEMBERED_AT_ONCE, _MOST_REMEMBERED = 768, 12_288  # draws; more would slow the fitting, and add little
 
 
 def jittered(step: float, chains: int, rng: np.random.Generator) -> Array:
@@ -67,6 +67,10 @@ class Hamiltonian:
     mixture: Mixture | None = None
     jump_rate: float = 0.0  # the chance that its latest proposals were accepted
 
+    @property
+    def learns(self) -> bool:
+        return len(self.root) <= _MOST_JUMPING
+
     def advanced(
         self, likelihood: Density, iterations: int, tune: bool, rng: np.random.Generator
     ) -> tuple["Hamiltonian", Trace]:
@@ -99,7 +103,7 @@ class Hamiltonian:
         state = replace(self, positions=positions, step=step, jump_rate=float(np.mean(rates or [0.0])))
         settled = slice(iterations // 3 if tune else 0, None)
         state = state._tuned(draws[:, settled], gradients[:, settled]) if tune else state
-        state = state._remembering(np.dstack([draws, values])[:, settled], rng)
+        state = state._remembering(np.dstack([draws, values])[:, settled], tune, rng)
         return state, Trace(reported, (self.basis @ means.T).T, divergences, work)
 
     def _jump(
@@ -114,15 +118,15 @@ class Hamiltonian:
         taken, chance, _ = accepted(log_ratio + back - forth, rng)
         return np.where(taken[:, None], proposals, positions), choose(taken, there, here), chance
 
-    def _remembering(self, draws: Array, rng: np.random.Generator) -> "Hamiltonian":
-        """Fit the mixture again, with these draws too, which are laid out as `past` is."""
-        size = draws.shape[2]
-        past = np.zeros((0, size)) if self.past is None else self.past
-        if size - 1 > _MOST_JUMPING or len(past) >= _MOST_REMEMBERED:
+    def _remembering(self, draws: Array, tune: bool, rng: np.random.Generator) -> "Hamiltonian":
+        """Add draws, laid out as `past` is, to the past. With `tune`, fit the mixture to it."""
+        if not self.learns:
             return self
-        past = np.vstack([past, draws[:, ::2].reshape(-1, size)])
+        past = draws[:, :: max(draws[..., 0].size // _REMEMBERED_AT_ONCE, 1)].reshape(-1, draws.shape[2])
+        past = past if self.past is None else np.vstack([self.past, past])[-_MOST_REMEMBERED:]
         with suppress(np.linalg.LinAlgError):  # if the chains have not yet moved in every direction
-            return replace(self, past=past, mixture=Mixture.fitted(past[:, :-1], past[:, -1], rng))
+            mixture = Mixture.fitted(past[:, :-1], past[:, -1], rng) if tune else self.mixture
+            return replace(self, past=past, mixture=mixture)
         return self
 
     def _leapfrog(

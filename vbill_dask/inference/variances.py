@@ -9,6 +9,7 @@ which has no funnel. Where r is negligible it is left out, and the chains need n
 """
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import special, stats
@@ -97,6 +98,7 @@ class Multilevel:
     work: float  # of evaluating the likelihood at one draw
     step: float = TRAJECTORY / 2
     control: Array | float = 1.0  # how much of the control variate RR'∇ log p each coefficient's mean takes
+    learns: ClassVar[bool] = False
 
     def advanced(
         self, likelihood: Density | None, iterations: int, tune: bool, rng: np.random.Generator

@@ -48,6 +48,8 @@ class Outcomes:
                     f"List them from lowest to highest, as in C({name}, levels=[...]), or make the column ordered."
                 )
             declared = sorted(declared)
+        if all(isinstance(level, float) and level.is_integer() for level in declared):  # as a column with gaps has them
+            declared = list(map(int, declared))
         used = set(positions(declared, pd.Index(seen)).tolist())
         if -1 not in used and (empty := [level for k, level in enumerate(declared) if k not in used]):
             warn(f"No row of the response `{name}` is {listing(empty)}, so the model leaves that out.", DataWarning)
