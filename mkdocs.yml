@@ -7,6 +7,7 @@ nav:
   - data.md
   - text.md
   - formulas.md
+  - families.md
   - panels.md
   - crossed.md
   - results.md

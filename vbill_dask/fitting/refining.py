@@ -26,6 +26,10 @@ _AUDIT_DRAWS = 32  # at which the subsample's and the pool's errors are measured
 _GROWTH = 3  # of a subsample whose error is too large
 # Of the tolerance. The subsample is chosen at the Gaussian's draws, with a margin for the posterior's longer tails.
 CHOSEN_SHARE, _SUBSAMPLE_SHARE, SAMPLER_SHARE = 0.25, 0.5, 0.85
+# The shift that a subsample gives the means is measured in so many batches, and taken off. Its error in the intervals'
+# ends, which is as large, remains: so the shift must be under this many tolerances.
+_AUDITS, _CORRECTED_SHARE = 6, 3.0
+_COSTLY_WORK = 5e4  # GLM rows for one draw, at which sampling takes about ten seconds
 
 
 def chain_count(work: float) -> int:
@@ -34,10 +38,15 @@ def chain_count(work: float) -> int:
 
 
 def accurate_surrogate(
-    surrogate: Surrogate, centered: Centered, draws: Array, moves: Array, allowed: float
+    surrogate: Surrogate, centered: Centered, draws: Array, moves: Array, allowed: float, if_costly: float = 0.0
 ) -> tuple[Surrogate, Array]:
-    """Return a subsample whose errors at the draws are `allowed`, and those. `moves` turns a gradient into sds."""
+    """Return a subsample whose errors at the draws are `allowed`, and those. `moves` turns a gradient into sds.
+
+    `if_costly` is what is allowed where a larger one would make sampling slow.
+    """
     while not (errors := np.abs(moves @ surrogate.error(draws))).max() <= allowed and not surrogate.whole:
+        if errors.max() <= if_costly and _GROWTH * surrogate.work > _COSTLY_WORK:
+            break
         surrogate = Surrogate.of(centered.pool, centered.polynomial, _GROWTH * surrogate.units)
     return surrogate, errors
 
@@ -50,8 +59,9 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
     rng, show = generator(pool.seed, Stream.CHAINS), partial(pool.session.progress.show, "Sampling")
     audited = q.mean + antithetic_points(_AUDIT_DRAWS, size, "rqmc", rng) @ q.root.T
     moves = run.root @ q.root.T / np.linalg.norm(run.root, axis=1, keepdims=True)
+    shares = CHOSEN_SHARE * tolerance, _CORRECTED_SHARE * tolerance / 2
     while True:
-        surrogate, _ = accurate_surrogate(surrogate, centered, audited, moves, CHOSEN_SHARE * tolerance)
+        surrogate, _ = accurate_surrogate(surrogate, centered, audited, moves, *shares)
         work = surrogate.work + _MATRIX_WORK * size**2
         starts = q.mean + rng.standard_normal((chain_count(work), size)) @ q.root.T
         kernel = Hamiltonian(centered.log_prior.gradients, basis, starts, q.root, work)
@@ -60,11 +70,16 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
         # An error e in the mean gradient moves the mean by about Σe, as it does a Gaussian's.
         reported = chains.draws.reshape(-1, size)
         working = reported if basis.nnz == size else np.linalg.solve(basis.toarray(), reported.T).T
-        audited = working[rng.choice(len(working), _AUDIT_DRAWS, replace=False)]
+        batches = working[rng.choice(len(working), (_AUDITS, _AUDIT_DRAWS // 2), replace=False)]
+        audited = batches.reshape(-1, size)[:_AUDIT_DRAWS]
         moves = (reported - chains.mean).T @ (working - working.mean(axis=0)) / len(working) / chains.sd[:, None]
-        subsample = np.abs(moves @ surrogate.error(audited))
-        if surrogate.whole or subsample.max() <= _SUBSAMPLE_SHARE * tolerance:
+        errors = np.array([moves @ surrogate.error(batch) for batch in batches])
+        shift, subsample = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(_AUDITS)
+        if np.abs(shift).max() <= _CORRECTED_SHARE * tolerance and subsample.max() <= _SUBSAMPLE_SHARE * tolerance:
             break
+        if surrogate.whole:
+            break
+        surrogate = Surrogate.of(pool, centered.polynomial, _GROWTH * surrogate.units)
 
     integration = centered.integration or Discrepancy.none(size)
     sources = {
@@ -73,7 +88,7 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
         "pool": chains.sd * np.linalg.norm(moves @ pool.errors(audited)[:, 1:].T, axis=1),
         "integration": integration.errors,
     }
-    budget, draws = Budget(sources, chains.sd), chains.centered_draws + basis @ integration.shift
+    budget, draws = Budget(sources, chains.sd), chains.centered_draws + (basis @ integration.shift - chains.sd * shift)
     verdict = sampler_verdict(chains, budget, likelihood.layout, tolerance)
     return replace(
         run,

@@ -24,7 +24,7 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 _SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
 _LEAST_ROUNDS_TO_GIVE_UP = 4
 # A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
-_TRIALS, _WORTH_RETUNING = (4, 6, 8), 3.0
+_TRIALS, _WORTH_RETUNING = (4, 6), 4.0
 _MOST_DRAWS, _MOST_CELLS = 32_768, 8_000_000  # that are kept; the rest are thinned out, but count towards the means
 
 

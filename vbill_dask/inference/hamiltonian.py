@@ -23,6 +23,7 @@ _DRAWS_PER_PARAMETER = 10  # at which a sample covariance deserves half the weig
 BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
 _MOST_JUMPING = 40  # parameters; with more, no mixture that can be learnt is close enough
 _JUMPS, _GOOD_JUMPS = 2, 0.2  # in an iteration; and the chance of acceptance from which they mix faster than dynamics
+_FEW_STEPS = 3  # in a trajectory: the posterior is then nearly Gaussian, and dynamics are the cheaper way
 _DYNAMICS_EVERY = 8  # iterations then, to reach tails that the mixture lacks
 _REMEMBERED_AT_ONCE, _MOST_REMEMBERED = 768, 12_288  # draws; more would slow the fitting, and add little
 
@@ -66,6 +67,7 @@ class Hamiltonian:
     past: Array | None = None  # the draws that the mixture was fitted to, and then the log posterior at each
     mixture: Mixture | None = None
     jump_rate: float = 0.0  # the chance that its latest proposals were accepted
+    sampled: bool = False  # whether it has sampled, so that another tuning means that it mixed slowly
 
     @property
     def learns(self) -> bool:
@@ -119,14 +121,15 @@ class Hamiltonian:
         return np.where(taken[:, None], proposals, positions), choose(taken, there, here), chance
 
     def _remembering(self, draws: Array, tune: bool, rng: np.random.Generator) -> "Hamiltonian":
-        """Add draws, laid out as `past` is, to the past. With `tune`, fit the mixture to it."""
+        """Add draws, laid out as `past` is, to the past. With `tune`, fit the mixture to it if need be."""
         if not self.learns:
             return self
         past = draws[:, :: max(draws[..., 0].size // _REMEMBERED_AT_ONCE, 1)].reshape(-1, draws.shape[2])
         past = past if self.past is None else np.vstack([self.past, past])[-_MOST_REMEMBERED:]
         with suppress(np.linalg.LinAlgError):  # if the chains have not yet moved in every direction
-            mixture = Mixture.fitted(past[:, :-1], past[:, -1], rng) if tune else self.mixture
-            return replace(self, past=past, mixture=mixture)
+            wanted = tune and (self.sampled or step_count(self.step) > _FEW_STEPS)
+            mixture = Mixture.fitted(past[:, :-1], past[:, -1], rng) if wanted else self.mixture
+            return replace(self, past=past, mixture=mixture, sampled=self.sampled or not tune)
         return self
 
     def _leapfrog(
