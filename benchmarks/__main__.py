@@ -7,11 +7,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import calibration, crossed, families, multilevel, refinement, release, scale, speed
+from . import calibration, crossed, families, multilevel, questions, refinement, release, scale, speed
 from .measure import Race, isolated
 
 JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
-JOBS |= families.JOBS | release.JOBS
+JOBS |= families.JOBS | questions.JOBS | release.JOBS
 
 
 def line(row):

@@ -13,7 +13,6 @@ from .core.errors import InputError
 from .core.layout import FIRST_CUT
 from .core.options import Options
 from .data.arrays import Misaligned, align, as_array, id_arrays, regression_arrays
-from .data.factors import without_labels
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
 from .data.grouping import regroup
@@ -27,8 +26,7 @@ from .families.table import find_family, link_name
 from .fitting.crossed import exactly_if_needed
 from .fitting.pipeline import infer
 from .fitting.settings import Settings
-from .likelihood.base import Likelihood
-from .likelihood.building import check_groups, check_roles, other_formulas, regression, user_model
+from .likelihood.building import check_groups, check_roles, other_formulas, user_model
 from .priors.independent import PriorSpec
 from .results.fit import Fit
 from .results.origin import Origin
@@ -120,8 +118,7 @@ def fit(
             origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
             levels = design.response.levels if kind.leveled else None
             origin = replace(origin, files=table.file_count, structure=design.structure, levels=levels or [])
-            model = _regression(origin, design.response.expression.text, settings)
-            return infer(session, chunks, model, settings, origin)
+            return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin)
 
     return run(lambda session: exactly_if_needed(partial(work, session), settings.options), client, progress)
 
@@ -187,7 +184,7 @@ def fit_arrays(
             )
         else:
             origin, chunks = plain, read(list(arrays)).map(complete_rows, terms)
-        return infer(session, chunks, _regression(origin, "y", settings), settings, origin)
+        return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin)
 
     def work(session: Session, read: _Reader) -> Fit:
         plain = Origin(family, link, terms, arrays=roles)
@@ -309,11 +306,6 @@ def convert(
     check_target(path, overwrite)
     run(lambda session: write_store(session, table, wanted, path, group_by, overwrite), client, progress)
     return path
-
-
-def _regression(origin: Origin, response: str, settings: Settings) -> Likelihood:
-    family, structure = origin.distribution(), without_labels(origin.multilevel)
-    return regression(family, origin.terms, response, structure, settings.options, settings.seed, origin.designs)
 
 
 def _read_outcomes(read: _Reader, outcomes: Outcomes, names: Sequence[str]) -> Blocks:

@@ -16,6 +16,7 @@ def test_the_mixture_draws_from_its_own_density():
     np.testing.assert_allclose(np.cov(points.T, aweights=weights), 0.2 * np.eye(2), atol=0.004)
 
 
+@np.errstate(all="ignore")  # a trajectory may diverge
 def test_chains_that_jump_find_a_bananas_moments():
     def banana(points):
         """x is standard normal, and y is N(x², 0.3²)."""

@@ -27,10 +27,10 @@ KEYS = {
     "khat_applies refined history",
     "diagnostics.error_budget": "draws subsample pool integration total",
     "diagnostics.history": "elbo move rate draws",
-    "model": "family link predictors groups structure units files arrays fingerprint design",
+    "model": "family link levels predictors groups structure units files updates covariance arrays fingerprint design",
     "model.predictors": "name terms",
     "model.groups": "name effects integration",
-    "model.fingerprint": "response columns",
+    "model.fingerprint": "response weight columns groups",
     "model.design": "formula group weights trials kinds precision orders numerals where total "
     "variables response predictors structure ids",
 }
@@ -59,7 +59,7 @@ def test_the_keys_are_pinned(fresh, path):
 def test_a_multilevel_fixture_holds_its_effects(fresh):
     path = fresh.with_name(f"fit-{schema.VERSION}-multilevel.vbill")
     with zipfile.ZipFile(path) as archive:
-        assert set(archive.namelist()) == {"fit.json", "draws.npy", "effects.npy"}
+        assert set(archive.namelist()) == {"fit.json", "draws.npy", "effects.npy", "quadratic.npy"}
     structure = document(path)["model"]["design"]["structure"]
     assert set(structure["terms"][0]) == {"group", "effects", "basis"}
     assert set(structure["factors"][0]) == {"name", "method", "levels", "keys", "labels"}

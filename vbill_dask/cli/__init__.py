@@ -18,6 +18,7 @@ _EXAMPLES = {
     "fit": """vbill fit "I(delay > 15) ~ night + carrier" "flights/*.parquet" --family bernoulli --out late.vbill
   vbill fit "visits ~ age + (1 | patient)" visits.csv.gz --family poisson --json""",
     "summary": "vbill summary late.vbill",
+    "update": "vbill update late.vbill february.parquet --out later.vbill",
     "predict": "vbill predict late.vbill tomorrow.csv --out chances.csv",
     "convert": "vbill convert 2007.csv.bz2 2008.csv.bz2 flights.zarr --group-by plane",
 }
@@ -76,7 +77,12 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", metavar="FILE", help="save the fit here")
     summary = command("summary", "print a saved fit")
     summary.add_argument("file", metavar="FILE")
-    for each in (fit, summary):
+    update = command("update", "add new rows to a saved fit, without the old ones")
+    update.add_argument("file", metavar="FILE")
+    data(update)
+    update.add_argument("--seed", type=int, help="by default, the saved fit's")
+    update.add_argument("--out", metavar="FILE", help="save the new fit here, which may be where the old one is")
+    for each in (fit, summary, update):
         each.add_argument("--json", action="store_true", help="print JSON in place of text")
 
     predict = command("predict", "predict from a saved fit, a row for each input row")
@@ -89,7 +95,8 @@ def _parser() -> argparse.ArgumentParser:
         "--kind", choices=["response", "linear", "outcome"], default="response", help="what the interval is for"
     )
     predict.add_argument("--level", type=float, default=0.95, help="the interval's probability (default 0.95)")
-    predict.add_argument("--trust", action="store_true", help="let the file's formula run any Python")
+    for each in (update, predict):
+        each.add_argument("--trust", action="store_true", help="let the file's formula run any Python")
 
     convert = command("convert", "write a table as a Zarr store, so that later fits parse no text")
     data(convert)

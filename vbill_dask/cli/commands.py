@@ -120,6 +120,24 @@ def fit(arguments: Namespace) -> None:
     _print(result, arguments.json)
 
 
+def _loaded(arguments: Namespace) -> Fit:
+    result = load(arguments.file, trust=arguments.trust)
+    if result._origin.design is None:
+        raise InputError(f"{arguments.file!r} has no formula to apply to files. Use it from Python.")
+    return result
+
+
+def update(arguments: Namespace) -> None:
+    old = _loaded(arguments)
+    with ExitStack() as stack:
+        file = stack.enter_context(_output(arguments)) if arguments.out else None
+        with _client(arguments.scheduler) as client:
+            result = old.update(_data(arguments), seed=arguments.seed, client=client)
+        if file is not None:
+            write(result, file)
+    _print(result, arguments.json)
+
+
 def summary(arguments: Namespace) -> None:
     _print(load(arguments.file), arguments.json)
 
@@ -138,9 +156,7 @@ def _writer(file: Any, name: str, schema: pa.Schema) -> Iterator[Any]:
 
 
 def predict(arguments: Namespace) -> None:
-    result = load(arguments.file, trust=arguments.trust)
-    if result._origin.design is None:
-        raise InputError(f"{arguments.file!r} has no formula to apply to files. Predict from Python.")
+    result = _loaded(arguments)
     with (
         _output(arguments, arguments.file) as file,
         _client(arguments.scheduler) as client,

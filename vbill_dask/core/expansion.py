@@ -73,6 +73,23 @@ class Expansion:
         return self.at(point[None]).about(point)
 
 
+@dataclass(frozen=True)
+class Quadratic:
+    """A log density that is a polynomial in z, where the parameters are root @ z.
+
+    The root keeps the digits that a Hessian in nearly dependent parameters would lose.
+    """
+
+    polynomial: Expansion
+    root: Array
+
+    def over(self, basis: Array) -> Expansion:
+        """Return the polynomial in x, where the parameters are basis @ x."""
+        change, own = np.linalg.solve(self.root, basis), self.polynomial
+        point = np.linalg.solve(basis, self.root @ own.point)
+        return Expansion(point, own.value, own.gradient @ change, change.T @ own.hessian @ change)
+
+
 def cholesky(matrix: Array) -> Array | None:
     """The lower Cholesky factor, or None if the matrix is not positive definite."""
     factor, failed = linalg.lapack.dpotrf(matrix, lower=True)

@@ -53,8 +53,31 @@ def gram(X: Matrix, weights: Array | None = None) -> Array:
 
 def cross(left: Matrix, right: Matrix, weights: Array) -> Array:
     """left' diag(weights) right."""
-    scaled = right.multiply(weights[:, None]) if sparse.issparse(right) else right * weights[:, None]
-    return dense(left.T @ scaled)
+    return dense(left.T @ scaled_rows(right, weights))
+
+
+def scaled_rows(X: Matrix, factors: Array) -> Matrix:
+    """diag(factors) X."""
+    if not sparse.issparse(X):
+        return X * np.reshape(factors, (-1, 1))
+    X = sparse.csr_array(X)
+    repeated = np.repeat(np.broadcast_to(factors, X.shape[0]), np.diff(X.indptr))
+    return sparse.csr_array((X.data * repeated, X.indices, X.indptr), X.shape)
+
+
+def side_by_side(parts: list[Matrix]) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    return (
+        sparse.hstack(list(map(sparse.csr_array, parts)), "csr")
+        if any(map(sparse.issparse, parts))
+        else np.hstack(parts)
+    )
+
+
+def summed_by(codes: Array, count: int, weights: Array) -> Matrix:
+    """Return the sparse matrix that adds up weighted rows by their codes, as (count, rows)."""
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 
 
 def surely_finite(values: Matrix) -> bool:

@@ -15,7 +15,7 @@ from ..core.errors import InputError
 from .arrays import chunk_edges, even_edges, require_equal, whole_rows
 from .formulas.expressions import missing_column
 from .sources.opening import open_table
-from .sources.table import Chunk, DaskTable, MemoryTable, Piece, frame_columns, is_numeric, slice_rows
+from .sources.table import Chunk, DaskTable, MemoryTable, Piece, Table, frame_columns, is_numeric, slice_rows
 from .zarr_arrays import is_zarr, read_rows
 from .zarr_graphs import guarded_frame
 
@@ -26,6 +26,24 @@ ChunkFunction = Callable[[Chunk, pd.Index], pd.DataFrame]
 class Frames:
     map: Callable[[ChunkFunction, pd.DataFrame], Any]  # from a function, and an empty frame like those it returns
     numeric: set[str]
+    chunks: Callable[[], tuple[Sequence[Any], Sequence[int]]]  # gives the chunks, which may be delayed, and their rows
+    lazy: bool = True
+
+    @staticmethod
+    def in_memory(columns: Chunk, index: pd.Index, numeric: set[str]) -> "Frames":
+        return Frames(partial(_in_memory, columns, index), numeric, lambda: ([columns], [len(index)]), False)
+
+    @staticmethod
+    def delayed(chunks: Sequence[Any], rows: Sequence[int], numeric: set[str]) -> "Frames":
+        return Frames(partial(_delayed, chunks, rows), numeric, lambda: (chunks, rows))
+
+    @staticmethod
+    def partitioned(frame: Any, read: Callable[[pd.DataFrame], Chunk], numeric: set[str]) -> "Frames":
+        def chunks() -> tuple[Sequence[Any], Sequence[int]]:
+            parts = frame.to_delayed()
+            return list(map(dask.delayed(read), parts)), dask.compute(*map(dask.delayed(len), parts))
+
+        return Frames(partial(_partitioned, frame, read), numeric, chunks)
 
 
 def _in_memory(columns: Chunk, index: pd.Index, function: ChunkFunction, meta: pd.DataFrame) -> pd.DataFrame:
@@ -61,15 +79,19 @@ def _read(piece: Piece, columns: Sequence[str]) -> Any:
     return dask.delayed(partial(piece, columns), name="vbill-read", traverse=False)()
 
 
-def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: Sequence[str] = ()) -> Frames:
-    """`text` has the columns to keep as text however they look in a CSV file, and `codes` the factors and ids."""
-    table = open_table(data)
+def require_columns(table: Table, columns: Sequence[str]) -> None:
     for name in columns:
         if name not in table.names:
             raise InputError(f"{missing_column(name, table.names)}{table.remark}")
+
+
+def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: Sequence[str] = ()) -> Frames:
+    """`text` has the columns to keep as text however they look in a CSV file, and `codes` the factors and ids."""
+    table = open_table(data)
+    require_columns(table, columns)
     if isinstance(table, MemoryTable):
         index = table.data.index if isinstance(table.data, pd.DataFrame) else pd.RangeIndex(len(table.data))
-        return Frames(partial(_in_memory, table.columns(columns), index), set())
+        return Frames.in_memory(table.columns(columns), index, set())
     if isinstance(table, DaskTable):
         frame = table.only(columns or table.names[:1])
         numeric = {
@@ -77,18 +99,17 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
             for name, dtype in table.dtypes(columns).items()
             if is_numeric(dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype)
         }
-        return Frames(partial(_partitioned, frame, partial(frame_columns, columns=columns)), numeric)
+        return Frames.partitioned(frame, partial(frame_columns, columns=columns), numeric)
     found = table.pieces(columns or table.names[:1], text, codes)
-    return Frames(partial(_delayed, [_read(piece, columns) for piece in found.pieces], found.rows), found.numeric)
+    return Frames.delayed([_read(piece, columns) for piece in found.pieces], found.rows, found.numeric)
 
 
 def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
     """The result takes its index from `like`, if that is a frame."""
     numeric = {name for name, array in arrays.items() if array.dtype.kind in "biuf"}
     if is_dask_collection(like) and hasattr(like, "columns") and len(arrays) == 1:
-        return Frames(
-            partial(_partitioned, guarded_frame(like), lambda part: {"X": part.to_numpy(float, na_value=np.nan)}),
-            numeric,
+        return Frames.partitioned(
+            guarded_frame(like), lambda part: {"X": part.to_numpy(float, na_value=np.nan)}, numeric
         )
     lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
     lazy = {name: a.copy().compute_chunk_sizes() if np.isnan(a.shape[0]) else a for name, a in lazy.items()}
@@ -97,7 +118,7 @@ def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
     rows = arrays["X"].shape[0]
     if not lazy and not any(map(is_zarr, arrays.values())):
         index = like.index if isinstance(like, pd.DataFrame | pd.Series) else pd.RangeIndex(rows)
-        return Frames(partial(_in_memory, arrays, index), numeric)
+        return Frames.in_memory(arrays, index, numeric)
     edges = chunk_edges(arrays, lazy, rows)
     sizes = np.diff(edges).tolist()
 
@@ -109,4 +130,4 @@ def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
         ]
 
     columns = zip(*(blocks(name, array) for name, array in arrays.items()), strict=True)
-    return Frames(partial(_delayed, [dict(zip(arrays, each, strict=True)) for each in columns], sizes), numeric)
+    return Frames.delayed([dict(zip(arrays, each, strict=True)) for each in columns], sizes, numeric)

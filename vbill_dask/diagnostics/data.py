@@ -13,6 +13,7 @@ from ..likelihood import conditioning
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..priors.defaults import effect_moments
+from .dispersion import overdispersed
 from .separation import separated
 
 _FAR = 20.0  # sds from 0; the intercept and the slope then have a correlation of 0.999
@@ -90,4 +91,4 @@ def data_warnings(centered: Centered) -> list[Warning]:
             f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
             "the prior keeps them finite. Merge levels, or choose their priors with care."
         )
-    return list(map(DataWarning, messages))
+    return [*map(DataWarning, messages), *overdispersed(centered)]

@@ -138,6 +138,10 @@ class Session:
     def compute(self, name: str, blocks: Blocks) -> list[Any]:
         return self.gather(self.submit(name, blocks), _STAGES.get(name))
 
+    def read(self, name: str, blocks: Blocks) -> Any:
+        """Return the one result of a full read of the data, showing its progress."""
+        return self.gather(self.submit(name, blocks), "Reading the data")[0]
+
     def scratch(self, parent: Path | None = None) -> Path:
         """A new folder that the workers can reach, removed when the session ends."""
         folder = new_folder(self.client, parent)

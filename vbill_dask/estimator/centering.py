@@ -91,7 +91,7 @@ def center_likelihood(
     for number in range(_MOST_PASSES):
         likelihood, last = center.likelihood, number == _MOST_PASSES - 1
         root = _sketch(covariance_root(center.precision), seed)
-        size = sample_size(count, len(center.point), pilot.units) * max(growth, 1)
+        size = sample_size(count, likelihood.difficulty, pilot.units) * max(growth, 1)
         quota = _quota(pilot.units, center, root, count, size, number)
         totals, pool = run_pass(
             session, chunks if number else first_chunks, likelihood, center.point, root, quota, seed, number

@@ -36,7 +36,7 @@ class Pilot:
     count: float  # an estimate of the number of units in the data
 
 
-def sample_size(count: float, parameters: int, like: Units) -> int:
+def sample_size(count: float, parameters: float, like: Units) -> int:
     """Return the units for the pilot, and again for the pool, that leave about _AIMED_ERROR.
 
     A pilot of k units is off by sqrt(d / k) in the linear predictor. The residual is of second order in
@@ -51,7 +51,7 @@ def sample_size(count: float, parameters: int, like: Units) -> int:
 def _sample_chunk(
     units: Units, likelihood: Likelihood, chunks: int, chosen: int, seed: int, position: int
 ) -> tuple[Units, int]:
-    size = -(-sample_size(len(units) * chunks, len(likelihood.layout), units) // chosen)
+    size = -(-sample_size(len(units) * chunks, likelihood.difficulty, units) // chosen)
     index = np.arange(len(units))
     if len(units) > _NEARLY_ALL * size:
         index = np.sort(generator(seed, Stream.PILOT, position).choice(len(units), size, replace=False, shuffle=False))
@@ -83,7 +83,7 @@ def draw_pilot(session: Session, chunks: Blocks, likelihood: Likelihood, seed: i
         count = total * np.mean([size for _, size in samples.values()])
         if chunks.rows is not None and count:
             count *= np.mean(chunks.rows) / np.mean([chunks.rows[i] for i in samples])
-        if chosen == total or len(units) >= sample_size(count, len(likelihood.layout), units) * _LEAST_SHARE:
+        if chosen == total or len(units) >= sample_size(count, likelihood.difficulty, units) * _LEAST_SHARE:
             break
         chosen *= _CHUNKS
     if not len(units):

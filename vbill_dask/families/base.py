@@ -94,6 +94,7 @@ class Family:
     ordered: ClassVar[bool] = False  # whether it ranks those levels
     precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `others[0]`
     cost: ClassVar[float] = 1.0  # of a row, where that is far above a usual family's
+    roughness: ClassVar[float] = 1.0  # how much more error a pilot and pool of the usual size leave, as measured
 
     @property
     def others(self) -> tuple[str, ...]:

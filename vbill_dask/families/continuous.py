@@ -103,6 +103,7 @@ class Student(_Located):
 
     others = ("log_sigma", "log_df")
     concave = False
+    roughness = 2.0
 
     def default(self, name: str, mean: float, sd: float) -> tuple[float, float]:
         return (_LOG_DF_MEAN, _LOG_DF_SD) if name == "log_df" else super().default(name, mean, sd)

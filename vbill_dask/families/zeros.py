@@ -32,6 +32,7 @@ class _TwoPart(Family):
     kind: ClassVar[type[Family]]
     support = "a whole number, 0 or more"
     plain = False
+    roughness = 2.0
 
     @cached_property
     def part(self) -> Family:
@@ -130,6 +131,7 @@ class ZeroInflatedPoisson(_Inflated):
 
 class ZeroInflatedNegativeBinomial(_Inflated):
     kind = NegativeBinomial
+    roughness = 10.0
 
 
 class HurdlePoisson(_Hurdle):
@@ -142,6 +144,7 @@ class HurdlePoisson(_Hurdle):
 class HurdleNegativeBinomial(_Hurdle):
     kind = NegativeBinomial
     concave = False
+    roughness = 10.0
 
     def _second_outcomes(self, uniforms: Array, mean: Array, others: Sequence[Array]) -> Array:
         from scipy.stats import nbinom

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import ConvergenceWarning, InputError, warn
+from ..core.expansion import Quadratic
+from ..core.moments import Moments
 from ..core.units import TINY, Array
 from ..diagnostics.budget import Budget, Verdict
 from ..diagnostics.pareto import LEAST_SPREAD
 from ..diagnostics.shape import Shape
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
+from ..likelihood.summary import GroupSample
 from ..priors.independent import Prior
 from ..results.fit import Diagnostics, Fit
 from ..results.held import HeldEffects
@@ -41,6 +44,7 @@ class Run:
     draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
     effects: Array | None = None  # (chains, draws, columns): the `Structure.columns` that go with those draws
     crossed: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # as in `HeldEffects`
+    quadratic: Quadratic | None = None  # the site of a fit whose effects are columns, with the other parameters' prior
 
 
 def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]) -> Fit:
@@ -85,17 +89,25 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         _posterior=posterior,
         _origin=origin,
         _effects=HeldEffects(None if run.effects is None else run.effects.astype(np.float32), run.crossed),
+        _quadratic=run.quadratic,
     )
 
 
 def fingerprint(likelihood: Likelihood, summary: Any) -> dict[str, Any]:
-    """Return sums that tell these rows from others, whatever their order. `compare` reads them."""
+    """Return sums that tell these rows from others, whatever their order. `compare` and `update` read them."""
     if not isinstance(likelihood, Regression):
         return {"arrays": np.column_stack([summary.mean, summary.sd]).tolist()}
-    response, design = summary.response, summary.design
+    return written_sums(likelihood.terms, summary.response, summary.design, summary.products, summary.groups)
+
+
+def written_sums(
+    terms: list[str], response: Moments, design: Moments, products: Array, groups: GroupSample | None
+) -> dict[str, Any]:
     scale = design.rms * response.rms[0] * design.weight
-    columns = np.column_stack([design.mean, design.sd, summary.products / np.maximum(scale, TINY)])
+    columns = np.column_stack([design.mean, design.sd, products / np.maximum(scale, TINY)])
     return {
         "response": [response.weight, response.mean[0], response.sd[0]],
-        "columns": dict(zip(likelihood.terms, columns.tolist(), strict=True)),
+        "weight": design.weight,
+        "columns": dict(zip(terms, columns.tolist(), strict=True)),
+        "groups": groups and np.sort(groups.hashes).tolist(),
     }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.expansion import covariance_root
+from ..core.expansion import Quadratic, covariance_root
 from ..core.layout import Coefficients
 from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
@@ -153,4 +153,5 @@ def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -
         refined=exact,
         draws=draws[..., :count],
         effects=draws[..., count:],
+        quadratic=Quadratic(site.collapsed.quadratic, likelihood.basis.toarray()),
     )

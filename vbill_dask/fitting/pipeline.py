@@ -52,10 +52,7 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     if isinstance(likelihood, Regression) and likelihood.structure.named(Method.CROSSED):
         return fit_crossed(session, chunks, likelihood, priors, settings, origin)
     centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
-    if isinstance(centered.log_prior, HierarchicalPrior):
-        run = fit_multilevel(centered, _surrogate(centered), options)
-    else:
-        run = _fit_plain(centered, options)
+    run = posterior_of(centered, options)
     found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
     found += shape_warnings(layout, run.shape, options)
     found += at_boundary(origin.family, layout, run.mean, run.budget.sd)
@@ -63,6 +60,12 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     likelihood = centered.pool.likelihood
     origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))
     return make_fit(run, used, settings, origin, found)
+
+
+def posterior_of(centered: Centered, options: Options) -> Run:
+    if isinstance(centered.log_prior, HierarchicalPrior):
+        return fit_multilevel(centered, _surrogate(centered), options)
+    return _fit_plain(centered, options)
 
 
 def _too_coarse(centered: Centered) -> bool:

@@ -22,7 +22,8 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
-_LEAST_ROUNDS_TO_GIVE_UP = 4
+_LEAST_ROUNDS_TO_JUDGE = 4
+_PATIENT_ROUNDS = 24  # before a cheap run is given up, since one chain's early visit to a tail overstates the noise
 # A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
 _TRIALS, _WORTH_RETUNING = (4, 6), 4.0
 _MOST_DRAWS, _MOST_CELLS = 32_768, 8_000_000  # that are kept; the rest are thinned out, but count towards the means
@@ -126,11 +127,11 @@ def run_chains(
             if noise <= 1 and chains.rhat[judged].max() <= MOST_RHAT:
                 return chains
             report(min(noise**-2, 1.0))
-            more = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_GIVE_UP and work >= _SMALL_WORK else 1.0
+            more = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_JUDGE and work >= _SMALL_WORK else 1.0
             if rounds == trial and more > _WORTH_RETUNING and state.learns:
                 break
             final = trial is None or not state.learns or rounds > trial
-            needed = more if final else 1.0
+            needed = more if final and (rounds >= _PATIENT_ROUNDS or work > _MOST_WORK / 10) else 1.0
             if work + (needed - 1) * rounds * spent > _MOST_WORK or needed * chains.iterations > _MOST_ITERATIONS:
                 return chains
         kernel, _ = run(_advanced, state, _WARM_UP[-1], True, seed, next(numbers))

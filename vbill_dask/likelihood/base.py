@@ -47,6 +47,11 @@ class Likelihood:
         return 1.0
 
     @property
+    def difficulty(self) -> float:
+        """The number of a logistic regression's parameters that would need as large a pilot and pool."""
+        return len(self.layout)
+
+    @property
     def least_draws(self) -> int:
         """The fewest draws that give a steady step."""
         raise NotImplementedError

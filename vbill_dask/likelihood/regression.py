@@ -20,7 +20,8 @@ from ..families.base import Derivatives, Family
 from ..families.support import checked, count_fractional
 from . import conditioning
 from .base import Likelihood
-from .summary import OtherColumns, Summary
+from .pointwise import UnitTerms
+from .summary import GroupSample, OtherColumns, Summary
 from .sweep import Sweep, kernels, pays, sparse_gram, sweep
 
 
@@ -54,6 +55,10 @@ class Regression(Likelihood):
         return Layout(
             (*self.family.blocks(self.terms, self.designs), *(term.variances for term in self.structure.terms))
         )
+
+    @property
+    def difficulty(self) -> float:
+        return len(self.layout) * self.family.roughness
 
     @property
     def fixed(self) -> slice:
@@ -102,6 +107,13 @@ class Regression(Likelihood):
             columns[key] = columns.get(key, 0.0) + self.family.precision_power * columns["log_precision"]
         return Units(columns, units.starts)
 
+    def unit_values(self, units: Units, draws: Array) -> Array:
+        """Return each unit's log-likelihood, as (draws, units)."""
+        raise NotImplementedError
+
+    def unit_terms(self, units: Units, point: Array, root: Array | None = None) -> UnitTerms:
+        raise NotImplementedError
+
     def summarize(self, units: Units) -> Summary:
         return reduce(
             add, (self.summarize_block(self.ready(block)) for _, block in units.blocks(block_rows(units["X"])))
@@ -134,6 +146,7 @@ class Regression(Likelihood):
                 {name: gram(block[f"X:{name}"], weights) for name in self.designs},
             ),
             counts=np.bincount(y.astype(np.intp), weights, len(self.family.levels)) if self.family.leveled else None,
+            groups=None if block.starts is None else GroupSample.of(block["group"][block.starts[:-1]]),
         )
 
     def sweeps(self, X: Matrix) -> bool:

@@ -1,15 +1,18 @@
 """Regressions in which each row is a unit."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
 
 from ..core.expansion import Density, Estimate, Expansion
-from ..core.matrices import block_rows, project
+from ..core.matrices import block_rows, project, scaled_rows, side_by_side
 from ..core.units import Array, Matrix, Units
 from ..families.base import Derivatives, pairs
 from .base import Scan
+from .pointwise import UnitTerms
 from .predictors import designs, information, linear_predictors, transposed
 from .regression import Regression, product
 from .summary import Summary
@@ -115,6 +118,23 @@ class GLM(Regression):
         rest = self.family.normalizer(block["y"], block.get("trials"), ()).value
         value = swept.value + np.sum(rest * block["weights"] if "weights" in block.columns else rest)
         return Expansion(point, value, swept.gradient, -swept.information)
+
+    def unit_values(self, units: Units, draws: Array) -> Array:
+        """Return the log-likelihood of one repeat of each row, as (draws, rows)."""
+        return self._derivatives(self.ready(units), draws).value
+
+    def unit_terms(self, units: Units, point: Array, root: Array | None = None) -> UnitTerms:
+        block = self.ready(units)
+        found = self._derivatives(block, point[None]).map(np.ravel)
+        columns = [np.ones((block.rows, 1)) if X is None else X for X in designs(self.layout, block)]
+        if root is None:
+            parts = [scaled_rows(X, slope) for X, slope in zip(columns, found.slopes, strict=True)]
+            return UnitTerms(found.value, side_by_side(parts), None)
+        loadings = [project(X, root[span].T) for X, span in zip(columns, self.layout.spans, strict=True)]
+        traces = np.zeros(block.rows)
+        for (j, k), curvature in zip(pairs(len(columns)), found.curvatures, strict=False):
+            traces += (2 - (j == k)) * curvature * np.einsum("rn,rn->n", loadings[j], loadings[k])
+        return UnitTerms(found.value, reduce(iadd, map(np.multiply, loadings, found.slopes)).T, traces)
 
     def _usual_sensitivity(self, units: Units, point: Array) -> float:
         """Return the mean of curvature + slope² if the model fits, which is twice the mean curvature."""

@@ -3,8 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..core.moments import Moments
 from ..core.units import Array
+
+_SAMPLED_GROUPS = 1024
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Knuth's multiplicative hash
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,23 @@ class OtherColumns:
 
 
 @dataclass(frozen=True)
+class GroupSample:
+    """The smallest hashes of the panels' keys. Two sets that overlap by a part in 200 almost surely share one."""
+
+    hashes: Array
+
+    @staticmethod
+    def of(keys: Array) -> "GroupSample":
+        hashes = (keys.astype(np.int64).view(np.uint64) * _GOLDEN >> 11).astype(np.int64)  # which JSON keeps whole
+        return GroupSample(
+            np.partition(hashes, _SAMPLED_GROUPS)[:_SAMPLED_GROUPS] if len(keys) > _SAMPLED_GROUPS else hashes
+        )
+
+    def __add__(self, other: "GroupSample") -> "GroupSample":
+        return GroupSample(np.union1d(self.hashes, other.hashes)[:_SAMPLED_GROUPS])
+
+
+@dataclass(frozen=True)
 class Summary:
     """Every sum is weighted by the frequency weights."""
 
@@ -36,6 +58,7 @@ class Summary:
     fractional: int  # weights that are not whole numbers, for a family that has a dispersion
     others: OtherColumns
     counts: Array | None  # of each level of the response, if it has levels
+    groups: GroupSample | None  # if the units are panels
 
     def __add__(self, other: "Summary") -> "Summary":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

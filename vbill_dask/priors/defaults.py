@@ -37,7 +37,10 @@ class Priors:
     given: dict[str, Prior]
 
     def density(self, likelihood: Likelihood, summary: Any) -> AnyPrior:
-        """Return the prior of the likelihood's own parameters, in its working coordinates."""
+        """Return the prior of the likelihood's own parameters, in its working coordinates.
+
+        The summary may be None if every prior is given.
+        """
         layout, priors = likelihood.reported, self.given
         if len(priors) < len(layout):
             defaults = zip(layout.names, *default_priors(likelihood, summary), strict=True)
@@ -52,7 +55,8 @@ class Priors:
         hyperlayout = Layout(tuple(each.term.variances for each in columns))
         own = Layout(tuple(block for block in layout.blocks if block not in hyperlayout.blocks))
         positions = np.arange(len(likelihood.layout))[likelihood.penalised]
-        starts = dict(zip(layout.names, default_priors(likelihood, summary)[0], strict=True))
+        means = np.zeros(len(layout)) if summary is None else default_priors(likelihood, summary)[0]
+        starts = dict(zip(layout.names, means, strict=True))
         return HierarchicalPrior(
             priors={name: priors[name] for name in layout.names},
             visible=visible,

@@ -31,6 +31,7 @@ class HierarchicalPrior:
     hyperlayout: Layout  # of ψ
     log_hyperprior: LogPrior
     psi: Array
+    past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_visible`, whose place it then takes
 
     @cached_property
     def _size(self) -> int:
@@ -38,6 +39,9 @@ class HierarchicalPrior:
 
     def without_effects(self, draws: Array, hessian: bool = False) -> Estimate:
         """Return the log prior of the visible parameters, as a function of x."""
+        if self.past is not None:
+            found = self.past.at(draws)
+            return replace(found, hessian=self.past.hessian.copy() if hessian else None)
         own = (self.log_visible if hessian else self.log_visible.gradients)(draws[:, self.visible])
         gradients, second = np.zeros(draws.shape), np.zeros((self._size,) * 2) if hessian else None
         gradients[:, self.visible] = own.gradients
@@ -51,10 +55,10 @@ class HierarchicalPrior:
         assert hessian is not None
         for term in self.terms:
             ((precision,), (log_determinant,)), own = term.precision(self.psi[None]), term.positions
-            gradients[:, own] = -draws[:, own] @ precision
-            values += np.sum(draws[:, own] * gradients[:, own], axis=(1, 2)) / 2
+            gradients[:, own] -= (pulls := draws[:, own] @ precision)
+            values -= np.sum(draws[:, own] * pulls, axis=(1, 2)) / 2
             values += (len(own) * log_determinant - own.size * np.log(2 * np.pi)) / 2
-            hessian[own[:, :, None], own[:, None]] = -precision
+            hessian[own[:, :, None], own[:, None]] -= precision
         return Estimate(values, gradients, hessian)
 
     def collapsed(self, polynomial: Expansion) -> Collapsed:
@@ -69,7 +73,7 @@ class HierarchicalPrior:
         """
         wide = self.psi.copy()
         wide[self.hyperlayout.log_variances] += _WIDEST
-        effects = replace(self, psi=wide)(quadratic.point[None]).about(quadratic.point).hessian
+        effects = replace(self, psi=wide, past=None)(quadratic.point[None]).about(quadratic.point).hessian
         effects[np.ix_(self.visible, self.visible)] = 0
         if quadratic.finite and cholesky(precision := -quadratic.hessian - effects) is None:
             factor = positive_factor(precision)

@@ -9,13 +9,14 @@ from scipy import special
 
 from ..core.units import Array
 from ..families.base import Family
-from ..families.links import Logit
+from ..families.links import Inverse, Logit
 
 # The table's reach and steps. Its values, on the logit scale, are then within 0.001 of quadrature's.
 _FARTHEST, _ETA_STEP = 16.0, 1 / 16
 _WIDEST, _SD_STEP = 6.0, 1 / 32
 # Gauss-Hermite nodes for an sd up to each bound, which give a probability or an exponential to 1 part in 1,000.
 _SDS, _NODES = (0.0, 0.3, 1.2, 2.5), (1, 3, 8, 20, 48)
+_INVERSE_TIER = 2
 
 
 @cache
@@ -65,7 +66,8 @@ def expected(family: Family, eta: Array, sd: Array, others: Sequence[Array]) -> 
         return averaged(family.link, eta, sd)
     if not sd.any():
         return family.expectation(eta, others)
-    tiers = np.searchsorted(_SDS, sd.max(axis=1))
+    # The inverse link has no natural unit, and no mean at the far nodes of a fine rule.
+    tiers = np.full(len(sd), _INVERSE_TIER) if family.link is Inverse else np.searchsorted(_SDS, sd.max(axis=1))
     result = np.zeros((len(family.levels), *eta.shape) if family.leveled else eta.shape)
     for tier in np.unique(tiers):
         (nodes, weights), rows = special.roots_hermitenorm(_NODES[tier]), np.flatnonzero(tiers == tier)

@@ -1,30 +1,38 @@
-"""Ranking fits to the same rows by their lower bounds."""
+"""Ranking fits to the same rows by their lower bounds, or by cross-validation."""
 
 from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import ConvergenceWarning, InputError, listing, warn
+from .after.leaving_out import cross_validate
+from .after.source import Source
 from .fit import Fit
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Rank fits to the same rows and response by their lower bounds on the log marginal likelihood.
+def compare(fits: Mapping[str, Fit], data: Any = None, **reading: Any) -> pd.DataFrame:
+    """Rank fits to the same rows and response by their lower bounds or, given the `data`, by cross-validation.
 
-    Like Bayes factors, the differences depend on the priors' widths.
+    The bounds are on the log marginal likelihood. Like Bayes factors, their differences depend on the priors' widths.
 
     Parameters
     ----------
     fits : dict
         From a name to a `Fit`.
+    data : table or path, optional
+        What they were fitted to. If any fit has an integrated factor, all leave out its groups, and otherwise rows.
+    **reading
+        `client`, `progress` and `storage_options`, as for `fit`.
 
     Returns
     -------
     DataFrame
         Best first: `elbo` and its `mcse`, the `difference` from the best and its `difference_mcse`, the number of
-        `parameters`, and `khat`.
+        `parameters`, and `khat`. With `data`: `elpd`, `se` and `p` as `Fit.loo` gives them, the `difference` from the
+        best, and its `difference_se`.
 
     Examples
     --------
@@ -36,12 +44,19 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(each, Fit) for each in fits.values()):
         raise InputError("Give compare a dict from names to fits, such as {'small': fit_a, 'large': fit_b}.")
-    for name, fit in fits.items():
+    for name, fit in fits.items() if data is None else ():
         if not np.isfinite(fit.elbo):
             raise InputError(f"{name!r} has no lower bound, so it cannot be compared.")
     for (first, a), (second, b) in combinations(fits.items(), 2):
         if difference := _difference(a, b):
             raise InputError(f"{first!r} and {second!r} cannot be compared: {difference}.")
+    if data is not None:
+        if len(fits) > 1 and any(fit._origin.design is None for fit in fits.values()):
+            raise InputError("Only fits with formulas can share `data`. For the others, call `loo` on each.")
+        table = cross_validate(
+            {repr(name): fit for name, fit in fits.items()}, Source.of(next(iter(fits.values())), data, reading)
+        )
+        return table.rename({repr(name): name for name in fits})
     if unsure := [name for name, fit in fits.items() if not fit.diagnostics.converged]:
         warn(f"The lower bounds of {listing(unsure)} may be too low: they did not converge.", ConvergenceWarning)
     rows = [(fit.elbo, fit.elbo_mcse, len(fit.mean), fit.diagnostics.khat) for fit in fits.values()]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +10,10 @@ from scipy import sparse
 from ..core.matrices import dense
 from ..core.units import TINY, Array, Matrix, Units
 from .held import factor_names, term_positions
+from .inputs import Inputs
 from .joint import Joint
-from .known import KnownEffects
+from .known import KnownEffects, read_effects
+from .origin import Origin
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Given:
     X: Matrix
     variance: Array  # of the noise
     unknown: dict[int, Array]  # by a group term's position, its columns, with zeros in the rows whose effects are known
+    noises: dict[str, tuple[Array, Array]]  # by each factor that adds to the noise, the rows' levels and columns
 
 
 def _placed(block: Matrix, first: int, width: int) -> Matrix:
@@ -34,6 +38,14 @@ class Conditioning:
     joint: Joint
     known: dict[str, KnownEffects]  # by factor
     typical: Array  # the average row of the fit, on the joint coefficients
+
+    @staticmethod
+    def on(joint: Joint, origin: Origin, effects: Any) -> "Conditioning":
+        """Condition on whatever a user gave as `group_effects`. The typical row's column effects are their means."""
+        row, columns = np.zeros(joint.size), origin.fingerprint.get("columns", {})
+        row[: joint.fixed] = [columns[name][0] if name in columns else name == "Intercept" for name in origin.terms]
+        row[joint.fitted :] = [effect == "Intercept" for _, effect in joint.effects]
+        return Conditioning(joint, read_effects(effects, joint, origin), row)
 
     @cached_property
     def _typical_variance(self) -> float:
@@ -50,12 +62,33 @@ class Conditioning:
                 X += _placed(units[f"term{joint.structure.terms.index(term)}"], joint.fixed + span.start, joint.size)
         return X
 
+    def rows(self, inputs: Inputs, chunk: dict[str, Any], count: int) -> tuple[Units, Array]:
+        """Return a chunk's complete rows in the form that `of` takes, and their positions."""
+        units, kept = inputs.located(chunk, count)
+        for name in inputs.factors if len(kept) else ():
+            ids = inputs.ids(chunk, name)
+            if name in self.known:
+                self.known[name].check(ids.kind, ids.keys[ids.present])
+            units = Units(units.columns | {f"key:{name}": ids.keys[kept], f"present:{name}": ids.present[kept]})
+        return units, kept
+
+    def noise_loadings(self, given: Given) -> dict[str, tuple[Array, Array]]:
+        """Return the noise as a sum of standard normals: by factor, their numbers and their loadings, as (rows, q)."""
+        found = {
+            name: (levels[:, None] * Z.shape[1] + np.arange(Z.shape[1]), np.einsum("ni,nij->nj", Z, roots[levels]))
+            for name, (levels, Z) in given.noises.items()
+            for roots in [self.known[name].roots]
+        }
+        whole = sum(np.sum(loadings**2, axis=1) for _, loadings in found.values())
+        scale = np.sqrt(given.variance / np.maximum(whole, TINY))[:, None]  # crossed factors' shared error is not noise
+        return {name: (numbers, scale * loadings) for name, (numbers, loadings) in found.items()}
+
     def of(self, units: Units) -> Given:
         """The units have X, each term's columns as `term<position>`, and the known factors' keys."""
         joint, X = self.joint, self._columns(units)
         mean, variance = X @ joint.mean + units.columns.get("offset", 0.0), np.zeros(units.rows)
         unknown: dict[int, Array] = {}
-        pulls = []
+        pulls, noises = [], {}
         for name in factor_names(joint.structure):
             terms = {k: units[f"term{k}"] for k in term_positions(joint.structure, name)}
             if (known := self.known.get(name)) is None:
@@ -65,7 +98,9 @@ class Conditioning:
             unknown |= {k: columns * ~found[:, None] for k, columns in terms.items()}
             Z = np.hstack(list(terms.values())) * found[:, None]
             mean = mean + np.einsum("ni,ni->n", Z, known.means[levels])
-            variance += np.einsum("ni,nij,nj->n", Z, known.covariances[levels], Z)
+            if known.noisy:
+                variance += np.einsum("ni,nij,nj->n", Z, known.covariances[levels], Z)
+                noises[name] = levels, Z
             if known.slopes is not None:
                 added = known.loadings(levels, Z)
                 X = X + (added if sparse.issparse(X) else dense(added))
@@ -73,7 +108,7 @@ class Conditioning:
                 pulls.append((found * known.shrinkage[levels], known.common_variance))
         if pulls:
             X, variance = self._with_crossed(X, variance, pulls)
-        return Given(mean, X, np.maximum(variance, 0), unknown)
+        return Given(mean, X, np.maximum(variance, 0), unknown, noises)
 
     def _with_crossed(self, X: Matrix, variance: Array, pulls: list[tuple[Array, float]]) -> tuple[Matrix, Array]:
         """Allow for the error that all of a crossed factor's levels share, which the intercept has with the other sign.

@@ -16,12 +16,10 @@ from ..data.grouping import into_panels
 from .dependence import Dependence
 from .held import effect_names, factor_names, term_positions
 from .ids import id_names, row_labels
-from .inputs import Inputs
+from .inputs import FITTED_ROLES, Inputs
 from .integrated import Integrator
 from .joint import Joint
 from .origin import Origin
-
-_ROLES = ("y", "offset", "weights", "trials", "precision")
 
 
 def chosen_factor(origin: Origin, group: str | None) -> str:
@@ -181,7 +179,7 @@ def group_effects(joint: Joint, origin: Origin, rows: int, data: Any, arrays: di
             raise InputError(f"{listing(given)} cannot be used without `data`.")
         return held_table(joint, factor)
     if integrated or len(factors) == 1:
-        finder = _Finder(Inputs(origin, _ROLES, factors), joint, factor, Integrator(joint, origin, factor, rows))
+        finder = _Finder(Inputs(origin, FITTED_ROLES, factors), joint, factor, Integrator(joint, origin, factor, rows))
     else:
         finder = _Finder(Inputs(origin, (), (factor,)), joint, factor, None)
     frames, names = finder.inputs.open(data, arrays), id_names(origin, factor)

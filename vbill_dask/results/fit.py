@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any, Literal
 
 import numpy as np
@@ -12,20 +13,17 @@ from ..core.errors import InputError
 from ..data.sources.opening import open_table
 from ..priors.keys import stated_priors
 from . import effects, plots, prediction, report, saving, summary
-from .joint import Joint
+from .after import exporting
+from .after.source import Source
 from .posterior import DrawsPosterior
-from .record import Diagnostics, Record
+from .questions import Questions, check_count
+from .record import Diagnostics
 
 __all__ = ["Diagnostics", "Fit"]
 
 
-def _check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"`{name}` is {value!r}. Give a whole number, {least} or more.")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Record):
+class Fit(Questions):
     """A posterior over unconstrained parameters, and how it was found.
 
     Attributes
@@ -65,16 +63,16 @@ class Fit(Record):
     def cov(self) -> pd.DataFrame:
         return pd.DataFrame(self._posterior.root @ self._posterior.root.T, self.mean.index, self.mean.index)
 
-    @property
-    def _joint(self) -> Joint:
-        return Joint(self._posterior, self._effects, self._origin.multilevel)
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, exp: bool = False) -> pd.DataFrame:
         """Each parameter's mean, sd, central interval and Monte Carlo error.
 
         Rows for scales and correlations on their natural scale, such as `sigma` and `sd(Intercept|g)`, follow.
+        With `exp`, the coefficients' rows describe their exponentials: odds ratios, or ratios of rates or means.
         """
-        return summary.table(self._posterior, self.mcse.to_numpy(), level)
+        origin = self._origin
+        if exp and origin.link not in ("log", "logit", "cloglog") and origin.family != "lognormal":
+            raise InputError("`exp` gives ratios only under a log, logit or cloglog link. Use `effect` for this model.")
+        return summary.table(self._posterior, self.mcse.to_numpy(), level, exp)
 
     def sample(self, n: int, seed: int | None = None, *, natural: bool = False) -> pd.DataFrame:
         """`n` draws from the posterior, one to a row.
@@ -82,7 +80,7 @@ class Fit(Record):
         A Gaussian's are independent. A posterior that is held as draws repeats none until it has given them all.
         With `natural`, columns for sigma, sds and correlations follow, as the rows of `summary` do.
         """
-        _check_count("n", n, 0)
+        check_count("n", n, 0)
         draws = self._posterior.sample(n, np.random.default_rng(seed))
         names, draws = self._posterior.with_natural(draws) if natural else (self._posterior.names, draws)
         return pd.DataFrame(draws, columns=names)
@@ -180,14 +178,23 @@ class Fit(Record):
         """A matplotlib figure of the lower bound and the size of the step, by iteration."""
         return plots.convergence(self.diagnostics.history, self.diagnostics.reason)
 
-    def to_arviz(self, draws: int = 1000, chains: int = 4, seed: int | None = None) -> Any:
+    def to_arviz(
+        self, draws: Any = 1000, chains: int = 4, seed: int | None = None, *, data: Any = None, **reading: Any
+    ) -> Any:
         """Draws in the installed ArviZ's container, of the parameters and of the quantities on the natural scale.
 
         A Gaussian's are independent, so R-hat and ESS say nothing about them. A posterior that is held as draws gives
         its own chains, whatever the arguments.
+
+        With `data`, which may also come first, it has `observed_data`, `posterior_predictive` and `log_likelihood` too.
+        Those are held in memory, so chains of draws are thinned to about `chains` times `draws` in all.
         """
-        _check_count("draws", draws, 0)
-        _check_count("chains", chains, 1)
+        if data is None and not isinstance(draws, Number):
+            data, draws = draws, 1000
+        check_count("draws", draws, 0)
+        check_count("chains", chains, 1)
+        if data is not None:
+            return exporting.to_arviz(self, Source.of(self, data, reading), draws, chains, np.random.default_rng(seed))
         found = self._posterior.chains(chains, draws, np.random.default_rng(seed))
         return plots.to_arviz(*self._posterior.with_natural(found))
 

@@ -16,11 +16,15 @@ from ..data.factors import KEY
 from ..data.formulas.design import Design
 from ..data.formulas.sieve import without
 from ..data.formulas.transforms import Spline
-from ..data.frames import Frames, array_frames, table_frames
+from ..data.frames import Frames, array_frames, require_columns, table_frames
 from ..data.grouping import joint_keys
 from ..data.rows import located_rows, with_outcomes
+from ..data.sources.opening import open_table
+from ..data.sources.table import Table
 from .ids import Ids, id_names
 from .origin import Origin
+
+FITTED_ROLES = ("y", "offset", "weights", "trials", "precision")  # all that a fit reads beside X and the ids
 
 
 def _as_rows(X: Any, terms: list[str]) -> Any:
@@ -82,29 +86,40 @@ class Inputs:
         ids = {name: [groups[name]] if np.isscalar(groups[name]) else groups[name] for name in self.factors}
         return ids["group"] if self._id_names == ["groups"] else ids
 
+    @property
+    def columns(self) -> list[str]:
+        """Those of a table that it reads."""
+        return list(dict.fromkeys([*self._design.columns("y" in self.roles), *self._id_names]))
+
+    @property
+    def codes(self) -> list[str]:
+        """Those that serve only as factors or ids."""
+        return replace(self._design, ids={"": tuple(self._id_names)}).codes("y" in self.roles)
+
+    def table(self, data: Any, arrays: Mapping[str, Any]) -> Table:
+        """Return the table for a fit that has a formula, checked."""
+        if given := [name for name, value in arrays.items() if value is not None]:
+            raise InputError(f"This fit has a formula, so it takes {listing(given)} from the table.")
+        table, total = open_table(data), self._design.total
+        try:
+            require_columns(table, self.columns)
+        except InputError as error:
+            if "y" in self.roles or total is None or set(total.expression.columns) <= set(table.names):
+                raise
+            raise InputError(
+                f"{error} A prediction is a count out of `{total.expression.text}` trials. "
+                "For a probability, give columns that make that 1."
+            ) from None
+        return table
+
     def open(self, data: Any, arrays: dict[str, Any]) -> Frames:
+        if self.origin.design is not None:
+            return table_frames(self.table(data, arrays), self.columns, self._design.text, codes=self.codes)
+        return array_frames(*self.arrays(data, arrays))
+
+    def arrays(self, data: Any, arrays: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+        """Return the arrays for a fit that has no formula, checked, and X in the form that it was given."""
         origin, given = self.origin, [name for name, value in arrays.items() if value is not None]
-        if origin.design is not None:
-            if given:
-                raise InputError(f"This fit has a formula, so it takes {listing(given)} from the table.")
-            design = self._design
-            response = "y" in self.roles
-            columns, ids = design.columns(response), self._id_names
-            codes = replace(design, ids={"": tuple(ids)}).codes(response)
-            try:
-                return table_frames(data, list(dict.fromkeys([*columns, *ids])), design.text, codes=codes)
-            except InputError as error:
-                lacking = (
-                    [name for name in design.total.expression.columns if f"no column {name!r}" in str(error)]
-                    if design.total
-                    else []
-                )
-                if response or not lacking or design.total is None:
-                    raise
-                raise InputError(
-                    f"{error} A prediction is a count out of `{design.total.expression.text}` trials. "
-                    "For a probability, give columns that make that 1."
-                ) from None
         had = ["y", *origin.arrays, *["groups"] * bool(origin.multilevel.factors)]
         needed = [name for name in self.roles if name in had] + ["groups"] * bool(self.factors)
         if lacking := [name for name in needed if name not in given]:
@@ -119,7 +134,7 @@ class Inputs:
         if sorted(columns := list(getattr(data, "columns", ())), key=str) == sorted(terms) != columns:
             data = data[terms]
         checked, _ = regression_arrays(terms, X=data, **{name: arrays[name] for name in needed})
-        return array_frames(checked, data)
+        return checked, data
 
     def ids(self, chunk: dict[str, Any], factor: str) -> Ids:
         """Return the ids of all of a chunk's rows."""
@@ -144,17 +159,19 @@ class Inputs:
 
         With no roles, only the ids count.
         """
+        if not self.factors:
+            return self._evaluated(chunk, rows)
         ids = complete({name: chunk[name] for name in self._id_names})
         places = np.arange(rows) if ids.kept is None else ids.kept
         units, kept = self._evaluated(chunk, rows) if self.roles else (Units({"row": places}), places)
         if ids.kept is not None:
             both = np.flatnonzero(np.isin(kept, places))
-            units, kept = units.take(both), kept[both]
+            units, kept = replace(units.take(both), dropped=units.dropped + len(kept) - len(both)), kept[both]
         if not len(kept):
             return units, kept
         keys = {name: joint_keys([ids.columns[each] for each in id_names(self.origin, name)]) for name in self.factors}
         chosen = np.searchsorted(places, kept)
-        return Units(units.columns | {KEY + name: own[chosen] for name, own in keys.items()}), kept
+        return replace(units, columns=units.columns | {KEY + name: own[chosen] for name, own in keys.items()}), kept
 
     def parts(self, units: Units) -> tuple[dict[str, Any], Matrix, list[Array]]:
         """Return the arrays other than the variables, the fixed columns, and each group term's and smooth's."""

@@ -10,7 +10,6 @@ from ..core.layout import Variances
 from ..core.options import Options
 from ..core.structure import Factor, Method, Structure, Varying
 from ..core.units import Array, Units
-from ..likelihood.building import regression
 from ..likelihood.panels.model import Panel
 from .dependence import Dependence, implied_covariances, sensitivities
 from .held import effect_names, term_positions
@@ -50,9 +49,7 @@ class Integrator:
     @cached_property
     def model(self) -> Panel:
         origin, options = self.origin, Options(integration_points=_POINTS.get(len(self.effects), _MOST_DRAWS))
-        response = "y" if origin.design is None else origin.design.response.expression.text
-        structure = _integrating(self.joint.structure, self.factor)
-        model = regression(origin.distribution(), origin.terms, response, structure, options, 0, origin.designs)
+        model = replace(origin, structure=_integrating(self.joint.structure, self.factor)).likelihood(options, 0)
         assert isinstance(model, Panel)
         return model
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,18 @@ class KnownEffects:
     slopes: Matrix | None = None  # sparse, with a row for each group and effect
     shrinkage: Array | None = None  # of a crossed factor's intercepts: 1 for a level with many rows, 0 with none
     common_variance: float = 0.0  # of the error that those intercepts share
+
+    @cached_property
+    def noisy(self) -> bool:
+        return bool(self.covariances.any())
+
+    @cached_property
+    def roots(self) -> Array:
+        """Of the covariances, which may be singular."""
+        if self.means.shape[1] == 1:
+            return np.sqrt(np.maximum(self.covariances, 0))
+        values, vectors = np.linalg.eigh(self.covariances)
+        return vectors * np.sqrt(np.maximum(values, 0))[:, None]
 
     def check(self, kind: str, keys: Array) -> None:
         """Refuse ids of another kind, unless some match."""

@@ -22,6 +22,8 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
             "structure": None,
             "units": model["units"],
             "files": model.get("files", 0),
+            "updates": 0,
+            "covariance": None,
             "arrays": model["arrays"],
             "fingerprint": model["fingerprint"],
             "design": model["design"],

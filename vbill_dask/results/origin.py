@@ -5,13 +5,17 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.layout import Coefficients, Free, Layout
+from ..core.options import Options
 from ..core.structure import Method, Structure
+from ..data.factors import without_labels
 from ..data.formulas.design import Design
 from ..data.formulas.outcomes import Outcomes
 from ..data.formulas.parsing import keyword_of
 from ..data.formulas.terms import column_names
 from ..families.base import Family
 from ..families.table import find_family
+from ..likelihood.building import regression
+from ..likelihood.regression import Regression
 from .held import factor_names
 
 
@@ -30,6 +34,8 @@ class Origin:
     files: int = 0  # that were read
     structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
     levels: list[Any] = field(default_factory=list)  # of an ordinal or categorical response
+    covariance: str | None = None  # how it was found, if it is not the posterior's own
+    updates: int = 0  # how many times rows have been added
 
     @property
     def designs(self) -> dict[str, list[str]]:
@@ -49,6 +55,10 @@ class Origin:
                     for key in {block.prefix + label, *[label] * block.level}:
                         found.setdefault(key, []).extend(block.prefix + name for name in columns)
         return found
+
+    @property
+    def response(self) -> str:
+        return "y" if self.design is None else self.design.response.expression.text
 
     @property
     def outcomes(self) -> Outcomes | None:
@@ -82,6 +92,10 @@ class Origin:
             raise InputError("This needs a regression. For your own model, work from the draws of fit.sample().")
         return find_family(self.family, self.link, self.levels)
 
+    def likelihood(self, options: Options, seed: int) -> Regression:
+        structure = without_labels(self.multilevel)
+        return regression(self.distribution(), self.terms, self.response, structure, options, seed, self.designs)
+
     @property
     def success(self) -> Any:
         """The level of a text response that counts as 1."""
@@ -105,6 +119,8 @@ class Origin:
             facts.append(("Files", f"{self.files:,} read"))
         if rows:
             facts.append(("Rows", f"{rows:,} used, {dropped:,} dropped for missing values"))
+        facts += [("Updates", f"{self.updates:,}")] * bool(self.updates)
+        facts += [("Covariance", self.covariance)] if self.covariance else []
         structure = self.multilevel
         facts += [("Groups", self._described(name)) for name in factor_names(structure)]
         smooths = [term for term in structure.terms if term.basis]

@@ -15,7 +15,7 @@ _MOST_DENSITIES = 12
 _MOST_LABELS = 120
 
 
-def _optional(module: str) -> Any:
+def optional(module: str) -> Any:
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
@@ -31,7 +31,7 @@ def marginals(posterior: Posterior, table: pd.DataFrame, names: Sequence[str] | 
     for name in names or [""]:
         if name not in table.index:
             raise InputError(f"{name!r} is not a parameter. {suggestion(name, table.index)}")
-    pyplot, shown = _optional("matplotlib.pyplot"), table.loc[names]
+    pyplot, shown = optional("matplotlib.pyplot"), table.loc[names]
     return _densities(pyplot, posterior, shown) if len(names) <= _MOST_DENSITIES else _forest(pyplot, shown)
 
 
@@ -80,7 +80,7 @@ def _forest(pyplot: Any, table: pd.DataFrame) -> Any:
 
 
 def convergence(history: pd.DataFrame, reason: str) -> Any:
-    figure, (left, right) = _optional("matplotlib.pyplot").subplots(1, 2, figsize=(9, 3), layout="constrained")
+    figure, (left, right) = optional("matplotlib.pyplot").subplots(1, 2, figsize=(9, 3), layout="constrained")
     left.plot(history["elbo"] - history["elbo"].iloc[-5:].mean(), marker=".")
     left.set_ylabel("lower bound, less its final value")
     right.semilogy(history["move"].clip(lower=1e-12), marker=".")
@@ -93,8 +93,8 @@ def convergence(history: pd.DataFrame, reason: str) -> Any:
     return figure
 
 
-def to_arviz(names: list[str], chains: np.ndarray) -> Any:
-    arviz = _optional("arviz")
+def to_arviz(names: list[str], chains: np.ndarray, **groups: Any) -> Any:
+    arviz = optional("arviz")
     posterior: dict[str, np.ndarray] = {}
     for j, name in enumerate(names):
         key = str(name).replace("/", "∕")  # xarray's trees take a slash for a path
@@ -103,7 +103,7 @@ def to_arviz(names: list[str], chains: np.ndarray) -> Any:
         posterior[key] = chains[:, :, j]
     # Each version takes the other's form without complaint, and returns nonsense.
     return (
-        arviz.from_dict(posterior=posterior)
+        arviz.from_dict(posterior=posterior, **groups)
         if arviz.__version__.startswith("0.")
-        else arviz.from_dict({"posterior": posterior})
+        else arviz.from_dict({"posterior": posterior} | groups)
     )

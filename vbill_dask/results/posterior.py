@@ -175,10 +175,13 @@ class DrawsPosterior(Posterior):
         return self.draws.reshape(-1, len(self.layout))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
-        """No draw is repeated until all have been used."""
+        return self.pooled[self.positions(n, rng)]
+
+    def positions(self, n: int, rng: np.random.Generator) -> Array:
+        """Return those of random draws. None is repeated until all have been used."""
         total = len(self.pooled)
         rounds = [rng.permutation(total) for _ in range(n // total + 1)]
-        return self.pooled[np.concatenate(rounds)[:n]]
+        return np.concatenate(rounds)[:n]
 
     def chains(self, chains: int, draws: int, rng: np.random.Generator) -> Array:
         return self.draws.copy()

@@ -15,7 +15,6 @@ from ..likelihood.predictors import linear_predictors
 from .conditioning import Conditioning
 from .inputs import Inputs
 from .joint import Joint
-from .known import read_effects
 from .origin import Origin
 from .posterior import GaussianPosterior, tails
 from .predictive import Predictive
@@ -41,11 +40,7 @@ class _Predictor:
         return list(self.family.levels) if by_level else _COLUMNS
 
     def __call__(self, chunk: dict[str, Any], index: pd.Index) -> pd.DataFrame:
-        units, kept = self.inputs.located(chunk, len(index))
-        for name, known in self.predictive.conditioning.known.items() if len(kept) else ():
-            ids = self.inputs.ids(chunk, name)
-            known.check(ids.kind, ids.keys[ids.present])
-            units = Units(units.columns | {f"key:{name}": ids.keys[kept], f"present:{name}": ids.present[kept]})
+        units, kept = self.predictive.conditioning.rows(self.inputs, chunk, len(index))
         result = np.full((len(index), len(self.columns)), np.nan)
         with np.errstate(all="ignore"):
             for span, block in units.blocks(max(_BLOCK_CELLS // self.predictive.cells(self.kind), _LEAST_ROWS)):
@@ -64,22 +59,29 @@ class _Predictor:
             return self.predictive.linear(without_cut(units) if self.family.ordered else units, self.level)
         if self.family.leveled:
             return self.predictive.response(units, self.level)
-        trials = units.get("trials")
-        if trials is not None:
-            trials = without_rounding_error(trials)
-            if not ((trials >= 0) & (trials % 1 == 0)).all():
-                raise InputError("`trials` must be whole numbers, 0 or more.")
+        trials = whole_trials(units)
         count = 1.0 if trials is None else trials
         if self.kind == "response":
             return [count * each for each in self.predictive.response(units, self.level)]
         expected, (eta, *others), uniforms = self.predictive.simulate(units)
-        if (precision := units.get("precision")) is not None:
-            if not (precision > 0).all():
-                raise InputError("`precision` must be above 0.")
-            others[0] = others[0] + self.family.precision_power * np.log(precision)
         outcomes = self.family.draw(uniforms, eta, trials, others)
         method: Any = "inverted_cdf" if self.family.discrete else "hazen"
         return [count * expected, *np.quantile(outcomes, tails(self.level), axis=0, method=method)]
+
+
+def roles_for(kind: str) -> tuple[str, ...]:
+    """Return what this kind of prediction needs beside X."""
+    if kind not in _KINDS:
+        raise InputError(f"`kind` is {kind!r}. Choose from {listing(_KINDS)}.")
+    return ("offset", *["trials"] * (kind != "linear"), *["precision"] * (kind == "outcome"))
+
+
+def whole_trials(units: Units) -> Array | None:
+    if (trials := units.get("trials")) is not None:
+        trials = without_rounding_error(trials)
+        if not ((trials >= 0) & (trials % 1 == 0)).all():
+            raise InputError("`trials` must be whole numbers, 0 or more.")
+    return trials
 
 
 def without_cut(units: Units) -> Units:
@@ -89,19 +91,11 @@ def without_cut(units: Units) -> Units:
     return Units(units.columns | {"X": X @ kept})
 
 
-def _typical_row(joint: Joint, origin: Origin) -> Array:
-    """Return the average row of the fit, with its column effects at their means over the levels."""
-    row, columns = np.zeros(joint.size), origin.fingerprint.get("columns", {})
-    row[: joint.fixed] = [columns[name][0] if name in columns else name == "Intercept" for name in origin.terms]
-    row[joint.fitted :] = [effect == "Intercept" for _, effect in joint.effects]
-    return row
-
-
 def _predictive(family: Family, conditioning: Conditioning, kind: str) -> Predictive:
-    joint, posterior = conditioning.joint, conditioning.joint.posterior
+    posterior = conditioning.joint.posterior
     if isinstance(posterior, GaussianPosterior) and (family.plain or kind == "linear"):
         return GaussianPredictive(family, conditioning, posterior)
-    return DrawsPredictive(family, conditioning, posterior.layout, posterior.representative, joint.deviations)
+    return DrawsPredictive.representative(family, conditioning)
 
 
 def predict(
@@ -109,11 +103,8 @@ def predict(
 ) -> Any:
     family = origin.distribution()
     tails(level)
-    if kind not in _KINDS:
-        raise InputError(f"`kind` is {kind!r}. Choose from {listing(_KINDS)}.")
-    conditioning = Conditioning(joint, read_effects(effects, joint, origin), _typical_row(joint, origin))
-    wanted = {"offset": True, "trials": kind != "linear", "precision": kind == "outcome"}
-    inputs = Inputs(origin, tuple(role for role in wanted if wanted[role]), tuple(conditioning.known))
+    conditioning = Conditioning.on(joint, origin, effects)
+    inputs = Inputs(origin, roles_for(kind), tuple(conditioning.known))
     predictor = _Predictor(_predictive(family, conditioning, kind), family, inputs, kind, level)
     meta = pd.DataFrame(np.zeros((0, len(predictor.columns))), columns=predictor.columns)
     return inputs.open(data, arrays).map(predictor, meta)

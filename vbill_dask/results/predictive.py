@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..core.errors import InputError
 from ..core.layout import Layout
 from ..core.units import Array, Units
 from ..families.base import Family
@@ -42,6 +45,11 @@ class Predictive(ABC):
         """
 
 
-def other_predictors(layout: Layout, units: Units, points: Array) -> list[Array]:
+def other_predictors(family: Family, layout: Layout, units: Units, points: Array) -> list[Array]:
     """Return the predictors after the first, as (points, rows), or (points, 1) for an intercept alone."""
-    return linear_predictors(Layout(layout.blocks[1:]), units, points[:, layout.mean.stop :])
+    others = linear_predictors(Layout(layout.blocks[1:]), units, points[:, layout.mean.stop :])
+    if (precision := units.get("precision")) is not None:
+        if not (precision > 0).all():
+            raise InputError("`precision` must be above 0.")
+        others[0] = others[0] + family.precision_power * np.log(precision)
+    return others

@@ -9,7 +9,9 @@ from scipy import special
 from ..core.covariance import effect_root
 from ..core.layout import Layout, Variances
 from ..core.units import Array, Units
+from ..families.base import Family
 from .averaging import expected
+from .conditioning import Conditioning, Given
 from .posterior import fixed_points, tails
 from .predictive import POINTS, Predictive, other_predictors
 
@@ -38,27 +40,50 @@ def _ends(values: Array, level: float) -> Array:
 @dataclass(frozen=True)
 class DrawsPredictive(Predictive):
     layout: Layout
-    draws: Array  # the representative ones, as (draws, parameters)
+    draws: Array  # (draws, parameters)
     deviations: Array  # of the joint coefficients from their mean at those, as (coefficients, draws)
+
+    @staticmethod
+    def representative(family: Family, conditioning: Conditioning) -> "DrawsPredictive":
+        joint, posterior = conditioning.joint, conditioning.joint.posterior
+        return DrawsPredictive(family, conditioning, posterior.layout, posterior.representative, joint.deviations)
 
     @cached_property
     def _noise(self) -> Array:
         return fixed_points(POINTS, _COORDINATES).T
 
     @cached_property
-    def _covariances(self) -> list[Array]:
-        """Each term's covariance, as (q², draws)."""
-        roots = [effect_root(self.draws[:, span], len(block.effects)) for block, span in self.layout.of(Variances)]
-        return [(root @ root.swapaxes(1, 2)).reshape(len(root), -1).T for root in roots]
+    def roots(self) -> list[Array]:
+        """Of each term's covariance, as (draws, q, q)."""
+        return [effect_root(self.draws[:, span], len(block.effects)) for block, span in self.layout.of(Variances)]
 
-    def _linear(self, units: Units, spread: bool = True) -> _Linear:
-        given, sds = self.conditioning.of(units), np.zeros((units.rows, 1))
+    @cached_property
+    def _covariances(self) -> list[Array]:
+        """Each term's, as (q², draws)."""
+        return [(root @ root.swapaxes(1, 2)).reshape(len(root), -1).T for root in self.roots]
+
+    def spread_factors(self, given: Given) -> tuple[Array, Array] | None:
+        """Return two matrices whose product, (rows, draws), is the variance of the unknown effects, if any."""
+        if not (unknown := {k: Z for k, Z in given.unknown.items() if Z.any()}):
+            return None
+        products = np.hstack([(Z[:, :, None] * Z[:, None]).reshape(len(Z), -1) for Z in unknown.values()])
+        return products, np.vstack([self._covariances[k] for k in unknown])
+
+    def spread(self, given: Given) -> Array:
+        """Return the sd of the unknown effects: (rows, draws), or (rows, 1) if there are none."""
+        factors = self.spread_factors(given)
+        return np.zeros((len(given.mean), 1)) if factors is None else np.sqrt(np.maximum(factors[0] @ factors[1], 0))
+
+    def eta(self, given: Given) -> Array:
+        """Return the first predictor, (rows, draws), without noise or unknown effects."""
         eta = given.X @ self.deviations
         eta += given.mean[:, None]
-        if spread and (unknown := {k: Z for k, Z in given.unknown.items() if Z.any()}):
-            products = np.hstack([(Z[:, :, None] * Z[:, None]).reshape(len(Z), -1) for Z in unknown.values()])
-            sds = np.sqrt(np.maximum(products @ np.vstack([self._covariances[k] for k in unknown]), 0))
-        return _Linear(given.mean, eta, np.sqrt(given.variance)[:, None], sds)
+        return eta
+
+    def _linear(self, units: Units, spread: bool = True) -> _Linear:
+        given = self.conditioning.of(units)
+        sds = self.spread(given) if spread else np.zeros((units.rows, 1))
+        return _Linear(given.mean, self.eta(given), np.sqrt(given.variance)[:, None], sds)
 
     @cached_property
     def _ranks(self) -> Array:
@@ -75,8 +100,9 @@ class DrawsPredictive(Predictive):
         order = np.argsort(eta, axis=1)[:, self._ranks]
         return [each if each.shape[1] == 1 else np.take_along_axis(each, order, 1) for each in (eta, *others)]
 
-    def _others(self, units: Units) -> list[Array]:
-        return [each.T for each in other_predictors(self.layout, units, self.draws)]
+    def others(self, units: Units) -> list[Array]:
+        """Return the further predictors: (rows, draws), or (1, draws) for an intercept alone."""
+        return [each.T for each in other_predictors(self.family, self.layout, units, self.draws)]
 
     def _expected(self, found: _Linear, others: list[Array]) -> Array:
         return expected(self.family, found.eta, np.sqrt(found.doubt**2 + found.spread**2), others)
@@ -92,7 +118,7 @@ class DrawsPredictive(Predictive):
         return [found.mean, *ends]
 
     def response(self, units: Units, level: float) -> list[Array]:
-        found, others = self._linear(units), [] if self.family.plain else self._others(units)
+        found, others = self._linear(units), [] if self.family.plain else self.others(units)
         means, ends, noisy = self._expected(found, others), np.empty((2, units.rows)), found.doubt[:, 0] > 0
         if self.family.leveled:
             return list(means.mean(axis=-1))
@@ -105,7 +131,7 @@ class DrawsPredictive(Predictive):
         return [means.mean(axis=1), *ends]
 
     def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
-        found, others = self._linear(units), self._others(units)
+        found, others = self._linear(units), self.others(units)
         means = self._expected(found, others).mean(axis=1)
         eta, sd, *others = self._paired(found.eta, np.sqrt(found.doubt**2 + found.spread**2), *others)
         etas = [each.T for each in (eta + sd * self._noise[_EFFECT], *others)]

@@ -122,5 +122,8 @@ class GaussianPredictive(Predictive):
     def simulate(self, units: Units) -> tuple[Array, list[Array], Array]:
         eta, (noise, points) = self._linear(units), self._points
         mean, sd, spread = eta.at(noise[_SPREAD])
-        etas = [mean + np.hypot(sd, spread) * noise[_ETA], *other_predictors(self.posterior.layout, units, points)]
+        etas = [
+            mean + np.hypot(sd, spread) * noise[_ETA],
+            *other_predictors(self.family, self.posterior.layout, units, points),
+        ]
         return _expected(self.family.link, eta), etas, special.ndtr(noise[_UNIFORMS])

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from ..core.expansion import Quadratic
 from ..core.options import Options
 from ..priors.independent import Prior
 from .held import HeldEffects
+from .joint import Joint
 from .origin import Origin
 from .posterior import Posterior
 
@@ -75,3 +77,8 @@ class Record:
     _posterior: Posterior
     _origin: Origin
     _effects: HeldEffects = field(default_factory=HeldEffects)
+    _quadratic: Quadratic | None = None  # what `update` needs of a fit whose effects are columns
+
+    @property
+    def _joint(self) -> Joint:
+        return Joint(self._posterior, self._effects, self._origin.multilevel)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..core.expansion import Expansion, Quadratic
 from ..core.layout import Layout
 from ..core.options import Options
 from ..core.structure import Method
@@ -123,6 +124,8 @@ def _write_model(origin: Origin) -> Document:
         "structure": None if origin.design else structure_to_json(origin.structure),  # a design has its own
         "units": origin.units,
         "files": origin.files,
+        "updates": origin.updates,
+        "covariance": origin.covariance,
         "arrays": origin.arrays,
         "fingerprint": origin.fingerprint,
         "design": origin.design and design_to_json(origin.design),
@@ -144,6 +147,8 @@ def _read_model(saved: Document, context: Mapping[str, Any], trust: bool) -> Ori
         integration=next((each["integration"] for each in saved["groups"] if each["integration"]), None),
         units=saved["units"],
         files=saved["files"],
+        updates=saved["updates"],
+        covariance=saved["covariance"],
         arrays=saved["arrays"],
         fingerprint=saved["fingerprint"],
         design=design,
@@ -186,6 +191,25 @@ def _read_effects(origin: Origin, posterior: Posterior, array: Callable[[str], A
     return held
 
 
+def _write_quadratic(quadratic: Quadratic | None) -> dict[str, Array]:
+    if quadratic is None:
+        return {}
+    own = quadratic.polynomial
+    return {
+        "quadratic": np.vstack(
+            [np.full(len(own.point), own.value), own.point, own.gradient, own.hessian, quadratic.root]
+        )
+    }
+
+
+def _read_quadratic(origin: Origin, array: Callable[[str], Array]) -> Quadratic | None:
+    if not origin.multilevel.width or origin.multilevel.named(Method.CROSSED):
+        return None
+    rows = array("quadratic")
+    hessian, root = rows[3:].reshape(2, rows.shape[1], rows.shape[1])
+    return Quadratic(Expansion(rows[1], float(rows[0, 0]), rows[2], hessian), root)
+
+
 def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
     """Return the JSON document, and the arrays that go beside it by name."""
     posterior, arrays = _write_posterior(fit._posterior)
@@ -205,7 +229,7 @@ def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
         "diagnostics": _write_diagnostics(fit.diagnostics),
         "model": _write_model(fit._origin),
     }
-    return document, arrays | _write_effects(fit._effects, fit._origin)
+    return document, arrays | _write_effects(fit._effects, fit._origin) | _write_quadratic(fit._quadratic)
 
 
 def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[str, Any], trust: bool) -> Document:
@@ -225,4 +249,5 @@ def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[
         "_posterior": posterior,
         "_effects": _read_effects(origin, posterior, array),
         "_origin": origin,
+        "_quadratic": _read_quadratic(origin, array),
     }

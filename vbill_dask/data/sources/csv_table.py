@@ -203,8 +203,10 @@ class TextTable(Table):
         for note in (*notes, *filter(None, merges)):
             warn(note, DataWarning)
 
-    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
-        return self._parse(columns, (), codes, session.scratch(), partial(session.compute, "parse")).selection()
+    def select(
+        self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
+    ) -> Selection:
+        return self._parse(columns, text, codes, session.scratch(), partial(session.compute, "parse")).selection()
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         """For a lazy result, which may be computed at any time: the parsed columns stay until Python exits."""

@@ -154,7 +154,9 @@ class PartitionedTable(Table):
         found = self.table.pieces(stored, _among(text, stored), _among(codes, stored))
         return self._joined(found, columns, text, codes) if set(columns) & set(self.keys) else found
 
-    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
+    def select(
+        self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
+    ) -> Selection:
         stored = self._stored(columns)
         found = self.table.select(session, stored, _among(codes, stored))
         if not set(columns) & set(self.keys):

@@ -62,8 +62,10 @@ class Table:
         """
         raise NotImplementedError
 
-    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
-        return self.pieces(columns, codes=codes).selection()
+    def select(
+        self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
+    ) -> Selection:
+        return self.pieces(columns, text, codes).selection()
 
 
 def position_of(name: str, names: Sequence[str], where: str) -> int:
@@ -129,7 +131,9 @@ class MemoryTable(Table):
 
         return {name: plain(data.get_column(name)).to_arrow() for name in columns}
 
-    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
+    def select(
+        self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
+    ) -> Selection:
         whole = self.columns(columns)
         spans = list(pairwise(even_edges(len(self.data), 16 * len(columns))))
         nodes = session.share([{name: slice_rows(values, *span) for name, values in whole.items()} for span in spans])
@@ -173,7 +177,9 @@ class DaskTable(Table):
     def dtypes(self, columns: Sequence[str]) -> dict[str, Any]:
         return {name: values.dtype for name, values in frame_columns(self.frame._meta, columns).items()}
 
-    def select(self, session: Session, columns: Sequence[str], codes: Sequence[str] = ()) -> Selection:
+    def select(
+        self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
+    ) -> Selection:
         frame = self.only(columns).optimize()
         graph = session.adopt(dict(frame.__dask_graph__()))
         blocks = Blocks(inlined(graph, frame.__dask_keys__()), graph)

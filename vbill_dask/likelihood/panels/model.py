@@ -13,6 +13,7 @@ from ...core.units import TINY, Array, Units
 from ...families.base import Derivatives
 from ..base import Scan
 from ..kernels import load
+from ..pointwise import UnitTerms
 from ..predictors import designs, linear_predictors
 from ..regression import Regression
 from ..rows import row_leverage
@@ -186,6 +187,33 @@ class Panel(Regression):
         for X, slope, span in zip(designs(self.layout, block.units), (found.means + rest).slopes, spans, strict=False):
             projected += project(segments.sum(slope)[:, None] if X is None else segments.weigh(slope, X), root[span].T)
         return projected
+
+    def _values(self, block: Block, found: Integrals, rest: Derivatives) -> Array:
+        return found.values + block.segments.sum(np.broadcast_to(rest.value, block.units.rows))
+
+    def unit_values(self, units: Units, draws: Array) -> Array:
+        """Return each panel's log-likelihood, as (draws, panels)."""
+        values = np.empty((len(draws), len(units)))
+        for span, block in self._blocks(units, hessian=False):
+            replicas = Replicas(block, np.ones(len(block.segments)), self.layout, self.family, self.closed)
+            values[:, span] = replicas.values(draws)
+        return values
+
+    def unit_terms(self, units: Units, point: Array, root: Array | None = None) -> UnitTerms:
+        """A block's trace is exact, and is shared among its panels by their lengths."""
+        values, traces = np.empty((2, len(units)))
+        probes = np.eye(len(point)) if root is None else root
+        scores = np.empty((len(units), probes.shape[1]))
+        for span, block in self._blocks(units):
+            ones = np.ones(len(block.segments))
+            covariance, found, rest = self._integrals(block, point, ones)
+            values[span] = self._values(block, found, rest)
+            scores[span] = self._projected_gradients(block, covariance, found, rest, probes).T
+            if root is not None:
+                all_designs, first = designs(self.layout, block.units), gram(block.units["X"], found.means.curvature)
+                hessian = expansion(block, all_designs, covariance, found, rest, point, ones, first).hessian
+                traces[span] = -np.sum(hessian @ root * root) * block.segments.lengths / block.units.rows
+        return UnitTerms(values, scores, None if root is None else traces)
 
     def group_effects(self, units: Units, draws: Array) -> tuple[Array, Array]:
         """The mean (q, panels) and covariance (q, q, panels) of the effects, over draws of the parameters."""

@@ -3,6 +3,8 @@
 A few short panels would otherwise cost far more in Python than in arithmetic.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...core.covariance import score_forms
@@ -28,9 +30,16 @@ class Replicas:
         self._most = max(rows // block.units.rows, 1)
         self._copies: dict[int, Block] = {}
 
+    def _batches(self, draws: Array) -> Iterator[tuple[Array, Array]]:
+        return map(self._at, np.array_split(draws, -(-len(draws) // self._most)))
+
     def __call__(self, draws: Array) -> Estimate:
-        parts = [self._at(some) for some in np.array_split(draws, -(-len(draws) // self._most))]
-        return Estimate(np.concatenate([each.values for each in parts]), np.vstack([each.gradients for each in parts]))
+        values, gradients = zip(*((each @ self.scale, slopes) for each, slopes in self._batches(draws)), strict=True)
+        return Estimate(np.concatenate(values), np.vstack(gradients))
+
+    def values(self, draws: Array) -> Array:
+        """Return each panel's log-likelihood, as (draws, panels)."""
+        return np.vstack([values for values, _ in self._batches(draws)])
 
     def _copied(self, count: int) -> Block:
         if count not in self._copies:
@@ -52,7 +61,8 @@ class Replicas:
         mean, covariance = posterior.moments()
         return posterior.values, posterior.slopes(), covariance + mean * mean[:, None]
 
-    def _at(self, draws: Array) -> Estimate:
+    def _at(self, draws: Array) -> tuple[Array, Array]:
+        """Return each panel's log-likelihood, and the gradient of their scaled sum."""
         units, size, shape = self.block.units, self.block.rule.size, (len(draws), self.block.units.rows)
         etas = linear_predictors(self.layout, units, draws)
         roots, forms = score_forms(draws[:, self.layout.variances], self.layout.sizes)
@@ -63,5 +73,5 @@ class Replicas:
         pairs = zip(designs(self.layout, units), by_row.slopes, strict=True)
         squares = squares.reshape(size, size, len(draws), -1) @ self.scale - self.scale.sum() * np.eye(size)[:, :, None]
         gradients = [*(transposed(X, slope, shape) for X, slope in pairs), np.einsum("rsab,abs->sr", forms, squares)]
-        values = values.reshape(len(draws), -1) @ self.scale + np.broadcast_to(by_row.value, shape).sum(axis=1)
-        return Estimate(values, np.hstack(gradients))
+        values = values.reshape(len(draws), -1) + self.block.segments.sum(np.broadcast_to(rest.value, shape))
+        return values, np.hstack(gradients)
