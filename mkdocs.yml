@@ -11,6 +11,7 @@ nav:
   - panels.md
   - crossed.md
   - results.md
+  - after.md
   - models.md
   - clusters.md
   - method.md
@@ -35,4 +36,5 @@ plugins:
             show_source: false
             separate_signature: true
             members_order: source
+            inherited_members: true
             filters: ["!^_"]

@@ -49,7 +49,7 @@ def test_the_tutorial_runs_in_a_real_kernel(monkeypatch):
 
     client.process_message = record
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     assert re.search("(?s)<progress.*Reading the data.*Iterating.*327,346 used", "".join(pages))
 

@@ -88,6 +88,7 @@ def test_a_binomial_with_no_trials_has_one():
 
 @pytest.mark.parametrize("terms", ["x", "x + (1 | g)"])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.filterwarnings("ignore:The data are overdispersed")  # for the Poisson
 def test_rows_with_no_exposure_and_no_events_contribute_nothing(terms, family):
     frame, formula = panel_table(300, 5, "negative_binomial", "log"), f"y ~ {terms} + offset(np.log(trials))"
     expected = fit(formula, frame, family)

@@ -80,7 +80,9 @@ def test_every_fixture_opens_whole_and_survives_another_save(fresh, tmp_path):
         vb.load(path).save(tmp_path / "again")
         for fit in (vb.load(path), vb.load(tmp_path / "again")):
             assert f"{fit!r}\n" == path.with_suffix(".txt").read_text(encoding="utf-8")
-            pd.testing.assert_frame_equal(fit.predict(rows), pd.read_csv(path.with_suffix(".csv")), rtol=1e-8)
+            pd.testing.assert_frame_equal(
+                fit.predict(rows).rename(columns=str), pd.read_csv(path.with_suffix(".csv")), rtol=1e-8
+            )
 
 
 def test_version_1_migrates_to_the_present_keys(fresh):

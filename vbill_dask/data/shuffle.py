@@ -74,7 +74,8 @@ def _by_group(units: Units) -> Units:
     return replace(units.take(np.argsort(units["group"], kind="stable")), dropped=units.dropped)
 
 
-def _through_files(session: Session, chunks: Blocks, folder: Path) -> Blocks:
+def _through_files(session: Session, chunks: Blocks, folder: Path) -> tuple[Blocks, Path]:
+    """Return the new chunks, and the folder that they are read from."""
     spent = None
     for step in _rounds(len(chunks), _MOST_PIECES_IN_FILES):
         files = session.scratch(folder)
@@ -83,9 +84,7 @@ def _through_files(session: Session, chunks: Blocks, folder: Path) -> Blocks:
         if spent is not None:
             remove_folder(spent)
         chunks, spent = Blocks([call(_joined_from, files, *route) for route in step.routes(len(chunks))]), files
-    held = session.hold("regroup", chunks.map(_by_group), folder)
-    remove_folder(files)
-    return held
+    return chunks, files
 
 
 def _through_tasks(session: Session, chunks: Blocks) -> Blocks:
@@ -97,12 +96,23 @@ def _through_tasks(session: Session, chunks: Blocks) -> Blocks:
         pieces = session.name("piece", Blocks(tasks, split.graph))
         nodes = iter(pieces.nodes)
         chunks = Blocks([call(_joined, *(next(nodes) for _ in sources)) for sources, _ in routes], pieces.graph)
-    return session.hold("regroup", chunks.map(_by_group))
+    return chunks
+
+
+def gathered(session: Session, chunks: Blocks) -> Blocks:
+    """As many chunks, to be read once, with each group's rows somewhere in one of them."""
+    folder = session.shared_scratch()
+    return _through_tasks(session, chunks) if folder is None else _through_files(session, chunks, folder)[0]
 
 
 def shuffled(session: Session, chunks: Blocks) -> Blocks:
     """As many chunks, with each group's rows in one of them, adjacent and in their first order."""
     folder = session.shared_scratch()
-    held = _through_tasks(session, chunks) if folder is None else _through_files(session, chunks, folder)
+    moved, files = (
+        (_through_tasks(session, chunks), None) if folder is None else _through_files(session, chunks, folder)
+    )
+    held = session.hold("regroup", moved.map(_by_group), folder)
+    if files is not None:
+        remove_folder(files)
     session.reads += 1
     return held

@@ -37,7 +37,7 @@ def compare(fits: Mapping[str, Fit], data: Any = None, **reading: Any) -> pd.Dat
     Examples
     --------
     >>> import pandas as pd, vbill_dask as vb
-    >>> data = pd.DataFrame({"count": [2, 3, 4, 8, 9, 10] * 50, "arm": list("aaabbb") * 50})
+    >>> data = pd.DataFrame({"count": [3, 4, 5, 7, 8, 9] * 50, "arm": list("aaabbb") * 50})
     >>> fits = {terms: vb.fit(f"count ~ {terms}", data, family="poisson", seed=0) for terms in ("1", "arm")}
     >>> list(vb.compare(fits).index)
     ['arm', '1']

@@ -226,7 +226,8 @@ def average(
         chunks = opened.read([*opened.own[0], *opened.extras.values()])
         if not len(chunks):
             raise InputError("The data have no rows.")
-        sample = max(_SAMPLE // len(chunks), _LEAST_IN_CHUNK)
+        versions = 1 if scenarios.labels is None else max(len(scenarios.labels) // 2, 1)  # which share the work
+        sample = max(_SAMPLE // (len(chunks) * versions), _LEAST_IN_CHUNK)
         (job,) = session.share([_Averager(predictive, inputs, scenarios, opened.own[0], opened.extras, sample)])
         return session.read("average", session.merge("average", chunks.map(applied, job), Cells.merged))
 

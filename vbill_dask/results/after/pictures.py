@@ -12,7 +12,7 @@ from ..plots import optional
 _MOST_LABELS, _LONGEST_LABEL = 50, 32  # on an axis, and in characters
 _MOST_CURVES = 10  # as many as matplotlib has colours
 _MOST_INTERVALS = 400  # in a caterpillar plot; more are drawn as a band
-_NAMED_ENDS = 3  # levels at each end of a long caterpillar
+_NAMED_ENDS = 2  # levels at each end of a long caterpillar
 
 
 def _label(value: Any) -> str:
@@ -77,7 +77,7 @@ def caterpillar(table: pd.DataFrame, z: float, level: float) -> Any:
     parts = [table[table["effect"] == each] for each in effects]
     order, count = np.argsort(-parts[0]["mean"].to_numpy(), kind="stable"), len(parts[0])
     named = count <= _MOST_LABELS
-    figure, all_axes = _figure(3 + 3.5 * len(effects), _height(count) if named else 4.5, len(effects))
+    figure, all_axes = _figure(3 + 3.5 * len(effects), _height(count) if named else 5.5, len(effects))
     for axes, name, part in zip(all_axes, effects, parts, strict=True):
         part = part.iloc[order] if named else part.sort_values("mean", ascending=False)
         mean, reach, rows = part["mean"].to_numpy(), z * part["sd"].to_numpy(), np.arange(count) + (not named)
@@ -97,14 +97,9 @@ def caterpillar(table: pd.DataFrame, z: float, level: float) -> Any:
             continue
         some = f", of which {len(shown):,} are drawn" if len(shown) < count else ""
         axes.set(ylim=(1.02 * count, -0.02 * count), ylabel=f"rank among {count:,}{some}")
-        for ids, x, y, side in (
-            (part.index[:_NAMED_ENDS], 0.01, 0.99, "top"),
-            (part.index[-_NAMED_ENDS:], 0.99, 0.01, "bottom"),
-        ):
-            text = "\n".join(["highest" if side == "top" else "lowest", *map(_label, ids)])
-            axes.text(
-                x, y, text, transform=axes.transAxes, va=side, ha="left" if side == "top" else "right", fontsize=8
-            )
+        ends = [f"highest: {_label(each)}" for each in part.index[:_NAMED_ENDS]]
+        ends += [f"lowest: {_label(each)}" for each in part.index[: -_NAMED_ENDS - 1 : -1]]
+        axes.set_title("\n".join(ends), fontsize=8, loc="left")
     figure.suptitle(_label(table.index.name), fontsize=10)
     return figure
 
@@ -118,7 +113,7 @@ def _calibration(axes: Any, calibration: pd.DataFrame) -> None:
         axes.plot(own["predicted"], own["observed"], "o", markersize=3, color=f"C{k}", label=_label(key))
     middle = calibration["predicted"].median()
     axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8)
-    axes.set(xlabel="predicted, in bins of rows", ylabel="observed")
+    axes.set(xlabel="predicted, in bins of rows", ylabel="observed", box_aspect=1, anchor="N")
     if leveled and k < _MOST_CURVES:
         axes.legend(frameon=False, fontsize=8)
 

@@ -18,10 +18,10 @@ import pandas as pd
 
 from ...core.errors import DataWarning, InputError, warn
 from ...core.expansion import covariance_root, positive_factor
-from ...core.matrices import block_rows, dense, gram, summed_by
+from ...core.matrices import block_rows, dense, gram, scaled_rows, summed_by
 from ...core.structure import Method
 from ...core.units import Array, Matrix, Units
-from ...data.shuffle import shuffled
+from ...data.shuffle import gathered
 from ...engine.blocks import Blocks, call
 from ...engine.session import Session
 from ...likelihood.regression import Regression
@@ -34,6 +34,7 @@ from .source import Source
 
 _FEW_CLUSTERS = 30  # with fewer, intervals that treat the covariance as known are clearly too short
 _MOST_GATHERED = 100e6  # bytes of clusters' partial sums that one task adds up; more are shuffled
+_SMALL_ROW = 100  # bytes of a unit's scores; a whole chunk's can then wait to be added up once
 _CONDITIONING_UNITS = 20_000  # which show any nearly dependent columns
 
 
@@ -62,9 +63,9 @@ class _Scanned:
         return self.scores.nbytes
 
 
-def _by_cluster(keys: Array, scores: Matrix, weights: Array | None = None) -> Units:
+def _by_cluster(keys: Array, scores: Matrix) -> Units:
     codes, distinct = pd.factorize(keys)
-    adder = summed_by(codes, len(distinct), np.ones(len(codes)) if weights is None else weights.astype(np.float64))
+    adder = summed_by(codes, len(distinct), np.ones(len(codes)))
     totals = adder @ scores
     return Units({"group": distinct, "scores": totals if isinstance(totals, np.ndarray) else totals.tocsr()})
 
@@ -91,7 +92,8 @@ def _scan(units: Units, likelihood: Regression, point: Array) -> _Scanned:
             raise InputError(
                 "Some groups of the integrated factor span several clusters. Cluster by it, or by a coarser one."
             )
-        parts.append(_by_cluster(keys[first], scores, weights))
+        own = Units({"group": keys[first], "scores": scores if weights is None else scaled_rows(scores, weights)})
+        parts.append(own if own.nbytes < _SMALL_ROW * own.rows else _by_cluster(own["group"], own["scores"]))
     joined = Units.concatenate(parts)
     joined = _by_cluster(joined["group"], joined["scores"]) if joined.rows else joined
     information = -likelihood.expand(
@@ -123,7 +125,7 @@ def _pass(session: Session, chunks: Blocks, likelihood: Regression, point: Array
     if sums.size <= _MOST_GATHERED:
         meats = Blocks([call(_joined_meat, len(point), *scores.nodes)], scores.graph)
     else:
-        meats = shuffled(session, scores).map(_meat, len(point))
+        meats = gathered(session, scores).map(_meat, len(point))
     return _added(sums, session.read("robust", session.merge("robust", meats, _added)))
 
 
