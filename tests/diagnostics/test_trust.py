@@ -57,6 +57,7 @@ class Product:
 @pytest.mark.parametrize(
     ("model", "y"), [(Cauchy, np.zeros(1)), (Product, np.random.default_rng(0).normal(30, 1, 100_000))]
 )
+@pytest.mark.slow
 def test_khat_fires_on_a_posterior_far_from_gaussian(model, y):
     with pytest.warns(vb.ConvergenceWarning, match="khat.*MCMC"):
         fit = vb.fit_model(

@@ -98,6 +98,7 @@ def test_events_at_one_in_100_000():
     assert_close(fit, *exact_posterior(log_posterior, np.array([-11.0, 0]))[:2], 0.05, 0.03)
 
 
+@pytest.mark.slow
 def test_two_thousand_parameters():
     rng, codes = np.random.default_rng(0), np.arange(60_000) % 2000
     frame = pd.DataFrame({"level": codes, "y": rng.poisson(np.exp(rng.normal(3, 0.3, 2000))[codes])})

@@ -64,6 +64,7 @@ def test_long_groups_as_columns_agree_with_quadrature(terms):
     assert columns.elbo == pytest.approx(integrated.elbo, abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_small_state_with_no_events_among_a_million_rows():
     """Its effect is skewed, and a grid over the intercept and the variance is exact."""
     rng, sizes = np.random.default_rng(0), np.array([30, *[125_000] * 8])
@@ -117,7 +118,9 @@ def test_a_smooth_of_lateness_by_the_hour_is_mgcvs():
 
 
 @pytest.mark.filterwarnings("ignore::vbill_dask.ConvergenceWarning")
-@pytest.mark.parametrize(("ids", "message"), [(0, "one level"), (np.arange(120), "every row.*residual")])
+@pytest.mark.parametrize(
+    ("ids", "message"), [(0, "one level"), pytest.param(np.arange(120), "every row.*residual", marks=pytest.mark.slow)]
+)
 def test_an_unidentified_variance_is_named(ids, message):
     options = vb.Options(refine="never", max_iterations=20)
     with pytest.warns(vb.DataWarning, match=rf"\(Intercept \| c\).*{message}"):

@@ -228,7 +228,8 @@ def test_rows_sorted_by_the_response(family, link):
     assert_same(*(vb.fit("y ~ x", each, family=family, seed=0) for each in (ordered, frame)), sds=0.05)
 
 
-@pytest.mark.parametrize("count", [3000, pytest.param(500_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3000, 500_000])
 def test_no_excess_zeros_and_normal_tails_are_named(count):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=count)})
@@ -278,15 +279,11 @@ def test_refusals_name_the_cause(formula, keywords, message):
 GROUPED = [case for case in FAMILIES if case[0] not in ("categorical", "negative_binomial")]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
 @pytest.mark.parametrize(("family", "link"), GROUPED)
 @pytest.mark.parametrize(
-    ("terms", "levels"),
-    [
-        ("(1 | g)", (1500, 1)),
-        pytest.param("s(z) + (1 | g)", (12, 1), marks=pytest.mark.slow),
-        pytest.param("(1 | g) + (1 | h)", (2000, 1600), marks=pytest.mark.slow),
-    ],
+    ("terms", "levels"), [("(1 | g)", (1500, 1)), ("s(z) + (1 | g)", (12, 1)), ("(1 | g) + (1 | h)", (2000, 1600))]
 )
 def test_group_terms_recover_the_truth(family, link, terms, levels):
     rng, count = np.random.default_rng(0), 9000 if levels == (1500, 1) else 40_000

@@ -109,7 +109,7 @@ def test_importance_sampling_is_close_and_depends_on_the_panel_alone(sampler):
     np.testing.assert_allclose((halves[0] + halves[1]).gradient, found.gradient, atol=1e-9)
 
 
-@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+@pytest.mark.parametrize("family", ["bernoulli", pytest.param("poisson", marks=pytest.mark.slow)])
 def test_random_slopes_match_a_brute_force_posterior(family):
     # Panels share a few designs and outcomes, so brute force need integrate only the distinct ones.
     rng, x = np.random.default_rng(0), np.array([-1.5, -0.5, 0.5, 1.5])
@@ -237,6 +237,7 @@ def test_missing_ids_and_values_are_dropped_and_counted(uneven):
     assert_same(found, expected)
 
 
+@pytest.mark.slow
 def test_very_long_panels_among_short_and_constant_ones():
     frame = panel_table(1002, np.r_[100_000, 100_000, np.arange(1000) % 8 + 1])
     assert {0, 1} <= set(frame.groupby("g").y.mean())
@@ -255,7 +256,7 @@ def test_too_few_nodes_by_choice_warn():
         fit(panel_table(1000, 5, cov=[[15.0]]), options=vb.Options(integration_points=3))
 
 
-@pytest.mark.parametrize(("groups", "variance"), [(300, 0.0), (8, 1.0)])
+@pytest.mark.parametrize(("groups", "variance"), [pytest.param(300, 0.0, marks=pytest.mark.slow), (8, 1.0)])
 @pytest.mark.parametrize("family", [("bernoulli", "logit"), ("gaussian", "identity")])
 def test_little_information_on_the_variance_is_sampled(groups, variance, family):
     found = fit(panel_table(groups, 10, *family, [[variance]]), family=family[0], prior=None)

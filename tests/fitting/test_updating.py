@@ -47,7 +47,7 @@ def monthly(formula, frame, path, **keywords):
         ("count ~ x", "zero_inflated_poisson"),
         ("grade ~ x", "cumulative"),
         ("repeated ~ x + (1 | g)", "bernoulli"),
-        ("local ~ x + (1 | state)", "bernoulli"),
+        pytest.param("local ~ x + (1 | state)", "bernoulli", marks=pytest.mark.slow),
     ],
 )
 def test_twelve_months_are_the_year(formula, family, tmp_path):

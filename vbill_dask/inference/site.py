@@ -25,6 +25,7 @@ _MOST_WORK = 3e8  # GLM rows in one iteration, beyond which no more are taken
 _SETTLED = 0.1  # sds. What a step this short leaves undone is under a tenth of it.
 _NEW_HESSIAN = 0.25  # sds of movement, after which the Hessian is taken again
 _LONGEST_MOVE = 1.5  # sds in one iteration. The variances follow the coefficients, so a full step can run away.
+_RUNAWAY = 100  # times the last move. The new quadratic is then flat along a ridge, and the last is kept.
 _MOST_ITERATIONS = 25
 _DIFFERENCE = 1e-3  # in a log scale: far below any curvature's own scale, and far above the integration's error
 _CONTROL_PAIRS = 256  # at each ψ, for a control variate's expectation, which leaves a tenth of the first draws' noise
@@ -126,6 +127,9 @@ def fit_site(
         history.append(
             {"elbo": variances.evidence + residual.values.mean(), "move": move, "rate": rate, "draws": len(draws)}
         )
+        if len(history) > 1 and not move < _RUNAWAY * max(history[-2]["move"], 1):
+            del history[-1]
+            break
         site = Site(collapsed, variances, draws, shifts, residual.values, history, move < _SETTLED, control_error)
         if not np.isfinite(move):
             break

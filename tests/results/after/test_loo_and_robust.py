@@ -146,6 +146,7 @@ def test_the_sandwich_is_statsmodels(response, family, peer, route, monkeypatch,
 
 
 @pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
+@pytest.mark.slow
 def test_the_sandwich_of_multilevel_fits():
     frame = clustered(60_000, 40).assign(side=lambda f: f.g % 2)
     columns = vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0)
