@@ -6,9 +6,11 @@ import numpy as np
 
 from ..core.expansion import Expansion, cholesky, covariance_root
 from ..core.newton import MOST_STEPS
+from ..core.options import DEFAULT_TOLERANCE, SAMPLER_TOLERANCE
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..likelihood.base import Likelihood
+from ..likelihood.regression import Regression
 from ..priors.defaults import AnyPrior
 from .climbing import climb
 from .fullpass import Totals
@@ -62,7 +64,10 @@ def judge(pool: Pool, totals: Totals, log_prior: AnyPrior, allowed: float, stric
     noise = generator(pool.seed, Stream.AUDIT).standard_normal((_AUDIT_PAIRS, len(root))) @ root.T
     errors = pool.errors(mode.point + np.concatenate([noise, -noise]))
     pool_error = np.linalg.norm(likelihood.basis @ (root @ (errors[:, 1:] @ root).T), axis=1)
-    worst = np.max(pool_error / np.linalg.norm(likelihood.basis @ root, axis=1))
+    relative = pool_error / np.linalg.norm(likelihood.basis @ root, axis=1)
+    if isinstance(likelihood, Regression):  # effects that are columns are always sampled, to the sampler's tolerance
+        relative[likelihood.penalised] *= DEFAULT_TOLERANCE / SAMPLER_TOLERANCE
+    worst = np.max(relative)
     if not np.isfinite(worst):
         return None
 

@@ -4,7 +4,7 @@ The chains are independent, so that spread gives the Monte Carlo error with no m
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple, Protocol, Self
@@ -89,9 +89,16 @@ class Chains:
         """The draws, moved by less than their own noise so that they have the better estimate of the mean."""
         return self.draws + (self.mean - self.draws.mean(axis=(0, 1)))
 
-    def noise(self, judged: Any) -> float:
-        """Return the largest error among the `judged` parameters, on the scale of the tolerance."""
-        errors = np.maximum(self.error / self.sd, self.sd_error / _SD_SHARE)[judged]
+    def of(self, chosen: Any) -> "Chains":
+        """Return those of some parameters."""
+        return replace(
+            self, draws=self.draws[..., chosen], means=self.means[:, chosen], squares=self.squares[:, chosen]
+        )
+
+    @property
+    def noise(self) -> float:
+        """The largest error, on the scale of the tolerance."""
+        errors = np.maximum(self.error / self.sd, self.sd_error / _SD_SHARE)
         return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 
@@ -123,8 +130,9 @@ def run_chains(
     for trial in (*(() if warm else _TRIALS), None):
         for chains, spent, state in _rounds(kernel, run, seed, numbers):
             work, rounds = work + spent, chains.iterations // _ROUND
-            noise = chains.noise(judged) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
-            if noise <= 1 and chains.rhat[judged].max() <= MOST_RHAT:
+            own = chains.of(judged)
+            noise = own.noise / (tolerance / 2 if work < _SMALL_WORK else tolerance)
+            if noise <= 1 and own.rhat.max() <= MOST_RHAT:
                 return chains
             report(min(noise**-2, 1.0))
             more = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_JUDGE and work >= _SMALL_WORK else 1.0
