@@ -12,6 +12,7 @@ nav:
   - crossed.md
   - results.md
   - after.md
+  - translating.md
   - models.md
   - clusters.md
   - method.md
