@@ -257,6 +257,7 @@ def test_newtons_method_leaves_a_saddle():
     [
         ("I(x > 0) ~ z", {"family": "beta"}, "above 0 and below 1"),
         ("x ~ z", {"family": "tweedie"}, "0 or more"),
+        ("y ~ x", {"family": "tweedie"}, "power goes to 1"),
         ("x ~ z", {"family": "categorical"}, "over 50 levels"),
         ("I(0 * y) ~ z", {"family": "cumulative"}, "two levels or more"),
         ("y ~ (1 | x)", {"family": "categorical"}, "categorical family takes no group terms"),

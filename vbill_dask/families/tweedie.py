@@ -4,12 +4,13 @@ The response is the sum of a Poisson number j of gamma variables, each of shape 
 a = p − 1 = expit(ρ) and b = 2 − p, so that α = exp(−ρ). Dunn and Smyth (2005) give the density as a series in j.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
+from ..core.errors import InputError
 from ..core.layout import Bounded, Intercept
 from ..core.units import Array
 from .base import WIDE, Derivatives, Family
@@ -19,6 +20,7 @@ from .quantiles import count_quantile
 
 _LOGIT_POWER_SD = 1.5  # powers from 1.05 to 1.95
 _LARGEST_LOGIT, _LARGEST_LOG_PEAK = 15.0, 25.0  # beyond these the series is rounding error; a search may stray there
+_LATTICE_LOGIT = -5.0  # a power of 1.007, under which the density is a row of spikes
 _REACH, _SKEW_TERMS = 8.0, 6  # the terms that are summed: so many sds each side of the peak, and a few more
 _LEAST_STRIDED = 40.0  # λ(1 + α), from which the terms near j = 1 vanish, so that the sum is as good as an integral
 _STEPS_PER_SD = 1.2  # of that integral, whose error is then exp(−2π² × 1.2²), or 4e-13
@@ -99,6 +101,13 @@ class Tweedie(Family):
         # Its units are those of the response to the power 2 − p, which is not known yet.
         log_mean = float(np.log(mean or 1.0))
         return float(2 * np.log(sd) - 1.5 * log_mean), float(np.hypot(WIDE, log_mean / 2))
+
+    def require_regular(self, found: Mapping[str, float]) -> None:
+        if found["logit_power"] < _LATTICE_LOGIT:
+            raise InputError(
+                "The Tweedie power goes to 1, where the likelihood has no limit. That happens when the response is a "
+                "count, or a multiple of one amount. Use family='poisson' or 'negative_binomial'."
+            )
 
     def valid(self, y: Array, trials: Array | None) -> Array:
         return y >= 0

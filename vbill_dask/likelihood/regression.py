@@ -174,6 +174,10 @@ class Regression(Likelihood):
             return likelihood
         return replace(likelihood, change=conditioning.find_basis(X, moments)[0], needs_gram=True)
 
+    def tuned(self, pilot: Units, center: Array) -> Self:
+        self.family.require_regular(dict(zip(self.layout.names, center, strict=True)))
+        return self
+
     def revised(self, summary: Summary, expansion: Expansion) -> Self | None:
         if summary.design.weight == 0:
             raise InputError("Every weight is 0, so no rows are left to fit.")
