@@ -23,6 +23,7 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
 _LEAST_ROUNDS_TO_JUDGE = 4
+_DOUBT = 4.0  # times too long that a forecast of the iterations may be, when a tail is heavy
 _PATIENT_ROUNDS = 24  # before a cheap run is given up, since one chain's early visit to a tail overstates the noise
 # A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
 _TRIALS, _WORTH_RETUNING = (4, 6), 4.0
@@ -140,7 +141,8 @@ def run_chains(
                 break
             final = trial is None or not state.learns or rounds > trial
             needed = more if final and (rounds >= _PATIENT_ROUNDS or work > _MOST_WORK / 10) else 1.0
-            if work + (needed - 1) * rounds * spent > _MOST_WORK or needed * chains.iterations > _MOST_ITERATIONS:
+            longest = max(needed / _DOUBT, 1) * chains.iterations
+            if work + (needed - 1) * rounds * spent > _MOST_WORK or longest > _MOST_ITERATIONS:
                 return chains
         kernel, _ = run(_advanced, state, _WARM_UP[-1], True, seed, next(numbers))
     return chains

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..core.units import Array
+from ..core.units import TINY, Array
 
 _FREEDOM = 10  # of each t. Fewer would waste proposals in many dimensions.
 _MOST_COMPONENTS, _DRAWS_PER_DIMENSION = 8, 20  # for each component, so that its covariance can be learnt
 _EM_STEPS = 15  # a rough fit is as good a proposal as an exact one
 _MOST_LOG_RATIO = 3.0  # so that no draw outweighs 20 ordinary ones
 # A last component covers all the draws widely, so that no chain can stick where the others have missed a tail.
-_WIDE_SHARE, _WIDE_SCALE = 0.08, 1.5
+_WIDE_SHARE, _WIDE_SCALE = 0.05, 1.5
+# And each has a twin, further from the centre and stretched that way, since a tail goes on beyond the draws in it.
+_OUTER_SHARE, _OUTER_REACH = 0.15, 1.4
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,12 @@ class Mixture:
             gaps = z - means[:, None]
             squares = (gaps * weights[..., None]).swapaxes(1, 2) @ gaps + size * np.eye(size)
             found = Mixture(totals / totals.sum(), means, np.linalg.cholesky(squares / (totals + size)[:, None, None]))
-        return Mixture(
-            np.append((1 - _WIDE_SHARE) * found.shares, _WIDE_SHARE),
-            np.vstack([mean + found.means @ root.T, mean]),
-            np.concatenate([root @ found.roots, [_WIDE_SCALE * root]]),
-        )
+        outward = found.roots @ found.roots.swapaxes(1, 2) + found.means[:, :, None] * found.means[:, None] / 2
+        distances = np.sum(found.means**2, axis=1) + TINY
+        shares = [(1 - _WIDE_SHARE - _OUTER_SHARE) * found.shares, _OUTER_SHARE * distances / distances.sum()]
+        means = np.vstack([found.means, _OUTER_REACH * found.means, np.zeros(size)])
+        roots = np.concatenate([found.roots, np.linalg.cholesky(outward), [_WIDE_SCALE * np.eye(size)]])
+        return Mixture(np.concatenate([*shares, [_WIDE_SHARE]]), mean + means @ root.T, root @ roots)
 
     def _log_terms(self, points: Array) -> Array:
         """Return each component's weighted log density, as (components, points), less a common constant."""

@@ -52,9 +52,9 @@ class Proposal:
         constant -= size / 2 * np.log(_FREEDOM * np.pi) + np.linalg.slogdet(self.root)[1]
         return constant - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM)
 
-    def fitted(self, psi: Array, shares: Array) -> "Proposal":
-        """Return the one with the mean and covariance of these weighted draws."""
-        mean, count = shares @ psi, 1 / (shares @ shares)
+    def fitted(self, psi: Array, shares: Array, most: float = np.inf) -> "Proposal":
+        """Return the one with the mean and covariance of these weighted draws, which count as `most` at most."""
+        mean, count = shares @ psi, min(1 / (shares @ shares), most)
         covariance = count * ((psi - mean).T * shares) @ (psi - mean) + _PRIOR_DRAWS * self.root @ self.root.T
         return Proposal(mean, positive_factor(covariance / (count + _PRIOR_DRAWS)))
 
@@ -153,7 +153,8 @@ class Multilevel:
         draws, scores = draws.reshape(-1, draws.shape[2]), scores.reshape(-1, size)
         deviations = draws[:, :size] - draws[:, :size].mean(axis=0)
         control = -np.mean(deviations * scores, axis=0) / np.maximum(scores.var(axis=0), TINY)
-        proposal = self.proposal.fitted(draws[:, size:], np.full(len(draws), 1 / len(draws)))
+        # So short a run may have missed a tail, so it gets no more weight than the proposal that it had.
+        proposal = self.proposal.fitted(draws[:, size:], np.full(len(draws), 1 / len(draws)), _PRIOR_DRAWS)
         return replace(self, proposal=proposal, control=np.clip(np.nan_to_num(control), 0, 1))
 
 
