@@ -36,9 +36,15 @@ def test_the_readme_shows_the_real_output(tmp_path, monkeypatch, capsys):
     assert steady(capsys.readouterr().out) == steady(*blocks(ROOT / "README.md", "text"))
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in sorted(ROOT.glob("docs/*.md")) if blocks(p, "python") or commands(p)], ids=lambda p: p.stem
-)
+# A page with commands starts a process for each.
+PAGES = [
+    pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * bool(commands(page)))
+    for page in sorted(ROOT.glob("docs/*.md"))
+    if blocks(page, "python") or commands(page)
+]
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_the_manuals_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(flights, "load_flights", lambda: FLIGHTS)

@@ -193,6 +193,7 @@ def test_two_ordered_levels_are_a_logistic_regression():
     assert abs(vb.compare({"a": ordinal, "b": binary})["difference"]).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cumulative", "categorical"])
 def test_an_empty_level_is_named(family):
     frame = rows(family, "logit", 3000)
@@ -257,7 +258,7 @@ def test_newtons_method_leaves_a_saddle():
     [
         ("I(x > 0) ~ z", {"family": "beta"}, "above 0 and below 1"),
         ("x ~ z", {"family": "tweedie"}, "0 or more"),
-        ("y ~ x", {"family": "tweedie"}, "power goes to 1"),
+        pytest.param("y ~ x", {"family": "tweedie"}, "power goes to 1", marks=pytest.mark.slow),
         ("x ~ z", {"family": "categorical"}, "over 50 levels"),
         ("I(0 * y) ~ z", {"family": "cumulative"}, "two levels or more"),
         ("y ~ (1 | x)", {"family": "categorical"}, "categorical family takes no group terms"),
@@ -316,3 +317,20 @@ def test_the_command_line(tmp_path, capsys):
     pd.testing.assert_series_equal(
         pd.read_csv(out).mean(), frame.text.value_counts(normalize=True).sort_index(), check_names=False, atol=2e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "link", "others"), [("t", "identity", [-0.3, 1.0]), ("zero_inflated_poisson", "log", [-0.5])]
+)
+def test_message_passing_matches_quadrature_where_rows_are_not_concave(family, link, others):
+    rng, count = np.random.default_rng(0), 20_000
+    frame = pd.DataFrame(
+        {"g": rng.integers(3000, size=count), "h": rng.integers(520, size=count), "x": rng.normal(size=count)}
+    )
+    eta = 1 + 0.3 * frame.x + rng.normal(0, 0.6, 3000)[frame.g] + rng.normal(0, 0.4, 520)[frame.h]
+    frame["y"] = simulate(family, link, eta, others, rng)
+    formula, exactly = "y ~ x + (1 | g) + (1 | h)", vb.Options(integration="quadrature", refine="never")
+    fit, exact = (vb.fit(formula, frame, family=family, seed=0, options=each) for each in (None, exactly))
+    assert "message passing" in repr(fit)
+    assert_close(fit, exact.mean, exact.sd, 0.08, 0.04)

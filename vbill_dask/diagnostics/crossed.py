@@ -15,6 +15,7 @@ _MOST_UNSETTLED = 0.1  # posterior sd
 # The correction c for skewness is the first term of a series. Exact fits show that it leaves a tenth of itself, or
 # about 5c² in a log variance where that is more.
 _LEAST_LEFT, _LEFT_GROWTH = 0.1, 5.0
+_LEFT_OF_RESHAPING = 0.25  # likewise for the family's own scales, by exact fits with t errors and three rows a level
 _NOISE = 2.0  # standard errors of the loops' estimate, which are not held against the fit
 _MOST_SCALE_SD = 0.3  # of a log variance, whose skewness then moves its interval's ends by about a quarter of an sd
 _LEAST_INFORMATION = 4.0  # about a coefficient, as from four rare events; its likelihood is skewed with less
@@ -28,7 +29,8 @@ def _loop_error(marginal: Marginal, basis: Array) -> Array:
 
 def _skew_error(regression: Regression, marginal: Marginal) -> Array:
     largest = np.abs(marginal.correction[regression.layout.variances]).max()
-    return np.clip(_LEFT_GROWTH * largest, _LEAST_LEFT, 1) * marginal.correction
+    left = np.clip(_LEFT_GROWTH * largest, _LEAST_LEFT, 1) * marginal.correction
+    return left + np.copysign(_LEFT_OF_RESHAPING * marginal.reshaping, left)
 
 
 def approximation_error(regression: Regression, marginal: Marginal) -> Array:
@@ -51,7 +53,7 @@ def doubts(regression: Regression, summary: Summary, marginal: Marginal, sd: Arr
             f"leaves an error of {loops.max():.1f} posterior sd or more in {listing(names[loops > _MOST_ERROR])}. "
             "If rows of one pair share their columns, merge them by `trials` or `weights`"
         )
-    correction = scales * np.abs(marginal.correction)
+    correction = scales * np.abs(marginal.correction + marginal.reshaping)
     if (large := scales & (np.abs(_skew_error(regression, marginal)) > _MOST_ERROR * sd)).any():
         yield (
             f"the levels have so little data that their effects are far from Gaussian. Correcting for that moved "

@@ -42,9 +42,9 @@ def test_loo_is_a_linear_models_closed_form(rows):
     ("formula", "family", "unit"),
     [
         ("n ~ x + town", "poisson", "row"),
-        ("n ~ x + town", "cumulative", "row"),
-        ("y ~ s(x) + (1 | town)", "gaussian", "row"),
-        ("flag ~ x + (1 | g)", "bernoulli", "group"),
+        pytest.param("n ~ x + town", "cumulative", "row", marks=pytest.mark.slow),
+        pytest.param("y ~ s(x) + (1 | town)", "gaussian", "row", marks=pytest.mark.slow),
+        pytest.param("flag ~ x + (1 | g)", "bernoulli", "group", marks=pytest.mark.slow),
     ],
 )
 def test_loo_is_arvizs(formula, family, unit):

@@ -28,6 +28,7 @@ class Marginal:
     # What follows is in the parameters' own units.
     unsettled: Array  # the error that the iteration leaves
     correction: Array  # how far the levels' skewness moved them
+    reshaping: Array  # and how far it did through the family's own scales
     loops: Array  # (probes, parameters): estimates of the error that short loops leave
 
 
@@ -43,17 +44,24 @@ def _polynomial(passing: Passing, state: State, response: Response, profile: Arr
     return Expansion(state.point, passing.value(state), gradient, -information)
 
 
-def _differences(passing: Passing, state: State) -> tuple[Array, Array, float]:
-    """Move each scale in turn, and let all else settle. Return `profile`, `drift`, and the largest unsettled change."""
+def _differences(passing: Passing, state: State) -> tuple[Array, Array, float, Array]:
+    """Move each scale in turn, and let all else settle. Return `profile`, `drift` and the largest unsettled change.
+
+    Return also what the levels' true shapes add to the score of the family's own scales.
+    """
     first, score = passing.model.coefficients, passing.score(state)
     lengths = np.minimum(passing.information(state).diagonal() ** -0.5, _LONGEST_DIFFERENCE)
     profile, drift, worst = np.zeros((len(score),) * 2), np.zeros((first, len(score))), 0.0
+    own = 0 if passing.model.regression.family.quadratic else state.swept.others.shape[1]
+    shaped, before = np.zeros(len(score)), skew(passing, state).value if own else 0.0
     for j, step in enumerate(np.diag(lengths)):
         there, change = passing.settle(passing.moved(state, step))
         profile[:, j] = (score - passing.score(there)) / lengths[j]
         drift[:, j] = (there.point - state.point)[:first] / lengths[j]
         worst = max(worst, change)
-    return (profile + profile.T) / 2, drift, worst
+        if j < own:
+            shaped[j] = (skew(passing, there).value - before) / lengths[j]
+    return (profile + profile.T) / 2, drift, worst, shaped
 
 
 def _corrected(passing: Passing, state: State) -> tuple[State, Response, Skew, list[Array]]:
@@ -84,7 +92,7 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
     for _ in range(_MOST_NEWTON_STEPS):
         state, change = passing.settle(passing.moved(state, passing.limited(step)))
         if np.max(np.abs(state.point[scales] - measured)) > _STALE:
-            (profile, drift, rough), measured = _differences(passing, state), state.point[scales]
+            (profile, drift, rough, shaped), measured = _differences(passing, state), state.point[scales]
         prior = passing.log_prior(state.point)
         precision = profile - prior.hessian[scales, scales]
         root = covariance_root(precision)
@@ -95,7 +103,9 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
             break
 
     polynomial = _polynomial(passing, state, response, profile, drift)
-    polynomial += Expansion(state.point, skewed.value, np.zeros(len(start)), np.zeros((len(start),) * 2))
+    polynomial += Expansion(
+        state.point, skewed.value, np.r_[np.zeros(scales.start), shaped], np.zeros((len(start),) * 2)
+    )
     moves = np.vstack([drift, np.eye(len(step))]) @ root @ root.T  # of every parameter, for a change in the score
     sd = np.linalg.norm(covariance_root(-(polynomial + prior).hessian), axis=1)
     last = passing.moved(state, passing.limited(step)).beliefs
@@ -111,5 +121,6 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
         concave=cholesky(precision) is not None,
         unsettled=sd * (max(change, rough, left) if response.solved else np.inf),
         correction=moves @ passing.pull(state.point, skewed.moments),
+        reshaping=moves @ shaped,
         loops=loops(passing, state, rng) @ moves.T,
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.matrices import gram
-from ...core.units import Array, Units
+from ...core.units import TINY, Array, Units
 from ...families.base import pairs
 from ..predictors import designs, information, linear_predictors, transposed
 from .model import CrossedModel, roots
@@ -20,6 +20,8 @@ _BLOCK_ROWS = 16_384  # so that their values at every node stay in the cache
 _PRODUCT_CELLS = 2_000_000  # rows times vectors, at once
 _LONGEST_MOVE = 2.0  # of a site's centre in one sweep, since a quadratic misleads far out on an exponential
 _LEAST_CAVITY = 1e-12  # the share of a level's precision that is left without a row; less is rounding error
+# An outlier's site curves upwards. It may undo this share of its cavity's precision, so that a few cannot undo it all.
+_MOST_CONVEX = 0.3
 _EXACT_NODES = 3  # for a quadratic family, whose scores and their squares have a degree of 4 at most
 _LEVEL_NODES = {1: 7, 2: 5, 3: 4}  # for each of a level's q effects; more effects take 3 each
 
@@ -115,7 +117,8 @@ def sweep(units: Units, old: Sites | None, model: CrossedModel, beliefs: Beliefs
         variance, count = total / (1 + weight * total), _EXACT_NODES if family.quadratic else beliefs.nodes
         tilted = tilt(model.regression, block.units, block.others, center, np.sqrt(variance), slope, weight, count)
         if not family.quadratic:
-            slope, weight = line(tilted, np.sqrt(variance))
+            convex = not family.concave and beliefs.nodes > 1
+            slope, weight = line(tilted, np.sqrt(variance), -_MOST_CONVEX / (total + TINY) if convex else 0.0)
         new.center[span], new.weight[span] = center, weight
         new.slope[span] = slope - weight * (new.center[span] - center)
         new.shares[:, span] = weight / (1 + weight * (total - block.cavities))

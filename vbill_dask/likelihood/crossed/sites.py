@@ -82,12 +82,12 @@ class Compiled(NamedTuple):
     averages: Array
 
 
-def line(tilted: Tilted | Compiled, sd: Array) -> tuple[Array, Array]:
-    """Return the new site's slope at the centre, and its weight."""
+def line(tilted: Tilted | Compiled, sd: Array, least: Array | float = 0.0) -> tuple[Array, Array]:
+    """Return the new site's slope at the centre, and its weight, which is at least `least`."""
     first, second, slope, pull, curvature = tilted.averages
     spread = second - first**2
     weight = (first * slope - pull) / (spread * sd + TINY)
-    weight = np.maximum(np.where((spread < _COLLAPSED) | (sd < _NO_SPREAD), curvature, weight), 0)
+    weight = np.maximum(np.where((spread < _COLLAPSED) | (sd < _NO_SPREAD), curvature, weight), least)
     return slope + weight * first * sd, weight
 
 
