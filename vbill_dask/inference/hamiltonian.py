@@ -92,7 +92,8 @@ class Hamiltonian:
                 proposals, there, log_ratio = self._leapfrog(log_posterior, positions, here, step, rng)
                 taken, chance, diverged = accepted(log_ratio, rng)
                 positions, here = np.where(taken[:, None], proposals, positions), choose(taken, there, here)
-                divergences, batches = divergences + diverged, batches + step_count(step)
+                # A trajectory stands for the iterations that have none, so that the share that diverge is not diluted.
+                divergences, batches = divergences + every * diverged, batches + step_count(step)
                 step = tuned_step(step, chance, t) if tune else step
             for _ in range(0 if self.mixture is None else _JUMPS if every > 1 else 1):
                 positions, here, chance = self._jump(log_posterior, positions, here, rng)
