@@ -7,10 +7,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import calibration, crossed, families, multilevel, questions, refinement, release, scale, speed
+from . import calibration, crossed, families, multilevel, ordinary, questions, refinement, release, scale, speed
 from .measure import Race, isolated
 
-JOBS = speed.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
+JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
 JOBS |= families.JOBS | questions.JOBS | release.JOBS
 
 

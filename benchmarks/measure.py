@@ -4,10 +4,12 @@ import multiprocessing
 import re
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from distributed import Client, LocalCluster
 
 
 class Timing(NamedTuple):
@@ -60,6 +62,14 @@ def against(work, timings):
 def isolated(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+@contextmanager
+def two_workers(**settings):
+    """A client of two worker processes, with a thread each."""
+    loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0") | {"host": "127.0.0.1"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback, **settings) as cluster, Client(cluster) as client:
+        yield client
 
 
 def peak_megabytes():

@@ -11,14 +11,22 @@ def loosest(peer, exact, tolerances):
     return lambda seed: peer(chosen)
 
 
-def in_memory(X, y, exact):
-    from glum import GeneralizedLinearRegressor
-    from sklearn.linear_model import LogisticRegression
-    from statsmodels.api import Logit
+_GRADIENTS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 
-    def glum(tolerance):
+
+def glum(X, y, exact):
+    from glum import GeneralizedLinearRegressor
+
+    def fit(tolerance):
         model = GeneralizedLinearRegressor(family="binomial", alpha=0, fit_intercept=False, gradient_tol=tolerance)
         return model.fit(X, y).coef_
+
+    return loosest(fit, exact, _GRADIENTS)
+
+
+def in_memory(X, y, exact):
+    from sklearn.linear_model import LogisticRegression
+    from statsmodels.api import Logit
 
     def sklearn(solver):
         keywords = {"C": np.inf, "fit_intercept": False, "solver": solver, "max_iter": 500}
@@ -27,11 +35,10 @@ def in_memory(X, y, exact):
     def statsmodels(tolerance):
         return Logit(y, X, check_rank=False).fit(tol=tolerance, disp=False).params
 
-    gradients = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
     return {
-        "glum": loosest(glum, exact, gradients),
-        "scikit-learn, L-BFGS": loosest(sklearn("lbfgs"), exact, gradients[1:]),
-        "scikit-learn, Newton": loosest(sklearn("newton-cholesky"), exact, gradients),
+        "glum": glum(X, y, exact),
+        "scikit-learn, L-BFGS": loosest(sklearn("lbfgs"), exact, _GRADIENTS[1:]),
+        "scikit-learn, Newton": loosest(sklearn("newton-cholesky"), exact, _GRADIENTS),
         "statsmodels": loosest(statsmodels, exact, (1e-1, 1e-2, 1e-4)),
     }
 

@@ -1,6 +1,7 @@
 """The simulated problems, kept as Zarr arrays, and their posteriors from all the rows."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -80,6 +81,16 @@ def _panel_information(X, y, point):
     return 1e6 * slopes * X.shape[0] / len(rows)
 
 
+def newton(sums, point, close=1e-3):
+    """The mode and sds. `sums` gives the gradient above the information; the last step's squared length is `close`."""
+    while True:
+        found = sums(point)
+        gradient, cov = found[0], np.linalg.inv(found[1:])
+        point = point + cov @ gradient
+        if gradient @ cov @ gradient < close:
+            return point, np.sqrt(cov.diagonal())
+
+
 def reference(path):
     """The mode and sds from all the rows, by Newton's method and none of the package's code.
 
@@ -98,16 +109,13 @@ def reference(path):
             with threadpool_limits(1):
                 return sum(dask.compute(*parts, scheduler="threads"))
 
-        point = np.append(PANEL, LOG_VARIANCE) if panels else WIDE if X.shape[1] > 4 else [*AIRLINE.values()]
-        while True:
-            if panels:
-                gradient, information = total(_panel_sums, point), _panel_information(X, y, point)
-            else:
-                sums = total(_logistic_sums, point)
-                gradient, information = sums[0], sums[1:]
-            cov = np.linalg.inv(information)
-            point = point + cov @ gradient
-            if gradient @ cov @ gradient < (1 if panels else X.shape[0] ** 0.5 / 1000):
-                break
-        cache.write_text(json.dumps([point.tolist(), np.sqrt(cov.diagonal()).tolist()]))
+        def panel_sums(point):
+            return np.vstack([total(_panel_sums, point), _panel_information(X, y, point)])
+
+        if panels:
+            found = newton(panel_sums, np.append(PANEL, LOG_VARIANCE), 1)
+        else:
+            start = WIDE if X.shape[1] > 4 else [*AIRLINE.values()]
+            found = newton(partial(total, _logistic_sums), start, X.shape[0] ** 0.5 / 1000)
+        cache.write_text(json.dumps([each.tolist() for each in found]))
     return tuple(map(np.array, json.loads(cache.read_text())))

@@ -8,12 +8,11 @@ import time
 import dask.array as da
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
 
 import vbill_dask as vb
 from vbill_dask.engine.progress import Progress
 
-from .measure import Timing, error, isolated, peak_megabytes, race, timed
+from .measure import Timing, error, isolated, peak_megabytes, race, timed, two_workers
 from .problems import TALL_ROWS, airline_rows, opened, reference, stored
 
 BILLION = 1_000_000_000
@@ -94,9 +93,8 @@ def chunks(folder):
 
 
 def small_workers(folder):
-    path, addresses = stored(folder, "tall", BILLION), ("dashboard_address", "worker_dashboard_address")
-    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
-    with LocalCluster(**settings, **dict.fromkeys(addresses, "127.0.0.1:0")) as cluster, Client(cluster) as client:
+    path = stored(folder, "tall", BILLION)
+    with two_workers(memory_limit="1GB") as client:
         before = set(client.run(os.getpid).values())
         seconds, means = timed(_fit, opened(path))
         restarted, peak = len(before - set(client.run(os.getpid).values())), max(client.run(peak_megabytes).values())

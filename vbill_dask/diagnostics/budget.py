@@ -66,6 +66,11 @@ class Budget:
         j = np.argmax(self.total / self.sd)
         return {name: float(errors[j] / self.sd[j]) for name, errors in (self.sources | {"total": self.total}).items()}
 
+    @property
+    def largest(self) -> str:
+        """The source of most of that parameter's error."""
+        return max(self.sources, key=self.worst.__getitem__)
+
 
 def error_budget(
     sd: Array, loop: Array, subsample: Array | float = 0.0, pool: Array | float = 0.0, integration: Array | float = 0.0
@@ -103,7 +108,7 @@ def verdict(outcome: Outcome, budget: Budget, options: Options, trouble: str | N
     if outcome.stop is Stop.ABANDONED:
         reason = f"the run was abandoned at iteration {len(outcome.history)}, too noisy to reach {tolerance:g} sd"
         return Verdict(False, f"{reason}, and {about}")
-    source = max(errors, key=errors.__getitem__)
+    source = budget.largest
     excess = (
         f"the Monte Carlo error is {rounded_up(total)} posterior sd, most of it from the {source}; {_CURES[source]}"
     )
@@ -130,8 +135,7 @@ def sampler_verdict(chains: Chains, budget: Budget, layout: Layout, tolerance: f
             f"{divergent:.0%} of the trajectories diverged, so the tails of {listing([heaviest])} may be too short"
         )
     if (noisy & ~disagree).any():
-        worst = budget.worst
-        source = max(budget.sources, key=worst.__getitem__)
+        worst, source = budget.worst, budget.largest
         cause = {"draws": "the chains mix slowly", "integration": _COARSE}.get(
             source, "the sample that stands in for the data is too thin in the tails"
         )

@@ -42,6 +42,7 @@ _MOST_EFFORT = 8  # doublings, which divide the noise by at least 16
 _WHITENED_AT_ONCE, _WHITENED_AT_MOST = 64, 512
 _EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MOST_WORK / 10  # where the loop's error is all there is, and cheap to measure well
 _COARSE = 0.2  # posterior sd of error from the integration: ten times what a refined fit may have
+_TAILS_SHARE = 0.5  # of the error allowed to a pool that proved too small for the tails: four times the units
 _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
@@ -51,8 +52,14 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     priors = Priors(given_priors(settings.prior, layout, origin.term_columns))
     if isinstance(likelihood, Regression) and likelihood.structure.named(Method.CROSSED):
         return fit_crossed(session, chunks, likelihood, priors, settings, origin)
-    centered = center_likelihood(session, chunks, likelihood, priors, settings.seed, allowance(options))
-    run = posterior_of(centered, options)
+    allowed = allowance(options)
+    for pool_error in (allowed.pool, allowed.pool * _TAILS_SHARE):
+        centered = center_likelihood(
+            session, chunks, likelihood, priors, settings.seed, allowed._replace(pool=pool_error)
+        )
+        run = posterior_of(centered, options)
+        if not _needs_larger_pool(run):
+            break
     found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
     found += shape_warnings(layout, run.shape, options)
     found += at_boundary(origin.family, layout, run.mean, run.budget.sd)
@@ -60,6 +67,11 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     likelihood = centered.pool.likelihood
     origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))
     return make_fit(run, used, settings, origin, found)
+
+
+def _needs_larger_pool(run: Run) -> bool:
+    """Whether the pool, which was judged at the Gaussian's draws, is what failed in the posterior's longer tails."""
+    return run.refined and not run.verdict.converged and run.budget.largest == "pool"
 
 
 def posterior_of(centered: Centered, options: Options) -> Run:

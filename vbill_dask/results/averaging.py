@@ -16,7 +16,9 @@ _FARTHEST, _ETA_STEP = 16.0, 1 / 16
 _WIDEST, _SD_STEP = 6.0, 1 / 32
 # Gauss-Hermite nodes for an sd up to each bound, which give a probability or an exponential to 1 part in 1,000.
 _SDS, _NODES = (0.0, 0.3, 1.2, 2.5), (1, 3, 8, 20, 48)
-_INVERSE_TIER = 2
+# 1/η has no mean under Gaussian noise, which reaches 0. Four nodes give the first four terms of its series in the
+# variance, and reach 2.3 sd: so the result is missing only where 1% of the noise leaves no positive predictor.
+_INVERSE_NODES = 4
 
 
 @cache
@@ -66,11 +68,11 @@ def expected(family: Family, eta: Array, sd: Array, others: Sequence[Array]) -> 
         return averaged(family.link, eta, sd)
     if not sd.any():
         return family.expectation(eta, others)
-    # The inverse link has no natural unit, and no mean at the far nodes of a fine rule.
-    tiers = np.full(len(sd), _INVERSE_TIER) if family.link is Inverse else np.searchsorted(_SDS, sd.max(axis=1))
+    counts = np.take(_NODES, np.searchsorted(_SDS, sd.max(axis=1)))
+    counts = np.full(len(sd), _INVERSE_NODES) if family.link is Inverse else counts
     result = np.zeros((len(family.levels), *eta.shape) if family.leveled else eta.shape)
-    for tier in np.unique(tiers):
-        (nodes, weights), rows = special.roots_hermitenorm(_NODES[tier]), np.flatnonzero(tiers == tier)
+    for count in np.unique(counts):
+        (nodes, weights), rows = special.roots_hermitenorm(count), np.flatnonzero(counts == count)
         center, spread, *rest = (each[rows] if len(each) > 1 else each for each in (eta, sd, *others))
         terms = zip(nodes, weights / weights.sum(), strict=True)
         result[..., rows, :] = sum(weight * family.expectation(center + spread * node, rest) for node, weight in terms)
