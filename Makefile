@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-lowest lint docs benchmarks
+.PHONY: demo test test-slow test-slurm test-lowest lint docs benchmarks
 
 demo: .venv/.demo
 	$(BIN)/python examples/flights.py
@@ -11,6 +11,9 @@ test: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
+
+test-slurm: .venv/.test
+	.ci/slurm $(BIN)/python -m pytest -q tests/engine/test_slurm.py
 
 # Exactly the lowest versions that setup.cfg allows, in an environment of their own.
 LOWEST := $(shell sed -n '/^install_requires/,/^$$/s/^ *\([^ ]*\)>=\([^,]*\).*/"\1==\2"/p' setup.cfg)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .results.fit import Fit
     from .results.storage import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CSV",

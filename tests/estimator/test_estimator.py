@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from oracles import logistic_data
 from scipy import special
 
+import vbill_dask as vb
 from vbill_dask.core.units import Units
 from vbill_dask.engine.blocks import Blocks
 from vbill_dask.engine.session import open_session
+from vbill_dask.estimator import centering
 from vbill_dask.estimator.difference import DifferenceEstimator
 from vbill_dask.estimator.fullpass import run_pass
 from vbill_dask.estimator.sampling import Quota
@@ -30,3 +33,15 @@ def test_pool_and_subsample_together_are_unbiased_far_from_the_centre(uniform):
     np.testing.assert_array_less(np.abs(np.mean(estimates, axis=0) - exact), 3.5 * errors)
     # The polynomial alone would fail this test by far.
     assert (np.abs(totals.expansion.at(draw[None]).gradients[0] - exact[1:]) > 20 * errors[1:]).all()
+
+
+def test_a_read_for_the_gradient_spares_many_columns_a_second_pass(monkeypatch):
+    monkeypatch.setattr("vbill_dask.estimator.pilot._SAMPLE_BYTES", 8e6)  # as if there were more rows and columns
+    rng, passes, run_pass = np.random.default_rng(0), [], centering.run_pass
+    X = rng.normal(size=(60_000, 201))
+    y = rng.random(len(X)) < special.expit(X @ np.full(201, 0.05))
+    monkeypatch.setattr(centering, "run_pass", lambda *arguments: passes.append(1) or run_pass(*arguments))
+    fit = vb.fit_arrays(X, y, family="bernoulli", seed=0, options=vb.Options(tolerance=0.05))
+    exact = sm.Logit(y, X).fit(disp=False)
+    assert (len(passes), fit.diagnostics.passes) == (1, 2)
+    assert np.abs((fit.mean - exact.params) / exact.bse).max() < 0.1

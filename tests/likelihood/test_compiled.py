@@ -68,19 +68,24 @@ def test_the_compiled_gram_is_the_dense_one():
     np.testing.assert_allclose(sparse_gram(X, weights), (X.toarray().T * weights) @ X.toarray())
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [("binomial", None), ("poisson", None), ("bernoulli", "probit"), ("negative_binomial", None), ("gamma", None)],
+)
 @pytest.mark.parametrize(
     ("effects", "sampler", "panels"), [(1, None, 37), (2, "mc", 1), (3, None, 16), (4, "rqmc", 21)]
 )
-def test_compiled_panels_give_what_numpy_does(family, effects, sampler, panels, monkeypatch):
+def test_compiled_panels_give_what_numpy_does(family, link, effects, sampler, panels, monkeypatch):
     rng = np.random.default_rng(effects)
     lengths = rng.integers(1, 9, panels)
     X, trials = rng.normal(size=(lengths.sum(), 4)), rng.integers(0, 4, lengths.sum())
     arrays = {"X": X, "Z": X[:, :effects], "y": rng.binomial(trials, 0.4), "group": np.arange(panels).repeat(lengths)}
     arrays |= {"trials": trials} if family == "binomial" else {"weights": trials + 1}
+    if family in ("bernoulli", "gamma"):
+        arrays["y"] = arrays["y"].clip(0, 1) if family == "bernoulli" else rng.gamma(2, 3, len(X))
     units, rule = Units(arrays, np.append(0, lengths.cumsum())), Rule(effects, 32 if sampler else 5, sampler, 0, True)
     keywords = {"structure": Structure.panels("g", list("abcd")[:effects]), "rule": rule, "closed": False}
-    model = Panel(find_family(family, None), list("abcd"), "y", **keywords)
+    model = Panel(find_family(family, link), list("abcd"), "y", **keywords)
     points, weights = rng.normal(0, 0.3, (3, len(model.layout))), rng.random(panels)
 
     def results():

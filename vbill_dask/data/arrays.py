@@ -1,7 +1,6 @@
 """NumPy, Dask and Zarr arrays with a common first axis, as aligned chunks."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ from scipy import sparse
 from ..core.errors import InputError, listing
 from ..engine.blocks import Blocks, call, inlined
 from ..engine.session import Session
+from .runs import joined_column, run_rows, runs
 from .zarr_arrays import is_zarr, read_rows
-from .zarr_graphs import guarded, rebuilt, xarray_data
+from .zarr_graphs import guarded, rebuilt, stored_array, xarray_data
 
 _CHUNK_BYTES = 32e6
 _MOST_ROWS = 1_000_000
@@ -71,7 +71,10 @@ def _is_number(dtype: Any) -> bool:
 def even_edges(rows: int, row_bytes: float, step: int = 1) -> list[int]:
     """Where to cut rows that can be cut at any multiple of `step`. Only the data's shape decides."""
     most = np.clip(_CHUNK_BYTES / max(row_bytes, 1), 1024, _MOST_ROWS)
-    size = min(most, max(rows / 4, _LEAST_ROWS / 8)) if step == 1 else min(most, _LEAST_ROWS)
+    if step == 1:
+        size = min(most, max(rows / 4, _LEAST_ROWS / 8))
+    else:
+        size = max(min(most, _LEAST_ROWS), run_rows(rows, row_bytes) // step * step)
     pieces = max(round(rows / max(size, step)), 1)
     size = -(-rows // (pieces * step)) * step if step < size else step
     return [*range(0, max(rows, 1), max(size, 1)), rows]
@@ -86,24 +89,10 @@ def align(session: Session, arrays: dict[str, Any], measure: bool = False) -> Ca
     lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
     unknown = [name for name, a in lazy.items() if np.isnan(a.shape[0])]
     paired = len(lazy) == len(arrays) and len({a.numblocks[0] for a in lazy.values()}) == 1
-    rows = None
     if unknown and (measure or not paired):
         lazy = _measured(session, lazy, unknown)
         unknown = []
-    if not unknown:
-        lengths = {name: int(a.shape[0]) for name, a in (arrays | lazy).items()}
-        require_equal(lengths, InputError)
-        edges = chunk_edges(arrays | lazy, lazy, max(lengths.values()))
-        rows = np.diff(edges).tolist()
-        lazy = {name: a if a.chunks[0] == tuple(rows) else a.rechunk({0: tuple(rows)}) for name, a in lazy.items()}
-
-    graph, references = _graph(session, lazy)
-    columns: dict[str, Sequence[Any]] = dict(references)
-    for name, array in arrays.items():
-        if is_zarr(array):
-            columns[name] = [call(read_rows, array, first, last) for first, last in pairwise(edges)]
-        elif name not in lazy:
-            columns[name] = session.share([array[first:last] for first, last in pairwise(edges)])
+    graph, columns, rows = (*_graph(session, lazy), None) if unknown else _cut(session, arrays | lazy, lazy)
 
     def read(names: Sequence[str]) -> Blocks:
         chunks = zip(*(columns[name] for name in names), strict=True)
@@ -112,22 +101,49 @@ def align(session: Session, arrays: dict[str, Any], measure: bool = False) -> Ca
     return read
 
 
+def _cut(
+    session: Session, arrays: dict[str, Any], lazy: dict[str, Any]
+) -> tuple[dict[Any, Any], dict[str, list[Any]], list[int] | None]:
+    """Return a graph, the nodes of each array, and their rows. Runs of small Dask chunks become one node."""
+    lengths = {name: int(a.shape[0]) for name, a in arrays.items()}
+    require_equal(lengths, InputError)
+    total = max(lengths.values())
+    edges = chunk_edges(arrays, lazy, total)
+    sizes = tuple(np.diff(edges).tolist())
+    joins = runs(sizes, run_rows(total, _row_bytes(arrays.values(), total)) if lazy else -1)
+    spans = [(edges[run.start], edges[run.stop]) for run in joins]
+    arrays = {name: stored_array(a) for name, a in arrays.items()}
+    lazy = {name: a for name, a in lazy.items() if arrays[name] is a}
+    graph, nodes = _graph(
+        session, {name: a if a.chunks[0] == sizes else a.rechunk({0: sizes}) for name, a in lazy.items()}
+    )
+    for name, array in arrays.items():
+        if name in lazy:
+            nodes[name] = [call(joined_column, *nodes[name][run.start : run.stop]) for run in joins]
+        elif is_zarr(array):
+            nodes[name] = [call(read_rows, array, first, last) for first, last in spans]
+        else:
+            nodes[name] = session.share([array[first:last] for first, last in spans])
+    return graph, nodes, [last - first for first, last in spans]
+
+
 def whole_rows(name: str, array: Any) -> Any:
     if np.isnan(array.shape[1:]).any():
         raise InputError(f"`{name}` has an unknown number of columns. Call its compute_chunk_sizes() first.")
     return array.rechunk(dict.fromkeys(range(1, array.ndim), -1)) if array.npartitions > array.numblocks[0] else array
 
 
-def chunk_edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list[int]:
-    def row_bytes(array: Any) -> float:
-        return 12 * array.nnz / max(rows, 1) if sparse.issparse(array) else 8 * np.prod(array.shape[1:])
+def _row_bytes(arrays: Iterable[Any], rows: int) -> float:
+    return sum(12 * a.nnz / max(rows, 1) if sparse.issparse(a) else 8 * np.prod(a.shape[1:]) for a in arrays)
 
+
+def chunk_edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list[int]:
     # The widest stored array is read as it is chunked, and the others follow it.
     stored = [a for name, a in arrays.items() if name in lazy or is_zarr(a)]
-    total = sum(map(row_bytes, arrays.values()))
+    total = _row_bytes(arrays.values(), rows)
     if not stored:
         return even_edges(rows, total)
-    lead = max(stored, key=row_bytes)
+    lead = max(stored, key=lambda array: _row_bytes([array], rows))
     if is_zarr(lead):
         return even_edges(rows, total, lead.chunks[0])
     return [0, *np.cumsum(lead.chunks[0]).tolist()]

@@ -100,7 +100,7 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
             if is_numeric(dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype)
         }
         return Frames.partitioned(frame, partial(frame_columns, columns=columns), numeric)
-    found = table.pieces(columns or table.names[:1], text, codes)
+    found = table.pieces(columns or table.names[:1], text, codes).in_runs(len(columns))
     return Frames.delayed([_read(piece, columns) for piece in found.pieces], found.rows, found.numeric)
 
 

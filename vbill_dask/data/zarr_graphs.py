@@ -183,3 +183,17 @@ def guarded(name: str, array: Any) -> Any:
         return array.map_blocks(unpacked, source, meta=unpacked(np.zeros((0,) * array.ndim, array.dtype), source))
     _warn_packed(f"`{name}`", guard.packed)
     return array
+
+
+def stored_array(array: Any) -> Any:
+    """Return the Zarr array of which this is a `guarded` and unchanged view, or else the array itself.
+
+    Reading that directly spares a task for each chunk. A graph of any form but the one that is known here is kept.
+    """
+    layers = getattr(getattr(array, "dask", None), "layers", {})
+    if not layers or not array.name.startswith("from-zarr-") or set(layers) != {array.name, f"original-{array.name}"}:
+        return array
+    source = next(iter(layers[f"original-{array.name}"].values()))
+    source = source.value if isinstance(source, DataNode) else source
+    plain = isinstance(source, Direct) and (source.shape, source.dtype) == (array.shape, array.dtype)
+    return source.array if plain and source.dtype.kind in "biuf" and "dtype" not in source.attrs else array

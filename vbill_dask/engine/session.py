@@ -13,6 +13,7 @@ import distributed
 import numpy as np
 import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.tokenize import normalize_token
 
 from .. import __version__
 from ..core.errors import DataWarning, InputError, warn
@@ -190,9 +191,16 @@ class Session:
         _lent.pop(self._token, None)
 
 
+class _Graph(dict[Any, Any]):
+    """Dask names a graph by hashing all that is in it, which can take longer than running it. Our keys are unique."""
+
+
+normalize_token.register(_Graph, lambda graph: uuid.uuid4().hex)
+
+
 def _needed(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
     """The part of the graph that the keys depend on."""
-    kept, waiting = {}, list(keys)
+    kept, waiting = _Graph(), list(keys)
     while waiting:
         key = waiting.pop()
         if key in graph and key not in kept:

@@ -6,7 +6,7 @@ pilot → pass → judge ┬ ACCURATE → done
           └──────────────────────────────────────────────────────────────────────────────┘
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from .fullpass import run_pass
 from .judging import Centered, judge, judge_integration, near_enough
 from .pilot import draw_pilot, fit_pilot, sample_size
 from .sampling import Quota
+from .scouting import scouted, worth_scouting
 
 # Of the tolerance. Errors add in squares, so these leave the loop a third at least. The pool has most, because its
 # cure, another pass, costs most.
@@ -87,6 +88,9 @@ def center_likelihood(
     """Pass over the data until the pool's error and that of integration are within those `allowed`."""
     pilot, first_chunks = draw_pilot(session, chunks, likelihood, seed)
     center = _Center(*fit_pilot(pilot, likelihood, priors, seed, allowed.integration))
+    if worth_scouting(center.likelihood, pilot, allowed.pool):
+        point = scouted(session, first_chunks, center.likelihood, priors, pilot, center.point, center.precision)
+        center = replace(center, point=point)
     count, growth = pilot.count, (Allowance.of(DEFAULT_TOLERANCE).pool / allowed.pool) ** 2
     for number in range(_MOST_PASSES):
         likelihood, last = center.likelihood, number == _MOST_PASSES - 1

@@ -18,6 +18,7 @@ from .integration import differences, refined, thinned
 from .sampling import Sample
 
 _AIMED_ERROR = 0.004  # posterior sd: well inside the default tolerance, so that a second pass is rare
+_MANY = 50  # parameters; the worst of more is further above the typical one, by about the root of their ratio
 _HELD_BYTES = 160e6  # of whole chunks, kept so that the pass need not read them again
 _SAMPLE_BYTES = 100e6  # the pilot and the pool each stay this small, so that memory does not grow with the data
 _LEAST_ROWS = 40_000  # fewer would save no time worth having
@@ -43,7 +44,8 @@ def sample_size(count: float, parameters: float, like: Units) -> int:
     that, and a pool of k units estimates it to about sqrt(n / k) * d / k sd.
     """
     units = max(len(like), 1)
-    wanted = max((parameters * np.sqrt(count) / _AIMED_ERROR) ** (2 / 3), _LEAST_ROWS * units / max(like.rows, 1))
+    aimed = _AIMED_ERROR / np.sqrt(max(parameters / _MANY, 1))
+    wanted = max((parameters * np.sqrt(count) / aimed) ** (2 / 3), _LEAST_ROWS * units / max(like.rows, 1))
     affordable = _SAMPLE_BYTES * units / max(like.nbytes, 1)
     return int(max(min(wanted, affordable), _LEAST_PER_PARAMETER * parameters, _LEAST_UNITS))
 

@@ -21,6 +21,7 @@ from .terms import Part, Predictor, Product, Variable, column_names, products_of
 
 __all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
 
+_BLOCK_ROWS = 16_384
 _ALWAYS_DENSE = 24
 
 
@@ -273,8 +274,17 @@ class Design:
             all_columns.append(np.broadcast_to(columns, (rows, columns.shape[1])))
             all_values.append(np.broadcast_to(values, (rows, values.shape[1])))
             first += product.width
-        columns, values = np.hstack(all_columns), np.hstack(all_values)
+        columns, values = _side_by_side(all_columns), _side_by_side(all_values)
         starts = np.arange(rows + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * values.shape[1]
         matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, first))
         matrix.eliminate_zeros()
         return matrix
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    """As `np.hstack`, in blocks of rows that stay in the cache while each narrow part is written."""
+    rows = len(parts[0])
+    result = np.empty((rows, sum(part.shape[1] for part in parts)), np.result_type(*parts))
+    for span in (slice(first, first + _BLOCK_ROWS) for first in range(0, rows, _BLOCK_ROWS)):
+        np.concatenate([part[span] for part in parts], axis=1, out=result[span])
+    return result

@@ -9,8 +9,10 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
+from pathlib import Path
 from typing import IO, Any, Protocol
 
 import pyarrow as pa
@@ -44,6 +46,8 @@ class Location(Protocol):
 class TextFile:
     path: Location
     member: str | None = None  # of a zip archive
+    first: int = 0  # of a plain file, this may be only the lines that begin after byte `first`, and by byte `last`
+    last: int | None = None
 
     def __str__(self) -> str:
         return repr(str(self.path) if self.member is None else f"{self.path}/{self.member}")
@@ -57,9 +61,33 @@ class TextFile:
         opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, start)), None)
         return file if opener is None else stack.enter_context(opener(file))
 
+    def spans(self, size: int) -> list["TextFile"]:
+        """Return the file as equal spans of about so many bytes, if it is local, plain, and has newlines."""
+        if self.member is not None or not isinstance(self.path, Path) or (total := self.path.stat().st_size) < 2 * size:
+            return [self]
+        with self.path.open("rb") as file:
+            start = file.read(size)
+        if _wide_encoding(start) or b"\n" not in start or any(re.match(magic, start) for magic in _OPENERS):
+            return [self]
+        count = total // size
+        starts = [total * i // count for i in range(count)]
+        return [replace(self, first=first, last=last) for first, last in zip_longest(starts, starts[1:])]
+
+    def _span(self) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(self.last or 0)
+            end = None if self.last is None else self.last + len(file.readline())
+            file.seek(self.first)
+            start = self.first + len(file.readline()) if self.first else 0
+            data = file.read(-1 if end is None else end - start)
+        return data if self.first else data.removeprefix(codecs.BOM_UTF8)
+
     def blocks(self, size: int, encoding: str | None) -> Iterator[bytes]:
         """In UTF-8 if the encoding is given or marked. Otherwise as they are, to be decoded value by value."""
         try:
+            if self.first or self.last:
+                yield self._span()
+                return
             with ExitStack() as stack:
                 stream = self._open(stack)
                 block = stream.read(size)

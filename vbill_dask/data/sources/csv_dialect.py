@@ -26,9 +26,11 @@ class Dialect:
     names: list[str]
     start: int  # bytes before the first row of data
     lines: int  # and lines
-    decimal_commas: bool  # seen in the first rows
+    decimal_commas: bool  # seen in the first rows, between other delimiters
     headless: bool  # the names look like a row of data
     distinct_header: bool  # no row of data could be mistaken for the header
+    header: str = ""  # the first line, if that is plainly the names alone
+    size: int | None = None  # the file's bytes, if they are few
 
     def tidied(self) -> "Dialect":
         """Return the dialect of the rows once they have been rewritten as ordinary CSV."""
@@ -170,13 +172,37 @@ def _is_comment(line: str, following: str) -> bool:
     return following[0] == "#" or not data
 
 
-def find_dialect(file: TextFile, options: CSV) -> Dialect | None:
-    """None for a file with nothing in it."""
+def _is_padded(sample: str, syntax: Syntax) -> bool:
+    delimiter, quote = syntax.delimiter, syntax.quote
+    possible = delimiter != " " and bool(quote) and " " in sample
+    return possible and re.search(f"{re.escape(delimiter)} +{quote}", sample) is not None
+
+
+def _continues(sample: str, like: Dialect) -> bool:
+    """Whether the text has the same header as another file, and then a row that fits it."""
+    if not like.header or not sample.startswith(like.header):
+        return False
+    row = sample[like.start : max(sample.find("\n", like.start), 0)]
+    return row.count(like.syntax.delimiter) == len(like.names) - 1 and "\0" not in row
+
+
+def _has_decimal_commas(sample: str, delimiter: str) -> bool:
+    start, edge = "\n".join(sample.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]), rf"[{re.escape(delimiter)}\r\n]"
+    return "," in start and re.search(rf'{edge}[ "]*-?[\d.]+,\d+[ "]*({edge}|$)', start) is not None
+
+
+def find_dialect(file: TextFile, options: CSV, like: Dialect | None = None) -> Dialect | None:
+    """None for a file with nothing in it. One that begins `like` another is spared the search, which takes some ms."""
     blocks = file.blocks(_SAMPLE_BYTES, options.encoding)
     # Latin-1 keeps a character for each byte, so positions here are positions in the stream.
     sample = next(blocks, b"").decode("latin-1")
+    size = len(sample) if next(blocks, None) is None else None
+    if like is not None and _continues(sample, like):
+        syntax = replace(like.syntax, padded=_is_padded(sample, like.syntax))
+        commas = syntax.delimiter != "," and _has_decimal_commas(sample, syntax.delimiter)
+        return replace(like, syntax=syntax, decimal_commas=commas, size=size)
     lines = list(islice(io.StringIO(sample, newline=""), 50 * _SAMPLE_ROWS + (options.skip_rows or 0)))
-    if len(lines) > 2 and next(blocks, None) is not None:
+    if len(lines) > 2 and size is None:
         lines.pop()  # cut short
     if sample[:2000].count("\0") > 20:
         raise InputError(f"{file} is neither text, Parquet nor Zarr.")
@@ -190,15 +216,17 @@ def find_dialect(file: TextFile, options: CSV) -> Dialect | None:
     best = _best_reading(lines, delimiters, first, options)
     if best is None:
         return None
-    delimiter, quote = best.syntax.delimiter, best.syntax.quote
-    padded = delimiter != " " and bool(quote) and re.search(f"{re.escape(delimiter)} +{quote}", sample) is not None
+    plain = best.end == 1 and best.syntax.delimiter != " " and len(best.names) > 1 and all(best.names)
+    plain = plain and lines[0].endswith("\n") and not _numbers(best.names) and best.has_numbers and best.regular == 1
     return Dialect(
-        replace(best.syntax, padded=padded),
+        replace(best.syntax, padded=_is_padded(sample, best.syntax)),
         [decode(name.encode("latin-1")).strip() for name in best.names],
         sum(map(len, lines[: best.end])),
         best.end,
-        any(re.fullmatch(r"-?[\d.]+,\d+", cell) for row in best.data for cell in row),
+        best.syntax.delimiter != "," and any(re.fullmatch(r"-?[\d.]+,\d+", cell) for row in best.data for cell in row),
         options.names is None and options.skip_rows is None and best.headless,
         any(name and not _NUMBER.fullmatch(name) for name in best.names)
         and (best.has_numbers or max(map(len, best.names)) > 1),
+        lines[0] if plain else "",
+        size,
     )

@@ -3,13 +3,14 @@
 import csv
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ...core.units import Array
 from .csv_bytes import TextFile, decode
 from .csv_dialect import Dialect
 
@@ -28,6 +29,8 @@ _TOTALS = (
 _OTHERS = r"all|overall|media|median|min|max|minimum|maximum|count|sd|std|stdev|std\.? dev"
 _CLEAR_LABEL = re.compile(rf"\W*(grand |sub-?)?({_TOTALS})( général| general| geral)?\W*(\(.*\))?", re.IGNORECASE)
 _POSSIBLE_LABEL = re.compile(rf"\W*(\w+ |sub-?)?({_TOTALS})\b.{{0,30}}|({_OTHERS})\W*", re.IGNORECASE)
+_ENDS_IN_NUMBERS = re.compile(rb"\n[-+.,;|\t]*\d[-+.,;|\t\deE]*\r?\n?\Z")  # a line that needs no closer look
+_PLAIN_LINE = 200  # bytes in which to seek one
 
 
 @dataclass
@@ -65,6 +68,17 @@ def _is_summary(value: float, tally: _Tally) -> bool:
     return _is_sum(value, tally) or min(abs(value - mean), abs(value - tally.total)) <= _rounding(value)
 
 
+def may_end_in_sums(values: Mapping[str, Any], rows: Sequence[int]) -> Array:
+    """Return, for files of so many rows each, whether any column's last number may be the sum of those above it."""
+    edges, found = np.cumsum([0, *rows]), np.zeros(len(rows), bool)
+    for column in filter(_is_number, values.values()):
+        numbers = column.fill_null(0).to_numpy().astype(np.float64, copy=False)
+        present = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False)) if column.null_count else None
+        last = numbers[edges[1:] - 1 if present is None else present[np.searchsorted(present, edges[1:]) - 1]]
+        found |= ~(np.abs(2 * last - np.add.reduceat(numbers, edges[:-1])) > 2 * _SUM_TOLERANCE * np.abs(last))
+    return found
+
+
 class Ending:
     """Holds back the closing rows that are labelled as totals, and judges them by the rows above."""
 
@@ -85,6 +99,8 @@ class Ending:
     def trim(self, data: bytes) -> bytes:
         """Return the last block without its closing blank lines, its footer and the rows that are held back."""
         tail = data if self.skip_footer else data[-TAIL_BYTES:]
+        if not self.skip_footer and _ENDS_IN_NUMBERS.search(tail, max(len(tail) - _PLAIN_LINE, 0)):
+            return data
         lines = tail.splitlines(keepends=True)
 
         def drop_blank() -> None:
@@ -133,7 +149,18 @@ class Ending:
                 tally.add(numbers[:-1])
                 self._latest[name] = float(numbers[-1])
 
-    def judge(self, closing: list[Mapping[str, Any]]) -> tuple[int, str | None]:
+    def follow(self, earlier: "Ending") -> None:
+        """Count the rows of the span before this one, too."""
+        for name, tally in earlier._tallies.items():
+            ours = self._tallies.setdefault(name, _Tally())
+            ours.total, ours.count = ours.total + tally.total, ours.count + tally.count
+            ours.low, ours.high = min(ours.low, tally.low), max(ours.high, tally.high)
+            if name in self._latest:
+                ours.add(np.array([earlier._latest[name]]))
+            else:
+                self._latest[name] = earlier._latest[name]
+
+    def judge(self, closing: Sequence[Mapping[str, Any]]) -> tuple[int, str | None]:
         """Return how many of the rows held back are data, and a warning if one is due. `closing` has their values."""
         keep = "If it is data, use skip_footer=0."
         if not closing:

@@ -112,11 +112,15 @@ def _marking_last(blocks: Iterator[bytes], skip: int) -> Iterator[tuple[bytes, b
     yield b"".join(held), True
 
 
-def _without_headers(table: pa.Table, block: bytes, dialect: Dialect, file: TextFile, options: CSV) -> pa.Table:
-    """Deal with a header among the rows, as joining files leaves: skip it if `names` was given, or else refuse it."""
+def _header_cells(dialect: Dialect) -> pa.Array:
     names = [name.encode() for name in dialect.names]
     marked = [codecs.BOM_UTF8 + form % name for name in names for form in (b"%s", b'"%s"')]
-    known = pa.array([*names, *marked], pa.binary())
+    return pa.array([*names, *marked], pa.binary())
+
+
+def _without_headers(table: pa.Table, block: bytes, dialect: Dialect, file: TextFile, options: CSV) -> pa.Table:
+    """Deal with a header among the rows, as joining files leaves: skip it if `names` was given, or else refuse it."""
+    names, known = [name.encode() for name in dialect.names], _header_cells(dialect)
     suspects = pc.is_in(table[0], known).combine_chunks()
     if not suspects.true_count or not dialect.distinct_header:
         return table
@@ -145,8 +149,10 @@ def read_fields(
     Closing rows that may be totals are left with `ending`, and warnings for the user are added to `notes`.
     """
     data, lines, inspect_quotes = b"", dialect.lines, options.quote is None
-    for more, last in _marking_last(file.blocks(size, options.encoding), dialect.start):
-        data = ending.trim(data + more) if last else data + more
+    for more, last in _marking_last(file.blocks(size, options.encoding), 0 if file.first else dialect.start):
+        data = ending.trim(data + more) if last and file.last is None else data + more
+        if file.last is not None and data.endswith((b"\\\n", b"\\\r\n")):
+            raise InputError(f"A span of {file} may end inside a value.")
         cut = len(data) if last else _cut(data)
         block, form = _plain(data[:cut], dialect), dialect
         # A backslash before the last line break may escape it.
@@ -172,3 +178,16 @@ def read_fields(
         table = _without_headers(table, block, form, file, options)
         if len(table):
             yield table
+
+
+def joined_fields(
+    bodies: Sequence[bytes], dialect: Dialect, positions: Sequence[int]
+) -> tuple[pa.Table, list[int]] | None:
+    """Return the fields of several files' rows and how many each has, or None unless every line is a regular row."""
+    bodies = [body if body.endswith(b"\n") else body + b"\n" for body in bodies]
+    rows, block = [body.count(b"\n") for body in bodies], b"".join(bodies)
+    table = _fields(block, dialect, positions) if _plain(block, dialect) is block else None
+    lone_returns = b"\r" in block and block.count(b"\r") != block.count(b"\r\n")
+    if table is None or len(table) != sum(rows) or lone_returns:
+        return None
+    return None if pc.is_in(table[0], _header_cells(dialect)).combine_chunks().true_count else (table, rows)

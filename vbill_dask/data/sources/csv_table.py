@@ -3,96 +3,27 @@
 import atexit
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 from pathlib import Path
 from typing import Any
 
 import dask
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from ...core.errors import DataWarning, InputError, listing, suggestion, warn
-from ...engine.blocks import Blocks, call
-from ...engine.scratch import new_folder, scratch_errors
+from ...engine.blocks import Blocks
+from ...engine.scratch import new_folder
 from ...engine.session import Session, current_client
-from ..columns import arrow_labels
 from . import csv_rows
 from .csv_bytes import Location, TextFile, text_files
 from .csv_dialect import Dialect, find_dialect
-from .csv_ending import Ending
 from .csv_options import CSV
-from .csv_spellings import POINT_ZERO
-from .csv_values import Evidence, read_values
-from .table import Chunk, Pieces, Selection, Table, position_of
+from .csv_parsing import Outcome, Parser
+from .csv_values import Evidence
+from .table import Pieces, Selection, Table, position_of
 
 _MOST_WARNINGS = 5  # a folder may have the same fault in each of thousands of files
-
-
-@dataclass(frozen=True)
-class _Parsed:
-    """One block of a file."""
-
-    path: Path
-    rows: int
-    floats: frozenset[str] = frozenset()  # columns in which whole numbers are to be read as floats
-    wholes: frozenset[str] = frozenset()  # columns of codes in which '7.0' is to be read as '7'
-
-    def __call__(self, columns: Sequence[str]) -> Chunk:
-        with scratch_errors(self.path), pa.memory_map(str(self.path)) as source:
-            table = pa.ipc.open_file(source).read_all()
-        chunk = {}
-        for name in columns:
-            values = table[name].cast(pa.float64(), safe=False) if name in self.floats else table[name]
-            if name in self.wholes and pa.types.is_dictionary(values.type):
-                values = pc.dictionary_encode(pc.replace_substring_regex(values.cast(pa.string()), POINT_ZERO, r"\1"))
-            chunk[name] = arrow_labels(values, False) if pa.types.is_dictionary(values.type) else values
-        return chunk
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """What parsing one file gave."""
-
-    blocks: list[_Parsed]
-    evidence: dict[str, Evidence]
-    notes: set[str]  # warnings, for the client to give
-
-
-def _parse(
-    file: TextFile, dialect: Dialect, options: CSV, columns: Sequence[str], codes: Sequence[str], stem: Path, size: int
-) -> _Outcome:
-    positions = [dialect.names.index(name) for name in columns] or [0]  # with no columns, rows are still counted
-    outcome = _Outcome([], dict.fromkeys(columns, Evidence()), set())
-    ending = Ending(file, dialect, options.skip_footer)
-    doubt_points = dialect.decimal_commas and dialect.syntax.delimiter != ","
-
-    def read(fields: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Evidence]]:
-        values, evidence = {}, {}
-        for name, raw in zip(columns, fields, strict=False):
-            values[name], evidence[name] = read_values(raw, options, name in options.text, name in codes, doubt_points)
-        return values, evidence
-
-    def keep(values: dict[str, Any], evidence: dict[str, Evidence], rows: int) -> None:
-        table, path = pa.table(values), Path(f"{stem}-{len(outcome.blocks)}.arrow")
-        with scratch_errors(path), pa.OSFile(str(path), "wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
-            writer.write_table(table)
-        outcome.blocks.append(_Parsed(path, rows))
-        for name in columns:
-            outcome.evidence[name] += evidence[name]
-
-    for fields in csv_rows.read_fields(file, options, dialect, positions, size, ending, outcome.notes):
-        values, evidence = read([column.combine_chunks() for column in fields.columns])
-        ending.add(values)
-        keep(values, evidence, len(fields))
-    closing = [read([pa.array([row[position]], pa.binary()) for position in positions]) for row in ending.rows]
-    data_rows, note = ending.judge([values for values, _ in closing])
-    for values, evidence in closing[:data_rows]:
-        keep(values, evidence, 1)
-    if note is not None:
-        outcome.notes.add(note)
-    return outcome
 
 
 def _must_be_text(evidence: Evidence, code: bool) -> bool:
@@ -130,9 +61,12 @@ def _no_header(file: TextFile, dialect: Dialect) -> str:
 class TextTable(Table):
     def __init__(self, paths: Sequence[Location], options: CSV) -> None:
         self.options = replace(options, path=None)
-        found = [(i, file, find_dialect(file, options)) for i, path in enumerate(paths) for file in text_files(path)]
-        self.files = [(file, dialect) for _, file, dialect in found if dialect is not None]
-        self.origins = [i for i, _, dialect in found if dialect is not None]
+        self.files: list[tuple[TextFile, Dialect]] = []
+        self.origins: list[int] = []
+        for i, file in ((i, file) for i, path in enumerate(paths) for file in text_files(path)):
+            if found := find_dialect(file, options, self.files[-1][1] if self.files else None):
+                self.files.append((file, found))
+                self.origins.append(i)
         if not self.files:
             raise InputError(f"There are no rows to fit: {listing(map(str, paths))} is empty.")
         self.names = [name for name in dict.fromkeys(name for _, each in self.files for name in each.names) if name]
@@ -172,11 +106,8 @@ class TextTable(Table):
         options = replace(self.options, text=[*self.options.text, *text])
         codes = tuple(name for name in codes if name in columns and name not in self.options.text)
         while True:
-            tasks = [
-                call(_parse, file, dialect, options, tuple(columns), codes, folder / str(i), csv_rows.BLOCK_BYTES)
-                for i, (file, dialect) in enumerate(self.files)
-            ]
-            outcomes = compute(Blocks(tasks))
+            parser = Parser(options, tuple(columns), codes, folder, csv_rows.BLOCK_BYTES)
+            outcomes = parser.outcomes(self.files, compute)
             found = {name: reduce(add, (each.evidence[name] for each in outcomes)) for name in columns}
             mixed = [name for name in columns if _must_be_text(found[name], name in codes)]
             if not mixed:
@@ -191,9 +122,9 @@ class TextTable(Table):
         pieces = [replace(block, floats=floats, wholes=wholes) for each in outcomes for block in each.blocks]
         files = [origin for origin, each in zip(self.origins, outcomes, strict=True) for _ in each.blocks]
         numeric = {name for name in columns if "text" not in found[name].marks}
-        return Pieces(pieces, [piece.rows for piece in pieces], numeric, files=files)
+        return Pieces(pieces, [piece.rows for piece in pieces], numeric, files, [None] * len(pieces))
 
-    def _warn(self, outcomes: Sequence[_Outcome], found: dict[str, Evidence]) -> None:
+    def _warn(self, outcomes: Sequence[Outcome], found: dict[str, Evidence]) -> None:
         notes = [_no_header(file, dialect) for file, dialect in self.files if dialect.headless]
         notes += [note for each in outcomes for note in sorted(each.notes)]
         if len(notes) > _MOST_WARNINGS:
@@ -206,7 +137,9 @@ class TextTable(Table):
     def select(
         self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
     ) -> Selection:
-        return self._parse(columns, text, codes, session.scratch(), partial(session.compute, "parse")).selection()
+        return self._parse(columns, text, codes, session.scratch(), partial(session.compute, "parse")).selection(
+            len(columns)
+        )
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         """For a lazy result, which may be computed at any time: the parsed columns stay until Python exits."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -82,13 +83,25 @@ def _without_typography(text: Any) -> Any:
     return pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), _GROUP_MARK, "")
 
 
+def _encoded(values: Any) -> Any:
+    """Return the values as a dictionary. Flags of one byte, such as 0 and 1, need no hashing."""
+    offsets = np.frombuffer(values.buffers()[1], np.int32)[values.offset : values.offset + len(values) + 1]
+    if values.null_count or not len(values) or offsets[-1] - offsets[0] != len(values) or not np.diff(offsets).all():
+        return pc.dictionary_encode(values)
+    data = np.frombuffer(values.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
+    low, high = data.min(), data.max()
+    if high - low > 1:
+        return pc.dictionary_encode(values)
+    return pa.DictionaryArray.from_arrays(data - low, [bytes([byte]) for byte in sorted({low, high})], safe=False)
+
+
 def read_values(values: Any, options: CSV, as_text: bool, code: bool, doubt_points: bool) -> tuple[Any, Evidence]:
     """Return the values of a block of one column, and what they show. `code` marks a factor or an id."""
     head = values.slice(0, _PROBE_ROWS)
     distinct = len(pc.unique(head))
     # Where values repeat, each spelling is read once. That is quicker, and shows which spellings there are.
     repeats = distinct <= max(_FEW_VALUES, min(MOST_VALUES, len(head) // 2))
-    coded = pc.dictionary_encode(values) if repeats or code else None
+    coded = _encoded(values) if repeats or code else None
     text = _strings(
         values if coded is None else coded.dictionary, MISSING if options.missing is None else options.missing
     )

@@ -174,7 +174,10 @@ def children(folder: Location) -> list[tuple[Location, bool]]:
     """Return what a folder holds, and for each entry whether it is a folder or a link to one."""
     if isinstance(folder, Path):
         with os.scandir(folder) as entries:
-            return [(folder / entry.name, os.path.isdir(entry)) for entry in entries]
+            return [
+                (folder / entry.name, os.path.isdir(entry) if entry.is_symlink() else entry.is_dir())
+                for entry in entries
+            ]
     with _plain_errors(folder.options):
         found = folder.system.ls(folder.path, detail=True)
     kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in found}

@@ -13,7 +13,7 @@ from .typed_files import Layout
 def _read(text: frozenset[str], groups: Sequence[int], source: Any, columns: Sequence[str]) -> pa.Table:
     """Text is read as a dictionary, which spares decoding it. Arrow checks a page's checksum only on request."""
     dictionaries = [name for name in columns if name in text]
-    file = pq.ParquetFile(source, read_dictionary=dictionaries, page_checksum_verification=True)
+    file = pq.ParquetFile(source, read_dictionary=dictionaries, page_checksum_verification=True, pre_buffer=False)
     return file.read_row_groups(groups, columns, use_threads=False)
 
 

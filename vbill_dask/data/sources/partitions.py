@@ -162,7 +162,7 @@ class PartitionedTable(Table):
         if not set(columns) & set(self.keys):
             return found
         assert found.pieces is not None
-        return self._joined(found.pieces, columns, (), codes).selection()
+        return self._joined(found.pieces, columns, (), codes).selection(len(columns))
 
 
 def _among(names: Sequence[str], columns: Sequence[str]) -> list[str]:

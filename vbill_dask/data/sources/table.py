@@ -1,6 +1,6 @@
 """What the rest of the library asks of a table, and the tables that are already Python objects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +13,7 @@ from ...core.errors import InputError
 from ...engine.blocks import Blocks, call, inlined
 from ...engine.session import Session
 from ..arrays import even_edges
+from ..runs import joined_column, run_rows, runs
 from ..zarr_graphs import guarded_frame
 
 Chunk = dict[str, Any]  # columns by name, in any form that `columns.normalize` takes
@@ -34,12 +35,33 @@ class Pieces:
     rows: Sequence[int]
     numeric: set[str]
     files: Sequence[int] | None = None  # for each piece, the position of its file among those of the table
+    kinds: Sequence[Hashable] | None = None  # pieces may be joined where these are equal; without them, none are
 
-    def selection(self) -> Selection:
+    def in_runs(self, width: int) -> "Pieces":
+        """Return the same rows with small pieces joined, for reading so many columns."""
+        if self.kinds is None:
+            return self
+        spans = [slice(run.start, run.stop) for run in runs(self.rows, run_rows(sum(self.rows), 8 * width), self.kinds)]
+        return Pieces(
+            [_Run(self.pieces[span]) for span in spans], [sum(self.rows[span]) for span in spans], self.numeric
+        )
+
+    def selection(self, width: int) -> Selection:
+        found = self.in_runs(width)
+
         def read(columns: Sequence[str]) -> Blocks:
-            return Blocks([call(_read, piece, tuple(columns)) for piece in self.pieces], rows=self.rows)
+            return Blocks([call(_read, piece, tuple(columns)) for piece in found.pieces], rows=found.rows)
 
         return Selection(read, self.numeric, self)
+
+
+@dataclass(frozen=True)
+class _Run:
+    pieces: Sequence[Piece]
+
+    def __call__(self, columns: Sequence[str]) -> Chunk:
+        chunks = [piece(columns) for piece in self.pieces]
+        return {name: joined_column(*(chunk[name] for chunk in chunks)) for name in chunks[0]}
 
 
 def _read(piece: Piece, columns: Sequence[str]) -> Chunk:
@@ -65,7 +87,7 @@ class Table:
     def select(
         self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
     ) -> Selection:
-        return self.pieces(columns, text, codes).selection()
+        return self.pieces(columns, text, codes).selection(len(columns))
 
 
 def position_of(name: str, names: Sequence[str], where: str) -> int:

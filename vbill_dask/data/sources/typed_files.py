@@ -1,7 +1,7 @@
 """What Parquet and Arrow files share: schemas, partition folders, and the types that pandas and polars note."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -188,22 +188,26 @@ class TypedFiles(Table):
         keys = [name for name in columns if any(name in file.constants for file in self.files)]
         partitions = {name: self._constant(name, name in text, name in codes) for name in keys}
         numeric = set(columns) - {name for name in keys if not holds_numbers(partitions[name])}
-        pieces, positions = [], []
+        pieces, positions, kinds = [], [], list[Hashable]()
         for position, file in enumerate(self.files):
-            meanings, constants = {}, {}
+            meanings, constants, types = {}, {}, {}
             for name in columns if file.rows else ():
                 if name in file.constants:
                     constants[name] = one_row(partitions[name], position)
                 elif name in file.stored:
                     field = file.layout.schema.field(position_of(name, file.stored, repr(str(file.path))))
                     meanings[name] = _Meaning.of(field, file.notes.get(name, {}))
+                    types[name] = field.type
                     if meanings[name].categories or not is_numeric(field.type):
                         numeric.discard(name)
                 elif name not in file.ranges:
                     raise InputError(f"{str(file.path)!r} has no column {name!r}, although other files do.")
+            # Ranked levels are compared between chunks, so a file that has them is joined to no other.
+            ranked = any(meaning.ordered for meaning in meanings.values())
             for groups, span in file.runs():
+                kinds.append(len(kinds) if ranked else (*types.items(), *meanings.values(), *constants))
                 rows, ranges = span.stop - span.start, {name: each[span] for name, each in file.ranges.items()}
                 part = _Part(file.path, self.kind, file.stamp, file.layout.reader(groups), rows, meanings, ranges)
                 pieces.append(WithConstants(part, rows, constants))
                 positions.append(position)
-        return Pieces(pieces, [piece.rows for piece in pieces], numeric, positions)
+        return Pieces(pieces, [piece.rows for piece in pieces], numeric, positions, kinds)

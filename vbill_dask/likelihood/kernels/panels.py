@@ -1,4 +1,4 @@
-"""`find_modes`, `Rule.place` and Louis' identity for short logit or Poisson panels.
+"""`find_modes`, `Rule.place` and Louis' identity for short panels, in one of the `canonical` forms.
 
 Each lane holds a panel. Those side by side have nearly one length, and the shorter get rows with no trials, which
 add nothing.
@@ -9,13 +9,15 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..panels.canonical import LOGIT, PROBIT
 from ..panels.modes import CLOSE, FIRST_STEP, GROWTH, MOST_STEPS, ROUNDING, SHRINK
 from .lanes import LANES, in_lanes, read, some, sqrt, where
-from .simd import INDEX, MATRIX, OUT, VECTOR, add_products, exp, inline, inner, kernel, scratch, terms
+from .simd import INDEX, MATRIX, OUT, VECTOR, add_products, exp, inline, inner, kernel, probit_terms, scratch, terms
 
 _POINTS = numba.types.Array(numba.float64, 3, "C", readonly=True)
 # What is held for each row. There is a loading for each effect.
-_Y, _TRIALS, _ETA, _SLOPE, _CURVATURE, _SLOPE_SUM, _CURVATURE_SUM, _LOADINGS = range(8)
+_Y, _TRIALS, _ETA, _SLOPE, _CURVATURE, _EXTRA, _SLOPE_SUM, _CURVATURE_SUM, _EXTRA_SUM, _MULTIPLES = range(10)
+_LOADINGS = _MULTIPLES + 3
 
 
 @inner
@@ -35,8 +37,8 @@ def _inverse_root(precision: Any, root: Any) -> None:
 
 
 @inline
-def _density(logit: bool, rows: Any, effects: Any) -> Any:
-    """The log of likelihood times prior. It leaves each row's slope and curvature in `rows`."""
+def _density(kind: int, rows: Any, effects: Any, extra: bool) -> Any:
+    """The log of likelihood times prior. It leaves each row's slope, curvature and any extra score in `rows`."""
     value = 0.0
     for a in range(len(effects)):
         value -= 0.5 * effects[a] * effects[a]
@@ -44,7 +46,14 @@ def _density(logit: bool, rows: Any, effects: Any) -> Any:
         eta = rows[t, _ETA]
         for a in range(len(effects)):
             eta += rows[t, _LOADINGS + a] * effects[a]
-        term, rows[t, _SLOPE], rows[t, _CURVATURE] = terms(logit, rows[t, _Y], rows[t, _TRIALS], eta)
+        if kind == PROBIT:
+            term, slope, curvature = probit_terms(rows[t, _Y], rows[t, _TRIALS], eta)
+        else:
+            term, slope, curvature = terms(kind == LOGIT, rows[t, _Y], rows[t, _TRIALS], eta)
+        rows[t, _SLOPE], rows[t, _CURVATURE] = slope, curvature
+        if extra:
+            multiples = rows[t, _MULTIPLES:]
+            rows[t, _EXTRA] = multiples[0] * term + multiples[1] * slope + multiples[2] * eta
         value += term
     return value
 
@@ -75,7 +84,7 @@ def _newton(rows: Any, point: Any, precision: Any, root: Any, step: Any) -> Any:
 
 
 @inner
-def _find_modes(logit: bool, rows: Any, reach: Any, vectors: Any, matrices: Any) -> Any:
+def _find_modes(kind: int, rows: Any, reach: Any, vectors: Any, matrices: Any) -> Any:
     """Into vectors[0], with the covariance's root in matrices[0]. Returns the density near there."""
     modes, point, step, trial, newton = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     roots, precision, root, size, best, active = matrices[0], matrices[1], matrices[2], len(modes), -np.inf, 1.0
@@ -84,7 +93,7 @@ def _find_modes(logit: bool, rows: Any, reach: Any, vectors: Any, matrices: Any)
     for _ in range(MOST_STEPS):
         for a in range(size):
             trial[a] = point[a] + step[a]
-        value, squares = _density(logit, rows, trial), 0.0
+        value, squares = _density(kind, rows, trial, False), 0.0
         distance = _newton(rows, trial, precision, root, newton)
         for a in range(size):
             squares += newton[a] * newton[a]
@@ -115,7 +124,7 @@ def _reach(rows: Any, length: Any) -> Any:
 
 
 @inline
-def _score(rows: Any, design: Any, effect: Any, forms: Any, share: Any, moments: Any, scores: Any) -> None:
+def _score(rows: Any, design: Any, extra: bool, effect: Any, forms: Any, share: Any, moments: Any, scores: Any) -> None:
     """At one point: add to the posterior's sums, and fill `scores` with the gradient given the effects."""
     for t in range(len(rows)):
         rows[t, _SLOPE_SUM] += share * rows[t, _SLOPE]
@@ -125,12 +134,18 @@ def _score(rows: Any, design: Any, effect: Any, forms: Any, share: Any, moments:
         for t in range(len(rows)):
             score += design[t, j] * rows[t, _SLOPE]
         scores[j] = score
+    if extra:
+        score = 0.0
+        for t in range(len(rows)):
+            rows[t, _EXTRA_SUM] += share * rows[t, _EXTRA]
+            score += rows[t, _EXTRA]
+        scores[design.shape[1]] = score
     for r in range(len(forms)):
         score = 0.0
         for a in range(len(effect)):
             for b in range(len(effect)):
                 score += forms[r, a, b] * effect[a] * effect[b]
-        scores[design.shape[1] + r] = score
+        scores[design.shape[1] + extra + r] = score
     for a in range(len(effect)):
         for b in range(len(effect)):
             moments[a, b] += share * effect[a] * effect[b]
@@ -158,18 +173,19 @@ def workspace(longest: int, columns: int, padded: int, size: int, points: int) -
     return [*(scratch(*shape, LANES) for shape in shapes), scores, scores.reshape(padded, -1)]
 
 
-_DATA = (INDEX, INDEX, MATRIX, VECTOR, VECTOR, VECTOR, MATRIX, _POINTS, MATRIX, _POINTS, VECTOR)
+_DATA = (INDEX, INDEX, MATRIX, VECTOR, VECTOR, VECTOR, MATRIX, MATRIX, _POINTS, MATRIX, _POINTS, VECTOR)
 
 
-@kernel(numba.boolean, *_DATA, *(OUT[dimensions] for dimensions in (1, 2, 3, 1, 2, 3, 3, 3, 4, 2, 2, 3, 2)))
+@kernel(numba.int64, *_DATA, *(OUT[dimensions] for dimensions in (1, 2, 3, 1, 2, 3, 3, 3, 4, 2, 2, 3, 2)))
 def integrate(
-    logit: bool,
+    kind: int,
     order: Any,
     starts: Any,
     X: Any,
     y: Any,
     trials: Any,
     eta: Any,
+    multiples: Any,
     loadings: Any,
     points: Any,
     log_weights: Any,
@@ -192,8 +208,9 @@ def integrate(
     """Fill `values` to `spread`, for the panels in `order`, which runs from short to long. `workspace` follows.
 
     `points` and `log_weights` are `Rule.standard`, in that order if they differ by panel. `forms` is
-    `Covariance.first`.
+    `Covariance.first`, and `multiples` is `Canonical.extra`.
     """
+    extra = len(multiples) > 0
     size, count, width, sampled = len(points), len(log_weights), X.shape[1], points.shape[2] > 1
     modes, effect, roots, moments = (
         in_lanes(vectors[0]),
@@ -216,15 +233,17 @@ def integrate(
                     present * trials[i],
                     eta[i],
                 )
+                for a in range(len(multiples)):
+                    by_row[t, _MULTIPLES + a, p] = present * multiples[a, i]
                 for a in range(size):
                     by_row[t, _LOADINGS + a, p] = loadings[a, i]
                 for j in range(width):
                     design[t, j, p] = X[i, j]
         rows, total = in_lanes(by_row)[:length], 0.0
-        best = _find_modes(logit, rows, _reach(rows, facts[0]), in_lanes(vectors), in_lanes(matrices))
+        best = _find_modes(kind, rows, _reach(rows, facts[0]), in_lanes(vectors), in_lanes(matrices))
 
         for t in range(length):
-            rows[t, _SLOPE_SUM] = rows[t, _CURVATURE_SUM] = 0.0
+            rows[t, _SLOPE_SUM] = rows[t, _CURVATURE_SUM] = rows[t, _EXTRA_SUM] = 0.0
         for a in range(size):
             for b in range(size):
                 moments[a, b] = 0.0
@@ -237,10 +256,10 @@ def integrate(
                 log_weight += 0.5 * standard * standard
                 for a in range(b + 1):
                     effect[a] += roots[a, b] * standard
-            value = _density(logit, rows, effect)
+            value = _density(kind, rows, effect, extra)
             shares[k] = exp(value + log_weight) + 0.0 * value  # beside the density at the mode, no term is large
             total += shares[k]
-            _score(rows, in_lanes(design), effect, forms, shares[k], moments, scores[:, k])
+            _score(rows, in_lanes(design), extra, effect, forms, shares[k], moments, scores[:, k])
 
         facts[2], facts[3], facts[4], inverse = best, total, 0.0, 1 / total
         for a in range(size):
@@ -251,15 +270,16 @@ def integrate(
         for p, panel in enumerate(panels):
             values[panel], unabsorbed[panel] = by_panel[2, p] + np.log(by_panel[3, p]), by_panel[4, p] / size
         for t in range(length):
-            rows[t, _SLOPE_SUM] *= inverse
-            rows[t, _CURVATURE_SUM] *= inverse
+            for a in range(_SLOPE_SUM, _MULTIPLES):
+                rows[t, a] *= inverse
         for p, panel in enumerate(panels):
             for t, i in enumerate(range(starts[panel], starts[panel + 1])):
-                averages[0, i], averages[1, i] = by_row[t, _SLOPE_SUM, p], by_row[t, _CURVATURE_SUM, p]
+                for a in range(2 + extra):
+                    averages[a, i] = by_row[t, _SLOPE_SUM + a, p]
             for a in range(size):
                 for b in range(size):
                     effects[a, b, panel] = matrices[1, a, b, p]
         for k in range(count):
             shares[k] *= inverse
-        _standardize(scores[: width + len(forms)], shares, facts[1])
+        _standardize(scores[: width + extra + len(forms)], shares, facts[1])
         add_products(flat.shape[1], flat, flat, spread)

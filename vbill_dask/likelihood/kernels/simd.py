@@ -8,8 +8,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from scipy import special
 
-from ..panels import modes
+from ..panels import canonical, modes
 from .lanes import into_exponent, where
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -27,7 +28,7 @@ inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)
 
 def _source_digest() -> str:
     """Return a hash of every file that a kernel takes code or constants from."""
-    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(modes.__file__)]
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(modes.__file__), Path(canonical.__file__)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
@@ -80,6 +81,41 @@ def terms(logit: bool, y: Any, trials: Any, eta: Any) -> tuple[Any, Any, Any]:
     softplus = 2 * ratio * _polynomial(_ATANH, ratio * ratio) + where(eta > 0, eta, 0.0)
     mean = where(eta > 0, larger, tail * larger)
     return y * eta - trials * softplus, y - trials * mean, trials * tail * larger * larger
+
+
+_MILLS_MIDDLE = 5.0  # of the map t = (x − 5) / (x + 5), in which the series below converges about fastest
+_FAR_TAIL = 100.0  # beyond this, the probit's curvature is taken from its asymptotic series, as in `Probit`
+
+
+def _scaled_mills(t: Any) -> Any:
+    """Return (1 + x) Φ(−x) / φ(x), which is smooth in t from −1 to 1, as x goes from 0 to infinity."""
+    x = _MILLS_MIDDLE * (1 + t) / (1 - t)
+    return (1 + x) * math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
+
+
+_MILLS = np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_scaled_mills, 21))
+
+
+@inline
+def probit_terms(y: Any, weight: Any, eta: Any) -> tuple[Any, Any, Any]:
+    """The same for one trial under the probit link, where `y` is 0 or the weight."""
+    sign = where(y > 0, 1.0, -1.0)
+    x, size = sign * eta, abs(eta)
+    both = 1 / ((size + _MILLS_MIDDLE) * (1 + size))
+    mills = _polynomial(_MILLS, (size - _MILLS_MIDDLE) * (1 + size) * both) * (size + _MILLS_MIDDLE) * both
+    density = exp(-0.5 * x * x) * (1 / math.sqrt(2 * math.pi))
+    # Φ(x) is `part` above 0, and that times exp(−x² / 2) below. Doubling brings it to where the series for log works.
+    tail, rest = density * mills, -0.5 * x * x
+    part = mills * (1 / math.sqrt(2 * math.pi))
+    for bits in (16, 8, 4, 2, 1):
+        small = part < 0.5**bits
+        part, rest = where(small, part * 2.0**bits, part), where(small, rest - bits * math.log(2), rest)
+    less, divisor = where(x > 0, -tail, part - 1), where(x > 0, 1 - tail, mills)
+    both = 1 / ((2 + less) * divisor)
+    ratio, slope = less * divisor * both, where(x > 0, density, 1.0) * (2 + less) * both
+    value = 2 * ratio * _polynomial(_ATANH, ratio * ratio) + where(x > 0, 0.0, rest)
+    curvature = where(x < -_FAR_TAIL, 1 - mills * mills, slope * (x + slope))
+    return weight * value, weight * sign * slope, weight * curvature
 
 
 @numba.njit(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"}, **_FLAGS)

@@ -15,6 +15,7 @@ from ...core.units import Array
 from ...families.base import Derivatives
 from ..predictors import Designs, information, transposed
 from .block import Block
+from .canonical import Canonical
 
 
 class Integrals(NamedTuple):
@@ -27,36 +28,31 @@ class Integrals(NamedTuple):
     spread: Array  # the posterior covariance of the gradient, in a weighted sum over panels
 
 
-def compiled_integrals(block: Block, logit: bool, eta: Array, loadings: Array, forms: Array, scale: Array) -> Integrals:
+def compiled_integrals(block: Block, form: Canonical, loadings: Array, forms: Array, scale: Array) -> Integrals:
     """Integrate by the compiled kernel. `loadings` is as in `Posterior`, and `forms` is `Covariance.first`."""
     from ..kernels.panels import integrate, workspace
 
-    units, count, size = block.units, len(block.segments), block.rule.size
-    weights = units.columns.get("weights", np.ones(units.rows))
-    parameters = units["X"].shape[1] + len(forms)
-    values, averages, effects = np.empty(count), np.empty((2, units.rows)), np.empty((size, size, count))
+    units, count, size, width = block.units, len(block.segments), block.rule.size, block.units["X"].shape[1]
+    parameters = width + bool(form.extra) + len(forms)
+    values, averages, effects = np.empty(count), np.empty((3, units.rows)), np.empty((size, size, count))
     padded, lengths = max(parameters + -parameters % 4, 4), block.segments.lengths
     unabsorbed, spread = np.empty(count), np.zeros((padded, padded))
     if block.kept is None:
         order = np.argsort(lengths, kind="stable")
         standard = block.rule.standard(units["group"][units.bounds[order]])
-        space = workspace(lengths.max(), units["X"].shape[1], padded, size, len(block.rule))
+        space = workspace(lengths.max(), width, padded, size, len(block.rule))
         block.kept = [order, *map(np.ascontiguousarray, standard), *space]
     order, points, log_weights, *space = block.kept
     integrate(
-        *(
-            logit,
-            order,
-            units.bounds,
-            dense(units["X"]),
-            units["y"] * weights,
-            units.columns.get("trials", 1.0) * weights,
-        ),
-        *(eta, loadings, points, log_weights),
+        *(form.kind, order, units.bounds, dense(units["X"]), form.y, form.trials, form.eta),
+        *(np.reshape(form.extra, (-1, units.rows)), form.sign * loadings, points, log_weights),
         *map(np.ascontiguousarray, (forms, scale)),
         *(values, averages, effects, unabsorbed, spread, *space),
     )
-    return Integrals(values, Derivatives.single(0.0, *averages), effects, unabsorbed, symmetric(spread, parameters))
+    spread[width:, :width] *= form.sign
+    if form.constant is not None:
+        values += block.segments.sum(form.constant)
+    return Integrals(values, form.means(*averages), effects, unabsorbed, symmetric(spread, parameters))
 
 
 def expansion(

@@ -19,8 +19,9 @@ from ..regression import Regression
 from ..rows import row_leverage
 from ..sweep import MOST_COLUMNS
 from .block import Block
+from .canonical import has_canonical
 from .louis import Integrals, compiled_integrals, expansion
-from .posterior import SHARP, GaussianPosterior, Posterior
+from .posterior import SHARP, GaussianPosterior, Posterior, compiled_form
 from .replicas import Replicas
 from .rules import Rule
 
@@ -54,16 +55,19 @@ class Panel(Regression):
         return _LEAST_DRAWS
 
     @property
+    def _compiles(self) -> bool:
+        """Whether the compiled kernel can serve, which allows a shape only if it has no formula."""
+        return has_canonical(self.family) and not self.designs
+
+    @property
     def cost(self) -> float:
-        fixed, each = _COMPILED_COST if self.family.compiled else _NUMPY_COST
+        fixed, each = _COMPILED_COST if self._compiles else _NUMPY_COST
         return fixed + each * self.family.cost * (self.rule.size**2 if self.closed else len(self.rule))
 
     def _blocks(self, units: Units, compiled: bool = True, hessian: bool = True) -> Iterator[tuple[Any, Block]]:
         """Yield blocks, each with the positions of its panels. Long or sharp panels are left to NumPy."""
         width = units["X"].shape[1] * hessian  # only the Hessian needs the kernel to hold the columns
-        compiled = (
-            compiled and self.family.compiled is not None and width <= MOST_COLUMNS and load("panels") is not None
-        )
+        compiled = compiled and self._compiles and width <= MOST_COLUMNS and load("panels") is not None
         if "Z" not in units.columns:  # a random intercept
             units = replace(units, columns=units.columns | {"Z": np.broadcast_to(1.0, (units.rows, 1))})
         cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
@@ -74,9 +78,8 @@ class Panel(Regression):
         rows = min(_COMPILED_ROWS, _COMPILED_DRAWN_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
         for span, block in units.blocks(rows):
             long = block.lengths > _LONGEST_CELLS // (width + _WORK_CELLS)
-            counts = np.maximum(block["trials" if "trials" in block.columns else "y"], 1.0) * block.columns.get(
-                "weights", 1.0
-            )
+            counts = np.maximum(block.columns.get("trials", block["y"] * self.family.discrete), 1.0)
+            counts = counts * block.columns.get("weights", 1.0)
             if counts.max() * block.lengths.max() > SHARP:
                 long |= np.add.reduceat(counts, block.bounds[:-1]) > SHARP
             if not long.any():
@@ -103,15 +106,8 @@ class Panel(Regression):
 
     def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Derivatives]:
         etas, covariance = self._parts(block, point)
-        if block.compiled:
-            found = compiled_integrals(
-                block,
-                self.family.compiled == "logit",
-                etas[0],
-                covariance.root.T @ block.units["Z"].T,
-                covariance.first,
-                scale,
-            )
+        if form := compiled_form(block, self.family, etas):
+            found = compiled_integrals(block, form, covariance.root.T @ block.units["Z"].T, covariance.first, scale)
         else:
             all_designs = designs(self.layout, block.units)
             found = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale)

@@ -15,6 +15,7 @@ from ...families.links import Identity
 from ..predictors import Designs
 from .batched import Segments, inverse_root, log_determinant, square
 from .block import Block
+from .canonical import Canonical, canonical
 from .louis import Integrals
 from .modes import FIRST_STEP, find_modes
 from .rules import normalize
@@ -22,6 +23,14 @@ from .rules import normalize
 SHARP = 1e6  # counts in a panel, beyond which rounding error needs care
 _SHORT_MOVE = 0.02  # of a linear predictor; the two-point Hermite rule is then exact to rounding error
 _MOST_CELLS = 1 << 20  # points times rows, at once
+
+
+def compiled_form(block: Block, family: Family, etas: Sequence[Array]) -> Canonical | None:
+    """Return the rows for the compiled kernel, or None if NumPy must serve. A huge shape makes any panel sharp."""
+    if not block.compiled:
+        return None
+    form = canonical(family, block.units, etas)
+    return None if form.extra and not block.segments.sum(form.y).max() <= SHARP else form
 
 
 @dataclass(frozen=True)

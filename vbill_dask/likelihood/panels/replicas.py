@@ -15,7 +15,7 @@ from ...families.base import Derivatives, Family
 from ..predictors import designs, linear_predictors, transposed
 from .block import Block
 from .louis import compiled_integrals
-from .posterior import GaussianPosterior, Posterior
+from .posterior import GaussianPosterior, Posterior, compiled_form
 
 _ROWS, _CELLS = 32_768, 240_000  # of the copies, and those times NumPy's points, so that they stay in the cache
 
@@ -53,10 +53,9 @@ class Replicas:
         """Return the copies' log-likelihoods, each predictor's mean slopes, and E[uu']."""
         copies, size = self._copied(len(etas[0])), len(loadings)
         flat = [np.broadcast_to(eta, etas[0].shape).ravel() for eta in etas]
-        if copies.compiled:
-            logit, scale = self.family.compiled == "logit", np.ones(len(copies.segments))
-            found = compiled_integrals(copies, logit, flat[0], loadings, np.zeros((0, size, size)), scale)
-            return found.values, [found.means.slope], found.effects
+        if form := compiled_form(copies, self.family, flat):
+            found = compiled_integrals(copies, form, loadings, np.zeros((0, size, size)), np.ones(len(copies.segments)))
+            return found.values, list(found.means.slopes), found.effects
         posterior = (GaussianPosterior if self.closed else Posterior)(copies, self.family, flat, loadings)
         mean, covariance = posterior.moments()
         return posterior.values, posterior.slopes(), covariance + mean * mean[:, None]
