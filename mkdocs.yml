@@ -15,6 +15,7 @@ nav:
   - translating.md
   - models.md
   - clusters.md
+  - limits.md
   - method.md
   - performance.md
   - paper.md

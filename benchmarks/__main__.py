@@ -1,7 +1,6 @@
 """Run the benchmarks, and write their tables and chart. All of them take about two hours and 15 GB of disk."""
 
 import argparse
-import re
 import tempfile
 from pathlib import Path
 
@@ -12,6 +11,14 @@ from .measure import Race, isolated
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
 JOBS |= families.JOBS | questions.JOBS | release.JOBS
+CHARTED = {
+    ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
+    ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",
+    ("tall, in memory", "glum"): "22 million rows in memory: glum",
+    ("327,346 real flights", "NumPyro NUTS"): "327,346 flights: NumPyro's NUTS",
+    ("1,000,000 panels", "gpboost"): "A million groups: gpboost",
+    ("InstEval", "lme4"): "InstEval, three crossed factors: lme4",
+}
 
 
 def line(row):
@@ -27,10 +34,10 @@ def tables(rows):
 
 
 def chart(rows, path):
-    races = [row for row in rows if isinstance(row, Race) and not re.search("fit_arrays|release|without", row.other)]
+    races = [row for row in rows if isinstance(row, Race) and (row.work, row.other) in CHARTED]
     figure = Figure(figsize=(8, 1 + 0.3 * len(races)), layout="constrained")
     axes, ratios = figure.subplots(), [row.theirs.seconds / row.ours.seconds for row in races]
-    bars = axes.barh([f"{row.work}: {row.other}" for row in races], [ratio - 1 for ratio in ratios], left=1)
+    bars = axes.barh([CHARTED[row.work, row.other] for row in races], [ratio - 1 for ratio in ratios], left=1)
     axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3, fontsize=9)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlim=(0.2, 3 * max(ratios, default=1)), xlabel="its time ÷ vbill_dask's")

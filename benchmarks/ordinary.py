@@ -80,7 +80,8 @@ def small_chunks(folder):
         for name, array in opened(path).items():
             zarr.create_array(large, name=name, data=array[:], chunks=(500_000, *array.shape[1:]))
         found = []
-        for way, wrap in (("Dask chunks", da.from_zarr), ("Zarr chunks", lambda array: array)):
+        ways = {"Zarr chunks": lambda array: array, "Dask chunks from Zarr": da.from_zarr}
+        for way, wrap in (ways | {"computed Dask chunks": lambda array: 1.0 * da.from_zarr(array)}).items():
 
             def arrays(path, wrap=wrap):
                 return {name: wrap(array) for name, array in opened(path).items()}
@@ -89,6 +90,10 @@ def small_chunks(folder):
             timings = _warm_race({name: partial(_arrays, each) for name, each in runners.items()}, reference(path))
             found += against(f"10 million rows in 5,000 {way}, on two processes", timings)
     return found
+
+
+def _read_parquet(files, seed):
+    pyarrow.parquet.read_table(files)
 
 
 def small_files(folder):
@@ -102,6 +107,8 @@ def small_files(folder):
                 for i in range(count):
                     write(table.slice(i * len(table) // count, len(table) // count), files / f"{i}.{kind.lower()}")
                 runners[name] = partial(_formula, FORMULA, files)
+            if kind == "Parquet":
+                runners["`pyarrow.parquet.read_table`"] = partial(_read_parquet, Path(scratch, "5000"))
             found += against(f"10 million rows in 5,000 {kind} files", _warm_race(runners, reference(path)))
     return found
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import vbill_dask as vb
+from vbill_dask.data import runs
 from vbill_dask.engine.progress import Progress
 
 from .measure import Timing, error, isolated, peak_megabytes, race, timed, two_workers
@@ -82,7 +83,6 @@ def _chunks(path, exact):
 
 
 def chunks(folder):
-    """Small Zarr chunks are read in runs, so these are Dask arrays, whose every chunk is a task."""
     found = []
     for count in (1000, 10_000):
         path = stored(folder, "tall", 20_000_000, 20_000_000 // count)
@@ -90,6 +90,24 @@ def chunks(folder):
         cost = f"{1000 * timing.seconds / count:.1f} ms a chunk, {1000 * iteration:.0f} ms an iteration"
         found.append((f"20 million rows in {count:,} Dask chunks", f"{timing}: {cost}"))
     return found
+
+
+def scheduling(folder):
+    """The processor time of the client and the scheduler, which more workers would not share.
+
+    These chunks stand for large ones, so they are kept from being joined.
+    """
+    runs._RUN_BYTES, count = 0, 40_000
+    path = stored(folder, "tall", 20_000_000, 2000)
+    arrays = {name: da.from_zarr(a, chunks=(a.shape[0] // count, *a.shape[1:])) for name, a in opened(path).items()}
+    with two_workers():
+        _fit(opened(stored(folder, "tall", TALL_ROWS)))
+        start = time.process_time()
+        _fit(arrays)
+        seconds = time.process_time() - start
+    return [
+        (f"Handing out {count:,} chunks", f"{seconds:.0f} s of one core, or {1000 * seconds / count:.2f} ms a chunk")
+    ]
 
 
 def small_workers(folder):
@@ -127,6 +145,7 @@ JOBS = {
     "many-panels": many_panels,
     "cores": cores,
     "chunks": chunks,
+    "scheduling": scheduling,
     "small-workers": small_workers,
     "text": text,
 }

@@ -78,9 +78,8 @@ def panels(folder):
 
 def formulas(folder):
     arrays, exact = loaded(stored(folder, "tall", TALL_ROWS))
-    X, rng = arrays["X"], np.random.default_rng(0)
+    X = arrays["X"]
     frame = pd.DataFrame({"y": arrays["y"], "night": X[:, 1], "weekend": X[:, 2], "distance": X[:, 3]})
-    frame["airport"] = pd.Categorical.from_codes(rng.integers(300, size=len(X)), [f"A{i:03}" for i in range(300)])
     formula = "y ~ night + weekend + distance"
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         frame.to_parquet(parquet := f"{scratch}/tall.parquet", row_group_size=500_000)
@@ -88,13 +87,11 @@ def formulas(folder):
         del frame, arrays, X
 
         def fit(formula, data, seed):
-            means = vb.fit(formula, data, family="bernoulli", seed=seed).mean
-            return means if len(means) == 4 else None
+            return vb.fit(formula, data, family="bernoulli", seed=seed).mean
 
         runners = {
             "tall, a formula on Parquet": partial(fit, formula, parquet),
             "tall, a formula on a converted store": partial(fit, formula, store),
-            "the same with a 300-level factor": partial(fit, f"{formula} + airport", store),
             "arrays": ours(opened(stored(folder, "tall", TALL_ROWS))),
         }
         timings = race(runners, exact)

@@ -30,10 +30,12 @@ def test_the_readme_shows_the_real_output(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(*blocks(ROOT / "README.md", "python"), {})
 
-    def steady(text):
-        return re.sub(r"\de-\d+|at most \S+|khat \S+", "", text).split()  # these vary with rounding error
+    def cells(text):
+        return [float(word) if re.fullmatch(r"-?[\d.]+", word) else word for word in text.split()]
 
-    assert steady(capsys.readouterr().out) == steady(*blocks(ROOT / "README.md", "text"))
+    assert cells(capsys.readouterr().out) == pytest.approx(cells(*blocks(ROOT / "README.md", "text")), abs=0.03)
+    assert (tmp_path / "schools.png").stat().st_size > 5000
+    pyplot.close("all")
 
 
 # A page with commands starts a process for each.

@@ -25,6 +25,8 @@ from .workers import require_workers, thread_given_up, wait_unless_stalled, wron
 
 T = TypeVar("T")
 _FAN_IN = 16
+_MOST_TASKS = 4096  # a few for each of a thousand cores; beyond this, the scheduler would be the limit
+_LONGEST_RUN = 64  # chunks in one task, whose results are held together
 _ATTEMPTS = 4
 _STAGES = {
     "parse": "Parsing text",
@@ -106,6 +108,7 @@ class Session:
 
     def merge(self, name: str, blocks: Blocks, function: Callable[..., Any], parts: int = 1) -> Blocks:
         """Reduce runs of chunks by `function(*values)` in a fixed tree, until `parts` are left."""
+        blocks = _in_runs(blocks, function) if parts < _MOST_TASKS // 2 else blocks
         while len(blocks) > parts:
             blocks = self.name(name, blocks)
             groups = np.array_split(np.arange(len(blocks)), max(parts, -(-len(blocks) // _FAN_IN)))
@@ -189,6 +192,20 @@ class Session:
         for future in list(self._futures.values()):
             future.release()
         _lent.pop(self._token, None)
+
+
+def _in_runs(blocks: Blocks, function: Callable[..., Any]) -> Blocks:
+    """Where chunks are very many, let one task work through a run of them in turn, and reduce their results.
+
+    Not if they wait for many other tasks, whose results would all have to be in memory at once.
+    """
+    if len(blocks) <= _MOST_TASKS:
+        return blocks
+    needed = {key for node in blocks.nodes for key in ([node.key] if isinstance(node, TaskRef) else node.dependencies)}
+    if len(needed) > _LONGEST_RUN:
+        return blocks
+    length = min(-(-len(blocks) // _MOST_TASKS), _LONGEST_RUN)
+    return Blocks([call(function, *blocks.nodes[i : i + length]) for i in range(0, len(blocks), length)], blocks.graph)
 
 
 class _Graph(dict[Any, Any]):
