@@ -36,7 +36,7 @@ docs: .venv/.test
 	$(BIN)/mkdocs build --strict
 
 benchmarks: .venv/.peers
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(JOBS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,9 @@
 """Run the benchmarks, and write their tables and chart. All of them take two to three hours and 15 GB of disk."""
 
 import argparse
+import sys
 import tempfile
+import traceback
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -51,16 +53,23 @@ def main():
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"by default, all of: {', '.join(JOBS)}")
     parser.add_argument("--data", type=Path, default=Path(tempfile.gettempdir()) / "vbill-benchmarks", help="kept")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
-    given, rows = parser.parse_args(), []
+    given, rows, failed = parser.parse_args(), [], []
     if unknown := set(given.jobs) - set(JOBS):
         parser.error(f"there is no job {', '.join(unknown)}")
     for folder in (given.data, given.out):
         folder.mkdir(parents=True, exist_ok=True)
     for name in given.jobs or JOBS:
-        rows += (found := isolated(JOBS[name], given.data))
+        try:
+            rows += (found := isolated(JOBS[name], given.data))
+        except Exception:  # one peer's fault should not cost hours of other jobs
+            traceback.print_exc()
+            failed.append(name)
+            continue
         print(*map(line, found), sep="\n", flush=True)
         (given.out / "tables.md").write_text(tables(rows), encoding="utf-8")
     chart(rows, given.out / "speed.png")
+    if failed:
+        sys.exit(f"These jobs failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
