@@ -171,6 +171,7 @@ def test_the_current_client_is_used(processes, monkeypatch):
         assert vb.fit("y ~ x", table(), family="gaussian").diagnostics.converged
 
 
+@pytest.mark.slow
 def test_a_fit_waits_for_queued_jobs_and_uses_later_ones(stored, tmp_path, capsys):
     def read(block):
         (tmp_path / f"reader {os.getpid()}").touch()

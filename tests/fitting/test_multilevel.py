@@ -51,6 +51,7 @@ def test_gaussian_models_match_their_exact_marginal_likelihood(terms, parts):
     assert evidence - 0.6 < fit.elbo < evidence + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["1", "1 + x"])
 def test_long_groups_as_columns_agree_with_quadrature(terms):
     frame = panel_table(12, 40, "binomial", cov=[[0.8, 0.2], [0.2, 0.4]])

@@ -146,6 +146,7 @@ def test_gaussian_panels_match_statsmodels():
     np.testing.assert_allclose(found.sd[:2], peer.bse_fe, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_four_effects_take_importance_sampling_and_agree_with_the_closed_form():
     cov = 2 * (np.eye(4) + 0.5)
     frame, formula = panel_table(200, 12, "gaussian", "identity", cov), "y ~ x + (1 + x + z0 + z1 | g)"
@@ -180,6 +181,7 @@ def paper_design():
     return X, y, groups, point, np.sqrt(cov.diagonal())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["in order", "shuffled", "importance"])
 def test_a_hundred_thousand_panels(paper_design, case):
     X, y, groups, mean, sd = paper_design

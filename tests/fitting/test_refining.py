@@ -83,6 +83,7 @@ def test_complete_separation():
     assert_on_grid(fit.summary().loc["x"], slope, log_density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("groups", "variance"), [(6, 1.0), (200, 0.0)])
 def test_few_groups_or_a_variance_near_0(groups, variance):
     rng = np.random.default_rng(1)
@@ -106,6 +107,7 @@ class Exponential:
         return theta[0] - np.exp(theta[0]) * time
 
 
+@pytest.mark.slow
 def test_a_users_model():
     fit = vb.fit_model(Exponential(), np.array([0.5, 1, 2.5]), prior=FLAT, seed=0)
     assert_follows(fit.summary().iloc[0], stats.loggamma(3, -np.log(4)))

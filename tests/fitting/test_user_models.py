@@ -89,6 +89,7 @@ def test_the_weibull_example():
     assert_close(fit, *exact_posterior(log_posterior, np.zeros(3))[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["1", "1 + x"])
 def test_the_panel_form_agrees_with_the_closed_form(terms):
     class Gaussian:

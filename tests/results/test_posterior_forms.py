@@ -136,6 +136,7 @@ def test_outcomes_use_every_predictor_and_their_correlation(fit, form, monkeypat
     np.testing.assert_allclose(found.iloc[0], [5, *stats.norm(5, np.e).interval(0.95)], atol=0.05)
 
 
+@pytest.mark.slow
 def test_lazy_group_effects_avoid_the_shuffle_that_hangs_on_a_full_disk(fit, processes):
     with processes.as_current():
         lazy = fit.group_effects(dd.from_pandas(FRAME.sample(frac=1, random_state=0), 3, sort=False))

@@ -77,6 +77,7 @@ def test_groups_are_left_out_of_both_fits():
         assert found.loc[name, "elpd"] == pytest.approx(peak - (found.loc[name, "p"] + len(b)) / 2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_crossed_rows_match_the_gaussian_closed_form():
     rng, rows, sizes = np.random.default_rng(0), 12_000, (1700, 1600)
     frame = pd.DataFrame({name: rng.integers(size, size=rows) for name, size in zip("ab", sizes, strict=True)})
