@@ -1,6 +1,7 @@
 """Whole fits of ordinal, categorical, zero-heavy, heavy-tailed and bounded responses."""
 
 import warnings
+from itertools import product
 
 import dask.array as da
 import dask.dataframe as dd
@@ -229,18 +230,46 @@ def test_rows_sorted_by_the_response(family, link):
     assert_same(*(vb.fit("y ~ x", each, family=family, seed=0) for each in (ordered, frame)), sds=0.05)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("count", [3000, 500_000])
-def test_no_excess_zeros_and_normal_tails_are_named(count):
+def needless(response, family, simpler, count):
+    """The data, and the fit of a family that they do not need, which must say so and leave the slope alone."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=count)})
     frame = frame.assign(n=rng.poisson(np.exp(1 + frame.x / 3)), y=rng.normal(frame.x))
-    for response, family, simpler in (("n", "zero_inflated_poisson", "poisson"), ("y", "t", "gaussian")):
-        with pytest.warns(vb.DataWarning, match=f"Use family='{simpler}'"):
-            fit = vb.fit(f"{response} ~ x", frame, family=family, seed=0)
-        plain = vb.fit(f"{response} ~ x", frame, family=simpler, seed=0)
-        assert fit.diagnostics.converged
-        assert abs(fit.mean["x"] - plain.mean["x"]) < 0.3 * plain.sd["x"]
+    with pytest.warns(vb.DataWarning, match=f"Use family='{simpler}'"):
+        fit = vb.fit(f"{response} ~ x", frame, family=family, seed=0)
+    plain = vb.fit(f"{response} ~ x", frame, family=simpler, seed=0)
+    assert abs(fit.mean["x"] - plain.mean["x"]) < 0.3 * plain.sd["x"]
+    return frame, fit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3000, 500_000])
+def test_normal_tails_are_named(count):
+    assert needless("y", "t", "gaussian", count)[1].diagnostics.converged
+
+
+# About one trajectory in 100 diverges against the likelihood's wall, so rounding decides whether the fit warns of it.
+@pytest.mark.filterwarnings(
+    "ignore:The fit did not converge. .% of the trajectories diverged, so the tails of 'zero~Intercept' may be too "
+    "short. The coefficients can be used:vbill_dask.ConvergenceWarning"
+)
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3000, 500_000])
+def test_no_excess_zeros_are_named_and_their_chance_has_its_exact_posterior(count):
+    frame, fit = needless("n", "zero_inflated_poisson", "poisson", count)
+    X, n, logits = sm.add_constant(frame.x.to_numpy()), frame.n.to_numpy(), np.linspace(-30, -2, 113)
+    peer = sm.Poisson(n, X).fit(disp=False)
+    nodes, weights = special.roots_hermitenorm(7)
+    density, prior = np.zeros(len(logits)), fit.prior["zero~Intercept"]
+    # Against Poisson's likelihood, a row gains 1 - p, and a zero a further 1 + exp(logit + mean).
+    for standard, weight in zip(product(nodes, nodes), np.outer(weights, weights).ravel(), strict=True):
+        means = np.exp(X[n == 0] @ (peer.params + np.linalg.cholesky(peer.cov_params()) @ standard))
+        gains = np.log1p(np.exp(logits[:, None] + means)).sum(axis=1) - count * np.log1p(np.exp(logits))
+        density += weight * np.exp(gains - ((logits - prior.mean) / prior.sd) ** 2 / 2)
+    mean = np.average(logits, weights=density)
+    sd = np.sqrt(np.average((logits - mean) ** 2, weights=density))
+    assert fit.mean["zero~Intercept"] == pytest.approx(mean, abs=0.06 * sd)
+    assert fit.sd["zero~Intercept"] == pytest.approx(sd, rel=0.05)
 
 
 def test_newtons_method_leaves_a_saddle():
