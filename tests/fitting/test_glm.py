@@ -19,7 +19,7 @@ from oracles import (
     logistic_data,
     logistic_posterior,
 )
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 
 import vbill_dask as vb
 
@@ -109,6 +109,19 @@ def test_sixty_chunks_are_read_once(three_million):
     assert 60 <= len(reads) <= 75
     assert fit.diagnostics.passes == 1
     assert_close(fit, *exact)
+
+
+@pytest.mark.slow
+def test_200_million_rows_are_read_once_whatever_the_seed():
+    rng, rows = np.random.default_rng(0), 500_000
+    X = np.column_stack([np.ones(rows), rng.random((rows, 2)) < 0.25, rng.gamma(1.7, 0.43, rows)])
+    y = (rng.random(rows) < special.expit(X @ [-1.6, -0.1, 0.1, 0.7])).astype(float)
+    repeated = [da.concatenate([da.from_array(a, chunks=-1)] * 400) for a in (X, y)]
+    fits = [vb.fit_arrays(*repeated, family="bernoulli", seed=seed) for seed in range(8)]
+    assert [fit.diagnostics.passes for fit in fits] == [1] * 8
+    exact = sm.Logit(y, X).fit(disp=0)
+    for fit in fits:
+        assert_close(fit, exact.params, exact.bse / np.sqrt(400))
 
 
 @pytest.mark.parametrize("where", ["scattered", "together"])

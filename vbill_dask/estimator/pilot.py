@@ -17,7 +17,9 @@ from .climbing import climb
 from .integration import differences, refined, thinned
 from .sampling import Sample
 
-_AIMED_ERROR = 0.004  # posterior sd: well inside the default tolerance, so that a second pass is rare
+_AIMED_ERROR = 0.004  # posterior sd: well inside the default tolerance
+_MARGIN = 2.5  # times the units, for a quarter of the error: an unlucky pilot leaves three times the aim, or more
+_CHEAP_SHARE = 1 / 500  # of the data; a sampled unit costs tens of times a passed one, so this is little beside a pass
 _MANY = 50  # parameters; the worst of more is further above the typical one, by about the root of their ratio
 _HELD_BYTES = 160e6  # of whole chunks, kept so that the pass need not read them again
 _SAMPLE_BYTES = 100e6  # the pilot and the pool each stay this small, so that memory does not grow with the data
@@ -41,11 +43,13 @@ def sample_size(count: float, parameters: float, like: Units) -> int:
     """Return the units for the pilot, and again for the pool, that leave about _AIMED_ERROR.
 
     A pilot of k units is off by sqrt(d / k) in the linear predictor. The residual is of second order in
-    that, and a pool of k units estimates it to about sqrt(n / k) * d / k sd.
+    that, and a pool of k units estimates it to about sqrt(n / k) * d / k sd. That varies like a chi-square from
+    seed to seed, so there is a margin against a second pass wherever it is cheap.
     """
     units = max(len(like), 1)
     aimed = _AIMED_ERROR / np.sqrt(max(parameters / _MANY, 1))
-    wanted = max((parameters * np.sqrt(count) / aimed) ** (2 / 3), _LEAST_ROWS * units / max(like.rows, 1))
+    needed = (parameters * np.sqrt(count) / aimed) ** (2 / 3)
+    wanted = max(needed, min(_MARGIN * needed, _CHEAP_SHARE * count), _LEAST_ROWS * units / max(like.rows, 1))
     affordable = _SAMPLE_BYTES * units / max(like.nbytes, 1)
     return int(max(min(wanted, affordable), _LEAST_PER_PARAMETER * parameters, _LEAST_UNITS))
 
