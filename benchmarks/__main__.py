@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their tables and chart. All of them take two to three hours and 15 GB of disk."""
+"""Run the benchmarks, and write their tables and chart. All of them take about 90 minutes and 15 GB of disk."""
 
 import argparse
 import sys
