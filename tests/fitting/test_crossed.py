@@ -228,3 +228,26 @@ def test_message_passing_gives_way_to_an_exact_method_where_it_errs(repeats, met
     found = vb.fit(INTERCEPTS, data.assign(y=data.eta + rng.normal(size=len(data))), family="gaussian", seed=0)
     assert method in repr(found)
     assert found.summary().loc["sigma", "mean"] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("family", "level"), [("poisson", 8), ("poisson", 12), ("gaussian", 1e-3)])
+def test_columns_that_are_constant_within_levels_are_right_when_rows_are_precise(fit, family, level):
+    """Only the prior stops the effects from taking their place, and a solver that stops early leaves them near 0."""
+    data, rng = simulated(3000, 500, 150)
+    data["wa"], data["wb"] = rng.normal(size=500)[data.a], rng.normal(size=150)[data.b]
+    data["both"] = rng.normal(size=500)[data.a] + rng.normal(size=150)[data.b]
+    eta = data.eta + 0.4 * data.wa - 0.3 * data.wb + 0.2 * data.both
+    data["y"] = rng.poisson(np.exp(level + eta)) if family == "poisson" else rng.normal(eta, level)
+    found = fit("y ~ x + wa + wb + both + (1 | a) + (1 | b)", data, family=family)
+    indicators = [pd.get_dummies(data[name]) for name in "ab"]
+    design = np.column_stack([np.ones(len(data)), data[["x", "wa", "wb", "both"]], *indicators])
+    prior = np.repeat([0, *np.exp(-found.mean[-2:])], [5, *(each.shape[1] for each in indicators)])
+    y, eta = data.y.to_numpy(), np.log(data.y.to_numpy()) if family == "poisson" else 0.0
+    for _ in range(3):  # Newton's method with direct solves. Rows this precise leave a Gaussian about the mode.
+        weights, response = (np.exp(eta), eta + y / np.exp(eta) - 1) if family == "poisson" else (level**-2, y)
+        covariance = np.linalg.inv(design.T * weights @ design + np.diag(prior))
+        eta = design @ (mode := covariance @ (design.T @ (weights * response)))
+    mean, sd = mode[:5], np.sqrt(covariance.diagonal()[:5])
+    assert found.diagnostics.converged
+    np.testing.assert_allclose((found.mean[:5] - mean) / sd, 0, atol=0.1)
+    np.testing.assert_allclose(found.sd[:5], sd, rtol=0.03)

@@ -9,51 +9,18 @@ from ...core.units import Array
 from ...likelihood.crossed.model import roots, times
 from ...likelihood.crossed.passes import level_rule
 from .passing import Passing, State
+from .system import BATCH, Elimination
 
-_BATCH = 16  # right-hand sides that share a pass
-_SCHUR_ERROR = 1e-6  # of a column's information. Nearly collinear columns need it far smaller than their sds do.
-_ROUNDING = 1e-13  # of the information that it would have with the effects known
 _PROBES = 4  # for each factor; their noise is then about a tenth of a posterior sd
 _PROBE_ERROR = 3e-3  # times the root of the number of effects, which is the scale of a score's sd
 
 
-class Response(NamedTuple):
-    """How the effects follow the coefficients."""
-
-    information: Array  # about the coefficients, with the effects integrated out
-    slopes: Array  # R: (effects, coefficients). The effects' means change by −R times a change in the coefficients.
-    solved: bool
-
-
-def respond(state: State) -> Response:
-    """Return the Schur complement as T'AT with T = [I; −R], whose error is of second order in that of R."""
-    system, first = state.system, state.system.model.coefficients
-    slopes, solved = np.zeros((system.model.effects, first), np.float32), True
-    information = np.zeros((first, first))
-    for start in range(0, first, _BATCH):
-        own = np.arange(start, min(start + _BATCH, first))
-        vectors, known = np.zeros((first + len(slopes), len(own))), system.gram[own, own]
-        vectors[own, np.arange(len(own))] = 1
-
-        def allowed(gained: Array, known: Array = known) -> Array:
-            return _SCHUR_ERROR * np.abs(known - gained) + _ROUNDING * known
-
-        solution, reached = system.solve(system.rows(vectors), allowed, held=True)
-        slopes[:, own], solved = solution[first:], solved and reached
-        vectors[first:] = -slopes[:, own]
-        product = system.product(vectors)
-        for earlier in range(0, start + 1, _BATCH):
-            some = slice(earlier, min(earlier + _BATCH, first))
-            information[some, own] = product[some] - system.prior[some, own] - slopes[:, some].T @ product[first:]
-    return Response(np.triu(information) + np.triu(information, 1).T, slopes, solved)
-
-
-def inherited(state: State, response: Response, root: Array) -> list[Array]:
+def inherited(state: State, elimination: Elimination, root: Array) -> list[Array]:
     """Return the covariance that each level's effects owe to coefficients whose covariance is root @ root.T."""
     factors = state.system.model.factors
     totals = [np.zeros((factor.levels, factor.size, factor.size)) for factor in factors]
-    for start in range(0, root.shape[1], _BATCH):
-        moves = response.slopes @ root[:, start : start + _BATCH].astype(np.float32)
+    for start in range(0, root.shape[1], BATCH):
+        moves = elimination.slopes @ root[:, start : start + BATCH].astype(np.float32)
         for factor, total in zip(factors, totals, strict=True):
             total += np.einsum("lak,lbk->lab", factor.own(moves), factor.own(moves))
     return totals
@@ -103,7 +70,7 @@ def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:
         factor.own(right[first:])[:, :, f] = np.linalg.solve(root.swapaxes(1, 2), signs)
         colored.append(times(root, signs))
     allowed = _PROBE_ERROR * np.sqrt(np.repeat([factor.levels for factor in model.factors], _PROBES))
-    solution = state.system.solve(right.reshape(len(right), -1), lambda _: allowed, held=True)[0].reshape(right.shape)
+    solution = state.system.solve(right.reshape(len(right), -1), lambda _: allowed, held=True).x.reshape(right.shape)
     excesses = [
         np.einsum("lak,lbk->kab", factor.own(solution[first:])[:, :, f] - own, own)
         for f, (factor, own) in enumerate(zip(model.factors, colored, strict=True))

@@ -7,8 +7,9 @@ from scipy import linalg
 
 from ...core.expansion import Expansion, cholesky, covariance_root
 from ...core.units import Array
-from .corrections import Response, Skew, inherited, loops, respond, skew
+from .corrections import Skew, inherited, loops, skew
 from .passing import Passing, State, with_nodes
+from .system import Elimination
 
 _FIRST_NODES = 5
 # Nodes for a typical sd of η up to each bound. They give a logistic row's weight to about 1 part in 10,000.
@@ -26,20 +27,20 @@ class Marginal:
     information: Array  # about each coefficient, were everything else known
     concave: bool  # whether the scales' log posterior curves down
     # What follows is in the parameters' own units.
-    unsettled: Array  # the error that the iteration leaves
+    unsettled: Array  # the error that the iteration and its last solve leave
     correction: Array  # how far the levels' skewness moved them
     reshaping: Array  # and how far it did through the family's own scales
     loops: Array  # (probes, parameters): estimates of the error that short loops leave
 
 
-def _polynomial(passing: Passing, state: State, response: Response, profile: Array, drift: Array) -> Expansion:
+def _polynomial(passing: Passing, state: State, elimination: Elimination, profile: Array, drift: Array) -> Expansion:
     """Assemble the quadratic. `profile` is the scales' information when the coefficients follow at the rate `drift`.
 
     The coefficients are at their mode, so their score is minus the prior's.
     """
     first = passing.model.coefficients
-    edge = -(response.information + state.system.prior) @ drift
-    information = np.block([[response.information, edge], [edge.T, profile - drift.T @ edge]])
+    edge = -(elimination.information + state.system.prior) @ drift
+    information = np.block([[elimination.information, edge], [edge.T, profile - drift.T @ edge]])
     gradient = np.concatenate([-passing.log_prior(state.point).gradient[:first], passing.score(state)])
     return Expansion(state.point, passing.value(state), gradient, -information)
 
@@ -64,25 +65,26 @@ def _differences(passing: Passing, state: State) -> tuple[Array, Array, float, A
     return (profile + profile.T) / 2, drift, worst, shaped
 
 
-def _corrected(passing: Passing, state: State) -> tuple[State, Response, Skew, list[Array]]:
+def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, Skew, list[Array]]:
     """Add the corrections to the variances' score, and learn the variances of any effects that are columns."""
     fourth, second = state.swept.spread
     state = with_nodes(state, _NODES[np.searchsorted(_SPREADS, np.sqrt(fourth / second) if second else 0.0)])
     state = passing.step(state)
-    response, skewed, information = respond(state), skew(passing, state), passing.information(state)
+    passing.elimination = elimination = state.system.eliminated()
+    skewed, information = skew(passing, state), passing.information(state)
     first = passing.model.coefficients
-    rough = _polynomial(passing, state, response, information, np.zeros((first, len(information))))
+    rough = _polynomial(passing, state, elimination, information, np.zeros((first, len(information))))
     passing.prior = passing.prior.adapted(rough)
-    precision = response.information - passing.log_prior(state.point).hessian[:first, :first]
-    owed = inherited(state, response, covariance_root(precision) if first else precision)
+    precision = elimination.information - passing.log_prior(state.point).hessian[:first, :first]
+    owed = inherited(state, elimination, covariance_root(precision) if first else precision)
     passing.extra = [moment + each.sum(axis=0) for moment, each in zip(skewed.moments, owed, strict=True)]
-    return state, response, skewed, owed
+    return state, elimination, skewed, owed
 
 
 def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> Marginal:
     scales, state = passing.scales, passing.climb(passing.start(start, _FIRST_NODES))
     for _ in range(_MOST_ROUNDS):
-        state, response, skewed, owed = _corrected(passing, state)
+        state, elimination, skewed, owed = _corrected(passing, state)
         corrected = state.point[scales]
         state = passing.climb(state)
         if np.max(np.abs(state.point[scales] - corrected)) < _STALE:
@@ -102,14 +104,14 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
             left = 0.0
             break
 
-    polynomial = _polynomial(passing, state, response, profile, drift)
+    polynomial = _polynomial(passing, state, elimination, profile, drift)
     polynomial += Expansion(
         state.point, skewed.value, np.r_[np.zeros(scales.start), shaped], np.zeros((len(start),) * 2)
     )
     moves = np.vstack([drift, np.eye(len(step))]) @ root @ root.T  # of every parameter, for a change in the score
     sd = np.linalg.norm(covariance_root(-(polynomial + prior).hessian), axis=1)
     last = passing.moved(state, passing.limited(step)).beliefs
-    means = last.means - response.slopes @ (drift @ step).astype(np.float32)
+    means = last.means - elimination.slopes @ (drift @ step).astype(np.float32)
     effects = {
         factor.name: (factor.own(means) + skewed.means[f], last.covariances[f] + skewed.covariances[f] + owed[f])
         for f, factor in enumerate(passing.model.factors)
@@ -119,7 +121,7 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
         effects=effects,
         information=state.swept.gram.diagonal()[: passing.model.coefficients],
         concave=cholesky(precision) is not None,
-        unsettled=sd * (max(change, rough, left) if response.solved else np.inf),
+        unsettled=sd * (np.hypot(max(change, rough, left), state.error) if elimination.solved else np.inf),
         correction=moves @ passing.pull(state.point, skewed.moments),
         reshaping=moves @ shaped,
         loops=loops(passing, state, rng) @ moves.T,

@@ -17,10 +17,11 @@ from ...core.units import TINY, Array
 from ...likelihood.crossed.model import CrossedModel, inverses, times
 from ...likelihood.crossed.passes import Beliefs, Swept
 from ...priors.defaults import AnyPrior
-from .system import System
+from .system import Elimination, System
 
 _ROUGH_SOLVE = 3e-3  # of a Newton step's squared length, left undone while the sites are still moving
-_FINE_SOLVE = 3e-4  # squared sds: no mean is then off by much more than 0.02 sd
+_FINE_SOLVE = 3e-4  # squared sds: no mean is then off by more than 0.02 sd
+_SLOW_SOLVE = 25  # steps, over twice the usual number: it then pays to find how the effects follow the coefficients
 _LEAST_CURVATURE = 0.25  # of the sum of squared scores, which is what the curvature would be at the mode
 _STEP_SHARE = 0.5  # of the layout's longest step, since every scale moves at once
 _SLOWER, _FASTER, _MOST_RATE = 0.6, 1.2, 1.5  # a scale's step is cut when it turns back, and grows while it does not
@@ -45,6 +46,7 @@ class State:
     evidence: list[Array]  # Σ t zz': (levels, q, q) for each factor
     system: System
     solved: bool
+    error: float  # the most that the solver leaves in any mean, in sds
     moved: float  # the farthest that a coefficient can have moved in the last step, in sds
 
     @property
@@ -60,6 +62,7 @@ class Passing:
         self.scales = slice(model.coefficients, None)
         self.extra = [np.zeros((factor.size,) * 2) for factor in model.factors]  # added to each Σ E[uu']
         self.history: list[dict[str, float]] = []
+        self.elimination: Elimination | None = None  # the latest, which preconditions the solves that follow
 
     def log_prior(self, point: Array) -> Expansion:
         return self.prior(point[None]).about(point)
@@ -94,13 +97,17 @@ class Passing:
         # A heavy-tailed prior curves the wrong way far out, where conjugate gradients need it not to.
         curvature = -prior.hessian[:first, :first]
         curvature = curvature if curvature.diagonal().min(initial=0) >= 0 else np.diag(np.abs(curvature.diagonal()))
-        system = System(model, partial(self.rows.product, sites), swept.gram, curvature, precisions, covariances)
+        product = partial(self.rows.product, sites)
+        system = System(model, product, swept.gram, curvature, precisions, covariances, self.elimination)
         share = _ROUGH_SOLVE if rough else 0.0
-        steps, solved = system.solve(gradient[:, None], lambda gained: share * gained + _FINE_SOLVE)
-        point, step = beliefs.point.copy(), steps[:, 0]
+        solution = system.solve(gradient[:, None], lambda gained: share * gained + _FINE_SOLVE)
+        if solution.steps > _SLOW_SOLVE and self.elimination is None and beliefs.nodes > 1:
+            self.elimination = system.eliminated()
+        point, step = beliefs.point.copy(), solution.x[:, 0]
         point[:first] += step[:first]
         beliefs = Beliefs(point, beliefs.means + step[first:], covariances, beliefs.nodes)
-        return State(beliefs, sites, swept, evidence, system, solved, float(np.sqrt(abs(step @ gradient))))
+        moved = float(np.sqrt(abs(step @ gradient)))
+        return State(beliefs, sites, swept, evidence, system, solution.reached, solution.error, moved)
 
     def value(self, state: State) -> float:
         """Return the Bethe estimate of the log-likelihood, with the effects integrated out."""

@@ -1,16 +1,42 @@
-"""The Newton system in the coefficients and all the effects, solved by conjugate gradients. It is never formed."""
+"""The Newton system Ax = b in the coefficients and all the effects, solved by conjugate gradients. A is never formed.
+
+A is the posterior precision, so an error e with e'Ae = r'A⁻¹r = δ² moves nothing by more than δ posterior sds. The
+usual estimate of δ² is r'Mr, for the preconditioner M. It is blind to any direction in which effects trade off, against
+a coefficient or each other, and only their prior Q resists. With large counts it is then too small by a factor of
+thousands. But A is at least Q, so adding r'Q⁻¹r covers those directions, whichever they are.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ...core.expansion import positive_factor
+from ...core.expansion import covariance_root, positive_factor
 from ...core.units import TINY, Array
 from ...likelihood.crossed.model import CrossedModel, times
 
-_MOST_STEPS = 200  # well-connected factors take about ten
+BATCH = 16  # right-hand sides that share a pass
+_MOST_STEPS = 500  # well-connected factors take about ten, and counts that differ a thousandfold about two hundred
+_SCHUR_ERROR = 1e-6  # of a column's information. Nearly collinear columns need it far smaller than their sds do.
+_ROUNDING = 1e-13  # of the information that it would have with the effects known
+
+
+class Solution(NamedTuple):
+    x: Array
+    error: float  # δ, for the worst right-hand side
+    reached: bool  # whether every error is within what was allowed
+    steps: int
+
+
+class Elimination(NamedTuple):
+    """The coefficients with the effects eliminated. Along T = [I; −R], the effects follow the coefficients."""
+
+    information: Array  # T'AT, less the coefficients' prior
+    root: Array  # a square root of (T'AT)⁻¹
+    slopes: Array  # R: (effects, coefficients)
+    solved: bool
 
 
 @dataclass(frozen=True)
@@ -23,6 +49,7 @@ class System:
     prior: Array  # the coefficients' prior precision
     precisions: list[Array]  # each factor's prior precision
     covariances: list[Array]  # each level's, which nearly inverts its own block
+    earlier: Elimination | None = None  # of a similar system
 
     def product(self, vectors: Array) -> Array:
         first, total = self.model.coefficients, self.rows(vectors).copy()
@@ -32,10 +59,10 @@ class System:
         return total
 
     def _preconditioner(self, held: bool) -> Callable[[Array], Array]:
-        """Solve for each level alone, and add the exact solution among the coefficients and shifts of whole factors.
+        """Solve for each level alone, and add the exact solutions in two small spaces that would take many steps.
 
-        A shift of all a factor's effects can be undone by the intercept or by another factor, so that only the prior
-        resists it. Level by level, it would take very many steps.
+        One has the coefficients and the shifts of whole factors, which the intercept or another factor can undo. The
+        other is T, in which a column that is constant within levels is undone by their effects.
         """
         first, factors = self.model.coefficients, self.model.factors
         coarse = self.gram.copy()
@@ -56,22 +83,34 @@ class System:
             for factor, covariances in zip(factors, self.covariances, strict=True):
                 local = times(covariances, factor.own(residuals[first:]))
                 factor.own(steps[first:])[:] = local + shifts[first + factor.columns]
+            if not held and (earlier := self.earlier) is not None:
+                pull = residuals[:first] - earlier.slopes.T @ residuals[first:].astype(np.float32)
+                move = earlier.root @ (earlier.root.T @ pull)
+                steps[:first] += move
+                steps[first:] -= earlier.slopes @ move.astype(np.float32)
             return steps
 
         return apply
 
-    def solve(self, right: Array, allowed: Callable[[Array], Array | float], held: bool = False) -> tuple[Array, bool]:
-        """Return the solutions x of Ax = b, and whether they were reached. If `held`, the coefficients stay at 0.
+    def _under_prior(self, residuals: Array) -> Array:
+        """Return r'Q⁻¹r, for the effects' part of each residual."""
+        total = np.zeros(residuals.shape[1])
+        for factor, precision in zip(self.model.factors, self.precisions, strict=True):
+            own = factor.own(residuals[self.model.coefficients :])
+            total += np.einsum("lak,lak->k", own, times(np.linalg.inv(precision), own))
+        return total
 
-        The steps end when each squared error, in the norm of A, seems to be within what is `allowed` given b'x so far.
-        """
+    def solve(self, right: Array, allowed: Callable[[Array], Array | float], held: bool = False) -> Solution:
+        """Step until each δ² is within what is `allowed`, given b'x so far. If `held`, the coefficients stay 0."""
         precondition, residual = self._preconditioner(held), right.copy()
         solution, gained = np.zeros(right.shape), np.zeros(right.shape[1])
         direction = precondition(residual)
-        size = np.einsum("ij,ij->j", residual, direction)
-        for _ in range(_MOST_STEPS):
-            if not (active := size > allowed(gained)).any():
-                return solution, bool(np.isfinite(size).all())
+        size, active = np.einsum("ij,ij->j", residual, direction), np.ones(right.shape[1], bool)
+        for steps in range(_MOST_STEPS + 1):
+            errors = size + self._under_prior(residual)
+            active &= errors > allowed(gained)
+            if steps == _MOST_STEPS or not active.any():
+                break
             change = np.zeros(right.shape)
             change[:, active] = self.product(np.ascontiguousarray(direction[:, active]))
             length = active * size / np.maximum(np.einsum("ij,ij->j", direction, change), TINY)
@@ -81,4 +120,34 @@ class System:
             step, before = precondition(residual), size
             size = np.einsum("ij,ij->j", residual, step)
             direction = step + active * size / np.maximum(before, TINY) * direction
-        return solution, False
+        error = float(np.sqrt(errors.max(initial=0)))
+        return Solution(solution, error, bool(np.isfinite(error) and not active.any()), steps)
+
+    def eliminated(self) -> Elimination:
+        """Return the Schur complement as T'AT, whose error is of second order in that of R."""
+        first = self.model.coefficients
+        slopes, solved = np.zeros((self.model.effects, first), np.float32), True
+        information = np.zeros((first, first))
+        for start in range(0, first, BATCH):
+            own = np.arange(start, min(start + BATCH, first))
+            vectors = np.zeros((first + len(slopes), len(own)))
+            vectors[own, np.arange(len(own))] = 1
+            if self.earlier is not None:
+                vectors[first:] = -self.earlier.slopes[:, own]
+            right = self.product(vectors)
+            before, rounding = np.einsum("ij,ij->j", vectors, right), _ROUNDING * self.gram[own, own]
+
+            def allowed(gained: Array, before: Array = before, rounding: Array = rounding) -> Array:
+                return _SCHUR_ERROR * np.abs(before - gained) + rounding
+
+            solution = self.solve(right, allowed, held=True)
+            slopes[:, own], solved = solution.x[first:] - vectors[first:], solved and solution.reached
+            vectors[first:] = -slopes[:, own]
+            product = self.product(vectors)
+            for done in range(0, start + 1, BATCH):
+                some = slice(done, min(done + BATCH, first))
+                information[some, own] = product[some] - self.prior[some, own] - slopes[:, some].T @ product[first:]
+        information = np.triu(information) + np.triu(information, 1).T
+        return Elimination(
+            information, covariance_root(information + self.prior) if first else information, slopes, solved
+        )
