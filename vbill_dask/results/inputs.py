@@ -154,6 +154,16 @@ class Inputs:
             units, kept = self._design.numbers(found, response), found.kept
         return units, np.arange(rows) if kept is None else kept
 
+    def variables(self, chunk: dict[str, Any], rows: int, column: str) -> Array:
+        """Return the values of the formula's variables that use this column, with NaN in the incomplete rows."""
+        design, (units, kept) = self._design, self._evaluated(chunk, rows)
+        names = [f"variable{i}" for i, each in enumerate(design.variables) if column in each.expression.columns]
+        widths = {name: width for name, width in design.widths.items() if name in names or name.startswith("offset")}
+        values = np.full((rows, sum(widths.values())), np.nan)
+        if len(kept):
+            values[kept] = np.column_stack([units[name] for name in widths])
+        return values
+
     def keyed(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
         """Return the complete rows as numbers, with each factor's keys, and their positions.
 

@@ -205,7 +205,8 @@ class _Averager:
             raise InputError("The model cannot predict every row at every one of the `values`. Keep within its range.")
         if not totals:
             return Cells(index[:0], np.zeros(0), np.zeros(0), dropped, most)
-        return Cells(index, weights, self.scenarios.combined(np.array(totals)).swapaxes(0, 1), dropped, most)
+        sums = self.scenarios.combined(np.array(totals)).swapaxes(0, 1)
+        return Cells(index, weights, sums, dropped, most, self.scenarios.caution(chunk))
 
 
 def average(
@@ -234,6 +235,8 @@ def average(
     cells = source.run(work)
     if stated and cells.dropped:
         warn(f"{cells.dropped:,} rows lack a value, so they and their weights are left out.", DataWarning)
+    if cells.caution:
+        warn(cells.caution, DataWarning)
     index, _, draws = cells.means()
     inner = [
         each for each in (scenarios.labels, pd.Index(family.levels, name="level")) if each is not None and len(each)

@@ -57,6 +57,7 @@ class Cells:
     sums: Array  # (cells, ...)
     dropped: int
     most: int  # cells that may be held
+    caution: str | None = None  # a warning that every chunk so far deserves
 
     def __post_init__(self) -> None:
         require_few(len(self.index), self.most)
@@ -73,7 +74,9 @@ class Cells:
         for part, own in zip(filled, np.split(codes, np.cumsum([len(each.index) for each in filled])), strict=False):
             weights[own] += part.weights
             sums[own] += part.sums
-        return Cells(index.set_names(first.index.names), weights, sums, sum(each.dropped for each in parts), first.most)
+        dropped = sum(each.dropped for each in parts)
+        caution = filled[0].caution if all(each.caution for each in filled) else None
+        return Cells(index.set_names(first.index.names), weights, sums, dropped, first.most, caution)
 
     def means(self) -> tuple[pd.Index, Array, Array]:
         """Return the labels, weights and weighted means of the cells that have any weight, in order."""

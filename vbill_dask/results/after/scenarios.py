@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,11 @@ from ...core.layout import FIRST_CUT
 from ...core.units import Array
 from ...data.columns import Labels, normalize
 from ...data.sources.table import Chunk
+from ..inputs import Inputs
 from ..origin import Origin
+from .slopes import find_jump, steps_for
 from .source import chunk_rows
 
-_STEP = 1e-4  # of a difference, in sds of the column: its error is about as many parts of the slope
-_LEAST_STEP = 1e-3  # of that. Near 0 the step shrinks with the value, so that a log stays finite.
 _JUMPS = re.compile(r"[<>%]|[=!]=|//|\b(round|floor|ceil|trunc|rint|cut|digitize|sign|astype|isin|between|int)\b")
 
 
@@ -38,6 +39,10 @@ class Scenarios:
     def combined(self, totals: Array) -> Array:
         """Return its results along the first axis, from the totals of those versions."""
         return totals
+
+    def caution(self, chunk: Chunk) -> str | None:
+        """Return a warning, which is given if every chunk deserves it."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -101,7 +106,15 @@ class Contrasts(Curve):
 
 @dataclass(frozen=True)
 class Slope(_Changed):
-    """A one-sided difference towards the middle of the rows, so that it stays within a spline's range."""
+    """A one-sided difference. A row that lacks the column, which a term may fill in, has the slope 0."""
+
+    inputs: Inputs | None  # None if the column enters the model as it stands
+    may_be_indicator: bool  # false if the fit saw values beside 0 and 1, or if the slope is the difference
+
+    def _variables(self, chunk: Chunk, rows: Array, values: Array) -> Array:
+        assert self.inputs is not None
+        some = {name: _taken(name, each, rows) for name, each in chunk.items() if name != self.name}
+        return self.inputs.variables(some | {self.name: values}, len(rows), self.name)
 
     def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
         column, missing = self.column(chunk)
@@ -111,15 +124,41 @@ class Slope(_Changed):
             yield from ((self.fixed(chunk, value), 1.0) for value in (False, True))
             return
         x = np.where(False if missing is None else missing, np.nan, column.astype(np.float64, copy=False))
-        present = x[np.isfinite(x)] if missing is not None and not missing.all() else np.nan_to_num(x)
-        sd = present.std() or max(abs(present[0]), 1.0)
-        moved = x + np.copysign(_STEP * np.clip(np.abs(x), _LEAST_STEP * sd, sd), present.mean() - x)
-        factor = 1 / (moved - x)
+        variables = None if self.inputs is None else partial(self._variables, chunk)
+        if variables is not None and (jump := find_jump(x, variables)) is not None:
+            raise _no_slope(f"A term moves in steps near {self.name} = {jump:.4g}", self.name)
+        moved = x + steps_for(x, variables)
+        if (steep := np.isnan(moved) & ~np.isnan(x)).any():
+            raise _no_slope(f"A term is infinitely steep at {self.name} = {x[steep][0]:.4g}", self.name)
+        factor = np.nan_to_num(1 / (moved - x))
         yield self.replaced(chunk, x), factor
         yield self.replaced(chunk, moved), factor
 
+    def caution(self, chunk: Chunk) -> str | None:
+        column, missing = self.column(chunk)
+        if not self.may_be_indicator or isinstance(column, Labels) or column.dtype == bool:
+            return None
+        if not ((column == 0) | (column == 1) | (False if missing is None else missing)).all():
+            return None
+        return (
+            f"{self.name!r} holds only zeros and ones, and this is its average slope. For the difference between the "
+            "two, give values=[0, 1]."
+        )
+
     def combined(self, totals: Array) -> Array:
         return totals[1:] - totals[0]
+
+
+def _taken(name: str, values: Any, rows: Array) -> Any:
+    """Return some rows of a chunk's column, with their gaps."""
+    column, missing = normalize(name, values)
+    if missing is None or isinstance(column, Labels):
+        return column[rows]
+    return np.ma.masked_array(column[rows], missing[rows])
+
+
+def _no_slope(cause: str, name: str) -> InputError:
+    return InputError(f"{cause}, so {name!r} has no slope. Give `values` to compare.")
 
 
 def position_of(origin: Origin, name: str) -> int | None:
@@ -159,12 +198,16 @@ def effect_of(origin: Origin, name: str, values: Any) -> Scenarios:
         return Contrasts(name, position, checked_values(values, 2), named=False)
     if levels := levels_of(origin, name):
         return Contrasts(name, position, levels)
-    if origin.design is not None:
-        uses = [each for each in origin.design.variables if name in each.expression.columns]
-        steps = [
-            each for each in uses if each.levels or (not each.expression.lookup and _JUMPS.search(each.expression.text))
-        ]
-        if steps or name in origin.design.id_columns:
-            where = steps[0].expression.text if steps else f"(... | {name})"
-            raise InputError(f"`{where}` moves in steps, so {name!r} has no slope. Give `values` to compare.")
-    return Slope(name, position)
+    plain = True
+    if (design := origin.design) is not None:
+        uses = [each for each in (*design.variables, *design.offsets) if name in each.expression.columns]
+        if name in design.id_columns:
+            raise _no_slope(f"`(... | {name})` moves in steps", name)
+        for each in uses:
+            if each.levels or (not each.expression.lookup and _JUMPS.search(each.expression.text)):
+                raise _no_slope(f"`{each.expression.text}` moves in steps", name)
+        plain = all(each.expression.lookup for each in uses)
+    mean, sd, _ = origin.fingerprint.get("columns", {}).get(name, (0.0, 0.0, 0.0))
+    linear = plain and origin.link == "identity" and origin.distribution().plain
+    indicator = bool(np.isclose(sd**2, mean * (1 - mean))) and not linear
+    return Slope(name, position, None if plain else Inputs(origin, ("offset",)), indicator)
