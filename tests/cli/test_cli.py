@@ -72,3 +72,14 @@ def test_flags_for_rows_and_text(capsys):
     assert main([*FIT, "b.csv", *flags]) == 0
     expected = vb.fit("y ~ x + town", table()[:-10].query("n > 2"), family="gaussian", precision="n", seed=0)
     assert json.loads(capsys.readouterr().out)["parameters"]["x"]["mean"] == pytest.approx(expected.mean["x"], abs=1e-4)
+
+
+def test_a_level_that_looks_like_a_formula_stays_text(tmp_path):
+    levels = ["-1", "=1+1", "@home", "none"]
+    frame = pd.DataFrame({"y": levels * 300, "x": range(1200)})
+    frame.to_parquet(data := tmp_path / "rows.parquet")
+    vb.fit("y ~ x", frame, family="categorical", seed=0).save(saved := tmp_path / "fit")
+    for name in ("out.csv", "out.parquet"):
+        assert main(["predict", str(saved), str(data), "--out", str(tmp_path / name)]) == 0
+    assert list(pd.read_csv(tmp_path / "out.csv")) == ["-1", "'=1+1", "'@home", "none"]
+    assert list(pd.read_parquet(tmp_path / "out.parquet")) == levels

@@ -7,7 +7,7 @@ import lzma
 import math
 import re
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import dask
 import dask.system
 import distributed
+import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
@@ -32,6 +33,7 @@ from ..results.schema import plain_diagnostics
 from ..results.storage import load
 
 _COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet's formula can begin
 
 
 def in_flags(message: str) -> str:
@@ -142,17 +144,31 @@ def summary(arguments: Namespace) -> None:
     _print(load(arguments.file), arguments.json)
 
 
+def _as_text(name: str) -> str:
+    """Return a header that a spreadsheet will show and not compute, whether or not it is quoted."""
+    with suppress(ValueError):
+        if math.isfinite(float(name)):
+            return name
+    return f"'{name}" if name.lstrip().startswith(_FORMULA_MARKS) else name
+
+
 @contextmanager
-def _writer(file: Any, name: str, schema: pa.Schema) -> Iterator[Any]:
+def _writer(file: Any, name: str, columns: list[str]) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """Yield a function that adds a frame of numbers to the file, in the format that its name says."""
     suffixes = Path(name.lower()).suffixes or [""]
+    parquet = suffixes[-1] in (".parquet", ".parq", ".pq")
+    schema = pa.schema([(each if parquet else _as_text(each), pa.float64()) for each in columns])
     with ExitStack() as stack:
         if suffixes[-1] in _COMPRESSORS:
             file = stack.enter_context(_COMPRESSORS[suffixes[-1]](file, "wb"))
-        if suffixes[-1] in (".parquet", ".parq", ".pq"):
-            yield stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
+        if parquet:
+            writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
         else:
             options = pyarrow.csv.WriteOptions(delimiter="\t" if ".tsv" in suffixes[-2:] else ",")
-            yield stack.enter_context(pyarrow.csv.CSVWriter(file, schema, write_options=options))
+            writer = stack.enter_context(pyarrow.csv.CSVWriter(file, schema, write_options=options))
+        yield lambda frame: writer.write_table(
+            pa.Table.from_arrays([pa.array(each, from_pandas=True) for each in frame.to_numpy().T], schema=schema)
+        )
 
 
 def predict(arguments: Namespace) -> None:
@@ -163,13 +179,13 @@ def predict(arguments: Namespace) -> None:
         closing(Progress(None)) as bar,
     ):
         found = result.predict(_data(arguments), kind=arguments.kind, level=arguments.level)
-        parts, schema = found.to_delayed(), pa.schema(dict.fromkeys(map(str, found.columns), pa.float64()))
+        parts = found.to_delayed()
         batch = max(sum(client.nthreads().values()) if client else dask.system.CPU_COUNT, 1)
-        with _writer(file, arguments.out, schema) as writer:
+        with _writer(file, arguments.out, list(map(str, found.columns))) as add:
             for first in range(0, len(parts), batch):
                 bar.show("Predicting", first / len(parts))
                 for frame in dask.compute(*parts[first : first + batch]):
-                    writer.write_table(pa.Table.from_pandas(frame.rename(columns=str), schema, preserve_index=False))
+                    add(frame)
 
 
 def convert(arguments: Namespace) -> None:
