@@ -12,7 +12,7 @@ from typing import Any
 from .core.errors import InputError
 from .core.layout import FIRST_CUT
 from .core.options import Options
-from .data.arrays import Misaligned, align, as_array, id_arrays, regression_arrays
+from .data.arrays import Misaligned, align, as_arrays, id_arrays, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
 from .data.grouping import regroup
@@ -243,7 +243,7 @@ def fit_model(
     named = {f"array {i}": value for i, value in enumerate(arrays)} | ({} if groups is None else {"groups": groups})
     wrapped, effects = user_model(model, groups is not None, settings.options, settings.seed)
     origin = Origin(effects=effects, group="group" if effects else None)
-    named = {name: as_array(name, value) for name, value in named.items()}
+    named = as_arrays(named)
 
     def work(session: Session, read: _Reader) -> Fit:
         chunks = read(list(named)).map(complete_rows, origin.terms)

@@ -1,6 +1,7 @@
 """NumPy, Dask and Zarr arrays with a common first axis, as aligned chunks."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 from dask.base import is_dask_collection
 from scipy import sparse
 
-from ..core.errors import InputError, listing
+from ..core.errors import DataWarning, InputError, listing, warn
 from ..engine.blocks import Blocks, call, inlined
-from ..engine.session import Session
+from ..engine.session import Session, holds_only_data
+from .checksums import array_sums
+from .dask_graphs import arrays_together, repeatable, shuffle_plan
 from .runs import joined_column, run_rows, runs
 from .zarr_arrays import is_zarr, read_rows
 from .zarr_graphs import guarded, rebuilt, stored_array, xarray_data
@@ -31,12 +34,26 @@ def id_arrays(names: Iterable[str]) -> dict[str, str]:
     }
 
 
+def as_arrays(given: Mapping[str, Any]) -> dict[str, Any]:
+    """NumPy, sparse, Dask or Zarr arrays, without copying where possible. Reads from Zarr are checked."""
+    frames = {
+        name: value
+        if name.startswith("groups") or (value.ndim == 1 and not _is_number(value.dtype))
+        else value.astype(float)
+        for name, value in given.items()
+        if is_dask_collection(value) and hasattr(value, "to_dask_array")
+    }
+    values = {**given, **(arrays_together(frames) if frames else {})}
+    return {name: _converted(name, value) for name, value in values.items()}
+
+
 def as_array(name: str, value: Any) -> Any:
-    """A NumPy, sparse, Dask or Zarr array, without copying where possible. Reads from Zarr are checked."""
-    if is_dask_collection(value) and hasattr(value, "to_dask_array"):
-        plain = value if value.ndim == 1 and not _is_number(value.dtype) else value.astype(np.float64)
-        value = (value if name.startswith("groups") else plain).to_dask_array()
-    elif hasattr(value, "coords") and hasattr(value, "variable"):  # xarray, which asking for `data` would load
+    """One array. Those whose rows must match go through `as_arrays` together."""
+    return as_arrays({name: value})[name]
+
+
+def _converted(name: str, value: Any) -> Any:
+    if hasattr(value, "coords") and hasattr(value, "variable"):  # xarray, which asking for `data` would load
         value = xarray_data(name, value)
     elif isinstance(value, pd.DataFrame):
         for column, dtype in value.dtypes.items():
@@ -61,7 +78,7 @@ def as_array(name: str, value: Any) -> Any:
         from .zarr_checks import checked
 
         return checked(value)
-    return guarded(name, value) if is_dask_collection(value) else value
+    return repeatable(guarded(name, value)) if is_dask_collection(value) else value
 
 
 def _is_number(dtype: Any) -> bool:
@@ -86,7 +103,7 @@ def align(session: Session, arrays: dict[str, Any], measure: bool = False) -> Ca
     Dask arrays with equally many chunks of unknown size are taken to match, which saves a read. If they do
     not, a task raises `Misaligned`, and the caller tries again with `measure`.
     """
-    lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
+    lazy = dask_arrays(arrays)
     unknown = [name for name, a in lazy.items() if np.isnan(a.shape[0])]
     paired = len(lazy) == len(arrays) and len({a.numblocks[0] for a in lazy.values()}) == 1
     if unknown and (measure or not paired):
@@ -94,7 +111,13 @@ def align(session: Session, arrays: dict[str, Any], measure: bool = False) -> Ca
         unknown = []
     graph, columns, rows = (*_graph(session, lazy), None) if unknown else _cut(session, arrays | lazy, lazy)
 
+    # Zarr arrays are read directly, and are watched only if a scan comes before the pass and so could go stale.
+    unwatched = {name for name, array in arrays.items() if rows is not None and is_zarr(stored_array(array))}
+
     def read(names: Sequence[str]) -> Blocks:
+        for name in unwatched & {*id_arrays(names).values(), *(names if len(names) < len(arrays) else ())}:
+            columns[name] = session.watch(columns[name], range(len(columns[name])), partial(array_sums, name))
+            unwatched.remove(name)
         chunks = zip(*(columns[name] for name in names), strict=True)
         return Blocks([call(_bundle, tuple(names), *nodes) for nodes in chunks], graph, rows)
 
@@ -125,6 +148,21 @@ def _cut(
         else:
             nodes[name] = session.share([array[first:last] for first, last in spans])
     return graph, nodes, [last - first for first, last in spans]
+
+
+def dask_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the arrays that are Dask's, in chunks of whole rows. Warn if their rows may be out of step."""
+    lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
+    plans = {name: shuffle_plan(lazy[name]) if name in lazy else {} for name in arrays}
+    shuffled = next((name for name in plans if plans[name]), None)
+    if shuffled and (other := next((name for name in plans if plans[name] != plans[shuffled]), None)):
+        warn(
+            f"`{shuffled}` comes from a Dask merge, sort or shuffle that `{other}` does not share, so their rows may "
+            "be in different orders, and the result wrong. Pass columns of one Dask frame, as in frame[columns] and "
+            "frame.y, without .values or .compute(). Or call persist() on the frame before taking arrays from it.",
+            DataWarning,
+        )
+    return lazy
 
 
 def whole_rows(name: str, array: Any) -> Any:
@@ -164,8 +202,11 @@ def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict
         for name, layer in merged.layers.items()
     }
     graph = dict(optimize(HighLevelGraph(layers, merged.dependencies), list(keys.values())))
-    nodes = iter(inlined(graph, [key for each in keys.values() for key in each]))
-    return graph, {name: [next(nodes) for _ in each] for name, each in keys.items()}
+    tasks = iter(inlined(graph, [key for each in keys.values() for key in each]))
+    nodes = {name: [next(tasks) for _ in each] for name, each in keys.items()}
+    if holds_only_data(graph):
+        return graph, nodes
+    return graph, {name: session.watch(nodes[name], keys[name], partial(array_sums, name)) for name in keys}
 
 
 def _measured(session: Session, lazy: dict[str, Any], unknown: Sequence[str]) -> dict[str, Any]:
@@ -199,7 +240,7 @@ def regression_arrays(names: Sequence[str] | None, **given: Any) -> tuple[dict[s
         if not groups or not all(isinstance(name, str) and name and ids is not None for name, ids in groups.items()):
             raise InputError("A dict of `groups` needs a name and an array for each factor, as in {'user': ids}.")
         given |= {f"groups:{name}": ids for name, ids in groups.items()}
-    arrays = {name: as_array(name, value) for name, value in given.items() if value is not None or name in "Xy"}
+    arrays = as_arrays({name: value for name, value in given.items() if value is not None or name in "Xy"})
     for name, array in arrays.items():
         if len(array.shape) > 2 or (name != "X" and array.shape[1:] not in ((), (1,))):
             wanted = "(rows, columns)" if name == "X" else "(rows,)"

@@ -1,5 +1,6 @@
 """Mapping a function over the chunks of any input, into a pandas frame or, for lazy input, a Dask one."""
 
+import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +11,16 @@ import dask
 import numpy as np
 import pandas as pd
 from dask.base import is_dask_collection
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from ..core.errors import InputError
-from .arrays import chunk_edges, even_edges, require_equal, whole_rows
+from ..engine.blocks import lazily
+from .arrays import chunk_edges, dask_arrays, even_edges, require_equal
+from .dask_graphs import with_stable_shuffles
 from .formulas.expressions import missing_column
 from .sources.opening import open_table
-from .sources.table import Chunk, DaskTable, MemoryTable, Piece, Table, frame_columns, is_numeric, slice_rows
+from .sources.table import Chunk, DaskTable, MemoryTable, Table, frame_columns, is_numeric, slice_rows
 from .zarr_arrays import is_zarr, read_rows
 from .zarr_graphs import guarded_frame
 
@@ -40,10 +45,23 @@ class Frames:
     @staticmethod
     def partitioned(frame: Any, read: Callable[[pd.DataFrame], Chunk], numeric: set[str]) -> "Frames":
         def chunks() -> tuple[Sequence[Any], Sequence[int]]:
-            parts = frame.to_delayed()
-            return list(map(dask.delayed(read), parts)), dask.compute(*map(dask.delayed(len), parts))
+            optimized = frame.optimize()
+            graph = with_stable_shuffles(dict(optimized.__dask_graph__()))
+            graph = HighLevelGraph.from_collections(layer := f"vbill-rows-{uuid.uuid4().hex}", graph)
+            parts = [Delayed(key, graph, layer=layer) for key in optimized.__dask_keys__()]
+            rows = dask.compute(*(lazily(len, part) for part in parts))
+            return [lazily(read, lazily(_of_length, *each)) for each in zip(parts, rows, strict=True)], rows
 
         return Frames(partial(_partitioned, frame, read), numeric, chunks)
+
+
+def _of_length(part: Any, rows: int) -> Any:
+    if part.shape[0] != rows:
+        raise InputError(
+            f"The Dask data changed between two reads: a chunk of {rows:,} rows now has {part.shape[0]:,}. Call "
+            "persist() on the data first, or write them to files."
+        )
+    return part
 
 
 def _in_memory(columns: Chunk, index: pd.Index, function: ChunkFunction, meta: pd.DataFrame) -> pd.DataFrame:
@@ -63,20 +81,16 @@ def _delayed(chunks: Sequence[Any], rows: Sequence[int], function: ChunkFunction
     import dask.dataframe as dd
 
     edges = np.cumsum([0, *rows]).tolist()
-    shared = dask.delayed(function, name=f"vbill-predict-{dask.tokenize.tokenize(function)}", traverse=False)
+    shared = dask.delayed(function, name=f"vbill-predict-{uuid.uuid4().hex}", traverse=False)
     used = [(chunk, *span) for chunk, span in zip(chunks, pairwise(edges), strict=True) if span[1] > span[0]]
     if not used:
         return dd.from_pandas(meta)
-    parts = [dask.delayed(_apply)(shared, *each) for each in used]
+    parts = [lazily(_apply, shared, *each) for each in used]
     return dd.from_delayed(parts, meta, [*(first for _, first, _ in used), edges[-1] - 1], verify_meta=False)
 
 
 def _apply(function: ChunkFunction, chunk: Chunk, first: int, last: int) -> pd.DataFrame:
     return function(chunk, pd.RangeIndex(first, last))
-
-
-def _read(piece: Piece, columns: Sequence[str]) -> Any:
-    return dask.delayed(partial(piece, columns), name="vbill-read", traverse=False)()
 
 
 def require_columns(table: Table, columns: Sequence[str]) -> None:
@@ -101,7 +115,7 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
         }
         return Frames.partitioned(frame, partial(frame_columns, columns=columns), numeric)
     found = table.pieces(columns or table.names[:1], text, codes).in_runs(len(columns))
-    return Frames.delayed([_read(piece, columns) for piece in found.pieces], found.rows, found.numeric)
+    return Frames.delayed([lazily(partial(piece, columns)) for piece in found.pieces], found.rows, found.numeric)
 
 
 def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
@@ -111,7 +125,7 @@ def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
         return Frames.partitioned(
             guarded_frame(like), lambda part: {"X": part.to_numpy(float, na_value=np.nan)}, numeric
         )
-    lazy = {name: whole_rows(name, a) for name, a in arrays.items() if is_dask_collection(a)}
+    lazy = dask_arrays(arrays)
     lazy = {name: a.copy().compute_chunk_sizes() if np.isnan(a.shape[0]) else a for name, a in lazy.items()}
     arrays = arrays | lazy
     require_equal({name: a.shape[0] for name, a in arrays.items()}, InputError)
@@ -123,11 +137,10 @@ def array_frames(arrays: dict[str, Any], like: Any) -> Frames:
     sizes = np.diff(edges).tolist()
 
     def blocks(name: str, array: Any) -> Sequence[Any]:
-        if name in lazy:
-            return array.rechunk({0: tuple(sizes)}).to_delayed().ravel()
-        return [
-            dask.delayed(read_rows)(array, *span) if is_zarr(array) else array[slice(*span)] for span in pairwise(edges)
-        ]
+        if name in lazy:  # optimised alone, each array would get its own read of a source that they share
+            parts = array.rechunk({0: tuple(sizes)}).to_delayed(optimize_graph=len(lazy) == 1).ravel()
+            return [lazily(_of_length, *each) for each in zip(parts, sizes, strict=True)]
+        return [lazily(read_rows, array, *span) if is_zarr(array) else array[slice(*span)] for span in pairwise(edges)]
 
     columns = zip(*(blocks(name, array) for name, array in arrays.items()), strict=True)
     return Frames.delayed([dict(zip(arrays, each, strict=True)) for each in columns], sizes, numeric)

@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 from dask.core import get_dependencies
 from dask.task_spec import GraphNode, Task, TaskRef
@@ -40,6 +42,22 @@ def inlined(graph: dict[Any, Any], keys: Sequence[Any]) -> list[Any]:
 
 def dependencies(graph: dict[Any, Any], key: Any) -> Any:
     return graph[key].dependencies if isinstance(graph[key], GraphNode) else get_dependencies(graph, key)
+
+
+def needed(graph: dict[Any, Any], keys: Sequence[Any]) -> dict[Any, Any]:
+    """The part of the graph that the keys depend on."""
+    kept, waiting = {}, list(keys)
+    while waiting:
+        key = waiting.pop()
+        if key in graph and key not in kept:
+            kept[key] = graph[key]
+            waiting.extend(dependencies(graph, key))
+    return kept
+
+
+def lazily(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A delayed call with a key of its own. Under Dask's `delayed_pure`, calls that look alike would share one."""
+    return dask.delayed(partial(function), name="vbill-call", traverse=False)(*arguments, pure=False)
 
 
 @dataclass(frozen=True)

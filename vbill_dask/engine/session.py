@@ -3,7 +3,7 @@
 import itertools
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -17,13 +17,15 @@ from dask.tokenize import normalize_token
 
 from .. import __version__
 from ..core.errors import DataWarning, InputError, warn
-from .blocks import Blocks, call, dependencies
+from .blocks import Blocks, call, needed
+from .changes import Sums, noted, require_unchanged, take_readings
 from .embedded import embedded_client, one_blas_thread
 from .progress import Progress
 from .scratch import can_write, chosen_folder, is_local, new_folder, remove_folder, restore, save
 from .workers import require_workers, thread_given_up, wait_unless_stalled, wrong_version
 
 T = TypeVar("T")
+_Summarize = Callable[[Any], Mapping[str, Sums]]
 _FAN_IN = 16
 _MOST_TASKS = 4096  # a few for each of a thousand cores; beyond this, the scheduler would be the limit
 _LONGEST_RUN = 64  # chunks in one task, whose results are held together
@@ -50,6 +52,11 @@ def _same(value: Any) -> Any:
     return value
 
 
+def holds_only_data(graph: dict[Any, Any]) -> bool:
+    """Whether an adopted graph computes nothing, as when its chunks are persisted or in this process's memory."""
+    return all(node.func is _same if isinstance(node, Task) else type(node) is not tuple for node in graph.values())
+
+
 def _fraction_done(dask_scheduler: Any, token: str) -> float | None:
     """How far a session's tasks have come, or None if the scheduler no longer keeps these private counts."""
     try:
@@ -70,6 +77,7 @@ class Session:
         self.client = client
         self.cleanup = cleanup  # unwound after the tasks are cancelled
         self._scattered = False
+        self._watching = False
         self.reads = 0  # full reads of the data so far
         self.in_process = client.scheduler.address.startswith("inproc://")
         self._token = uuid.uuid4().hex
@@ -100,6 +108,19 @@ class Session:
                 graph[key] = Task(key, _same, *self.share([value]))
         return graph
 
+    def watch(self, nodes: Sequence[Any], keys: Sequence[Any], summarize: _Summarize) -> list[Any]:
+        """Return nodes for the same chunks of a user's data, whose every read is noted for `require_unchanged`."""
+        self._watching = True
+        return [call(noted, node, self._token, str(key), summarize) for node, key in zip(nodes, keys, strict=True)]
+
+    def require_unchanged(self) -> None:
+        """Raise an error if two reads of a watched chunk differed."""
+        readings = take_readings(self._token)
+        if self._watching and not self.in_process and self.client.status == "running":
+            kept = self.client.run(take_readings, self._token, on_error="ignore")
+            readings += [reading for each in kept.values() for reading in each]
+        require_unchanged(readings)
+
     def name(self, name: str, blocks: Blocks) -> Blocks:
         """The same chunks, each as a task of its own, so that several others can use it."""
         key = self.key(name)
@@ -120,7 +141,7 @@ class Session:
         """Start computing the chunks. They stay on the workers while the futures live."""
         named = self.name(name, blocks)
         keys = [node.key for node in named.nodes]
-        return self._own(self.client.get(_needed(named.graph, keys), keys, sync=False))
+        return self._own(self.client.get(_Graph(needed(named.graph, keys)), keys, sync=False))
 
     def gather(self, futures: Sequence[distributed.Future], stage: str | None = None) -> list[Any]:
         """Wait for results. With a `stage`, show how far its tasks have come."""
@@ -192,6 +213,7 @@ class Session:
         for future in list(self._futures.values()):
             future.release()
         _lent.pop(self._token, None)
+        take_readings(self._token)
 
 
 def _in_runs(blocks: Blocks, function: Callable[..., Any]) -> Blocks:
@@ -201,8 +223,8 @@ def _in_runs(blocks: Blocks, function: Callable[..., Any]) -> Blocks:
     """
     if len(blocks) <= _MOST_TASKS:
         return blocks
-    needed = {key for node in blocks.nodes for key in ([node.key] if isinstance(node, TaskRef) else node.dependencies)}
-    if len(needed) > _LONGEST_RUN:
+    inputs = {key for node in blocks.nodes for key in ([node.key] if isinstance(node, TaskRef) else node.dependencies)}
+    if len(inputs) > _LONGEST_RUN:
         return blocks
     length = min(-(-len(blocks) // _MOST_TASKS), _LONGEST_RUN)
     return Blocks([call(function, *blocks.nodes[i : i + length]) for i in range(0, len(blocks), length)], blocks.graph)
@@ -213,17 +235,6 @@ class _Graph(dict[Any, Any]):
 
 
 normalize_token.register(_Graph, lambda graph: uuid.uuid4().hex)
-
-
-def _needed(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
-    """The part of the graph that the keys depend on."""
-    kept, waiting = _Graph(), list(keys)
-    while waiting:
-        key = waiting.pop()
-        if key in graph and key not in kept:
-            kept[key] = graph[key]
-            waiting.extend(dependencies(graph, key))
-    return kept
 
 
 def current_client() -> distributed.Client | None:
@@ -253,6 +264,11 @@ def open_session(client: distributed.Client | None, progress: bool | None = None
             require_workers(client, session.key("version"))
         try:
             yield session
+        except Exception:  # a change explains a failure better than the work can
+            session.require_unchanged()
+            raise
+        else:
+            session.require_unchanged()
         finally:
             session.close()
 

@@ -12,7 +12,7 @@ from typing import Any
 import dask
 
 from ...core.errors import DataWarning, InputError, listing, suggestion, warn
-from ...engine.blocks import Blocks
+from ...engine.blocks import Blocks, lazily
 from ...engine.scratch import new_folder
 from ...engine.session import Session, current_client
 from . import csv_rows
@@ -147,6 +147,6 @@ class TextTable(Table):
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
         def compute(tasks: Blocks) -> Any:
-            return dask.compute(*(dask.delayed(partial(each))() for each in tasks.nodes))
+            return dask.compute(*(lazily(each) for each in tasks.nodes))
 
         return self._parse(columns, text, codes, folder, compute)

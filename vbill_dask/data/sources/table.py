@@ -13,6 +13,8 @@ from ...core.errors import InputError
 from ...engine.blocks import Blocks, call, inlined
 from ...engine.session import Session
 from ..arrays import even_edges
+from ..checksums import column_sums
+from ..dask_graphs import with_stable_shuffles
 from ..runs import joined_column, run_rows, runs
 from ..zarr_graphs import guarded_frame
 
@@ -203,7 +205,11 @@ class DaskTable(Table):
         self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
     ) -> Selection:
         frame = self.only(columns).optimize()
-        graph = session.adopt(dict(frame.__dask_graph__()))
-        blocks = Blocks(inlined(graph, frame.__dask_keys__()), graph)
+        graph, keys = session.adopt(with_stable_shuffles(dict(frame.__dask_graph__()))), frame.__dask_keys__()
+        blocks = Blocks(inlined(graph, keys), graph)
         numeric = {name for name, dtype in self.dtypes(columns).items() if is_numeric(dtype)}
-        return Selection(lambda names: blocks.map(frame_columns, tuple(names)), numeric)
+
+        def read(names: Sequence[str]) -> Blocks:
+            return Blocks(session.watch(blocks.map(frame_columns, tuple(names)).nodes, keys, column_sums), graph)
+
+        return Selection(read, numeric)
