@@ -43,11 +43,14 @@ def _sums(values: Array) -> Sums:
     finite, total, squares = 0, 0.0, 0.0
     for first in range(0, len(values), _BLOCK):
         block = values[first : first + _BLOCK].astype(np.float64, copy=False)
-        if not np.isfinite(square := block @ block):
-            block = block[np.isfinite(block)]
-            square = block @ block
-        finite, total, squares = finite + len(block), total + block @ _ONES[: len(block)], squares + square
-    return Sums(len(values), finite, float(total), float(squares))
+        with np.errstate(over="ignore", invalid="ignore"):  # the fit itself says if values are too large
+            if not np.isfinite(square := block @ block):
+                block = block[np.isfinite(block)]
+                square = block @ block
+        finite += len(block)
+        total += float(block @ _ONES[: len(block)])
+        squares += float(square)
+    return Sums(len(values), finite, total, squares)
 
 
 def column_sums(chunk: Mapping[str, Any]) -> dict[str, Sums]:

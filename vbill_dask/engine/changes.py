@@ -16,13 +16,13 @@ _ROUNDING = 1e-9  # relative; far above what adding in another order, or on anot
 class Sums(NamedTuple):
     """A summary of some values that does not depend on their order."""
 
-    count: int
+    size: int
     finite: int
     total: float
     squares: float
 
     def matches(self, other: "Sums") -> bool:
-        if (self.count, self.finite) != (other.count, other.finite):
+        if (self.size, self.finite) != (other.size, other.finite):
             return False
         largest_total = np.sqrt(self.finite * self.squares)
         return not np.isfinite(largest_total) or (
