@@ -10,13 +10,16 @@ import pytest
 import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, ShardingCodec
+from zarr.storage import WrapperStore
 
 import vbill_dask as vb
 from vbill_dask.data import zarr_arrays
-from vbill_dask.data.arrays import as_array
+from vbill_dask.data.arrays import align, as_array
 from vbill_dask.data.sources.zarr_table import ZarrTable, open_store
 from vbill_dask.data.zarr_arrays import is_zarr, read_rows
+from vbill_dask.data.zarr_checks import checked
 from vbill_dask.data.zarr_graphs import guarded_frame
+from vbill_dask.engine.session import open_session
 
 VALUES = np.random.default_rng(0).normal(size=400)
 
@@ -115,11 +118,11 @@ def test_lazy_xarray_and_frames_of_arrays_are_checked_too(tmp_path):
     write(tmp_path / "a.zarr")
     lazy = xr.open_zarr(tmp_path / "a.zarr", consolidated=False, chunks=None).x
     frame = dd.from_dask_array(da.from_zarr(tmp_path / "a.zarr/x"), columns="x").optimize()
-    checked, series = guarded_frame(frame), as_array("y", frame)
+    guarded, series = guarded_frame(frame), as_array("y", frame)
     np.testing.assert_array_equal(as_array("y", lazy), VALUES)
-    np.testing.assert_array_equal(checked.compute(), VALUES)
+    np.testing.assert_array_equal(guarded.compute(), VALUES)
     shutil.rmtree(tmp_path / "a.zarr")
-    for job in (lambda: as_array("y", lazy), checked.compute, lambda: read(series)):
+    for job in (lambda: as_array("y", lazy), guarded.compute, lambda: read(series)):
         with pytest.raises(vb.InputError, match="cannot be found"):
             job()
 
@@ -190,3 +193,24 @@ def test_a_lazy_prediction_from_a_store_that_has_gone_is_an_error(tmp_path):
     for each in predictions:
         with pytest.raises(vb.InputError, match="cannot be found"):
             each.compute(scheduler="sync")
+
+
+def test_every_way_of_reading_a_store_goes_through_its_checks(tmp_path):
+    """Newer versions of zarr read parts of shards by `get_ranges`, and may read without `await`."""
+    array = zarr.create_array(tmp_path / "a.zarr", data=VALUES, chunks=(10,), shards=(100,))
+    array = checked(array, every_chunk=True)
+    assert not isinstance(array.store, WrapperStore) and not hasattr(array.store, "get_sync")
+    np.testing.assert_array_equal(read_rows(array, 115, 135), VALUES[115:135])
+    (tmp_path / "a.zarr/c/1").unlink()
+    for span in ((115, 135), (0, 400)):
+        with pytest.raises(vb.InputError, match="lost part"):
+            read_rows(array, *span)
+
+
+def test_groups_that_are_rewritten_between_reads_are_noticed(tmp_path):
+    groups = zarr.create_array(tmp_path / "g.zarr", data=np.arange(400) // 4, chunks=(100,))
+    with pytest.raises(vb.InputError, match="a chunk of `groups`"), open_session(None) as session:
+        blocks = align(session, {"y": VALUES, "groups": as_array("groups", da.from_zarr(groups))})
+        session.compute("ids", blocks(["groups"]))
+        groups[:4] = 99
+        session.compute("pass", blocks(["y", "groups"]))

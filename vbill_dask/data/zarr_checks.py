@@ -13,10 +13,14 @@ from typing import Any
 
 import numpy as np
 import zarr
+from fsspec import AbstractFileSystem
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
-from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from ..core.errors import InputError
+from .sources.locations import reading_lock, shares_one_stream
 
 STORE_KEY = "vbill_dask"  # the attribute that marks a converted store, and each array in it
 _MEANING = (STORE_KEY, "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "units")
@@ -25,11 +29,17 @@ _OTHER_METADATA = (".zattrs", ".zgroup", ".zmetadata")
 _NO_CHUNK = 2**64 - 1  # in a shard's index
 
 
-class CheckedStore(WrapperStore):
-    """A read-only view of one array's store. Every read proves that the array that was opened is still there."""
+class CheckedStore(Store):
+    """A read-only view of one array's store. Every read proves that the array that was opened is still there.
+
+    It is not a `WrapperStore`, which hands each new way of reading, such as `get_ranges` and `get_sync`, straight to
+    the inner store. Here all reads go through `get`.
+    """
+
+    supports_writes = supports_deletes = supports_listing = False
 
     def __init__(self, store: Any, path: str = "") -> None:
-        super().__init__(store)
+        super().__init__(read_only=True)
         self.inner, self.path = store, path
         self.root = Path(store.root) if type(store) is LocalStore else None
         self.name = str(self.root / path) if self.root else f"{str(store).rstrip('/')}/{path}".rstrip("/")
@@ -39,12 +49,26 @@ class CheckedStore(WrapperStore):
         self.blosc = False  # whether each file is one blosc frame
         self.shard_index: slice | None = None  # where a shard lists its chunks
 
-    @property
-    def read_only(self) -> bool:
-        return True
-
     def __str__(self) -> str:
         return str(self.inner)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CheckedStore) and (self.inner, self.path) == (other.inner, other.path)
+
+    def _unsupported(self, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError("A checked store only reads the chunks of one array.")
+
+    set = delete = list = list_dir = list_prefix = _unsupported
+
+    async def _open(self) -> None:
+        await self.inner._ensure_open()
+        await super()._open()
+
+    async def exists(self, key: str) -> bool:
+        return await self.inner.exists(key)
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         filename = key.rpartition("/")[2]
@@ -127,6 +151,44 @@ def replaced(name: str) -> InputError:
     )
 
 
+class _TakingTurns(AbstractFileSystem):
+    """A file system whose files share one stream, as those of a tar archive do, read by one thread at a time."""
+
+    cachable = False
+
+    def __init__(self, inner: Any) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def _ask(self, method: str, path: str, **keywords: Any) -> Any:
+        with reading_lock(self.inner):
+            try:
+                return getattr(self.inner, method)(path, **keywords)
+            except KeyError:  # how some versions of fsspec say that an archive has no such member
+                raise FileNotFoundError(path) from None
+
+    @classmethod
+    def _strip_protocol(cls, path: str) -> str:
+        return path
+
+    def cat_file(self, path: str, start: int | None = None, end: int | None = None, **keywords: Any) -> bytes:
+        return self._ask("cat_file", path, start=start, end=end)
+
+    def info(self, path: str, **keywords: Any) -> dict[str, Any]:
+        return self._ask("info", path)
+
+    def ls(self, path: str, detail: bool = True, **keywords: Any) -> list[Any]:
+        return self._ask("ls", path, detail=detail)
+
+
+def taking_turns(store: Any) -> Any:
+    """Return the store in a form that zarr, which asks for several files at once, can safely read."""
+    system = getattr(store.fs, "sync_fs", None) if type(store) is FsspecStore else None
+    if not shares_one_stream(system):
+        return store
+    return FsspecStore(AsyncFileSystemWrapper(_TakingTurns(system), asynchronous=True), True, store.path)
+
+
 def _anchored(store: Any) -> Any:
     """The same store, by a path that means the same in any working directory, and that makes no folders."""
     if type(store) is LocalStore:
@@ -135,7 +197,7 @@ def _anchored(store: Any) -> Any:
         return ZipStore(Path(store.path).absolute(), mode="r")
     if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", store.fs)) is LocalFileSystem:
         return LocalStore(Path(store.path).absolute(), read_only=True)
-    return store
+    return taking_turns(store)
 
 
 def _meaning(array: Any) -> list[Any]:

@@ -95,6 +95,7 @@ class _Search:
         self.stores: set[Location] = set()
         self.folders: set[Location] = set()  # those that were taken whole
         self.asked: set[Location] = set()  # files that the user picked by name or by ending
+        self.subfolders: dict[Location, set[str]] = {}  # of each folder that was listed, hidden ones too
         self.is_zarr, self.real = cache(_is_zarr), cache(self._real)
 
     def _real(self, path: Location) -> Location:
@@ -107,6 +108,7 @@ class _Search:
     def entries(self, folder: Location, pattern: str = "*") -> Iterator[tuple[Location, bool]]:
         """Yield the entries that match. Hidden ones match only a pattern that begins as they do."""
         inside = children(folder)
+        self.subfolders[self.real(folder)] = {path.name for path, is_folder in inside if is_folder}
         names = {path.name for path, _ in inside}
         for path, is_folder in inside:
             name = path.name
@@ -137,6 +139,7 @@ class _Search:
         first, rest = parts[0], parts[1:]
         if first == "**":
             below = _Search()  # of what it passes over, only the folders could have held a match
+            below.subfolders = self.subfolders
             found = [(folder, True), *(entry for entry in below.tree(folder) if entry[1])] if rest else [(folder, True)]
             self.left_out += [path for path in below.left_out if path.is_dir()]
         elif not _MAGIC.search(first) or (rest and (folder / first).exists()):
@@ -234,17 +237,22 @@ def _choose(files: list[Location], search: _Search) -> dict[Location, str]:
     return {path: chosen[path] for path in files if path in chosen}
 
 
+def _as_logged(path: Location) -> Location:
+    """Return a path as a Delta log would give it: with no links, and no signature after a URL."""
+    return (path.parent / path.name).resolve()
+
+
 def _current(paths: list[Location], search: _Search, lakes: Lakes) -> Found:
     """Drop the Parquet files that a Delta log has retired, and add any that it has but the search did not find."""
     found = Found(PARQUET, [])
     for path in paths:
         table = lakes.around(search.real(path.parent))
-        entry = None if table is None else table.get(path.resolve())
+        entry = None if table is None else table.get(_as_logged(path))
         if entry is not None:
             found.delta[path] = entry
         if table is None or entry is not None:
             found.paths.append(path)
-    seen = {path.resolve() for path in found.delta}
+    seen = set(map(_as_logged, found.delta))
     for folder, table in lakes.tables.items():
         if table is not None and search.folders & {folder, *folder.parents}:
             whole = not folder.parents or lakes.tables.get(folder.parents[0]) is not table
@@ -271,9 +279,10 @@ def _warn_of_copies(paths: list[Location]) -> None:
 
 def find(given: Sequence[str], storage_options: Mapping[str, Any] | None) -> Found:
     """Return the data that some paths, URLs or globs lead to, and warn of any file that is left out."""
-    search, lakes = _Search(), Lakes()
+    search = _Search()
     places = [locate(each, storage_options) for each in given]
     files = _once_each(search.gather(places), search)
+    lakes = Lakes(search.subfolders)
     in_delta = [folder for folder in search.folders if lakes.around(folder) is not None]
     kinds = _choose(files, search)
     if not kinds and not in_delta:

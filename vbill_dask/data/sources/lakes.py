@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ...core.errors import InputError
-from .locations import Location, Remote, children, holds, locate
+from ...core.errors import DataWarning, InputError, warn
+from .locations import Location, Remote, children, locate
 
 # For each format, a subfolder and a pattern for a name in it that together give it away, and the line that loads it.
 _FORMATS = {
@@ -35,23 +35,32 @@ class DeltaFile:
     names: list[str]  # the table's columns; a file that is older than a column lacks it
 
 
-def _format_of(folder: Location) -> str | None:
-    present = holds(folder, [inside for inside, _, _ in _FORMATS.values()])
+def _format_of(folder: Location, subfolders: Container[str]) -> str | None:
+    """`subfolders` are those that the folder's listing showed. It may hide some, so the others are asked for."""
+    doubts = []
     for name, (inside, pattern, _) in _FORMATS.items():
-        if inside in present and (folder / inside).is_dir():
-            try:
-                names = [path.name for path, _ in children(folder / inside)]
-            except OSError:  # a log that we may not read still shows that this is a table
-                names = ["log"] if pattern == ".*" else []
-            if any(re.fullmatch(pattern, each) for each in names):
+        present = inside in subfolders
+        try:
+            present = present or (folder / inside).is_dir()
+            if present and any(re.fullmatch(pattern, path.name) for path, _ in children(folder / inside)):
                 return name
+        except OSError as error:
+            if present and pattern == ".*":  # a log that cannot be read still shows that this is a table
+                return name
+            if present or not isinstance(error, PermissionError):  # the folders above the data need not be ours
+                doubts.append(
+                    f"{str(folder / inside)!r} could not be looked at: {error}. If {str(folder)!r} is a table in "
+                    f"{name} format, its deleted rows are being read too. Try again once it answers."
+                )
+    if doubts:
+        warn(doubts[0], DataWarning)
     return None
 
 
 @contextmanager
 def _local_log(root: Location) -> Iterator[str]:
     """Give a local table with the same log. So a URL needs only fsspec's options, and not deltalake's too."""
-    if isinstance(root, Path):
+    if isinstance(root, Path) and not re.search(r"[%\\]", root.as_posix()):  # deltalake reads a path as a URL
         yield str(root)
         return
     files = [path for path, is_folder in children(root / "_delta_log") if not is_folder]
@@ -117,13 +126,14 @@ def _current_files(root: Location) -> dict[Location, DeltaFile]:
 class Lakes:
     """Finds the table that a folder lies in, looking at each folder and each log only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, subfolders: Mapping[Location, Container[str]]) -> None:
+        self.subfolders = subfolders  # of the folders that have been listed
         self.tables: dict[Location, dict[Location, DeltaFile] | None] = {}
 
     def around(self, folder: Location) -> dict[Location, DeltaFile] | None:
         """Return the current files of the Delta table at or above a resolved folder, or None if there is none."""
         if folder not in self.tables:
-            found = _format_of(folder)
+            found = _format_of(folder, self.subfolders.get(folder, ()))
             if found is None:
                 self.tables[folder] = self.around(folder.parents[0]) if folder.parents else None
             elif found == "Delta":

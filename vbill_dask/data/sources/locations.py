@@ -7,11 +7,13 @@ import re
 import shutil
 import socket
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import quote, unquote
 
 from ...core.errors import InputError
 
@@ -19,6 +21,9 @@ _HTTP = ("http://", "https://")
 _SHORTEST_SECRET = 4  # hiding shorter options would garble the ordinary words of a message
 _READ_AHEAD = 2**20  # bytes; S3's default of 50 MB would fetch the columns that a model does not use
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+_ASK_AGAIN = (408, 425, 429)  # the HTTP statuses below 500 that say nothing of whether a file is there
+_ONE_HANDLE = {"tar", "libarchive", "ftp", "sftp"}  # file systems whose files share one stream or connection
+_one_reader = threading.RLock()
 
 
 def without_credentials(text: str) -> str:
@@ -40,17 +45,43 @@ def _plain_errors(options: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each file system has its own kinds
-        message = without_credentials(f"{type(error).__name__}: {error}")
+        cause = _real_cause(error)
+        message = without_credentials(f"{type(cause).__name__}: {cause}")
         for secret in _strings(options):
             message = message.replace(secret, "***")
-        raise (FileNotFoundError if isinstance(error, FileNotFoundError) else OSError)(message) from None
+        kind = next((kind for kind in (FileNotFoundError, PermissionError) if isinstance(cause, kind)), OSError)
+        raise kind(message) from None
+
+
+def _real_cause(error: Exception) -> BaseException:
+    """fsspec reports any failure of a web server, even a timeout, as a file that is not there."""
+    cause = error.__cause__
+    if cause is None or not isinstance(error, FileNotFoundError) or not str(error).startswith(_HTTP):
+        return error
+    status = getattr(cause, "status", 500)
+    return cause if status >= 500 or status in _ASK_AGAIN else error
+
+
+def shares_one_stream(system: Any) -> bool:
+    """Tell whether all the files of a file system, or of one that it wraps, are read through one handle."""
+    while system is not None:
+        protocols = getattr(system, "protocol", ())
+        if _ONE_HANDLE.intersection([protocols] if isinstance(protocols, str) else protocols):
+            return True
+        system = vars(system).get("fs") or vars(system).get("sync_fs")
+    return False
+
+
+def reading_lock(system: Any) -> AbstractContextManager:
+    """Return what a thread must hold while it reads from a file system."""
+    return _one_reader if shares_one_stream(system) else nullcontext()
 
 
 class _RemoteBytes(io.RawIOBase):
     """An fsspec file that raises only `OSError`, with no credentials in its message."""
 
-    def __init__(self, file: Any, options: Any) -> None:
-        self.file, self.options = file, options
+    def __init__(self, file: Any, options: Any, lock: AbstractContextManager) -> None:
+        self.file, self.options, self.lock = file, options, lock
 
     def readable(self) -> bool:
         return True
@@ -59,12 +90,12 @@ class _RemoteBytes(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        with _plain_errors(self.options):
+        with _plain_errors(self.options), self.lock:
             self.file.seek(offset, whence)
             return self.file.tell()
 
     def readinto(self, buffer: Any) -> int:
-        with _plain_errors(self.options):
+        with _plain_errors(self.options), self.lock:
             data = self.file.read(len(buffer))
         buffer[: len(data)] = data
         return len(data)
@@ -81,6 +112,7 @@ class Remote:
     system: Any
     path: str
     options: Mapping[str, Any] = field(compare=False)
+    listed_as_folder: bool = field(default=False, compare=False)  # which spares asking
 
     def __str__(self) -> str:
         return without_credentials(self.path if self.is_http else self.system.unstrip_protocol(self.path))
@@ -88,7 +120,14 @@ class Remote:
     __repr__ = __str__
 
     def __truediv__(self, name: str) -> "Remote":
-        return replace(self, path=posixpath.join(self.path, name))
+        if self.is_http:
+            return Remote(self.system, f"{self._unsigned}/{quote(name)}", self.options)
+        return Remote(self.system, posixpath.join(self.path, name), self.options)
+
+    @property
+    def _unsigned(self) -> str:
+        """The path without a closing slash or, on the web, a query."""
+        return (self.path.partition("?")[0] if self.is_http else self.path).rstrip("/")
 
     @property
     def is_http(self) -> bool:
@@ -96,7 +135,8 @@ class Remote:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        return tuple(without_credentials(self.path).rstrip("/").split("/"))
+        parts = without_credentials(self._unsigned).split("/")
+        return tuple(map(unquote, parts) if self.is_http else parts)
 
     @property
     def name(self) -> str:
@@ -104,15 +144,16 @@ class Remote:
 
     @property
     def parent(self) -> "Remote":
-        return replace(self, path=posixpath.dirname(self.path.rstrip("/")))
+        return Remote(self.system, posixpath.dirname(self._unsigned), self.options)
 
     @property
     def parents(self) -> list["Remote"]:
-        """The folders above this one, nearest first. A web server is not asked for any."""
-        return [] if self.is_http or not self.parent.path.strip("/") else [self.parent, *self.parent.parents]
+        """The folders above this one, nearest first."""
+        top = self._unsigned.count("/") <= 2 if self.is_http else not self.parent.path.strip("/")
+        return [] if top else [self.parent, *self.parent.parents]
 
     def info(self) -> dict[str, Any]:
-        with _plain_errors(self.options):
+        with _plain_errors(self.options), reading_lock(self.system):
             return self.system.info(self.path)
 
     def exists(self) -> bool:
@@ -123,15 +164,27 @@ class Remote:
         return True
 
     def is_dir(self) -> bool:
-        if self.is_http:  # a web server does not say
-            return self.path.endswith(("/", ".zarr"))
-        return self.exists() and self.info()["type"] == "directory"
+        if self.listed_as_folder or (self.is_http and self.path.endswith(("/", ".zarr"))):
+            return True
+        try:
+            info = self.info()
+        except FileNotFoundError:
+            return False
+        if self.is_http:  # a web server says so only by redirecting to the name with a slash
+            return unquote(str(info.get("url"))).partition("?")[0].endswith(f"/{self.name}/")
+        return info["type"] == "directory"
 
     def resolve(self) -> "Remote":
-        return self
+        """Return the one spelling of a web address that every listing and log leads to."""
+        if not self.is_http:
+            return self
+        parts = self._unsigned.split("/")
+        address = "/".join([*parts[:3], *(quote(unquote(part), safe="") for part in parts[3:])])
+        return replace(self, path=address + "".join(self.path.partition("?")[1:]))
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        with _plain_errors(self.options):
+        lock = reading_lock(self.system)
+        with _plain_errors(self.options), lock:
             if self.is_http and not self._serves_ranges():
                 copy = tempfile.TemporaryFile()  # noqa: SIM115
                 with self.system.open(self.path, mode, block_size=0) as stream:
@@ -141,7 +194,7 @@ class Remote:
             file = self.system.open(self.path, mode, block_size=_READ_AHEAD)
             if isinstance(file, io.BytesIO):  # memory:// gives every reader the same object, and so one position
                 file = io.BytesIO(file.getvalue())
-            return io.BufferedReader(_RemoteBytes(file, self.options))
+            return io.BufferedReader(_RemoteBytes(file, self.options, lock))
 
     def _serves_ranges(self) -> bool:
         return bool(self.info().get("size")) and len(self.system.cat_file(self.path, start=0, end=1)) == 1
@@ -178,10 +231,14 @@ def children(folder: Location) -> list[tuple[Location, bool]]:
                 (folder / entry.name, os.path.isdir(entry) if entry.is_symlink() else entry.is_dir())
                 for entry in entries
             ]
-    with _plain_errors(folder.options):
-        found = folder.system.ls(folder.path, detail=True)
+    slash = "/" if folder.is_http and "?" not in folder.path else ""  # not every web server redirects to it
+    with _plain_errors(folder.options), reading_lock(folder.system):
+        found = folder.system.ls(folder.path.removesuffix(slash) + slash, detail=True)
     kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in found}
-    return [(replace(folder, path=path), kind) for path, kind in kinds.items() if path != folder.path.rstrip("/")]
+    if folder.is_http:  # some servers begin each link with ./
+        kinds = {re.sub(r"/\.(?=/|$)", "", path): kind for path, kind in kinds.items()}
+    inside = {Remote(folder.system, path, folder.options, kind): kind for path, kind in kinds.items()}
+    return [(path, kind) for path, kind in inside.items() if path.parts != folder.parts]
 
 
 def holds(folder: Location, names: Iterable[str]) -> list[str]:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import zarr
+from zarr.storage import FsspecStore
 
 from ...core.errors import InputError
 from ..arrays import even_edges
 from ..columns import Labels
 from ..zarr_arrays import as_xarray_meant, read_rows, time_unit
-from ..zarr_checks import STORE_KEY, checked, replaced
+from ..zarr_checks import STORE_KEY, checked, replaced, taking_turns
 from .locations import without_credentials
 from .table import Chunk, Pieces, Table
 
@@ -108,7 +109,8 @@ def open_store(path_or_url: str | Path, storage_options: Mapping[str, Any] | Non
     url = str(path_or_url)
     try:
         if "://" in url:
-            return ZarrTable(zarr.open_group(url, mode="r", storage_options=dict(storage_options or {}) or None))
+            store = FsspecStore.from_url(url, dict(storage_options or {}) or None, read_only=True)
+            return ZarrTable(zarr.open_group(taking_turns(store), mode="r"))
         return ZarrTable(zarr.open_group(Path(url).expanduser().absolute(), mode="r"))
     except InputError:
         raise
