@@ -75,7 +75,7 @@ def as_series(column: Column) -> pd.Series:
         if not column.ordered and (column.codes < 0).any():
             return pd.Series(column.levels.array.take(column.codes, allow_fill=True))
         return column.series()
-    narrow = column.dtype.kind in "iu" and column.dtype != np.uint64
+    narrow = column.dtype.kind in "iu" and (column.dtype != np.uint64 or column.max(initial=0) < 2**62)  # so sums fit
     return pd.Series(column.astype(np.int64, copy=False) if narrow else column, copy=False)
 
 

@@ -19,6 +19,27 @@ def _widened(operation: Callable[[Any, Any], Any], kinds: str, dtype: type) -> C
     return lambda left, right: operation(wide(left), wide(right))
 
 
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, int) or _kind(value) in "iu"
+
+
+def _unwrapped(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Unsigned numbers that are too large to be made signed would wrap round, so they go through Python's integers."""
+
+    def exact(left: Any, right: Any) -> Any:
+        if "u" not in (_kind(left), _kind(right)) or not (_is_integer(left) and _is_integer(right)):
+            return operation(left, right)
+        result = _widened(operation, "iu", object)(left, right)
+        if isinstance(result, int):
+            return result
+        for dtype in (np.int64, np.uint64):
+            if ((result >= np.iinfo(dtype).min) & (result <= np.iinfo(dtype).max)).all():
+                return result.astype(dtype)
+        return result.astype(np.float64)
+
+    return exact
+
+
 def _xor(left: Any, right: Any) -> Any:
     if {_kind(left), _kind(right)} != {"b"}:
         raise ValueError("^ is not a power in Python. Use **")
@@ -44,8 +65,8 @@ def _invert(value: Any) -> Any:
 OPERATORS: dict[str, Callable[..., Any]] = {
     "_Mult": _widened(operator.mul, "biuf", np.float64),
     "_Pow": _widened(operator.pow, "biuf", np.float64),
-    "_Add": _widened(operator.add, "b", np.int64),
-    "_Sub": _widened(operator.sub, "b", np.int64),
+    "_Add": _widened(_unwrapped(operator.add), "b", np.int64),
+    "_Sub": _widened(_unwrapped(operator.sub), "b", np.int64),
     "_BitAnd": _logical(operator.and_),
     "_BitOr": _logical(operator.or_),
     "_BitXor": _xor,
