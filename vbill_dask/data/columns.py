@@ -16,6 +16,8 @@ from ..core.matrices import surely_finite
 from ..core.units import Array
 
 TRUE, FALSE = ("true", "t"), ("false", "f")  # as text files spell them, in any case
+_FLOAT_DIGITS = 15  # a float64 holds every whole number of this many digits
+_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -68,9 +70,60 @@ def _as_levels(values: Any) -> pd.Index:
     return levels
 
 
+def _are_integers(decimals: Array) -> bool:
+    """Whole decimals with places, such as 7.00, count only if a float would lose digits of some."""
+    if all(each == 0 or each.as_tuple().exponent == 0 for each in decimals):
+        return True
+    if not all(map(_is_whole, decimals)):
+        return False
+    least, most = int(min(decimals)), int(max(decimals))
+    fit_64_bits = least >= -(2**63) and most < (2**63 if least < 0 else 2**64)
+    return fit_64_bits and max(most, -least) >= 10**_FLOAT_DIGITS
+
+
+def _is_whole(number: Decimal | int) -> bool:
+    return Decimal(number).is_finite() and number == int(number)
+
+
+def _without_places(values: Any) -> Any:
+    """Return Arrow's decimals with no places, if all are whole and their type has more digits than a float."""
+    kind = values.type
+    if kind.scale > 0 and kind.precision - kind.scale > _FLOAT_DIGITS:
+        with suppress(pa.ArrowInvalid):
+            return values.cast(pa.decimal256(76, 0) if kind.precision > 38 else pa.decimal128(38, 0))
+    return values
+
+
+def as_ids(values: Any) -> Any:
+    """Return a column that serves only as a factor or an id, so that its whole decimals keep every digit.
+
+    Elsewhere, decimals with places that are too long for 64 bits are amounts, and become floats.
+    """
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return _without_places(values) if pa.types.is_decimal(values.type) else values
+    if not isinstance(values, pd.Series):
+        return values
+    if isinstance(values.dtype, pd.ArrowDtype):
+        return pd.Series(pd.arrays.ArrowExtensionArray(as_ids(pa.array(values.array))), values.index)
+    if values.dtype == object and pd.api.types.infer_dtype(values) == "decimal":
+        present = values.dropna()
+        if all(map(_is_whole, present)) and any(abs(each) >= 10**_FLOAT_DIGITS for each in present):
+            return pd.Series([None if pd.isna(each) else int(each) for each in values], values.index, object)
+    return values
+
+
+def common_integers(parts: list[Any]) -> list[Any]:
+    """Return arrays or indexes that can be joined. NumPy would join signed and unsigned integers as floats."""
+    if {part.dtype.kind for part in parts} != {"i", "u"}:
+        return parts
+    if all((part < 2**63).all() for part in parts):
+        return [part.astype(np.int64) for part in parts]
+    return [part.astype(np.uint64) for part in parts] if all((part >= 0).all() for part in parts) else parts
+
+
 def _as_numbers(values: Array, kind: str) -> Array | None:
     """Return Python's numbers as NumPy's, or None for whole ones that are too long for 64 bits."""
-    if kind == "decimal" and all(each == 0 or each.as_tuple().exponent == 0 for each in values):
+    if kind == "decimal" and _are_integers(values):
         values, kind = np.array(list(map(int, values)), object), "integer"
     if kind != "integer":
         return values.astype(bool if kind == "boolean" else np.float64)
@@ -142,7 +195,13 @@ def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
     if kind == "timedelta":
         return normalize(name, pd.to_timedelta(values))
     if kind in ("datetime", "date"):
-        return normalize(name, pd.to_datetime(values).array)
+        try:
+            return normalize(name, pd.to_datetime(values).array)
+        except ValueError as error:
+            raise InputError(
+                f"The dates in {name!r} have no one type: {error}. Give them one time zone, as with "
+                "pd.to_datetime(column, utc=True), or convert them to datetime64[us]."
+            ) from None
     try:
         codes, levels = pd.factorize(values)
     except TypeError as error:
@@ -156,10 +215,8 @@ def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
 
 def arrow_labels(values: Any, declared: bool) -> Labels:
     """From a dictionary array."""
+    values = _without_views(values)
     if isinstance(values, pa.ChunkedArray):
-        if pa.types.is_string_view(values.type.value_type):  # which Arrow cannot unify
-            kind = pa.dictionary(values.type.index_type, pa.large_string(), values.type.ordered)
-            values = values.cast(kind)
         values = values.unify_dictionaries().combine_chunks()
     dictionary = values.dictionary
     if pa.types.is_binary(dictionary.type) or pa.types.is_large_binary(dictionary.type):
@@ -174,13 +231,32 @@ def arrow_labels(values: Any, declared: bool) -> Labels:
 
 def _from_decimals(values: Any) -> Any:
     """Go through text, since Arrow's own cast to float is not correctly rounded. Whole numbers may be long ids."""
-    text = values.cast(pa.large_string())
-    if values.type.scale:
-        return text.cast(pa.float64())
-    for kind in (pa.int64(), pa.uint64()):
+    whole = _without_places(values)
+    text = whole.cast(pa.large_string())
+    for kind in () if whole.type.scale else (pa.int64(), pa.uint64()):
         with suppress(pa.ArrowInvalid):
             return text.cast(kind)
-    return text
+    return text.cast(pa.float64()) if values.type.scale else text
+
+
+def _is_view(kind: pa.DataType) -> bool:
+    return pa.types.is_string_view(kind) or pa.types.is_binary_view(kind)
+
+
+def _without_views(values: Any) -> Any:
+    """Return string or binary views, which polars writes, as plain arrays. Arrow has few functions for views."""
+    kind = values.type
+    if pa.types.is_dictionary(kind) and _is_view(kind.value_type):
+        if isinstance(values, pa.ChunkedArray):
+            plain = pa.dictionary(kind.index_type, _VIEWS[kind.value_type], kind.ordered)
+            return pa.chunked_array(list(map(_without_views, values.chunks)), plain)
+        return pa.DictionaryArray.from_arrays(values.indices, _without_views(values.dictionary), ordered=kind.ordered)
+    if not _is_view(kind):
+        return values
+    try:
+        return values.cast(_VIEWS[kind])
+    except pa.ArrowNotImplementedError:  # as in pyarrow 16
+        return pa.array(values.to_pylist(), _VIEWS[kind])
 
 
 def _from_arrow(name: str, values: Any) -> tuple[Column, Array | None]:
@@ -191,8 +267,8 @@ def _from_arrow(name: str, values: Any) -> tuple[Column, Array | None]:
         return normalize(name, values.to_pandas())
     if types.is_decimal(kind):
         return _from_arrow(name, _from_decimals(values))
-    if types.is_string_view(kind):
-        return _from_arrow(name, values.cast(pa.large_string()))
+    if _is_view(kind):
+        return _from_arrow(name, _without_views(values))
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return normalize(name, arrow_labels(pc.dictionary_encode(values), False))
     if types.is_nested(kind):
@@ -238,7 +314,7 @@ def _join(name: str, parts: list[Any]) -> Column:
     if not isinstance(first, Labels):
         if len(kinds := sorted(set(map(kind_of, parts)))) > 1:
             raise InputError(f"Column {name!r} holds {' in some chunks and '.join(kinds)} in others. Give it one type.")
-        return np.concatenate(parts)
+        return np.concatenate(common_integers(parts))
     if all(part.levels.equals(first.levels) for part in parts) and first.ordered:
         return replace(first, codes=np.concatenate([part.codes for part in parts]))
     codes, levels = pd.factorize(np.concatenate([np.asarray(part.series(), object) for part in parts]))

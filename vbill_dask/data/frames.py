@@ -20,7 +20,7 @@ from .arrays import chunk_edges, dask_arrays, even_edges, require_equal
 from .dask_graphs import with_stable_shuffles
 from .formulas.expressions import missing_column
 from .sources.opening import open_table
-from .sources.table import Chunk, DaskTable, MemoryTable, Table, frame_columns, is_numeric, slice_rows
+from .sources.table import Chunk, DaskTable, MemoryTable, Table, frame_columns, is_numeric, slice_rows, with_ids
 from .zarr_arrays import is_zarr, read_rows
 from .zarr_graphs import guarded_frame
 
@@ -105,7 +105,7 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
     require_columns(table, columns)
     if isinstance(table, MemoryTable):
         index = table.data.index if isinstance(table.data, pd.DataFrame) else pd.RangeIndex(len(table.data))
-        return Frames.in_memory(table.columns(columns), index, set())
+        return Frames.in_memory(with_ids(table.columns(columns), [*text, *codes]), index, set())
     if isinstance(table, DaskTable):
         frame = table.only(columns or table.names[:1])
         numeric = {
@@ -113,7 +113,7 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
             for name, dtype in table.dtypes(columns).items()
             if is_numeric(dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype)
         }
-        return Frames.partitioned(frame, partial(frame_columns, columns=columns), numeric)
+        return Frames.partitioned(frame, lambda part: with_ids(frame_columns(part, columns), [*text, *codes]), numeric)
     found = table.pieces(columns or table.names[:1], text, codes).in_runs(len(columns))
     return Frames.delayed([lazily(partial(piece, columns)) for piece in found.pieces], found.rows, found.numeric)
 

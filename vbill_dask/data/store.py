@@ -87,8 +87,8 @@ def _array_keys(names: Sequence[str]) -> list[str]:
     ]
 
 
-def _fill(session: Session, chunks: Blocks, path: Path, group_by: str | None, index_names: list[str]) -> None:
-    about = {"index_names": index_names, "version": STORE_VERSION, "complete": False, "id": uuid.uuid4().hex}
+def _fill(session: Session, chunks: Blocks, path: Path, group_by: str | None, notes: dict[str, Any]) -> None:
+    about = notes | {"version": STORE_VERSION, "complete": False, "id": uuid.uuid4().hex}
     with target_errors(path):
         group = zarr.create_group(path, attributes={STORE_KEY: about})
     ((sizes, facts),) = session.compute("describe", session.merge("describe", chunks.map(_describe), _merge))
@@ -145,7 +145,10 @@ def write_store(
     chunks = table.select(session, columns, codes=[group_by] if group_by else []).read(columns)
     if not len(chunks):
         raise no_rows(0)
-    _fill(session, chunks, partial, group_by, [name for name in table.index_names if name in columns])
+    notes: dict[str, Any] = {"index_names": [name for name in table.index_names if name in columns]}
+    if zones := {name: zone for name in columns if (zone := table.zone(name))}:
+        notes["zones"] = zones
+    _fill(session, chunks, partial, group_by, notes)
     check_target(path, overwrite)
     with target_errors(partial):
         try:

@@ -23,6 +23,7 @@ from .formulas.sieve import Schema, Sieve, only_codes
 from .formulas.survey import Survey, survey
 from .sources.opening import open_table
 from .sources.table import Selection, Table
+from .times import warn_of_time_terms
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,8 @@ class Request:
         if not len(chunks):
             raise no_rows(0)
         found = survey(session, chunks, self._sieve, selection.numeric)
+        if found is not None:
+            warn_of_time_terms(self._sieve, found, self.table)
         outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
         design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
         if not design.mean.groups:

@@ -6,7 +6,8 @@ import re
 import struct
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ import pandas as pd
 
 from ..core.errors import InputError
 from ..core.units import Array
+
+_EXACT_IN_FLOAT = 2**53  # float64 holds every integer up to this
 
 
 def is_zarr(value: Any) -> bool:
@@ -26,11 +29,26 @@ def _missing_marks(array: Any) -> list[Any]:
     marks = [mark for key in ("_FillValue", "missing_value") if key in attributes for mark in np.ravel(attributes[key])]
     if array.dtype.kind == "f":  # in format 3, xarray writes a float's bytes in base 64
         marks = [
-            struct.unpack("<d", base64.b64decode(m))[0] if isinstance(m, str) and len(m) == 12 else m for m in marks
+            struct.unpack("<d", base64.b64decode(m))[0] if isinstance(m, str) and re.fullmatch(r".{11}=", m) else m
+            for m in marks
         ]
     if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:  # xarray's way in format 2
         marks.append(array.fill_value)
     return [mark for mark in marks if mark is not None and mark == mark]
+
+
+def _is_marked(values: Array, marks: list[Any]) -> Array:
+    """Which values equal a mark. Casting a mark that the type cannot hold, such as -999 to a byte, would change it."""
+    numbers = []
+    for mark in marks:
+        with suppress(InvalidOperation, TypeError):  # a word, such as "NA", equals no number
+            numbers.append(Decimal(np.asarray(mark).item()))
+    if values.dtype.kind == "f":  # the writer rounded the mark too, but a zero is data
+        with np.errstate(over="ignore", under="ignore"):
+            rounded = np.array(numbers, np.float64).astype(values.dtype)
+        return np.isin(values, [each for each, mark in zip(rounded, numbers, strict=True) if each or not mark])
+    limits, whole = np.iinfo(values.dtype), [int(each) for each in numbers if each.is_finite() and each == int(each)]
+    return np.isin(values, np.array([each for each in whole if limits.min <= each <= limits.max], values.dtype))
 
 
 @contextmanager
@@ -160,15 +178,18 @@ def unpacked(values: Array, array: Any) -> Array:
         return values
     if attributes.get("dtype") == "bool":
         return values.astype(bool)
-    missing = np.isin(values, np.array(marks).astype(values.dtype)) if (marks := _missing_marks(array)) else None
+    missing = _is_marked(values, marks) if (marks := _missing_marks(array)) else None
     if values.dtype == np.int64 and (" since " in str(attributes.get("units")) or "dtype" in attributes):
         missing = (values == np.iinfo(np.int64).min) | (False if missing is None else missing)  # xarray's NaT
-    if attributes.get("_Unsigned") in ("true", True) and values.dtype.kind == "i":
-        values = values.view(f"u{values.itemsize}")
+    meant = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+    if meant and values.dtype.kind != "f":
+        values = values.view(f"{meant}{values.itemsize}")
+        missing = None if missing is None else missing | _is_marked(values, marks)  # a mark may be spelt either way
     if "scale_factor" in attributes or "add_offset" in attributes:
         values = values * np.float64(attributes.get("scale_factor", 1)) + np.float64(attributes.get("add_offset", 0))
     if missing is not None and missing.any():
-        values = np.where(missing, np.nan, values.astype(np.float64))
+        long_ids = values.dtype.kind != "f" and not time_unit(array) and (abs(values[~missing]) > _EXACT_IN_FLOAT).any()
+        values = np.where(missing, np.nan, values.astype(object if long_ids else np.float64))
     return values
 
 

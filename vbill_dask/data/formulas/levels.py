@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError, listing
-from ..columns import FALSE, TRUE, Labels
+from ..columns import FALSE, TRUE, Labels, common_integers
 
 # A scan stops collecting a factor's levels just past this many, so that a column of ids cannot fill the memory.
 # It must be at least MOST_PARAMETERS, so that a factor whose list was cut short is refused as too wide.
@@ -28,7 +28,8 @@ class Levels:
         return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_LEVELS else None, labels.ordered)
 
     def __add__(self, other: "Levels") -> "Levels":
-        seen, order = self.seen.append(other.seen).unique()[: MOST_LEVELS + 1], None
+        first, second = common_integers([self.seen, other.seen])
+        seen, order = first.append(second).unique()[: MOST_LEVELS + 1], None
         if self.order is not None and other.order is not None:
             for longer, shorter in ((self.order, other.order), (other.order, self.order)):
                 positions = longer.get_indexer(shorter)

@@ -48,6 +48,14 @@ def _meanings(texts: list[str], recorded: str) -> list[Any] | None:
     return values if len(set(values)) == len(texts) or recorded.startswith("float") else None
 
 
+def warn_of_lost_order(where: str, name: str) -> None:
+    warn(
+        f"The order of the levels of {name!r} is not recorded in {where}, so it is alphabetical here. "
+        f"Give the order with C({name}, levels=[...]), and do not compare the column with < or >.",
+        DataWarning,
+    )
+
+
 def typed(name: str, texts: Sequence[str | None], recorded: Mapping[str, Any], as_text: bool, as_code: bool) -> Any:
     """Return a column with one row for each file. `recorded` is what pandas noted of its type, if anything."""
     kind = str(recorded.get("pandas_type", ""))
@@ -58,11 +66,7 @@ def typed(name: str, texts: Sequence[str | None], recorded: Mapping[str, Any], a
     values = None if stays_text else _meanings(present, kind)
     if values is None:
         if (recorded.get("metadata") or {}).get("ordered"):
-            warn(
-                f"The folders of {name!r} do not record the order of its levels, so it is alphabetical here. "
-                f"Give the order with C({name}, levels=[...]), and do not compare the column with < or >.",
-                DataWarning,
-            )
+            warn_of_lost_order("the names of its folders", name)
         codes, levels = pd.factorize(np.array(texts, object))
         return Labels(codes, pd.Index(levels))
     meaning: dict[str | None, Any] = dict(zip(present, values, strict=True))

@@ -14,6 +14,7 @@ from ...engine.blocks import Blocks, call, inlined
 from ...engine.session import Session
 from ..arrays import even_edges
 from ..checksums import column_sums
+from ..columns import as_ids
 from ..dask_graphs import with_stable_shuffles
 from ..runs import joined_column, run_rows, runs
 from ..zarr_graphs import guarded_frame
@@ -91,6 +92,25 @@ class Table:
     ) -> Selection:
         return self.pieces(columns, text, codes).selection(len(columns))
 
+    def zone(self, name: str) -> str | None:
+        """The time zone of a column of dates, if it has one. Chunks hold only the times on that zone's clock."""
+        return None
+
+
+UTC = ("UTC", "Etc/UTC", "+00:00", "Z")  # the ways in which libraries spell that zone
+
+
+def with_ids(chunk: Chunk, codes: Sequence[str]) -> Chunk:
+    """Return the chunk with every digit kept in the columns that serve only as factors or ids."""
+    return {name: as_ids(values) if name in codes else values for name, values in chunk.items()}
+
+
+def zone_of(dtype: Any) -> str | None:
+    """Return the time zone of a pandas or Arrow type, or of one time."""
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    zone = getattr(dtype, "tz", None) or getattr(dtype, "tzinfo", None)
+    return None if zone is None else str(zone)
+
 
 def position_of(name: str, names: Sequence[str], where: str) -> int:
     if names.count(name) > 1:
@@ -155,10 +175,16 @@ class MemoryTable(Table):
 
         return {name: plain(data.get_column(name)).to_arrow() for name in columns}
 
+    def zone(self, name: str) -> str | None:
+        values = self.columns([name])[name]
+        if not isinstance(values, pd.Series):
+            return zone_of(values.type)
+        return zone_of(next(iter(values.dropna()), None) if values.dtype == object else values.dtype)
+
     def select(
         self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
     ) -> Selection:
-        whole = self.columns(columns)
+        whole = with_ids(self.columns(columns), codes)
         spans = list(pairwise(even_edges(len(self.data), 16 * len(columns))))
         nodes = session.share([{name: slice_rows(values, *span) for name, values in whole.items()} for span in spans])
         blocks = Blocks(nodes, rows=[last - first for first, last in spans])
@@ -198,6 +224,9 @@ class DaskTable(Table):
         positions = [position_of(name, self.names, "the table") for name in columns if name not in self.index_names]
         return guarded_frame(self.frame[list(self.frame.columns[positions] if positions else self.frame.columns[:1])])
 
+    def zone(self, name: str) -> str | None:
+        return zone_of(self.dtypes([name])[name])
+
     def dtypes(self, columns: Sequence[str]) -> dict[str, Any]:
         return {name: values.dtype for name, values in frame_columns(self.frame._meta, columns).items()}
 
@@ -210,6 +239,7 @@ class DaskTable(Table):
         numeric = {name for name, dtype in self.dtypes(columns).items() if is_numeric(dtype)}
 
         def read(names: Sequence[str]) -> Blocks:
-            return Blocks(session.watch(blocks.map(frame_columns, tuple(names)).nodes, keys, column_sums), graph)
+            chunks = blocks.map(frame_columns, tuple(names)).map(with_ids, tuple(codes))
+            return Blocks(session.watch(chunks.nodes, keys, column_sums), graph)
 
         return Selection(read, numeric)

@@ -1,7 +1,7 @@
 """What Parquet and Arrow files share: schemas, partition folders, and the types that pandas and polars note."""
 
 import json
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -11,15 +11,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ...core.errors import InputError
-from ..columns import Labels, arrow_labels
+from ...core.errors import DataWarning, InputError, listing, warn
+from ..columns import Labels, arrow_labels, as_ids
 from .lakes import DeltaFile
 from .locations import Location, Stamp
-from .partitions import WithConstants, as_categories, folder_values, holds_numbers, one_row, typed, with_gaps
-from .table import Chunk, Pieces, Table, is_numeric, position_of
+from .partitions import (
+    WithConstants,
+    as_categories,
+    folder_values,
+    holds_numbers,
+    one_row,
+    typed,
+    warn_of_lost_order,
+    with_gaps,
+)
+from .table import UTC, Chunk, Pieces, Table, is_numeric, position_of, zone_of
 
 _LEAST_ROWS = 250_000  # in a piece, so that the cost of a task is small beside its work
+_UNITS = ("s", "ms", "us", "ns")
 
 
 @dataclass(frozen=True)
@@ -29,6 +40,7 @@ class Layout:
     schema: pa.Schema
     sizes: Sequence[int]  # the rows in each of its row groups or record batches
     reader: Callable[[Sequence[int]], Callable[[Any, Sequence[str]], pa.Table]]  # of some of those, from an open file
+    order_lost: Container[str] = ()  # the columns of categories whose dictionary, as it is read, is in no meant order
 
 
 @contextmanager
@@ -70,6 +82,8 @@ class _Meaning:
     categories: bool  # whether it was a factor, with the stored dictionary as its levels
     ordered: bool = False
     levels: Sequence[str] | None = None  # if they are noted apart from the dictionary
+    unit: str | None = None  # of times, so that they count alike in all files
+    is_id: bool = False  # whether it serves only as a factor or an id
 
     @staticmethod
     def of(field: pa.Field, note: Mapping[str, Any]) -> "_Meaning":
@@ -83,12 +97,46 @@ class _Meaning:
         return _Meaning(note.get("pandas_type") == "categorical", bool((note.get("metadata") or {}).get("ordered")))
 
     def restore(self, name: str, values: Any) -> Any:
+        if self.unit is not None:
+            values = _in_unit(name, values, self.unit)
+        if self.is_id:
+            values = as_ids(values)
         if self.levels is not None:
             labels, levels = as_categories(name, values), pd.Index(self.levels)
             return Labels(np.append(levels.get_indexer(labels.levels), -1)[labels.codes], levels, True, True)
         if pa.types.is_dictionary(values.type):
             return replace(arrow_labels(values, self.categories), ordered=self.categories and self.ordered)
         return as_categories(name, values) if self.categories else values
+
+
+def text_categories(schema: pa.Schema) -> list[str]:
+    """Return the columns of text that were categories, and whose order only a stored dictionary can give."""
+    notes = _pandas_notes((schema.metadata or {}).get(b"pandas"))[0]
+    names = []
+    for field in schema:
+        if pa.types.is_dictionary(field.type) or field.type in (pa.string(), pa.large_string()):
+            meaning = _Meaning.of(field, notes.get(field.name, {}))
+            names += [field.name] * (meaning.categories and meaning.levels is None)
+    return [name for name in names if schema.names.count(name) == 1]
+
+
+def _is_time(kind: pa.DataType) -> bool:
+    return pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
+
+
+def _common_unit(types: Sequence[Any]) -> str | None:
+    """Return the finest unit of some times. Dates of mixed units stop at microseconds, as nanoseconds end in 2262."""
+    units = {kind.unit for kind in types}
+    finest = max(units, key=_UNITS.index, default=None)
+    return "us" if finest == "ns" and len(units) > 1 and any(map(pa.types.is_timestamp, types)) else finest
+
+
+def _in_unit(name: str, values: Any, unit: str) -> Any:
+    kind = pa.timestamp(unit, values.type.tz) if pa.types.is_timestamp(values.type) else pa.duration(unit)
+    try:
+        return values.cast(options=pc.CastOptions(kind, allow_time_truncate=True))
+    except pa.ArrowInvalid as error:
+        raise InputError(f"The files store {name!r} in different units, and none holds all of it: {error}.") from None
 
 
 @dataclass(frozen=True)
@@ -135,6 +183,7 @@ class _File:
             self.stamp = Stamp.of(path)
             self.layout = inspect(file)
         self.stored, self.rows = self.layout.schema.names, sum(self.layout.sizes)
+        self.times = {field.name: field.type for field in self.layout.schema if _is_time(field.type)}
         self.notes, ranges = _pandas_notes((self.layout.schema.metadata or {}).get(b"pandas"))
         # A writer that splits a frame copies the whole frame's range to each file.
         self.ranges = {name: span for name, span in ranges.items() if len(span) == self.rows}
@@ -144,6 +193,13 @@ class _File:
         if delta is not None:
             self.constants |= {name: None for name in delta.names if name not in self.stored} | delta.values
             self.names = [*delta.names, *self.constants]
+
+    def meaning(self, field: pa.Field) -> tuple[_Meaning, bool]:
+        """Return what a stored column was, and whether the user must be told that its levels have lost their order."""
+        meaning = _Meaning.of(field, self.notes.get(field.name, {}))
+        # A Delta table's type is text, and its files list the values in the order in which they came.
+        in_delta = self.delta is not None and meaning.categories and field.name in text_categories(self.layout.schema)
+        return (_Meaning(False), True) if in_delta or field.name in self.layout.order_lost else (meaning, False)
 
     def runs(self) -> Iterator[tuple[list[int], slice]]:
         """Yield the row groups or batches of each piece, and its rows."""
@@ -184,11 +240,31 @@ class TypedFiles(Table):
         note: dict[str, Any] = next((file.notes[name] for file in self.files if name in file.notes), {})
         return typed(name, texts, note, as_text, as_code)
 
+    def _time_types(self, name: str) -> list[Any]:
+        return [file.times[name] for file in self.files if name in file.times]
+
+    def zone(self, name: str) -> str | None:
+        return min(filter(None, map(zone_of, self._time_types(name))), key=lambda zone: zone in UTC, default=None)
+
+    def _warn_of_mixed_zones(self, name: str) -> None:
+        zones = dict.fromkeys("UTC" if zone in UTC else zone for zone in map(zone_of, self._time_types(name)))
+        if len(zones) > 1 and set(zones) != {"UTC", None}:
+            warn(
+                f"The files give {name!r} different time zones: {listing(zone or 'none' for zone in zones)}. Each "
+                "time is read on its own zone's clock, so they are not comparable. Write the files in one zone.",
+                DataWarning,
+            )
+
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         keys = [name for name in columns if any(name in file.constants for file in self.files)]
         partitions = {name: self._constant(name, name in text, name in codes) for name in keys}
         numeric = set(columns) - {name for name in keys if not holds_numbers(partitions[name])}
         pieces, positions, kinds = [], [], list[Hashable]()
+        unordered: dict[str, Location] = {}
+        timed = [name for name in columns if any(name in file.times for file in self.files)]
+        units = {name: _common_unit(self._time_types(name)) for name in timed}
+        for name in timed:
+            self._warn_of_mixed_zones(name)
         for position, file in enumerate(self.files):
             meanings, constants, types = {}, {}, {}
             for name in columns if file.rows else ():
@@ -196,7 +272,13 @@ class TypedFiles(Table):
                     constants[name] = one_row(partitions[name], position)
                 elif name in file.stored:
                     field = file.layout.schema.field(position_of(name, file.stored, repr(str(file.path))))
-                    meanings[name] = _Meaning.of(field, file.notes.get(name, {}))
+                    meanings[name], lost = file.meaning(field)
+                    if lost:
+                        unordered.setdefault(name, file.path)
+                    if _is_time(field.type):
+                        meanings[name] = replace(meanings[name], unit=units[name])
+                    elif pa.types.is_decimal(field.type):
+                        meanings[name] = replace(meanings[name], is_id=name in (*text, *codes))
                     types[name] = field.type
                     if meanings[name].categories or not is_numeric(field.type):
                         numeric.discard(name)
@@ -210,4 +292,6 @@ class TypedFiles(Table):
                 part = _Part(file.path, self.kind, file.stamp, file.layout.reader(groups), rows, meanings, ranges)
                 pieces.append(WithConstants(part, rows, constants))
                 positions.append(position)
+        for name, path in unordered.items():
+            warn_of_lost_order(repr(str(path)), name)
         return Pieces(pieces, [piece.rows for piece in pieces], numeric, positions, kinds)

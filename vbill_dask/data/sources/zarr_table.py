@@ -68,6 +68,9 @@ class ZarrTable(Table):
         self.names, self.rows, self.id = list(self.entries), about["rows"], about.get("id")
         self.index_names = about.get("index_names", [])
 
+    def zone(self, name: str) -> str | None:
+        return self.group.attrs.get(STORE_KEY, {}).get("zones", {}).get(name)
+
     def _array(self, key: str) -> Any:
         """`convert` writes every chunk, so in its stores the task that reads one can tell that it was lost."""
         where = self.group.store_path
