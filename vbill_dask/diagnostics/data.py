@@ -28,7 +28,8 @@ def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
         relations = conditioning.aliased(regression.change, summary.gram, summary.design)
         found = [[regression.terms[j] for j in columns] for columns in relations.values()]
     for name, terms in regression.designs.items():
-        relations = conditioning.aliased(None, summary.others.grams[name], summary.others.moments[name])
+        change = regression.other_changes.get(name)
+        relations = conditioning.aliased(change, summary.others.grams[name], summary.others.moments[name])
         found += [[f"{name}~{terms[j]}" for j in columns] for columns in relations.values()]
     return found
 
@@ -38,7 +39,7 @@ def from_sums(regression: Regression, summary: Summary, relations: list[list[str
         sets = [listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations]
         shown = "; ".join(sets[:_MOST_RELATIONS]) + (" and more" if len(sets) > _MOST_RELATIONS else "")
         cause = "These terms are collinear or constant, so only the prior tells them apart"
-        yield f"{cause}: {shown}. Drop one of each set."
+        yield f"{cause}: {shown}. Drop one of each set. If they are powers or products, use poly() or center()."
     for block, _ in regression.reported.of(Variances):
         moments = effect_moments(regression, summary, block)
         distances = np.zeros(0) if moments is None else moments.distances

@@ -16,6 +16,9 @@ from ..core.units import Array, Matrix
 INFLATION_LIMIT = 10.0  # of a standard error; columns more entangled than this get a wider default prior
 _NEARLY = 1e-6  # a column is replaced when its residual holds less than this share of its sum of squares
 _RESOLVED = 1e-12  # below this share, the residual that a Gram matrix gives is rounding error
+_STORAGE = 1e-6  # the relative error of numbers that were stored in float32, or as text with seven digits
+_ARITHMETIC = 1e-14  # and that of a sum of some dozens of numbers in float64
+_MOST_ROUNDS = 6  # of improving a basis. Each recovers up to six digits, and a tenth-degree polynomial takes three.
 
 
 def apply_basis(X: Matrix, basis: Matrix | None) -> Matrix:
@@ -29,16 +32,33 @@ def apply_basis(X: Matrix, basis: Matrix | None) -> Matrix:
     return changed
 
 
-def _eliminate(matrix: Array, floor: Array) -> tuple[Array, Array]:
-    """A Cholesky factor that skips pivots at or under `floor`, and every pivot."""
-    factor = cholesky(matrix)
-    if factor is not None and (factor.diagonal() ** 2 > floor).all():
+def _arithmetic_noise(basis: Matrix | None, moments: Moments) -> Array:
+    """Return the sum of squares under which a working column is only the rounding error of float64."""
+    return moments.weight * (_ARITHMETIC * (moments.rms if basis is None else abs(basis).T @ moments.rms)) ** 2
+
+
+def _eliminate(basis: Matrix | None, matrix: Array, moments: Moments) -> tuple[Array, Array]:
+    """Return a Cholesky factor of the working Gram matrix that skips the aliased columns, and every pivot.
+
+    A residual under `_STORAGE` of its column's sd is what rounding leaves of an exact relation among stored columns.
+    But it is also what is left of x¹⁰ beside the lower powers. Those are nearly dependent already, so the residual's
+    share of its column must also be `_STORAGE` times the least share among the others in the relation.
+    """
+    floor = np.maximum(_RESOLVED * matrix.diagonal(), _arithmetic_noise(basis, moments))
+    small, factor = moments.weight * (_STORAGE * moments.sd) ** 2, cholesky(matrix)
+    if factor is not None and (factor.diagonal() ** 2 > np.maximum(floor, small)).all():
         return factor, factor.diagonal() ** 2
     factor, pivots = np.zeros_like(matrix), np.zeros(len(matrix))
+
+    def is_rounding(j: int) -> bool:
+        related = _relation(basis, factor, moments, j)
+        shares = pivots[related] / moments.rms[related] ** 2  # the last is column j's
+        return bool(shares[-1] <= _STORAGE**2 * shares[:-1].min(initial=moments.weight))
+
     for j in range(len(matrix)):
         column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
         pivots[j] = column[0]
-        if column[0] > floor[j]:
+        if pivots[j] > floor[j] and not (pivots[j] <= small[j] and is_rounding(j)):
             factor[j:, j] = column / np.sqrt(column[0])
     return factor, pivots
 
@@ -52,16 +72,21 @@ def _regression(factor: Array, j: int | np.integer) -> Array:
     return coefficients
 
 
-def _noise(moments: Moments) -> Array:
-    """The sum of squares under which a residual is only the rounding of its column, perhaps in float32."""
-    return moments.weight * np.maximum(1e-6 * moments.sd, 1e-13 * moments.rms) ** 2
+def _relation(basis: Matrix | None, factor: Array, moments: Moments, j: int) -> Array:
+    """Return the earlier columns that have a real part in reproducing column j, and then j."""
+    relation = -_regression(factor, j)
+    relation[j] = 1
+    sizes = np.abs(relation if basis is None else basis @ relation) * moments.rms
+    involved = sizes > max(1e-5 * moments.sd[j], 1e-9 * moments.rms[j])
+    involved[j] = True
+    return np.flatnonzero(involved)
 
 
 def improved(basis: Matrix | None, working_gram: Array, moments: Moments) -> Matrix | None:
     """A better basis, given the Gram matrix in this one. None if this one will do."""
     size, squares = len(working_gram), working_gram.diagonal()
-    factor, pivots = _eliminate(working_gram, np.maximum(_RESOLVED * squares, _noise(moments)))
-    weak = np.flatnonzero((pivots < _NEARLY * squares) & (squares > _noise(moments)))
+    factor, pivots = _eliminate(basis, working_gram, moments)
+    weak = np.flatnonzero((pivots < _NEARLY * squares) & (squares > _arithmetic_noise(basis, moments)))
     if not len(weak):
         return None
     change = np.eye(size)
@@ -74,7 +99,7 @@ def improved(basis: Matrix | None, working_gram: Array, moments: Moments) -> Mat
 def find_basis(X: Matrix, moments: Moments) -> tuple[Matrix | None, Array]:
     """A basis for these rows, and their Gram matrix in it."""
     basis, working_gram = None, gram(X)
-    for _ in range(3):  # each round recovers up to twelve more digits
+    for _ in range(_MOST_ROUNDS):
         better = improved(basis, working_gram, moments)
         if better is None:
             break
@@ -84,17 +109,8 @@ def find_basis(X: Matrix, moments: Moments) -> tuple[Matrix | None, Array]:
 
 def aliased(basis: Matrix | None, working_gram: Array, moments: Moments) -> dict[int, Array]:
     """For each column that earlier ones reproduce, the columns in that relation."""
-    floor = np.maximum(_RESOLVED * working_gram.diagonal(), _noise(moments))
-    factor, _ = _eliminate(working_gram, floor)
-    relations = {}
-    for j in np.flatnonzero(factor.diagonal() == 0):
-        relation = -_regression(factor, j)
-        relation[j] = 1
-        sizes = np.abs(relation if basis is None else basis @ relation) * moments.rms
-        involved = sizes > max(1e-5 * moments.sd[j], 1e-9 * moments.rms[j])
-        involved[j] = True
-        relations[int(j)] = np.flatnonzero(involved)
-    return relations
+    factor, _ = _eliminate(basis, working_gram, moments)
+    return {int(j): _relation(basis, factor, moments, int(j)) for j in np.flatnonzero(factor.diagonal() == 0)}
 
 
 def inflation(basis: Matrix | None, working_gram: Array, moments: Moments) -> Array:
@@ -105,7 +121,7 @@ def inflation(basis: Matrix | None, working_gram: Array, moments: Moments) -> Ar
     """
     size = len(working_gram)
     change = np.eye(size) if basis is None else basis.toarray()
-    factor, _ = _eliminate(working_gram, np.maximum(_RESOLVED * working_gram.diagonal(), _noise(moments)))
+    factor, _ = _eliminate(basis, working_gram, moments)
     kept = factor.diagonal() > 0
     result = np.ones(size)
     indicator = (moments.binary | moments.constant)[kept]

@@ -42,6 +42,7 @@ class Regression(Likelihood):
     designs: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns of any other predictors
     structure: Structure = field(default_factory=Structure)
     change: Matrix | None = None  # the basis of the fixed coefficients, unless it is the identity
+    other_changes: Mapping[str, Matrix] = field(default_factory=dict)  # the same, for any of the `designs`
     needs_gram: bool = False
     large: bool = False  # whether the data repay the loading of compiled code
 
@@ -80,10 +81,14 @@ class Regression(Likelihood):
 
     @cached_property
     def basis(self) -> Matrix:
-        if self.change is None:
+        if self.change is None and not self.other_changes:
             return super().basis
-        changes = [self.change for block, _ in self.layout.of(Coefficients) if block.design == "X"]
-        return sparse.block_diag([*changes, sparse.eye_array(len(self.layout) - len(changes) * len(self.terms))], "csr")
+        changes, parts = {"X": self.change} | {f"X:{name}": each for name, each in self.other_changes.items()}, []
+        for block, span in zip(self.layout.blocks, self.layout.spans, strict=True):
+            change = changes.get(block.design) if isinstance(block, Coefficients) else None
+            own = [] if change is None else [change]
+            parts += [*own, sparse.eye_array(span.stop - span.start - sum(each.shape[0] for each in own))]
+        return sparse.block_diag(parts, "csr")
 
     def checked(self, units: Units) -> Units:
         return checked(units, self.family, self.response)
@@ -96,6 +101,9 @@ class Regression(Likelihood):
 
         columns = {name: a if name == "group" else converted(a) for name, a in units.columns.items()}
         columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self._change)
+        for name, change in self.other_changes.items():
+            columns[f"raw:{name}"] = columns[f"X:{name}"]
+            columns[f"X:{name}"] = conditioning.apply_basis(columns[f"X:{name}"], change)
         if "offset" in columns and columns["offset"].min(initial=0) == -np.inf:  # no exposure, and so no events
             _silence(columns, "offset", columns["offset"] == -np.inf)
         if "precision" in columns:
@@ -140,9 +148,12 @@ class Regression(Likelihood):
             effects=moments("Z"),
             gram=self.gram(self._fixed_columns(block["X"]), weights) if self.needs_gram else None,
             log_precision=moments("log_precision"),
-            fractional=0 if self.family.precision_power is None else count_fractional(weights),
+            fractional=count_fractional(weights),
             others=OtherColumns(
-                {name: Moments.of(block[f"X:{name}"], weights) for name in self.designs},
+                {
+                    name: Moments.of(block.columns.get(f"raw:{name}", block[f"X:{name}"]), weights)
+                    for name in self.designs
+                },
                 {name: gram(block[f"X:{name}"], weights) for name in self.designs},
             ),
             counts=np.bincount(y.astype(np.intp), weights, len(self.family.levels)) if self.family.leveled else None,
@@ -163,10 +174,12 @@ class Regression(Likelihood):
         return found, self.summarize_block(block, found)
 
     def conditioned(self, pilot: Units, count: float) -> Self:
-        X, likelihood = (
+        X, others = (
             as_block(self._fixed_columns(pilot["X"])),
-            replace(self, large=pays(count / len(pilot), pilot["X"])),
+            {name: as_block(pilot[f"X:{name}"]) for name in self.designs},
         )
+        bases = {name: conditioning.find_basis(each, Moments.of(each))[0] for name, each in others.items()}
+        likelihood = replace(self, large=pays(count / len(pilot), pilot["X"]), other_changes=_given(bases))
         rows = block_rows(X)
         moments, plain = reduce(add, (Moments.of(X[i : i + rows]) for i in range(0, X.shape[0], rows))), gram(X)
         # Half the limit, so that a pilot's noise seldom costs a second pass.
@@ -181,13 +194,22 @@ class Regression(Likelihood):
     def revised(self, summary: Summary, expansion: Expansion) -> Self | None:
         if summary.design.weight == 0:
             raise InputError("Every weight is 0, so no rows are left to fit.")
+        bases = {
+            name: conditioning.improved(self.other_changes.get(name), summary.others.grams[name], moments)
+            for name, moments in summary.others.moments.items()
+        }
+        revised = replace(self, other_changes={**self.other_changes, **_given(bases)}) if _given(bases) else None
         if summary.gram is not None:
             better = conditioning.improved(self.change, summary.gram, summary.design)
-            return None if better is None else replace(self, change=better)
+            return revised if better is None else replace(revised or self, change=better)
         information = -expansion.hessian[self.fixed, self.fixed]
         if expansion.finite and conditioning.entangled(information, summary.design, conditioning.INFLATION_LIMIT):
-            return replace(self, needs_gram=True)
-        return None
+            return replace(revised or self, needs_gram=True)
+        return revised
+
+
+def _given(bases: Mapping[str, Matrix | None]) -> dict[str, Matrix]:
+    return {name: basis for name, basis in bases.items() if basis is not None}
 
 
 def _silence(columns: dict[str, Matrix], name: str, rows: Array) -> None:

@@ -17,7 +17,7 @@ class OtherColumns:
     """The columns of each further predictor that has a formula, by its name."""
 
     moments: dict[str, Moments]
-    grams: dict[str, Array]
+    grams: dict[str, Array]  # in working coordinates
 
     def __add__(self, other: "OtherColumns") -> "OtherColumns":
         return OtherColumns(
@@ -55,7 +55,7 @@ class Summary:
     effects: Moments | None  # of Z
     gram: Array | None  # in working coordinates, and only where columns are entangled
     log_precision: Moments | None
-    fractional: int  # weights that are not whole numbers, for a family that has a dispersion
+    fractional: int  # weights that are not whole numbers
     others: OtherColumns
     counts: Array | None  # of each level of the response, if it has levels
     groups: GroupSample | None  # if the units are panels

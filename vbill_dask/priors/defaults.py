@@ -114,7 +114,10 @@ def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[
         center -= family.precision_power * summary.log_precision.mean[0]
     if isinstance(block, Intercept):
         return np.array([center]), np.array([sd])
-    return _for_coefficients(summary.others.moments[block.predictor], center, sd / WIDE)
+    name, others = block.predictor, summary.others
+    return _for_coefficients(
+        others.moments[name], center, sd / WIDE, others.grams[name], regression.other_changes.get(name)
+    )
 
 
 def effect_moments(regression: Regression, summary: Summary, block: Variances) -> Moments | None:
@@ -137,7 +140,9 @@ def _for_coefficients(
     mean, sd = np.zeros(len(design.mean)), width / design.scale
     if gram is not None:
         inflation = conditioning.inflation(change, gram, design)
-        sd *= np.maximum(inflation / conditioning.INFLATION_LIMIT, 1)
+        # A change of `width` in what is the column's own needs a coefficient that is larger by the whole inflation.
+        # The square rises to that from 1 at the limit, without a jump.
+        sd *= np.clip((inflation / conditioning.INFLATION_LIMIT) ** 2, 1, inflation)
     for j in intercepts:  # the intercept is the level at zero, which may be far from the data
         mean[j] = level / design.mean[j]
         sd[j] = np.linalg.norm(sd * design.mean) / abs(design.mean[j])
