@@ -75,7 +75,8 @@ def fit(
     weights, trials : str, optional
         The columns of frequency weights, and of the binomial's trials. Without trials, each row has one.
     precision : str, optional
-        For "gaussian" and "gamma", the column that divides each row's variance. R's `lm` calls these weights.
+        For "gaussian", "t", "lognormal", "gamma" and "tweedie", the column that divides each row's variance. R's `lm`
+        calls these weights.
     where : str, optional
         Use only the rows for which this is true, such as `"year >= 2000"`. It is Python, as inside `I(...)`.
     prior : Normal, StudentT or dict, optional

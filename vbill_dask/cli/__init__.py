@@ -71,7 +71,11 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--dispersion", metavar="FORMULA", help="for the family's first own parameter, such as '~ x'")
     fit.add_argument("--weights", metavar="COLUMN", help="frequency weights")
     fit.add_argument("--trials", metavar="COLUMN", help="the binomial's trials")
-    fit.add_argument("--precision", metavar="COLUMN", help="for gaussian and gamma: divides each row's variance")
+    fit.add_argument(
+        "--precision",
+        metavar="COLUMN",
+        help="for gaussian, t, lognormal, gamma and tweedie: divides each row's variance",
+    )
     fit.add_argument("--where", metavar="CONDITION", help="use only these rows, such as 'year >= 2000'")
     fit.add_argument("--seed", type=int, help="to repeat a result exactly")
     fit.add_argument("--out", metavar="FILE", help="save the fit here")

@@ -8,7 +8,9 @@ from ..core.errors import DataWarning, listing
 from ..core.layout import Variances
 from ..core.structure import Method
 from ..estimator.judging import Centered
+from ..families.base import Family
 from ..families.binary import Bernoulli
+from ..families.links import Log
 from ..likelihood import conditioning
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
@@ -55,10 +57,27 @@ def from_sums(regression: Regression, summary: Summary, relations: list[list[str
             "0. Leave those rows out, or merge levels."
         )
     if summary.fractional:
-        yield (
-            "Some weights are not whole numbers. `weights` count repeated rows, so their scale changes every sd. "
-            "If they say how precise each row is, as the weights of R's lm do, pass them as `precision` instead."
+        yield _fractional_weights(regression.family)
+
+
+def _fractional_weights(family: Family) -> str:
+    """Return the warning for weights that cannot be counts of rows, with the cures that suit the family."""
+    cures = []
+    if family.precision_power is not None:
+        cures.append(
+            "If they divide each row's variance, as exposures and the weights of R's lm and glm do, pass them to fit "
+            "as `precision` instead."
         )
+    elif family.dispersion is not None and not family.discrete:
+        cures.append("If they say how precise each row is, write dispersion='~ 1 + offset(np.log(w))' instead.")
+    elif family.link is Log:
+        cures.append("If they are exposures, use the offset np.log(w) instead.")
+    cures.append(
+        "If they are sampling weights, scale them to average 1, and take the sds from fit.robust(data, cluster=...), "
+        "with a column that numbers the rows or the sampled clusters."
+    )
+    cause = "Some weights are not whole numbers. `weights` count repeated rows, so their scale changes every sd."
+    return " ".join([cause, *cures])
 
 
 def unidentified(regression: Regression, units: int, rows: int) -> Iterator[str]:

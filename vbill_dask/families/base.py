@@ -93,6 +93,7 @@ class Family:
     leveled: ClassVar[bool] = False
     ordered: ClassVar[bool] = False  # whether it ranks those levels
     precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `others[0]`
+    precision_moves_mean: ClassVar[bool] = False  # whether the `expectation` then depends on w
     cost: ClassVar[float] = 1.0  # of a row, where that is far above a usual family's
     roughness: ClassVar[float] = 1.0  # how much more error a pilot and pool of the usual size leave, as measured
 

@@ -1,7 +1,6 @@
 """Measurements: on the whole line, or positive."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -23,6 +22,7 @@ class _Located(Family):
     """A location and a scale, whose log is the first of the `others`."""
 
     discrete = False
+    precision_power = -0.5
 
     def ordinary(self, mean: float, sd: float) -> tuple[float, float]:
         return (mean, sd) if self.link is Identity else super().ordinary(mean, sd)
@@ -35,7 +35,6 @@ class Gaussian(_Located):
     """ℓ = −(y − μ)² / 2σ² − log σ − log(2π) / 2, where μ is η or exp(η)."""
 
     others = ("log_sigma",)
-    precision_power: ClassVar[float | None] = -0.5
 
     @property
     def quadratic(self) -> bool:
@@ -66,11 +65,14 @@ class Gaussian(_Located):
 
 
 class Lognormal(Gaussian):
-    """log y is Gaussian, with the mean η. The density is that of y, so it has a further −log y."""
+    """log y is Gaussian, with the mean η. The density is that of y, so it has a further −log y.
+
+    A precision w divides the variance of log y, so the mean of y is exp(η + σ² / 2w).
+    """
 
     support = "greater than 0"
     plain = False
-    precision_power = None
+    precision_moves_mean = True
 
     def ordinary(self, mean: float, sd: float) -> tuple[float, float]:
         variance = np.log1p((sd / mean) ** 2)

@@ -22,8 +22,11 @@ def without_rounding_error(values: Array) -> Array:
 
 
 def count_fractional(weights: Array | None) -> int:
-    """Return how many of the weights are not whole numbers."""
-    return 0 if weights is None else int(np.count_nonzero(without_rounding_error(weights) % 1))
+    """Return how many of the weights are not whole numbers. A tiny weight is a share, and not 0 rounded badly."""
+    if weights is None:
+        return 0
+    rounded = without_rounding_error(weights[weights != np.floor(weights)])
+    return int(np.count_nonzero((rounded % 1 != 0) | (rounded == 0)))
 
 
 def checked(units: Units, family: Family, response: str) -> Units:

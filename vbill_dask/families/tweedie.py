@@ -90,6 +90,7 @@ class Tweedie(Family):
     support = "0 or more"
     discrete = False
     exact_zeros = True
+    precision_power = -1.0
     cost = 5.0
 
     def alone(self, name: str) -> Intercept:
