@@ -52,6 +52,14 @@ def too_many_parameters(detail: str) -> InputError:
     return InputError(f"The model has more than the limit of {MOST_PARAMETERS:,} parameters. {detail}")
 
 
+def breakdown(cause: Exception) -> InputError:
+    """Return the error for a matrix that could not be factorised."""
+    return InputError(
+        f"The arithmetic broke down ({str(cause).rstrip('.')}), as it does when a linear predictor is extreme. Look "
+        "for an offset that lacks its log, for extreme values in the data, and for terms that the data cannot measure."
+    )
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called us."""
     frame, level = sys._getframe(), 1

@@ -16,7 +16,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import normalize_token
 
 from .. import __version__
-from ..core.errors import DataWarning, InputError, warn
+from ..core.errors import DataWarning, InputError, breakdown, warn
 from .blocks import Blocks, call, needed
 from .changes import Sums, noted, require_unchanged, take_readings
 from .embedded import embedded_client, one_blas_thread
@@ -279,6 +279,8 @@ def run(work: Callable[[Session], T], client: distributed.Client | None, progres
         with open_session(client, progress) as session:
             try:
                 return work(session)
+            except np.linalg.LinAlgError as error:
+                raise breakdown(error) from error
             except CancelledError as error:
                 if attempt == _ATTEMPTS or not session.lost_data(error):
                     raise

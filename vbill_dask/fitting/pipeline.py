@@ -11,6 +11,7 @@ from ..core.units import Array
 from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
 from ..diagnostics.cautions import at_boundary, prior_pull, shape_warnings
 from ..diagnostics.data import data_warnings
+from ..diagnostics.offsets import check_offset
 from ..diagnostics.shape import SURELY_GAUSSIAN, SURELY_NOT, draw_count, measure_shape, shape_from_loop
 from ..engine.blocks import Blocks
 from ..engine.session import Session
@@ -50,6 +51,8 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     options, layout = settings.options, likelihood.reported
     check_names(layout.names)
     priors = Priors(given_priors(settings.prior, layout, origin.term_columns))
+    offsets = [each.expression.text for each in origin.design.mean.offsets] if origin.design else []
+    check_offset(session, chunks, likelihood, offsets + ["offset"] * ("offset" in origin.arrays))
     if isinstance(likelihood, Regression) and likelihood.structure.named(Method.CROSSED):
         return fit_crossed(session, chunks, likelihood, priors, settings, origin)
     allowed = allowance(options)
