@@ -84,6 +84,7 @@ def rebuilt(design, **columns):
         ("I(rank.fillna('low') >= 'medium')", MEDIUM),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A truth value counts as 1 or 0")
 def test_a_term_keeps_the_rows_whose_gaps_it_handles(build, term, expected):
     design, found = build(f"y ~ 0 + {term}", GAPS)
     np.testing.assert_allclose(found["X"][:, 0], expected.dropna().astype(float), atol=1e-12)
@@ -184,6 +185,7 @@ def test_dates_in_text(build, form, keywords):
 
 
 @pytest.mark.parametrize("new", [DOSES, pd.Categorical(DOSES), pd.Categorical(DOSES, ordered=True)])
+@pytest.mark.filterwarnings("ignore:A truth value counts as 1 or 0")
 def test_the_order_of_levels_is_the_fits(build, new):
     design = build("y ~ 0 + I(rank >= 'medium')", GAPS)[0]
     np.testing.assert_array_equal(rebuilt(design, rank=new)[:, 0], [0, 1, 1])

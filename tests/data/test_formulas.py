@@ -40,6 +40,7 @@ def fit(formula, data=FRAME, **keywords):
         "site:town - 1",
     ],
 )
+@pytest.mark.filterwarnings("ignore:A truth value counts as 1 or 0")
 def test_the_design_over_chunks_is_formulaics_on_the_whole(terms):
     expected = formulaic.model_matrix(terms, FRAME)
     with open_session(None) as session:

@@ -20,7 +20,9 @@ from .formulas.layout import lay_out
 from .formulas.outcomes import Outcomes, find_outcomes
 from .formulas.parsing import Formula, parse, with_other
 from .formulas.sieve import Schema, Sieve, only_codes
+from .formulas.spellings import warn_of_id_spellings
 from .formulas.survey import Survey, survey
+from .formulas.truths import warn_of_truths
 from .sources.opening import open_table
 from .sources.table import Selection, Table
 from .times import warn_of_time_terms
@@ -109,6 +111,7 @@ class Request:
             warn_of_time_terms(self._sieve, found, self.table)
         outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
         design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
+        warn_of_truths(session, chunks, design)
         if not design.mean.groups:
             return design, chunks.map(design.evaluate).map(design.assemble)
         sieve = design.sieve()
@@ -121,6 +124,9 @@ class Request:
         used = chunks.map(_used_ids, sieve)
         census = Census(session, terms, design.ids, used, ids, lambda: why_no_rows(session, chunks, self._sieve))
         structure = census.structure(options or Options())
+        listed = {name for factor, each in structure.factors.items() if each.labels for name in design.ids[factor]}
+        unlisted = [name for name in formula.id_columns if name not in (*listed, *selection.numeric)]
+        warn_of_id_spellings(session, used, unlisted)
         light = design.with_structure(without_labels(structure))
         units = census.arranged(chunks.map(light.evaluate), structure).map(light.assemble)
         text = {name: "text" for name in formula.id_columns if name not in (*selection.numeric, *design.kinds)}

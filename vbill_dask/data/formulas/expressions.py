@@ -4,6 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from ...core.errors import InputError, listing, suggestion
 from ...core.units import Array
 from ..columns import Column, Labels, Rows, as_labels, normalize
+from .calls import require_plain_calls, time_arguments
 from .gaps import Tracer, gaps_in
 from .methods import METHODS
 from .operators import OPERATORS, lacks_parentheses
@@ -70,13 +72,13 @@ FUNCTIONS: dict[str, Any] = {
 
 
 def as_series(column: Column) -> pd.Series:
-    """The column as a term sees it."""
+    """Return the column as a term sees it: a copy, since the column may be the user's, and a term may write to it."""
     if isinstance(column, Labels):
         if not column.ordered and (column.codes < 0).any():
             return pd.Series(column.levels.array.take(column.codes, allow_fill=True))
-        return column.series()
+        return column.series().copy() if column.ordered else column.series()
     narrow = column.dtype.kind in "iu" and (column.dtype != np.uint64 or column.max(initial=0) < 2**62)  # so sums fit
-    return pd.Series(column.astype(np.int64, copy=False) if narrow else column, copy=False)
+    return pd.Series(column.astype(np.int64) if narrow else column.copy(), copy=False)
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ class Expression:
         if not found.columns:
             raise InputError(f"`{text}` uses no column of the data. {suggestion(text, available)}")
         used = {name: context[name] for name in sorted(foreign) if name in context}
+        require_plain_calls(text, tree, used | FUNCTIONS)
         expression = Expression(text, False, tuple(found.columns.values()), used)
         expression._require_narrow()
         return expression
@@ -226,6 +229,16 @@ class Expression:
         call = self._resolved[1].calls[key]
         bind = ast.Call(ast.Name("_bind", ast.Load()), call.args[1:], call.keywords)
         return self._run(ast.fix_missing_locations(ast.Expression(bind)), rows, state)
+
+    def numbers_as_times(self, rows: Rows) -> list[tuple[Array, str | None]]:
+        """Return the values and the unit of each of the term's `time_arguments` that holds numbers."""
+        found = []
+        for argument, unit in [] if self.lookup else time_arguments(self._resolved[0]):
+            with suppress(InputError):  # a part of a lambda cannot be run alone
+                values = np.ravel(self._run(ast.Expression(argument), rows, None))
+                if pd.api.types.infer_dtype(values) in ("integer", "floating") and pd.notna(values).any():
+                    found.append((values[pd.notna(values)], unit))
+        return found
 
     def evaluate(self, rows: Rows, state: Mapping[str, Any]) -> Any:
         """Whatever the Python gives."""

@@ -21,6 +21,7 @@ from .expressions import Coded, Expression
 from .matching import plain_levels
 from .outcomes import Outcomes
 from .parsing import Formula
+from .spellings import warn_of_spellings
 from .survey import Survey
 from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable, column_names
 from .varying import Bar, Curve
@@ -44,6 +45,11 @@ class _Prototype:
             self.variable, self.size, self._coded = (Variable(expression, plain_levels(levels)), len(levels), values)
         elif values.ndim == 2:
             self.size, self._numbers = values.shape[1], expression.evaluate(row, survey.state)
+
+    def warn_of_spellings(self) -> None:
+        """Levels that the user has listed are taken to be distinct."""
+        if self._coded is not None and self._coded.levels is None:
+            warn_of_spellings(self.variable.expression.text, self.variable.levels or ())
 
     def values(self, rows: int = 1) -> Any:
         coded, levels = self._coded, self.variable.levels
@@ -128,6 +134,7 @@ def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable
             f"The response `{text}` holds text or categories ({listing(levels, 5)}), and must be numeric. "
             "For such a response, use family='bernoulli', 'cumulative' or 'categorical'."
         )
+    prototype.warn_of_spellings()
     if levels is not None and len(levels) != 2:
         raise InputError(
             f"The response `{text}` must have two levels, but it has {listing(levels)}. "
@@ -234,6 +241,8 @@ def lay_out(
     """`binary` allows a response of two levels, of which the second counts as 1. `outcomes` are for one of several."""
     prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
+    for each in prototypes.values():
+        each.warn_of_spellings()
     mean = _predictor(formula, prototypes, outcomes is not None and outcomes.ordered)
     others = {name: replace(_predictor(each, prototypes), formula=each.text) for name, each in formula.others.items()}
     if outcomes is None:

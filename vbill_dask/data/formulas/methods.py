@@ -51,6 +51,9 @@ def _to_datetime(arg: Any, *arguments: Any, **keywords: Any) -> Any:
     elif keywords.get("format") == "mixed" and "dayfirst" not in keywords:
         for text in set(map(str, present)):
             _sure_format(text, None)
+    elif keywords.get("format") and "unit" not in keywords and len(present) and present.dtype.kind in "iuf":
+        # Such as 20240131, which pandas is going to take for nanoseconds despite the format. A gap makes them floats.
+        arg = arg.astype("Int64").astype("string") if (present % 1 == 0).all() else arg
     return pd.to_datetime(arg, *arguments, **keywords)
 
 

@@ -17,6 +17,7 @@ from .expressions import Coded, Expression
 from .levels import Levels
 from .matching import plain_levels, positions
 from .sieve import Sieve
+from .spellings import warn_of_spellings
 from .survey import Survey
 
 MOST_OUTCOMES = 50  # a row's work grows as their square, and more usually mean a measurement or an id
@@ -38,6 +39,8 @@ class Outcomes:
             )
         if len(seen) < 2:
             raise InputError(f"The response `{name}` is always {listing(seen)}. It needs two levels or more.")
+        if stated is None:
+            warn_of_spellings(name, seen)
         declared = seen if found.order is None else plain_levels(found.order)
         if stated is not None:
             declared = plain_levels(pd.Index(stated))

@@ -10,8 +10,9 @@ from typing import Any
 import formulaic
 from formulaic.parser.types import Factor, Term
 
-from ...core.errors import InputError
+from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.layout import ZERO
+from .additions import refuse_additions
 from .algebra import expand, require_few
 from .expressions import Expression
 from .names import QUOTED, aliased, unaliased
@@ -19,6 +20,7 @@ from .resolving import python_tree
 from .varying import Bar, Curve, curve_of, grouping_factors, source_of
 
 _GROUP = "__group{}__"  # stands in for a group term while formulaic reads the rest
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")  # the term that stands for every other column
 _FROM_R = {"as.factor(": "C(x)", "relevel(": "C(x, contr.treatment('level'))", "TRUE": "True", "FALSE": "False"}
 
 
@@ -82,7 +84,7 @@ def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
         raise InputError("In a formula, x^2 and x**2 mean x itself. For a square, write I(x**2).")
     if re.search(r"\w\s*-.*~|-\s*offset_", bare):
         raise InputError("In a formula, - removes a term. To subtract, write I(y - z) or offset(-z).")
-    if "1" in columns and ("`1`" in text or re.search(r"(?<![\w.])\.(?![\w.])", bare)):
+    if "1" in columns and ("`1`" in text or _DOT.search(bare)):
         raise InputError("A column called 1 would be taken for the intercept. Rename it, as by add_prefix('x').")
 
 
@@ -181,6 +183,13 @@ def with_other(
         raise InputError(f"`{keyword}` takes no group terms or smooths. Use fixed terms there, such as C(g) or bs(x).")
     if not other.terms:
         raise InputError(f"`{keyword}` has no terms. For a constant, leave it out.")
+    main = set(map(str, formula.terms)) | {"1"}
+    if _DOT.search(QUOTED.sub("_", right)) and set(map(str, other.terms)) | {"1"} != main:
+        warn(
+            f"In `{keyword}`, a dot stands for every other column of the table, and not for the main formula's terms "
+            f"as in glmmTMB. It gives the terms {listing(map(str, other.terms))}. Write out those that you want.",
+            DataWarning,
+        )
     if name == ZERO and list(map(str, other.terms)) == ["1"] and not other.offsets:
         return formula
     others = formula.others | {name: replace(other, text=f"~ {right}")}
@@ -193,6 +202,7 @@ def keyword_of(predictor: str) -> str:
 
 
 def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]) -> Formula:
+    refuse_additions(text)
     _refuse_mistakes(text, columns)
     names = set(columns)
     plain, groups = _group_terms(text, columns)

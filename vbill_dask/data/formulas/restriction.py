@@ -28,7 +28,7 @@ _ATTRIBUTES = {
     Timedelta astype between map replace fillna isna notna eq ne lt le gt ge pow str lower upper strip startswith
     endswith contains len slice dt year quarter month day days hour minute second weekday dayofweek dayofyear
     day_of_week day_of_year day_name month_name total_seconds
-    isnull notnull combine_first nan_to_num mask NA NaT to_numeric to_timedelta
+    normalize casefold title isnull notnull combine_first nan_to_num mask NA NaT to_numeric to_timedelta
     treatment sum helmert diff poly SAS custom""".split()  # noqa: SIM905
 )
 

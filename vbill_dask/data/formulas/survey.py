@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError
+from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.units import Array
 from ...engine.blocks import Blocks
 from ...engine.session import Session
@@ -19,6 +19,9 @@ from .levels import Levels, Strays, common_order
 from .matching import plain_levels
 from .sieve import Schema, Sieve
 from .witness import Witness
+
+_LEAST_NANOSECONDS = 1e16  # since 1970, or 116 days: today's dates are above it in nanoseconds, and in no other unit
+_MOST_DAYS = 30_000  # since 1970, which is in 2052. As a spreadsheet's serial number, it is in 1982.
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,26 @@ def _conformed(rows: Rows, schema: Schema) -> Rows:
     )
 
 
+def _warn_of_serial_numbers(expressions: Sequence[Expression], rows: Rows) -> None:
+    """pandas counts from 1970, and by default in nanoseconds. A spreadsheet counts days from the end of 1899."""
+    cure = "For a spreadsheet's serial numbers, write pd.to_datetime(x, unit='D', origin='1899-12-30')."
+    for expression in expressions:
+        for numbers, unit in expression.numbers_as_times(rows):
+            given = f"`{expression.text}` gives pandas numbers such as {listing([numbers.max()])}"
+            if unit is None and np.abs(numbers).max() < _LEAST_NANOSECONDS:
+                warn(
+                    f"{given} with no unit, so they count as nanoseconds, and every date is early in 1970. {cure} "
+                    "Otherwise give a `unit` such as 's', or a `format` such as '%Y%m%d'.",
+                    DataWarning,
+                )
+            elif unit == "D" and np.median(numbers) > _MOST_DAYS:
+                warn(
+                    f"{given} as days since 1970, so most dates are after 2050. {cure} If they are right, add "
+                    "origin='unix'.",
+                    DataWarning,
+                )
+
+
 def survey(session: Session, chunks: Blocks, sieve: Sieve, numeric: set[str]) -> Survey | None:
     """None if the columns' types show that nothing need be read."""
     expressions, where = sieve.expressions, sieve.where
@@ -177,8 +200,10 @@ def survey(session: Session, chunks: Blocks, sieve: Sieve, numeric: set[str]) ->
             strays.check(name)
         if found.failure is not None:
             raise found.failure
-        schema = schema or _schema(found, sieve.schema.numerals)
+        first, schema = schema is None, schema or _schema(found, sieve.schema.numerals)
         witnesses = {role: _conformed(each.rows, schema) for role, each in found.of_kind("witness").items()}
+        for role, example in witnesses.items() if first else ():
+            _warn_of_serial_numbers([where] if where and role == "where" else expressions, example)
         if where is not None and not where.rowwise and "where" in witnesses:
             _require_rowwise(where, witnesses["where"], where.values(witnesses["where"], {}), {})
         if "terms" not in witnesses:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, poly
 
-from ...core.errors import MOST_PARAMETERS, InputError, too_many_parameters
+from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.units import Array
 from .smooths import SMOOTH, Smooth
 
@@ -117,6 +117,19 @@ def _tally(x: Array, weights: Array) -> tuple[Array, Array]:
     return values, np.bincount(which, weights, len(values))
 
 
+def _spline_state(bounds: list[float], knots: Any) -> State:
+    """Return a finished spline's state. The recurrence for B-splines needs the bounds and the knots in rising order."""
+    (lower, upper), knots = bounds, sorted(map(float, knots))
+    if lower > upper:
+        raise InputError(f"In bs(), the lower bound {lower:g} is above the upper bound {upper:g}. Correct them.")
+    if outside := [knot for knot in knots if not lower <= knot <= upper]:
+        raise InputError(
+            f"In bs(), the knots must lie between the bounds, {lower:g} and {upper:g}, which by default are the range "
+            f"of the rows used. Leave out {listing(outside)}, or give a wider lower_bound or upper_bound."
+        )
+    return {"done": True, "bounds": bounds, "knots": knots}
+
+
 class Spline:
     """The knots are exact quantiles: one scan brackets each, and a second collects what lies in the bracket."""
 
@@ -179,11 +192,7 @@ class Spline:
                 float(values[end] if given is None else given) for given, end in zip(self.bounds, (0, -1), strict=True)
             ]
             if not self.count:
-                return {
-                    "done": True,
-                    "bounds": bounds,
-                    "knots": [] if self.knots is None else list(map(float, self.knots)),
-                }
+                return _spline_state(bounds, [] if self.knots is None else self.knots)
             return {
                 "bounds": bounds,
                 "unit": unit,
@@ -199,7 +208,7 @@ class Spline:
             places = np.searchsorted(ranks, [np.floor(target), np.ceil(target)], "right")
             low, high = values[order][np.minimum(places, len(values) - 1)]
             knots.append(float(low + (high - low) * (target % 1)))
-        return {"done": True, "bounds": state["bounds"], "knots": knots}
+        return _spline_state(state["bounds"], knots)
 
     def apply(self, state: State) -> Any:
         lower, upper = state["bounds"]
