@@ -14,7 +14,7 @@ import vbill_dask as vb
 from vbill_dask.core.layout import Variances
 from vbill_dask.core.structure import Method, Varying
 from vbill_dask.core.units import Units
-from vbill_dask.data.factors import with_effect_columns
+from vbill_dask.data.factors import joined_labels, with_effect_columns
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
 from vbill_dask.data.methods import choose_methods
 from vbill_dask.data.tables import Request
@@ -234,3 +234,59 @@ def test_arrays_and_a_formula_find_the_least_squares_slope():
     dummies = np.column_stack([frame.x, pd.get_dummies(frame.b), pd.get_dummies(frame.c)])
     assert by_formula.mean["x"] == pytest.approx(np.linalg.lstsq(dummies, frame.y, rcond=None)[0][0], abs=0.005)
     assert ((by_arrays.mean - by_formula.mean).abs() < 0.15 * by_formula.sd).all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "labels"),
+    [
+        ([("a:b", "c"), ("a", "b:c"), ("a:b", "c"), ("12:30", "c")], ['"a:b":c', 'a:"b:c"', '"a:b":c', "12:30:c"]),
+        ([(1, "2:3", 4), (1, 2, "3:4"), (1, 2, 3)], ['1:"2:3":4', '1:2:"3:4"', "1:2:3"]),
+        ([("a:", ""), ("a", ":")], ['"a:":', 'a:":"']),
+        ([("a:b", "c"), ("a", "b:c"), ('"a:b"', "c")], ['"a:b":c', 'a:"b:c"', r'"\"a:b\"":c']),
+        ([("a:b",), (7,)], ["a:b", 7]),
+    ],
+)
+def test_only_labels_that_collide_are_quoted(rows, labels):
+    assert joined_labels(list(map(list, zip(*rows, strict=True)))) == labels
+
+
+def test_combinations_that_collide_in_different_chunks_are_different_levels():
+    frame = FRAME.assign(a=np.repeat(["p:q", "12:30", "p"], 1000), b=np.repeat(["r", "r", "q:r"], 1000))
+    design, columns = prepared("(1 | a:b)", frame)
+    expected = indicators(np.repeat(['"p:q":r', "12:30:r", 'p:"q:r"'], 1000), design, "a:b")
+    np.testing.assert_array_equal(columns["X"][:, 1:], expected)
+
+
+@pytest.mark.parametrize(
+    "terms", ["(1 | a:b) + (0 + x | `a:b`)", "(1 | `a:b`) + (1 | a/b)", "(1 | `a:b`:c) + (1 | a:b:c)"]
+)
+def test_a_column_named_like_a_combination_is_refused_beside_it(terms):
+    frame = FRAME.assign(**{"a:b": FRAME.w})
+    with pytest.raises(vb.InputError, match="Rename the column 'a:b'"):
+        prepared(terms, frame)
+
+
+def test_either_alone_is_a_factor():
+    frame = FRAME.assign(**{"a:b": FRAME.w})
+    assert prepared("(1 | `a:b`)", frame)[0].ids == {"a:b": ("a:b",)}
+    assert prepared("`a:b` + (1 | a:b)", frame)[0].ids == {"a:b": ("a", "b")}
+
+
+@pytest.mark.parametrize(
+    ("terms", "excess"),
+    [
+        ("(C(b) | c)", "20 effects, with 210 variances and correlations. The limit is 136"),
+        ("(C(b) | a)", "20 effects, with 210"),
+        ("(C(c) | a) + (1 | b)", "200 effects"),
+        ("(bs(x, df=12) | c) + (0 + bs(z, df=12) | c)", "25 effects, with 169"),
+        ("(0 + C(b):a || c)", "60 effects, and the limit is 32"),
+    ],
+)
+def test_a_covariance_that_is_too_large_is_refused(terms, excess):
+    with pytest.raises(vb.InputError, match=excess):
+        vb.fit(f"y ~ {terms}", FRAME, family="gaussian")
+
+
+@pytest.mark.parametrize("terms", ["(C(b % 16) | c)", "(C(c % 32) || b)", "(C(c % 60) || a)"])
+def test_one_within_the_limits_is_not(terms):
+    prepared(terms)

@@ -14,7 +14,8 @@ from ..core.units import Array
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from .columns import Column, Labels
-from .factors import factor_labels
+from .factors import joined_labels, plain_ids
+from .formulas.spellings import warn_of_spellings
 from .grouping import Outline, joint_keys, outline_ids, regroup
 from .methods import (
     asks_for_exactness,
@@ -23,6 +24,7 @@ from .methods import (
     effect_count,
     few_and_long,
     require_default_loop,
+    require_few_effects,
 )
 
 _SAMPLE = 8192  # levels that are kept of a large factor: more than can be columns, and enough to count it within 1%
@@ -36,7 +38,7 @@ class _Levels:
     """A factor's levels or, if they are too many, those whose keys have the smallest hashes."""
 
     keys: Array
-    labels: Array
+    ids: Array  # of objects, as the user has them: (levels, the factor's columns)
     rows: int
     whole: bool
 
@@ -47,7 +49,7 @@ class _Levels:
 
     def factor(self, method: Method) -> Factor:
         order = np.argsort(self.keys)
-        return Factor(method, len(order), self.keys[order], self.labels[order].tolist())
+        return Factor(method, len(order), self.keys[order], joined_labels(self.ids[order].T.tolist()))
 
 
 def _sampled(keys: Array, most: int | None) -> Array:
@@ -64,8 +66,8 @@ def _levels_in(ids: Sequence[Column], most: int | None) -> _Levels:
     examples[codes] = np.arange(len(codes))
     keys, first = np.unique(joint_keys([column[examples] for column in ids]), return_index=True)
     kept = _sampled(keys, most)
-    labels = np.array(factor_labels([column[examples[first[kept]]] for column in ids]), object)
-    return _Levels(keys[kept], labels, len(codes), len(kept) == len(keys))
+    plain = np.array([plain_ids(column[examples[first[kept]]]) for column in ids], object).T
+    return _Levels(keys[kept], plain, len(codes), len(kept) == len(keys))
 
 
 def _scan(chunk: Mapping[str, Column], factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
@@ -82,9 +84,16 @@ class _Merger:
 
     def _merged(self, parts: list[_Levels]) -> _Levels:
         keys, first = np.unique(np.concatenate([part.keys for part in parts]), return_index=True)
-        kept, labels = _sampled(keys, self.most), np.concatenate([part.labels for part in parts])
+        kept, ids = _sampled(keys, self.most), np.concatenate([part.ids for part in parts])
         whole = len(kept) == len(keys) and all(part.whole for part in parts)
-        return _Levels(keys[kept], labels[first[kept]], sum(part.rows for part in parts), whole)
+        return _Levels(keys[kept], ids[first[kept]], sum(part.rows for part in parts), whole)
+
+
+def _warn_of_spellings(factors: Mapping[Ids, _Levels]) -> None:
+    """Check each column once, though several factors may share it."""
+    columns = {name: levels.ids[:, j] for ids, levels in factors.items() for j, name in enumerate(ids)}
+    for name, values in columns.items():
+        warn_of_spellings(name, dict.fromkeys(values))
 
 
 def _warn_if_nested(crossed: Mapping[str, int], nested: Callable[[str], list[str]]) -> None:
@@ -110,6 +119,12 @@ class Census:
 
     def structure(self, options: Options) -> Structure:
         """Return the terms, with each factor's method and levels."""
+        require_few_effects(self.terms)
+        structure = self._chosen_structure(options)
+        require_few_effects(self.terms, [term.variances.group for term in structure.latent])
+        return structure
+
+    def _chosen_structure(self, options: Options) -> Structure:
         if len(self.factors) == 1 and not any(term.basis for term in self.terms):
             (name,) = self.factors
             factor = Factor(Method.INTEGRATED) if asks_for_integration(options) else self._lone_factor(name)
@@ -142,6 +157,7 @@ class Census:
         found = self._scanned(self.used.select([0]), [ids], None)
         if not found or found[ids].count < count:
             found = self._levels([ids], None)
+        _warn_of_spellings(found)
         return found[ids].factor(Method.COLUMNS)
 
     def _several_factors(self, exact: bool) -> Structure:
@@ -153,6 +169,7 @@ class Census:
         listed = [self.factors[name] for name, method in methods.items() if method is not Method.INTEGRATED]
         if sampled := [ids for ids in listed if not found[ids].whole]:
             found |= self._levels(sampled, None)
+        _warn_of_spellings({ids: found[ids] for ids in listed})
         _warn_if_nested({name: counts[name] for name, method in methods.items() if method is Method.CROSSED}, nested)
         factors = {
             name: Factor(method) if method is Method.INTEGRATED else found[self.factors[name]].factor(method)

@@ -1,5 +1,7 @@
 """Grouping factors in a chunk: their keys and labels, and the columns that their effects own."""
 
+import json
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,17 +24,36 @@ _LONGEST_TABLE = 1 << 16  # keys that span less than this are looked up in a tab
 _BLOCK_ROWS = 8192  # written at a time, so that writing them column by column stays in the cache
 
 
+def plain_ids(column: Column) -> list[Any]:
+    """Return each row's id as the user has it."""
+    values = column.levels.take(column.codes) if isinstance(column, Labels) else pd.Index(column)
+    if values.dtype.kind == "f":  # a gap turns a chunk's integers into floats
+        return [int(each) if each.is_integer() else each for each in values.tolist()]
+    return plain_levels(values)
+
+
+def _quoted(part: str) -> str:
+    return json.dumps(part, ensure_ascii=False) if ":" in part or '"' in part else part
+
+
+def joined_labels(columns: Sequence[list[Any]]) -> list[Any]:
+    """Return the labels of these `plain_ids`: a lone column's own ids, or else each row's, joined by colons.
+
+    Where different rows would get one label, their ids that hold a colon are quoted, as in `"a:b":c` and `a:"b:c"`.
+    So a label depends on the other rows. Give all the levels at once, and match levels by their keys.
+    """
+    if len(columns) == 1:
+        return columns[0]
+    rows = list(zip(*(map(str, column) for column in columns), strict=True))
+    labels = {row: ":".join(row) for row in rows}
+    while len(counts := Counter(labels.values())) < len(labels):  # again, if some ids had such quotes to begin with
+        labels |= {row: ":".join(map(_quoted, row)) for row, label in labels.items() if counts[label] > 1}
+    return [labels[row] for row in rows]
+
+
 def factor_labels(ids: Sequence[Column]) -> list[Any]:
-    """Return each row's id as the user has it, or "a:b" for a combination of columns."""
-
-    def plain(column: Column) -> list[Any]:
-        values = column.levels.take(column.codes) if isinstance(column, Labels) else pd.Index(column)
-        if values.dtype.kind == "f":  # a gap turns a chunk's integers into floats
-            return [int(each) if each.is_integer() else each for each in values.tolist()]
-        return plain_levels(values)
-
-    columns = list(map(plain, ids))
-    return columns[0] if len(columns) == 1 else [":".join(map(str, each)) for each in zip(*columns, strict=True)]
+    """Return the `joined_labels` of the rows of these columns."""
+    return joined_labels([plain_ids(column) for column in ids])
 
 
 def key_positions(known: Array | None, keys: Array) -> Array:

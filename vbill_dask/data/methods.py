@@ -14,6 +14,9 @@ _MOST_COLUMNS = 1_500  # beside an integrated factor; the Hessian is dense in th
 _QUICK_COLUMNS = 500  # with more beside an integrated factor, message passing is about ten times faster
 _MOST_DENSE = 400  # columns that are factorised at every draw, which all are but the largest scalar term's
 _MOST_AT_A_PINCH = 4_000  # columns, where the alternative is biased or shuffles groups that are very long
+# The derivatives of a factor's covariance need memory that grows as the eighth power of its number of effects, or the
+# sixth if they are independent. Each of these limits is where that comes to 5 GB.
+_MOST_CORRELATED, _MOST_LATENT = 16, 32
 
 
 def few_and_long(levels: int, effects: int, rows: int) -> bool:
@@ -24,6 +27,26 @@ def few_and_long(levels: int, effects: int, rows: int) -> bool:
 def effect_count(terms: Iterable[Varying], factor: str) -> int:
     """Return the number of effects that each level has, over all the factor's terms."""
     return sum(term.size for term in terms if not term.basis and term.variances.group == factor)
+
+
+def require_few_effects(terms: Sequence[Varying], latent: Sequence[str] = ()) -> None:
+    """Refuse a factor whose covariance is too large to compute. The `latent` factors are integrated or crossed."""
+    most = _MOST_CORRELATED * (_MOST_CORRELATED + 1) // 2
+    for factor in dict.fromkeys(term.variances.group for term in terms if not term.basis):
+        sizes = [term.size for term in terms if not term.basis and term.variances.group == factor]
+        if (parameters := sum(size * (size + 1) // 2 for size in sizes)) > most:
+            excess = (
+                f"with {parameters:,} variances and correlations. The limit is {most}, which is that of "
+                f"{_MOST_CORRELATED} correlated effects"
+            )
+        elif factor in latent and sum(sizes) > _MOST_LATENT:
+            excess = f"and the limit is {_MOST_LATENT} for a factor that has too many levels to be columns"
+        else:
+            continue
+        raise InputError(
+            f"Each level of {factor!r} has {sum(sizes):,} effects, {excess}. Use fewer slopes. If they are the levels "
+            f"of a factor k, write (1 | {factor}) + (1 | {factor}:k), which gives them one variance and correlation."
+        )
 
 
 def choose_methods(

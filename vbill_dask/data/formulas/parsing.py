@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -104,7 +104,21 @@ def _group_terms(text: str, columns: Sequence[str]) -> tuple[str, dict[str, list
         name = _GROUP.format(len(found))
         found[name] = [Bar(spellings.setdefault(frozenset(ids), ids), effects, independent) for ids in factors]
         plain, done = f"{plain}{text[done:start]} {name} ", end + 1
+    _require_distinct_names(spellings.values())
     return plain + text[done:], found
+
+
+def _require_distinct_names(factors: Iterable[tuple[str, ...]]) -> None:
+    """Refuse a column called `a:b` beside the combination of a and b, since both would be known by that name."""
+    named: dict[str, tuple[str, ...]] = {}
+    for parts in factors:
+        name = ":".join(parts)
+        if (other := named.setdefault(name, parts)) != parts:
+            culprits = [part for part in (*other, *parts) if ":" in part]
+            raise InputError(
+                f"Two grouping factors would be called {name!r}: one made of {listing(other)}, and one of "
+                f"{listing(parts)}. Rename the column {culprits[0]!r}, so that it has no colon."
+            )
 
 
 def _restored(terms: Any, columns: set[str]) -> list[Any]:
