@@ -2,12 +2,14 @@
 
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import vbill_dask as vb
+from vbill_dask.core import effects
 
 from .measure import isolated, peak_megabytes, race
 
@@ -16,6 +18,9 @@ CALLS = {
     "average": lambda fit, path: fit.average(path),
     "average, by 12 values": lambda fit, path: fit.average(path, by="carrier"),
     "effect": lambda fit, path: fit.effect(path, "distance"),
+    "average, 1,000 draws": lambda fit, path: fit.average(path, draws=1000, seed=0),
+    "r2": lambda fit, path: fit.r2(path),
+    "score": lambda fit, path: fit.score(path),
     "check": lambda fit, path: fit.check(path),
     "loo": lambda fit, path: fit.loo(path),
     "robust": lambda fit, path: fit.robust(path),
@@ -67,4 +72,26 @@ def after_the_fit(folder):
     return [("The plain fit", plain), *found]
 
 
-JOBS = {"questions": after_the_fit}
+def holding_effects(folder):
+    """A million groups of five binary rows: the fit and its calls, beside a fit that leaves out the effects."""
+    rng, groups = np.random.default_rng(0), 1_000_000
+    frame = pd.DataFrame(rng.normal(size=(5 * groups, 3)), columns=["a", "b", "c"]).assign(g=lambda f: f.index // 5)
+    frame["y"] = rng.random(len(frame)) < special.expit(0.5 * frame.a + rng.normal(0, 0.8, groups)[frame.g])
+
+    def fitted(seed, most=effects.MOST_EFFECTS):
+        with mock.patch.object(effects, "MOST_EFFECTS", most):
+            return vb.fit("y ~ a + b + c + (1 | g)", frame, family="bernoulli", seed=seed)
+
+    fit = fitted(0)
+    runners = {"leaving them out": lambda seed: fitted(seed, 0) and None, "the fit": lambda seed: fitted(seed) and None}
+    for name in ("average", "r2", "score", "loo", "robust"):
+        runners[name] = lambda seed, name=name: getattr(fit, name)(frame) is None or None
+    timings = race(runners, None, rounds=15)
+    plain = timings["the fit"].seconds
+    return [
+        (f"A million groups: {name}", f"{each}, {each.seconds / plain:.2f} times the fit")
+        for name, each in timings.items()
+    ]
+
+
+JOBS = {"questions": after_the_fit, "effects": holding_effects}

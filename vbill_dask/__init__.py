@@ -8,13 +8,13 @@ from .core.options import Options
 
 if TYPE_CHECKING:
     from .api import convert, fit, fit_arrays, fit_model
+    from .bare import fit_gradient
     from .data.sources.csv_options import CSV
-    from .fitting.bare import fit_gradient
+    from .fitted.comparison import compare
+    from .fitted.fit import Fit
+    from .fitted.loading import load
     from .priors.independent import Normal, StudentT
     from .priors.natural import LKJ, Exponential, HalfNormal, HalfStudentT
-    from .results.comparison import compare
-    from .results.fit import Fit
-    from .results.storage import load
 
 __version__ = "0.2.0"
 
@@ -46,11 +46,11 @@ _HOMES = {
     "fit_arrays": "api",
     "fit_model": "api",
     "convert": "api",
-    "fit_gradient": "fitting.bare",
+    "fit_gradient": "bare",
     "CSV": "data.sources.csv_options",
-    "compare": "results.comparison",
-    "load": "results.storage",
-    "Fit": "results.fit",
+    "compare": "fitted.comparison",
+    "load": "fitted.loading",
+    "Fit": "fitted.fit",
     "Normal": "priors.independent",
     "StudentT": "priors.independent",
     "Exponential": "priors.natural",

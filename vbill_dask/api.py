@@ -13,6 +13,7 @@ from .core.errors import InputError
 from .core.layout import FIRST_CUT
 from .core.options import Options
 from .data.arrays import Misaligned, align, as_arrays, id_arrays, regression_arrays
+from .data.census import Grouping
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
 from .data.grouping import regroup
@@ -23,12 +24,13 @@ from .data.tables import Request
 from .engine.blocks import Blocks
 from .engine.session import Session, run
 from .families.table import find_family, link_name
+from .fitted.fit import Fit
 from .fitting.crossed import exactly_if_needed
 from .fitting.pipeline import infer
 from .fitting.settings import Settings
 from .likelihood.building import check_groups, check_roles, other_formulas, user_model
 from .priors.independent import PriorSpec
-from .results.fit import Fit
+from .results.fit import Record
 from .results.origin import Origin
 
 _Reader = Callable[[Sequence[str]], Blocks]  # from the names of some arrays to their chunks
@@ -113,15 +115,19 @@ def fit(
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
-    def work(session: Session, choosing: Options) -> Fit:
+    def work(session: Session, choosing: Options) -> Record:
         with request.explaining(session):
-            design, chunks = request.prepare(session, binary, choosing, kind.ordered if kind.leveled else None)
+            design, chunks, grouping = request.prepare(
+                session, binary, choosing, kind.ordered if kind.leveled else None
+            )
             origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
             levels = design.response.levels if kind.leveled else None
             origin = replace(origin, files=table.file_count, structure=design.structure, levels=levels or [])
-            return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin)
+            return infer(
+                session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin, grouping
+            )
 
-    return run(lambda session: exactly_if_needed(partial(work, session), settings.options), client, progress)
+    return Fit._of(run(lambda session: exactly_if_needed(partial(work, session), settings.options), client, progress))
 
 
 def fit_arrays(
@@ -175,19 +181,19 @@ def fit_arrays(
     roles: list[str] = [name for name in ("offset", "weights", "trials") if name in arrays]
     terms = [*terms, *[FIRST_CUT] * kind.ordered]
 
-    def attempt(session: Session, read: _Reader, plain: Origin, choosing: Options) -> Fit:
+    def attempt(session: Session, read: _Reader, plain: Origin, choosing: Options) -> Record:
         if id_arrays(arrays):
-            structure, chunks = grouped_chunks(session, read, list(arrays), terms, choosing)
+            structure, chunks, grouping = grouped_chunks(session, read, list(arrays), terms, choosing)
             origin = (
                 replace(plain, structure=structure)
                 if structure
                 else replace(plain, effects=["Intercept"], group="group")
             )
         else:
-            origin, chunks = plain, read(list(arrays)).map(complete_rows, terms)
-        return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin)
+            origin, chunks, grouping = plain, read(list(arrays)).map(complete_rows, terms), Grouping()
+        return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin, grouping)
 
-    def work(session: Session, read: _Reader) -> Fit:
+    def work(session: Session, read: _Reader) -> Record:
         plain = Origin(family, link, terms, arrays=roles)
         if kind.leveled:
             outcomes = Outcomes.of("y", all_levels(session, read(["y"]).map(response_levels)), kind.ordered)
@@ -246,11 +252,11 @@ def fit_model(
     origin = Origin(effects=effects, group="group" if effects else None)
     named = as_arrays(named)
 
-    def work(session: Session, read: _Reader) -> Fit:
+    def work(session: Session, read: _Reader) -> Record:
         chunks = read(list(named)).map(complete_rows, origin.terms)
         if groups is not None:
             chunks = regroup(session, chunks, read(["groups"]))
-        return infer(session, chunks, wrapped, settings, origin)
+        return infer(session, chunks, wrapped, settings, origin, Grouping())
 
     return _run_on_arrays(work, named, client, progress)
 
@@ -314,9 +320,9 @@ def _read_outcomes(read: _Reader, outcomes: Outcomes, names: Sequence[str]) -> B
 
 
 def _run_on_arrays(
-    work: Callable[[Session, _Reader], Fit], arrays: dict[str, Any], client: Any, progress: bool | None
+    work: Callable[[Session, _Reader], Record], arrays: dict[str, Any], client: Any, progress: bool | None
 ) -> Fit:
     try:
-        return run(lambda session: work(session, align(session, arrays)), client, progress)
+        return Fit._of(run(lambda session: work(session, align(session, arrays)), client, progress))
     except Misaligned:
-        return run(lambda session: work(session, align(session, arrays, measure=True)), client, progress)
+        return Fit._of(run(lambda session: work(session, align(session, arrays, measure=True)), client, progress))

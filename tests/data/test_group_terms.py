@@ -36,7 +36,7 @@ def prepared(terms, frame=FRAME, parts=3, context=None, weights=None, options=No
 
     def work(session):
         request = Request.of(f"y ~ {terms}", dd.from_pandas(frame, parts), context or {}, weights, None, **keywords)
-        design, chunks = request.prepare(session, False, options)
+        design, chunks, _ = request.prepare(session, False, options)
         units = Units(Units.concatenate(session.compute("read", chunks)).columns)
         units = units.take(np.argsort(units["y"]))
         return design, {name: a.toarray() if sparse.issparse(a) else a for name, a in units.columns.items()}

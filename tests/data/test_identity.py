@@ -118,7 +118,7 @@ def test_partition_values_of_csv(spellings, expected, tmp_path):
 
 def test_an_order_that_folders_lose_is_named(tmp_path):
     frame = pd.DataFrame({"x": [1, 2], "dose": pd.Categorical(["low", "high"], ["low", "high"], ordered=True)})
-    with pytest.warns(vb.DataWarning, match="order of its levels"):
+    with pytest.warns(vb.DataWarning, match="order of the levels of 'dose'"):
         read(written(frame, tmp_path, partition_cols=["dose"]))
 
 

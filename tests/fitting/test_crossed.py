@@ -86,11 +86,16 @@ def test_a_gaussian_model_matches_the_dense_marginal_likelihood(fit):
     assert_close(found, mode, sd, 0.15)
     assert found.elbo == pytest.approx(evidence, abs=1.5)
 
-    inverse, variance = np.linalg.inv(covariance(mode)), np.exp(mode[4])
-    inverse -= inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
-    effects = found.group_effects(group="b")
-    np.testing.assert_allclose(effects["mean"], variance * b.T @ inverse @ y, atol=0.02)
-    np.testing.assert_allclose(effects["sd"] ** 2, variance - variance**2 * np.diag(b.T @ inverse @ b), rtol=0.05)
+    def given(theta):
+        inverse, variance = np.linalg.inv(covariance(theta)), np.exp(theta[4])
+        inverse -= inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+        return variance * b.T @ inverse @ y, variance - variance**2 * np.diag(b.T @ inverse @ b)
+
+    (mean, variance), effects = given(mode), found.group_effects(group="b")
+    steps = np.pad(np.linalg.cholesky(found.cov.to_numpy()[2:, 2:]).T, ((0, 0), (2, 0)))
+    variance += sum((given(mode + step)[0] - given(mode - step)[0]) ** 2 / 4 for step in steps)
+    np.testing.assert_allclose(effects["mean"], mean, atol=0.02)
+    np.testing.assert_allclose(effects["sd"] ** 2, variance, rtol=0.05)
 
 
 @pytest.mark.slow

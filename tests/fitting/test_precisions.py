@@ -64,7 +64,6 @@ def test_a_saved_fits_outcomes_have_each_rows_spread(family, tmp_path):
     np.testing.assert_allclose(found["mean"], expected.mean(axis=1), rtol=0.02, atol=0.01)
 
 
-@pytest.mark.xfail(strict=True, reason="`roles_for` does not yet ask for the precision when it moves the mean")
 def test_a_lognormals_mean_depends_on_the_rows_precision():
     fit = fitted("lognormal")[1]
     eta, (log_sigma,) = predictors("lognormal", fit.mean.to_numpy(), NEW)

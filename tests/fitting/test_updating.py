@@ -87,16 +87,7 @@ def test_what_cannot_be_added_is_named():
     frame = year(1000)
     old, new = frame[:6000], frame[6000:]
     plain = vb.fit("hit ~ town", old, family="bernoulli", seed=0)
-    for fit, rows, message in (
-        (plain, new.assign(town="d"), "no level 'd'"),
-        (plain.robust(old), new, "sandwich"),
-        (vb.fit("local ~ (1 | state)", old, family="bernoulli", seed=0), new.assign(state=9), "no level 9 of 'state'"),
-        (
-            vb.fit("repeated ~ (1 | g)", old, family="bernoulli", seed=0),
-            frame[5900:],
-            "groups of 'g' that the fit already has",
-        ),
-    ):
+    for fit, rows, message in ((plain, new.assign(town="d"), "no level 'd'"), (plain.robust(old), new, "sandwich")):
         with pytest.raises(vb.InputError, match=message):
             fit.update(rows)
 

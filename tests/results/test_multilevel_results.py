@@ -12,10 +12,11 @@ import vbill_dask as vb
 from vbill_dask.core.layout import Variances
 from vbill_dask.core.structure import Factor, Method, Structure, Varying
 from vbill_dask.families.links import Logit
-from vbill_dask.results.averaging import averaged
-from vbill_dask.results.held import HeldEffects
 from vbill_dask.results.origin import Origin
-from vbill_dask.results.posterior import DrawsPosterior, GaussianPosterior
+from vbill_dask.results.posterior.forms import DrawsPosterior, GaussianPosterior
+from vbill_dask.results.posterior.joint import HeldEffects, Joint
+from vbill_dask.results.prediction.expectation import averaged
+from vbill_dask.results.storage.migration import crossed_effects
 
 Z95 = stats.norm.ppf(0.975)
 BASE = {}
@@ -53,6 +54,9 @@ class Exact:
         structure = Structure(tuple(Varying(Variances(name, ("Intercept",))) for name in factors), factors)
         origin = Origin("gaussian", "identity", ["Intercept", "x"], structure=structure, units=100)
         origin = replace(origin, fingerprint={"columns": {"Intercept": [1.0], "x": [3.0]}})
+        origin = replace(
+            origin, short=tuple(name for name, each in factors.items() if each.method is not Method.COLUMNS)
+        )
         names = ["Intercept", "x", "log_sigma", *(f"log_var(Intercept|{name})" for name in factors)]
         layout, size = origin.layout(names), len(names)
         crossed = {
@@ -63,14 +67,16 @@ class Exact:
             root = 1e-6 * np.eye(size)
             root[:2, :2] = np.linalg.cholesky(self.cov[:2, :2])
             posterior = GaussianPosterior(layout, np.r_[self.mean[:2], np.zeros(size - 2)], root)
-            held = HeldEffects(None, crossed)
+            held = HeldEffects()
         else:
             noise = rng.normal(size=(1000, len(self.mean)))
             noise = np.linalg.qr(np.vstack([noise, -noise])).Q * np.sqrt(2000)
             draws = (self.mean + noise @ np.linalg.cholesky(self.cov).T)[None]
             posterior = DrawsPosterior(layout, np.dstack([draws[..., :2], rng.normal(0, 1e-6, (1, 2000, size - 2))]))
             columns = [draws[..., self.spans[name]] for name in structure.named(Method.COLUMNS)]
-            held = HeldEffects(np.dstack(columns).astype(np.float32) if columns else None, crossed)
+            held = HeldEffects(np.dstack(columns).astype(np.float32) if columns else None)
+        if crossed:  # as a file of version 2 has them
+            held = crossed_effects(Joint(posterior, held, structure), origin, crossed)
         if not BASE:
             BASE["fit"] = vb.fit_arrays(self.X[:200], self.y[:200], family="gaussian", seed=0)
         mean = pd.Series(posterior.mean, names)
@@ -137,14 +143,14 @@ def test_an_integrated_factor_beside_columns(nested):
     exact.check_predictions([first, second], ["a", "b"])
     exact.check_predictions({"b": second}, ["b"])
     exact.check_predictions(True, ["a"])
-    with pytest.raises(vb.InputError, match="integrated out"):
+    with pytest.raises(vb.InputError, match="does not hold the effects of 'b'"):
         exact.fit.group_effects(group="b")
     with pytest.raises(vb.InputError, match="which factor"):
         exact.fit.predict(exact.X, group_effects=first.rename_axis(None), groups=exact.groups)
 
 
 @pytest.mark.parametrize("form", ["gaussian", "draws"])
-def test_crossed_effects_share_an_error_with_the_intercept(form, tmp_path):
+def test_crossed_effects_of_version_2_share_an_error_with_the_intercept(form, tmp_path):
     rng = np.random.default_rng(2)
     exact = Exact({"a": rng.integers(40, size=8000), "b": rng.integers(20, size=8000)}, [Method.CROSSED] * 2, form)
     exact.fit.save(tmp_path / "fit")

@@ -15,7 +15,7 @@ from vbill_dask.families.continuous import Gaussian
 from vbill_dask.families.table import FAMILIES
 from vbill_dask.fitting import pipeline
 from vbill_dask.results.origin import Origin
-from vbill_dask.results.posterior import DrawsPosterior, GaussianPosterior
+from vbill_dask.results.posterior.forms import DrawsPosterior, GaussianPosterior
 
 FRAME = panel_table(12, 6, "gaussian", "identity", [[0.8]])
 NEW = pd.DataFrame({"x": [-1.0, 0.3, 2.0], "g": [1, 2, 999]})
@@ -62,7 +62,7 @@ def test_no_draw_is_repeated_until_all_are_used(fit):
 @pytest.mark.parametrize("conditional", [False, True])
 def test_predictions_follow_the_skew(fit, conditional):
     rng, draws = np.random.default_rng(1), np.tile(ALL, (50, 1))
-    effects = pd.DataFrame({"mean": [0.5, -1], "sd": [0.3, 0.1]}, [1, 2]) if conditional else None
+    effects = pd.DataFrame({"mean": [0.5, -1], "sd": [0.3, 0.1]}, [1, 2]) if conditional else False
     known = np.array([True, True, False]) & conditional
     eta = (
         draws[:, :1] + draws[:, 1:2] * NEW.x.to_numpy() + known * rng.normal([0.5, -1, 0], [0.3, 0.1, 0], (200_000, 3))
@@ -100,15 +100,16 @@ def test_group_effects_match_the_mixture_over_all_the_draws(fit):
 @pytest.mark.parametrize("count", [3, 300, 1000])
 def test_the_points_have_the_posteriors_moments(fit, count):
     posterior = DrawsPosterior(fit._posterior.layout, DRAWS[:1, :count])
-    np.testing.assert_allclose(posterior.points().mean(axis=0), ALL[:count].mean(axis=0))
-    np.testing.assert_allclose(np.cov(posterior.points().T, bias=True), np.cov(ALL[:count].T, bias=True))
+    points = replace(fit, _posterior=posterior)._joint.points(np.arange(4), len(FRAME))
+    np.testing.assert_allclose(points.mean(axis=0), ALL[:count].mean(axis=0))
+    np.testing.assert_allclose(np.cov(points.T, bias=True), np.cov(ALL[:count].T, bias=True))
 
 
 def test_plots_arviz_and_the_file_have_the_real_draws(fit, tmp_path):
     fit.save(tmp_path / "f")
     loaded = vb.load(tmp_path / "f")
     np.testing.assert_array_equal(loaded.to_arviz().posterior["x"], DRAWS[:, :, 1])
-    pd.testing.assert_frame_equal(loaded.predict(NEW), fit.predict(NEW), check_exact=True)
+    pd.testing.assert_frame_equal(*(each.predict(NEW, group_effects=True) for each in (loaded, fit)), check_exact=True)
     assert repr(loaded) == repr(fit)
     figure = fit.plot("log_sigma")
     x, height = figure.axes[0].lines[0].get_data()

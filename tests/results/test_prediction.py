@@ -59,7 +59,7 @@ def test_known_groups_are_conditioned_on_and_new_ones_averaged_over():
     found = fit.predict(new, group_effects=effects[["mean", "sd"]])  # which says nothing of the coefficients
     variance = effects.loc[5, "sd"] ** 2 + fit.sd["Intercept"] ** 2
     assert found["mean"][0] == pytest.approx(np.exp(fit.mean["Intercept"] + effects.loc[5, "mean"] + variance / 2))
-    np.testing.assert_allclose(found.iloc[1], fit.predict(new).iloc[1])
+    np.testing.assert_allclose(found.iloc[1], fit.predict(new, group_effects=False).iloc[1])
 
 
 def test_order_and_index_are_kept_and_a_row_depends_on_no_other(fit, new):

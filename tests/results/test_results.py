@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from oracles import table
 
 import vbill_dask as vb
-from vbill_dask.results import saving
+from vbill_dask.results.storage import archive as saving
 
 FIXTURES, NASTY = Path(__file__).parents[1] / "fixtures", "Bern<script>$\\a$\x1b[2J"
 FRAME = table().replace({"Bern": NASTY})
@@ -79,7 +79,7 @@ def test_a_fit_of_version_1_opens_whole():
     loaded, rows = vb.load(FIXTURES / "fit-1.vbill"), pd.read_csv(FIXTURES / "rows.csv")
     assert repr(loaded) + "\n" == (FIXTURES / "fit-1.txt").read_text(encoding="utf-8")
     expected = pd.read_csv(FIXTURES / "fit-1.csv")
-    pd.testing.assert_frame_equal(loaded.predict(rows), expected, rtol=1e-8)
+    pd.testing.assert_frame_equal(loaded.predict(rows, group_effects=False), expected, rtol=1e-8)
 
 
 def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
@@ -102,8 +102,8 @@ def edited(fit, path, change):
 
 
 def test_truncated_and_newer_files_are_refused(fit, tmp_path):
-    path = edited(fit, tmp_path / "f", lambda document: document.update(version=3))
-    with pytest.raises(vb.InputError, match="version 3.*Upgrade"):
+    path = edited(fit, tmp_path / "f", lambda document: document.update(version=4))
+    with pytest.raises(vb.InputError, match="version 4.*Upgrade"):
         vb.load(path)
     for size in (0, 100, path.stat().st_size - 30):
         (tmp_path / "cut").write_bytes(path.read_bytes()[:size])

@@ -13,12 +13,15 @@ from oracles import table
 import vbill_dask as vb
 from vbill_dask.cli import main
 from vbill_dask.priors.independent import Prior
-from vbill_dask.results import schema
-from vbill_dask.results.migration import migrated
+from vbill_dask.results.storage import schema
+from vbill_dask.results.storage.migration import migrated
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KEYS = {
-    "": "format version written_by seed names mean mcse posterior elbo elbo_mcse prior options diagnostics model",
+    "": "format version written_by seed names mean mcse posterior elbo elbo_mcse prior options diagnostics model "
+    "effects quadratic",
+    "effects": "factors normals",
+    "effects.factors": "name arrays width labels",
     "posterior": "form",
     "prior": "kind df mean sd",
     "options": "covariance rank sampler draws subsample subsampling step stop tolerance window max_iterations "
@@ -27,10 +30,11 @@ KEYS = {
     "khat_applies refined history",
     "diagnostics.error_budget": "draws subsample pool integration total",
     "diagnostics.history": "elbo move rate draws",
-    "model": "family link levels predictors groups structure units files updates covariance arrays fingerprint design",
+    "model": "family link levels predictors groups structure short units files updates covariance arrays "
+    "fingerprint design",
     "model.predictors": "name terms",
     "model.groups": "name effects integration",
-    "model.fingerprint": "response weight columns groups",
+    "model.fingerprint": "response weight columns groups pairings further",
     "model.design": "formula group weights trials kinds precision orders numerals where total "
     "variables response predictors structure ids",
 }
@@ -59,7 +63,9 @@ def test_the_keys_are_pinned(fresh, path):
 def test_a_multilevel_fixture_holds_its_effects(fresh):
     path = fresh.with_name(f"fit-{schema.VERSION}-multilevel.vbill")
     with zipfile.ZipFile(path) as archive:
-        assert set(archive.namelist()) == {"fit.json", "draws.npy", "effects.npy", "quadratic.npy"}
+        parts = ("keys", "means", "noise", "slopes-data", "slopes-indices", "slopes-indptr")
+        arrays = {"draws", "effects", "quadratic", *(f"factor-0-{part}" for part in parts)}
+        assert set(archive.namelist()) == {"fit.json", *(f"{name}.npy" for name in arrays)}
     structure = document(path)["model"]["design"]["structure"]
     assert set(structure["terms"][0]) == {"group", "effects", "basis"}
     assert set(structure["factors"][0]) == {"name", "method", "levels", "keys", "labels"}
@@ -80,9 +86,53 @@ def test_every_fixture_opens_whole_and_survives_another_save(fresh, tmp_path):
         vb.load(path).save(tmp_path / "again")
         for fit in (vb.load(path), vb.load(tmp_path / "again")):
             assert f"{fit!r}\n" == path.with_suffix(".txt").read_text(encoding="utf-8")
+            # Before version 3, only a crossed fit's predictions were written with its effects.
+            effects = "crossed" in path.stem or (document(path)["version"] > 2 and "Groups" in repr(fit))
+            found, expected = fit.predict(rows, group_effects=effects), pd.read_csv(path.with_suffix(".csv"))
+            guessed = path.stem == "fit-2-crossed"  # the effects' slopes, which that version did not keep
             pd.testing.assert_frame_equal(
-                fit.predict(rows).rename(columns=str), pd.read_csv(path.with_suffix(".csv")), rtol=1e-8
+                found.rename(columns=str), expected, rtol=1e-8, atol=0.01 if guessed else 1e-8
             )
+
+
+def test_a_fit_without_its_effects_finds_them_and_says_so():
+    fit, rows = vb.load(FIXTURES / "fit-2.vbill"), pd.read_csv(FIXTURES / "rows.csv")
+    with pytest.warns(vb.DataWarning, match="found again from these rows, which misleads if any were edited"):
+        found = fit.average(rows)
+    pd.testing.assert_frame_equal(found, fit.average(rows, group_effects=fit.group_effects(rows)))
+    with pytest.warns(vb.DataWarning, match="They are averaged over"):
+        fit.average(rows.drop(columns="y"))
+
+
+def first_factor(saved):
+    return saved["model"]["design"]["structure"]["factors"][0]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda saved, _: first_factor(saved)["keys"].reverse(),
+        lambda saved, _: first_factor(saved)["labels"].pop(),
+        lambda saved, _: first_factor(saved)["labels"].__setitem__(0, None),
+        lambda saved, _: saved["mean"].__setitem__(0, float("nan")),
+        lambda saved, _: saved["names"].reverse(),
+        lambda _, arrays: next(a for name, a in arrays.items() if name.endswith("means.npy")).fill(np.nan),
+        lambda _, arrays: arrays.update({name: a[1:] for name, a in arrays.items() if name.endswith("0-means.npy")}),
+    ],
+)
+def test_an_inconsistent_file_is_refused(version, edit, tmp_path):
+    path = FIXTURES / f"fit-{version}-crossed.vbill"
+    with zipfile.ZipFile(path) as archive:
+        saved, arrays = document(path), {name: np.load(archive.open(name)) for name in archive.namelist()[1:]}
+    edit(saved, arrays)
+    with zipfile.ZipFile(tmp_path / "edited", "w") as archive:
+        archive.writestr("fit.json", json.dumps(saved))
+        for name, array in arrays.items():
+            with archive.open(name, "w") as member:
+                np.save(member, array)
+    with pytest.raises(vb.InputError, match="damaged"):
+        vb.load(tmp_path / "edited")
 
 
 def test_version_1_migrates_to_the_present_keys(fresh):

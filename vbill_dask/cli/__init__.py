@@ -96,9 +96,17 @@ def _parser() -> argparse.ArgumentParser:
         "--out", required=True, metavar="FILE", help="CSV, TSV or Parquet, by its ending; text may end in .gz"
     )
     predict.add_argument(
-        "--kind", choices=["response", "linear", "outcome"], default="response", help="what the interval is for"
+        "--kind",
+        choices=["response", "linear", "outcome", "zero", "conditional"],
+        default="response",
+        help="what the interval is for",
     )
     predict.add_argument("--level", type=float, default=0.95, help="the interval's probability (default 0.95)")
+    predict.add_argument(
+        "--group-effects",
+        action=argparse.BooleanOptionalAction,
+        help="use the groups' own effects, or average over them",
+    )
     for each in (update, predict):
         each.add_argument("--trust", action="store_true", help="let the file's formula run any Python")
 

@@ -27,10 +27,10 @@ from ..data.sources.csv_options import CSV
 from ..data.sources.opening import expand_paths, open_table
 from ..data.sources.table import Table
 from ..engine.progress import Progress
-from ..results.fit import Fit
-from ..results.saving import write
-from ..results.schema import plain_diagnostics
-from ..results.storage import load
+from ..fitted.fit import Fit
+from ..fitted.loading import load
+from ..results.storage.archive import write
+from ..results.storage.schema import plain_diagnostics
 
 _COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet's formula can begin
@@ -43,6 +43,9 @@ def in_flags(message: str) -> str:
         return ", ".join(f"--{name.replace('_', '-')}" for name in re.findall(r"(\w+)=", match[1]))
 
     message = re.sub(r"vbill_dask\.CSV\(path, ([^)]*)\)( or decimal=',')?", flags, message)
+    message = message.replace("group_effects=True", "--group-effects").replace(
+        "group_effects=False", "--no-group-effects"
+    )
     return message.replace("load it with trust=True", "use --trust").replace("ask to overwrite it", "use --overwrite")
 
 
@@ -178,7 +181,8 @@ def predict(arguments: Namespace) -> None:
         _client(arguments.scheduler) as client,
         closing(Progress(None)) as bar,
     ):
-        found = result.predict(_data(arguments), kind=arguments.kind, level=arguments.level)
+        keywords = {name: getattr(arguments, name) for name in ("kind", "level", "group_effects")}
+        found = result.predict(_data(arguments), **keywords)
         parts = found.to_delayed()
         batch = max(sum(client.nthreads().values()) if client else dask.system.CPU_COUNT, 1)
         with _writer(file, arguments.out, list(map(str, found.columns))) as add:

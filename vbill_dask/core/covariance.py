@@ -68,6 +68,12 @@ def effect_root(parameters: Array, size: int) -> Array:
     return root
 
 
+def block_covariances(parameters: Array, sizes: tuple[int, ...]) -> Array:
+    """Return the covariance (..., q, q) of a factor whose independent terms have these numbers of effects."""
+    root = effect_root(_embedded(parameters, sizes)[0], sum(sizes))
+    return root @ root.swapaxes(-1, -2)
+
+
 def correlations(partials: Array, size: int) -> Array:
     """Return the plain correlations (draws, pairs), from draws of the atanh of the partial ones."""
     roots = effect_root(np.column_stack([np.zeros((len(partials), size)), partials]), size)

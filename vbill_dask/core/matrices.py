@@ -75,6 +75,26 @@ def side_by_side(parts: list[Matrix]) -> Matrix:
     )
 
 
+def widened(X: Matrix, width: int) -> Matrix:
+    """Return X with columns of zeros added, up to this width."""
+    if X.shape[1] == width:
+        return X
+    if sparse.issparse(X):
+        X = sparse.csr_array(X)
+        return sparse.csr_array((X.data, X.indices, X.indptr), (X.shape[0], width))
+    return np.hstack([X, np.zeros((len(X), width - X.shape[1]), X.dtype)])
+
+
+def added(left: Matrix, right: Matrix) -> Matrix:
+    """Return the sum of two matrices, of which the narrower stands for the leading columns."""
+    left, right = sorted((left, right), key=lambda each: each.shape[1])
+    if sparse.issparse(right):
+        return widened(sparse.csr_array(left), right.shape[1]) + right
+    total = right.astype(np.float64)
+    total[:, : left.shape[1]] += dense(left)
+    return total
+
+
 def summed_by(codes: Array, count: int, weights: Array) -> Matrix:
     """Return the sparse matrix that adds up weighted rows by their codes, as (count, rows)."""
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))

@@ -13,6 +13,8 @@ from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .layout import Variances
 from .units import Array
 
@@ -73,6 +75,42 @@ class Structure:
     def named(self, method: Method) -> list[str]:
         """Return the names of the factors that take this method."""
         return [name for name, factor in self.factors.items() if factor.method is method]
+
+    @property
+    def factor_names(self) -> list[str]:
+        """The factors, in the formula's order."""
+        return list(dict.fromkeys(term.variances.group for term in self.terms if not term.basis))
+
+    def term_positions(self, factor: str) -> list[int]:
+        """Return which of the terms belong to this factor."""
+        return [k for k, term in enumerate(self.terms) if not term.basis and term.variances.group == factor]
+
+    def effect_names(self, factor: str) -> list[str]:
+        """Return the effects of all of a factor's terms."""
+        return [name for k in self.term_positions(factor) for name in self.terms[k].variances.effects]
+
+    @cached_property
+    def column_positions(self) -> dict[str, Array]:
+        """For each factor that has `columns`, where its effects are among those, as (levels, effects)."""
+        blocks: dict[str, list[Array]] = {}
+        for term, span, levels in self.columns:
+            if not term.basis:
+                blocks.setdefault(term.variances.group, []).append(np.r_[span].reshape(levels, -1))
+        return {name: np.hstack(own) for name, own in blocks.items()}
+
+    def described(self, factor: str, units: int, rule: str | None) -> str:
+        """Return how a factor was fitted, for a summary. An integrated one has `units` levels, and that `rule`."""
+        own = self.factors[factor]
+        if own.method is Method.INTEGRATED:
+            return f"{units:,} of {factor}, integrated by {rule}"
+        how = "fitted as columns" if own.method is Method.COLUMNS else "crossed, by message passing"
+        return f"{own.levels:,} of {factor}, {how}"
+
+    def given_columns(self, width: int, factor: str | None) -> "Structure":
+        """Return the structure of so many penalised columns, whatever they stand for, with a factor integrated out."""
+        columns = [Varying(Variances("", ("",)), width)] * bool(width)
+        own = [] if factor is None else [self.terms[k] for k in self.term_positions(factor)]
+        return Structure((*columns, *own), {} if factor is None else {factor: Factor(Method.INTEGRATED)})
 
     @cached_property
     def columns(self) -> list[Penalised]:

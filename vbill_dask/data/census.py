@@ -1,8 +1,10 @@
 """Scans that find the levels of the grouping factors, and with them the model's `Structure`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, field
+from functools import cached_property
+from operator import getitem
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +15,11 @@ from ..core.structure import Factor, Method, Structure, Varying
 from ..core.units import Array
 from ..engine.blocks import Blocks
 from ..engine.session import Session
-from .columns import Column, Labels
+from .columns import Column, Labels, complete
 from .factors import joined_labels, plain_ids
 from .formulas.spellings import warn_of_spellings
-from .grouping import Outline, joint_keys, outline_ids, regroup
+from .grouping import Outline, by_position, joint_keys, outline, regroup
+from .level_ids import LevelIds
 from .methods import (
     asks_for_exactness,
     asks_for_integration,
@@ -25,6 +28,7 @@ from .methods import (
     few_and_long,
     require_default_loop,
     require_few_effects,
+    short_factors,
 )
 
 _SAMPLE = 8192  # levels that are kept of a large factor: more than can be columns, and enough to count it within 1%
@@ -89,6 +93,13 @@ class _Merger:
         return _Levels(keys[kept], ids[first[kept]], sum(part.rows for part in parts), whole)
 
 
+def _outlined(chunk: dict[str, Any]) -> tuple[Outline | None, LevelIds]:
+    rows = complete(chunk)
+    ids = list(rows.columns.values())
+    keys = joint_keys(ids) if len(rows) else np.zeros(0, np.int64)
+    return outline(keys), LevelIds.of(ids, keys)
+
+
 def _warn_of_spellings(factors: Mapping[Ids, _Levels]) -> None:
     """Check each column once, though several factors may share it."""
     columns = {name: levels.ids[:, j] for ids, levels in factors.items() for j, name in enumerate(ids)}
@@ -106,6 +117,13 @@ def _warn_if_nested(crossed: Mapping[str, int], nested: Callable[[str], list[str
         )
 
 
+class Grouping(NamedTuple):
+    """What the scans found that a fit keeps, beside its `Structure`."""
+
+    short: tuple[str, ...] = ()  # the `short_factors`
+    ids: LevelIds | None = None  # of the factor whose levels the structure does not list
+
+
 @dataclass(frozen=True)
 class Census:
     """What is needed to settle how a model's factors are fitted, and to arrange its chunks to suit."""
@@ -116,6 +134,8 @@ class Census:
     used: Blocks  # the id columns in the rows that the fit uses; an empty dict for a chunk that has none
     ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
     why_empty: Callable[[], InputError]  # the error to raise if no row is used
+    _outlines: dict[str, tuple[dict[int, Outline], LevelIds]] = field(default_factory=dict)  # these two are caches
+    _nestings: dict[str, list[str]] = field(default_factory=dict)
 
     def structure(self, options: Options) -> Structure:
         """Return the terms, with each factor's method and levels."""
@@ -125,7 +145,7 @@ class Census:
         return structure
 
     def _chosen_structure(self, options: Options) -> Structure:
-        if len(self.factors) == 1 and not any(term.basis for term in self.terms):
+        if self._lone:
             (name,) = self.factors
             factor = Factor(Method.INTEGRATED) if asks_for_integration(options) else self._lone_factor(name)
             return Structure(self.terms, {name: factor})
@@ -135,23 +155,43 @@ class Census:
     def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
         """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
         for name in structure.named(Method.INTEGRATED):
-            outlines = self._outlines if len(self.factors) == 1 and len(chunks) > 1 else None
-            return regroup(self.session, chunks, self.ids(self.factors[name]), outlines)
+            return regroup(self.session, chunks, self.ids(self.factors[name]), self._outlined(name)[0])
         return chunks
 
-    @cached_property
-    def _outlines(self) -> dict[int, Outline]:
-        """The scan that regrouping needs, which is also enough to choose a lone factor's method."""
-        (ids,) = self.factors.values()
-        return outline_ids(self.session, self.ids(ids))
+    def grouping(self, structure: Structure) -> Grouping:
+        """Return what a fit keeps. The scans that settled the structure have found it."""
+        ids = next((self._outlined(name)[1] for name in structure.named(Method.INTEGRATED)), None)
+        if self._lone or not self.factors:
+            return Grouping(tuple(name for name in self.factors if self._long_levels(name) is None), ids)
+        rows = next(iter(self._sampled.values())).rows
+        return Grouping(short_factors(self.terms, self._counts, rows, lambda name: bool(self._nested(name))), ids)
 
-    def _lone_factor(self, name: str) -> Factor:
-        ids, outlines = self.factors[name], list(self._outlines.values())
+    @property
+    def _lone(self) -> bool:
+        return len(self.factors) == 1 and not any(term.basis for term in self.terms)
+
+    def _outlined(self, name: str) -> tuple[dict[int, Outline], LevelIds]:
+        """Return the scan that regrouping needs, which is also enough to choose a lone factor's method."""
+        if name not in self._outlines:
+            both = self.session.name("ids", self.ids(self.factors[name]).map(_outlined))
+            merged = self.session.merge("ids", both.map(getitem, 1), LevelIds.merged)
+            tasks = Blocks([*both.map(getitem, 0).nodes, *merged.nodes], merged.graph)
+            *outlines, ids = self.session.compute("ids", tasks)
+            self._outlines[name] = by_position(outlines), ids
+        return self._outlines[name]
+
+    def _long_levels(self, name: str) -> int | None:
+        """Return the number of a lone factor's levels, if they are few and long."""
+        outlines = list(self._outlined(name)[0].values())
         few = [each.few for each in outlines if each.few is not None]
         if not outlines or len(few) < len(outlines):
-            return Factor(Method.INTEGRATED)
-        count = len(np.unique(np.concatenate(few)))
-        if not few_and_long(count, effect_count(self.terms, name), sum(each.rows for each in outlines)):
+            return None
+        count, rows = len(np.unique(np.concatenate(few))), sum(each.rows for each in outlines)
+        return count if few_and_long(count, effect_count(self.terms, name), rows) else None
+
+    def _lone_factor(self, name: str) -> Factor:
+        ids = self.factors[name]
+        if (count := self._long_levels(name)) is None:
             return Factor(Method.INTEGRATED)
         # Some levels may have no row that is used. One chunk is often enough to show that all have.
         found = self._scanned(self.used.select([0]), [ids], None)
@@ -160,11 +200,17 @@ class Census:
         _warn_of_spellings(found)
         return found[ids].factor(Method.COLUMNS)
 
+    @cached_property
+    def _sampled(self) -> dict[Ids, _Levels]:
+        return self._levels(list(self.factors.values()), _SAMPLE)
+
+    @property
+    def _counts(self) -> dict[str, int]:
+        return {name: self._sampled[ids].count for name, ids in self.factors.items()}
+
     def _several_factors(self, exact: bool) -> Structure:
-        found = self._levels(list(self.factors.values()), _SAMPLE)
-        counts = {name: found[ids].count for name, ids in self.factors.items()}
+        found, counts, nested = dict(self._sampled), self._counts, self._nested
         rows = next(iter(found.values())).rows
-        nested = cache(lambda name: self._nested(name, counts))
         methods = choose_methods(self.terms, counts, rows, lambda name: bool(nested(name)), exact)
         listed = [self.factors[name] for name, method in methods.items() if method is not Method.INTEGRATED]
         if sampled := [ids for ids in listed if not found[ids].whole]:
@@ -178,8 +224,13 @@ class Census:
         exactly = choose_methods(self.terms, counts, rows, lambda name: bool(nested(name)))
         return Structure(self.terms, factors, provisional=exactly != methods)
 
-    def _nested(self, name: str, counts: Mapping[str, int]) -> list[str]:
+    def _nested(self, name: str) -> list[str]:
         """Return the factors that are nested in this one, or it in them: those that add no levels to the finer."""
+        if name not in self._nestings:
+            self._nestings[name] = self._find_nested(name, self._counts)
+        return self._nestings[name]
+
+    def _find_nested(self, name: str, counts: Mapping[str, int]) -> list[str]:
         own = set(self.factors[name])
         others = {other: set(self.factors[other]) for other in counts if other != name}
         if written := [other for other, ids in others.items() if ids < own or own < ids]:

@@ -79,7 +79,7 @@ class Outline:
     few: Array | None  # all of them, if they are few enough to be columns
 
 
-def _outline(keys: Array) -> Outline | None:
+def outline(keys: Array) -> Outline | None:
     if not len(keys):
         return None
     distinct = _distinct(keys)
@@ -90,8 +90,11 @@ def _outline(keys: Array) -> Outline | None:
 
 def outline_ids(session: Session, ids: Blocks) -> dict[int, Outline]:
     """Return the outline of each chunk that has any ids, by its position."""
-    found = session.compute("ids", ids.map(_keys).map(_outline))
-    return {i: each for i, each in enumerate(found) if each is not None}
+    return by_position(session.compute("ids", ids.map(_keys).map(outline)))
+
+
+def by_position(outlines: Sequence[Outline | None]) -> dict[int, Outline]:
+    return {i: each for i, each in enumerate(outlines) if each is not None}
 
 
 def _owned(keys: Array, continued: int | None) -> Array:
@@ -141,7 +144,7 @@ def into_panels(units: Units) -> Units:
         return replace(units, starts=np.zeros(1, np.intp))
     keys = units["group"]
     starts = _run_starts(keys)
-    if not (np.diff(keys[starts]) > 0).all() and not _all_different(keys[starts]):
+    if not (keys[starts[1:]] > keys[starts[:-1]]).all() and not _all_different(keys[starts]):
         units = replace(units.take(np.argsort(keys, kind="stable")), dropped=units.dropped)
         starts = _run_starts(units["group"])
     return replace(units, starts=np.append(starts, units.rows))

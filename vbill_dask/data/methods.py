@@ -49,6 +49,31 @@ def require_few_effects(terms: Sequence[Varying], latent: Sequence[str] = ()) ->
         )
 
 
+def _ranked(terms: Sequence[Varying], levels: Mapping[str, int], rows: int) -> tuple[list[str], list[str]]:
+    """Return the factors whose levels have few rows each, and all the factors: those first, and the larger first."""
+
+    def long(name: str) -> bool:
+        count, effects = levels[name], effect_count(terms, name)
+        return few_and_long(count, effects, rows) or (
+            count <= _FUNNEL_LEVELS and rows >= _FUNNEL_ROWS * count * effects
+        )
+
+    short = [name for name in levels if not long(name)]
+    return short, sorted(levels, key=lambda name: (name not in short, -levels[name]))
+
+
+def short_factors(
+    terms: Sequence[Varying], levels: Mapping[str, int], rows: int, nested: Callable[[str], bool]
+) -> tuple[str, ...]:
+    """Return the factors by which a finished fit's defaults go, as docs/after.md describes under "Short groups".
+
+    They are the largest whose levels have few rows each, and any other large ones of that kind that cross it.
+    """
+    short, ranked = _ranked(terms, levels, rows)
+    crossing = [name for name in ranked[1 : len(short)] if levels[name] > _QUICK_COLUMNS]
+    return tuple(ranked[: bool(short)] + (crossing if crossing and not nested(ranked[0]) else []))
+
+
 def choose_methods(
     terms: Sequence[Varying], levels: Mapping[str, int], rows: int, nested: Callable[[str], bool], exact: bool = True
 ) -> dict[str, Method]:
@@ -69,14 +94,7 @@ def choose_methods(
         method = Method.INTEGRATED if len(latent) == 1 else Method.CROSSED
         return {name: method if name in latent else Method.COLUMNS for name in levels}
 
-    def suits_columns(name: str) -> bool:
-        count, effects = levels[name], effect_count(terms, name)
-        return few_and_long(count, effects, rows) or (
-            count <= _FUNNEL_LEVELS and rows >= _FUNNEL_ROWS * count * effects
-        )
-
-    short = [name for name in levels if not suits_columns(name)]
-    ranked = sorted(levels, key=lambda name: (name not in short, -levels[name]))
+    short, ranked = _ranked(terms, levels, rows)
     if not short and columns([])[0] <= _MOST_AT_A_PINCH:
         return methods([])
     total, dense = columns(ranked[:1])

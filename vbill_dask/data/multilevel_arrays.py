@@ -14,7 +14,7 @@ from ..core.units import Units
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from .arrays import id_arrays
-from .census import Census
+from .census import Census, Grouping
 from .columns import Column, normalize
 from .factors import KEY, fitted_columns, placed, without_labels
 from .rows import complete_rows, located_rows
@@ -22,7 +22,7 @@ from .rows import complete_rows, located_rows
 
 def grouped_chunks(
     session: Session, read: Callable[[Sequence[str]], Blocks], names: list[str], terms: list[str], options: Options
-) -> tuple[Structure | None, Blocks]:
+) -> tuple[Structure | None, Blocks, Grouping]:
     """Give each factor a random intercept. The structure is None for one array of ids that is integrated out."""
     factors = {factor: (name,) for factor, name in id_arrays(names).items()}
     varying = tuple(Varying(Variances(factor, ("Intercept",))) for factor in factors)
@@ -32,10 +32,11 @@ def grouped_chunks(
 
     census = Census(session, varying, factors, read(names).map(_used_ids, terms), read, why_empty)
     structure = census.structure(options)
+    grouping = census.grouping(structure)
     if "groups" in names and structure.named(Method.INTEGRATED):
-        return None, census.arranged(read(names).map(complete_rows, terms), structure)
+        return None, census.arranged(read(names).map(complete_rows, terms), structure), grouping
     light = without_labels(structure)
-    return structure, census.arranged(read(names).map(_placed, terms, light), light).map(_assembled, light)
+    return structure, census.arranged(read(names).map(_placed, terms, light), light).map(_assembled, light), grouping
 
 
 def _used(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Any]:

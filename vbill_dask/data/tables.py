@@ -10,7 +10,7 @@ from ..core.errors import InputError, no_rows
 from ..core.options import Options
 from ..engine.blocks import Blocks
 from ..engine.session import Session
-from .census import Census
+from .census import Census, Grouping
 from .columns import Column
 from .factors import without_labels
 from .formulas.design import Design
@@ -97,8 +97,8 @@ class Request:
 
     def prepare(
         self, session: Session, binary: bool, options: Options | None = None, ordered: bool | None = None
-    ) -> tuple[Design, Blocks]:
-        """Return the design, with a method for each grouping factor, and the chunks to fit.
+    ) -> tuple[Design, Blocks, Grouping]:
+        """Return the design, with a method for each grouping factor; the chunks to fit; and the factors' `Grouping`.
 
         `ordered` is given if the response is one of several levels, and says whether the model ranks them.
         """
@@ -113,7 +113,7 @@ class Request:
         design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
         warn_of_truths(session, chunks, design)
         if not design.mean.groups:
-            return design, chunks.map(design.evaluate).map(design.assemble)
+            return design, chunks.map(design.evaluate).map(design.assemble), Grouping()
         sieve = design.sieve()
 
         def ids(columns: tuple[str, ...]) -> Blocks:
@@ -130,7 +130,7 @@ class Request:
         light = design.with_structure(without_labels(structure))
         units = census.arranged(chunks.map(light.evaluate), structure).map(light.assemble)
         text = {name: "text" for name in formula.id_columns if name not in (*selection.numeric, *design.kinds)}
-        return replace(design.with_structure(structure), kinds=design.kinds | text), units
+        return replace(design.with_structure(structure), kinds=design.kinds | text), units, census.grouping(structure)
 
     @contextmanager
     def explaining(self, session: Session) -> Iterator[None]:

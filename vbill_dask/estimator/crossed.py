@@ -103,6 +103,9 @@ class LocalRows:
     def misfits(self, sites: list[Sites], beliefs: Beliefs) -> list[Array]:
         return _added(*self._each(passes.misfits, sites, beliefs))
 
+    def pearson(self, sites: list[Sites], beliefs: Beliefs) -> Array:
+        return _added(*self._each(passes.pearson, sites, beliefs))[0]
+
 
 class CrossedRows:
     """All the rows, held for many passes. It has the methods of `inference.crossed.passing.Rows`."""
@@ -169,3 +172,6 @@ class CrossedRows:
 
     def misfits(self, sites: Kept, beliefs: Beliefs) -> list[Array]:
         return self._total("misfits", self._tasks(passes.misfits, sites, beliefs))
+
+    def pearson(self, sites: Kept, beliefs: Beliefs) -> Array:
+        return self._total("dispersion", self._tasks(passes.pearson, sites, beliefs))[0]

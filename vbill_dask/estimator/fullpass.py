@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.effects import GroupEffects, few_enough
 from ..core.expansion import Expansion
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
@@ -28,12 +29,15 @@ class Totals:
     rows: int
     dropped: int
     leverage: float
+    effects: tuple[GroupEffects, ...] = ()  # as in a `Scan`, of all the units or of none
 
     def __add__(self, other: "Totals") -> "Totals":
         if not (self.units and other.units):  # an empty chunk has no summary
             full = self if self.units else other
             return replace(full, dropped=self.dropped + other.dropped)
-        return Totals(*map(add, vars(self).values(), vars(other).values()))
+        total = Totals(*map(add, vars(self).values(), vars(other).values()))
+        sizes = sum(each.means.size for each in total.effects), sum(each.slopes.size for each in total.effects)
+        return total if self.effects and other.effects and few_enough(*sizes) else replace(total, effects=())
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Partial:
     chunks: int = 1
 
     def __sizeof__(self) -> int:
-        return self.sample.__sizeof__() + self.totals.expansion.hessian.nbytes
+        return sum(each.__sizeof__() for each in (self.sample, *self.totals.effects, self.totals.expansion.hessian))
 
 
 def _scan(
@@ -55,7 +59,9 @@ def _scan(
 ) -> Partial:
     units = likelihood.checked(units)
     scan = likelihood.scan(units, center, root)
-    totals = Totals(scan.expansion, scan.summary, len(units), units.rows, units.dropped, scan.leverage.sum())
+    totals = Totals(
+        scan.expansion, scan.summary, len(units), units.rows, units.dropped, scan.leverage.sum(), scan.effects
+    )
     return Partial(totals, quota.draw(units, scan.leverage, generator(place[0], Stream.PASS, *place[1:])), quota, place)
 
 

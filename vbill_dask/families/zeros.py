@@ -1,12 +1,14 @@
 """Responses with more zeros than a family allows, or fewer. The first of the `others` is ζ = logit π."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
+from ..core.errors import InputError
 from ..core.layout import ZERO, Bounded, Intercept
 from ..core.units import TINY, Array
 from .base import Derivatives, Family, pairs
@@ -64,9 +66,31 @@ class _TwoPart(Family):
     def expectation(self, eta: Array, others: Sequence[Array]) -> Array:
         return special.expit(-others[0]) * self._moments(eta, others[1:])[0]
 
+    def conditional(self, eta: Array, others: Sequence[Array]) -> Array:
+        """Return the expectation, given that the response is from the second part."""
+        return self._moments(eta, others[1:])[0]
+
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:
         share, (first, second) = special.expit(-others[0]), self._moments(eta, others[1:])
         return share * (second - share * first**2)
+
+
+@dataclass(frozen=True)
+class OnePart(Family):
+    """A two-part family, whose `expectation` is that of one part: π, or else the second part's mean."""
+
+    whole: Any = None
+    zero: bool = False
+    plain = False
+
+    @staticmethod
+    def of(family: Family, kind: str) -> "OnePart":
+        if not isinstance(family, _TwoPart):
+            raise InputError(f"kind={kind!r} is for zero-inflated and hurdle families, which have two parts.")
+        return OnePart(family.link, whole=family, zero=kind == ZERO)
+
+    def expectation(self, eta: Array, others: Sequence[Array]) -> Array:
+        return special.expit(others[0]) + np.zeros(eta.shape) if self.zero else self.whole.conditional(eta, others)
 
 
 class _Inflated(_TwoPart):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import DataWarning
-from ..core.expansion import Expansion, covariance_root
+from ..core.expansion import Expansion, Quadratic, covariance_root
 from ..core.newton import maximize
 from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
@@ -14,20 +14,22 @@ from ..core.units import Array
 from ..diagnostics.budget import Budget, Verdict, error_budget, rounded_up, sampler_verdict
 from ..diagnostics.crossed import approximation_error, doubts
 from ..diagnostics.data import collinear, from_sums, unidentified
+from ..diagnostics.dispersion import dispersion_warnings
 from ..diagnostics.shape import Shape
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.crossed import CrossedRows
-from ..inference.crossed.marginal import find_marginal
+from ..inference.crossed.marginal import Marginal, find_marginal
 from ..inference.crossed.passing import Passing
 from ..inference.site import weigh_variances
 from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
-from ..priors.independent import LogPrior
-from ..results.fit import Fit
+from ..priors.independent import LogPrior, Prior
+from ..results.fit import Record
 from ..results.origin import Origin
-from .finishing import Run, fingerprint, make_fit
+from .effects import with_crossed_effects
+from .finishing import Run, make_fit, with_data
 from .multilevel import sample_multilevel
 from .settings import Settings
 
@@ -39,7 +41,7 @@ class Inexact(Exception):
     """Message passing is not accurate enough here, and the model is small enough for quadrature."""
 
 
-def exactly_if_needed(attempt: Callable[[Options], Fit], options: Options) -> Fit:
+def exactly_if_needed(attempt: Callable[[Options], Record], options: Options) -> Record:
     """Return the fit that `attempt` gives when these options choose the factors' methods, or else exact ones."""
     try:
         return attempt(options)
@@ -49,8 +51,22 @@ def exactly_if_needed(attempt: Callable[[Options], Fit], options: Options) -> Fi
 
 def fit_crossed(
     session: Session, chunks: Blocks, regression: Regression, priors: Priors, settings: Settings, origin: Origin
-) -> Fit:
+) -> Record:
     rows = CrossedRows(session, chunks, regression)
+    regression, summary = rows.model.regression, rows.summary
+    run, marginal, used = run_crossed(rows, priors, settings)
+    messages = [
+        *from_sums(regression, summary, collinear(regression, summary)),
+        *unidentified(regression, 0, rows.count),
+    ]
+    found = [*map(DataWarning, messages), *dispersion_warnings(regression.family, marginal.pearson)]
+    fit = make_fit(run, used, settings, with_data(origin, regression, summary, rows.count), found)
+    return with_crossed_effects(fit, regression, marginal)
+
+
+def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[Run, Marginal, dict[str, Prior]]:
+    """Return the run, what message passing found, and every parameter's prior."""
+    session = rows.session
     regression, summary = rows.model.regression, rows.summary
     passing = Passing(rows.model, rows.nearest(), priors.density(regression, summary), session.progress.iterating)
     marginal = find_marginal(passing, priors.start(regression, summary), generator(settings.seed, Stream.SKETCH))
@@ -76,11 +92,8 @@ def fit_crossed(
         passes=session.reads,
         rows_used=rows.count,
         rows_dropped=rows.dropped,
-        crossed=marginal.effects,
     )
-    origin = origin.with_data(rows.count, "message passing", fingerprint(regression, summary))
-    found = [*from_sums(regression, summary, collinear(regression, summary)), *unidentified(regression, 0, rows.count)]
-    return make_fit(run, prior.priors, settings, origin, map(DataWarning, found))
+    return run, marginal, prior.priors
 
 
 def _run(regression: Regression, mean: Array, root: Array, evidence: float, budget: Budget) -> Run:
@@ -119,4 +132,5 @@ def _sampled(
         verdict=sampler_verdict(chains, budget, regression.reported, tolerance),
         draws=draws[..., :count],
         effects=draws[..., count:],
+        quadratic=Quadratic(collapsed.quadratic, regression.basis.toarray()),
     )

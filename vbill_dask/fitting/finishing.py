@@ -1,7 +1,7 @@
-"""From the end of a run to a `Fit`, with its warnings given."""
+"""From the end of a run to a fit's `Record`, with its warnings given."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,19 @@ import pandas as pd
 
 from ..core.errors import ConvergenceWarning, InputError, warn
 from ..core.expansion import Quadratic
-from ..core.moments import Moments
-from ..core.units import TINY, Array
+from ..core.structure import Method
+from ..core.units import Array
 from ..diagnostics.budget import Budget, Verdict
 from ..diagnostics.pareto import LEAST_SPREAD
 from ..diagnostics.shape import Shape
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
-from ..likelihood.summary import GroupSample
 from ..priors.independent import Prior
-from ..results.fit import Diagnostics, Fit
-from ..results.held import HeldEffects
+from ..results.fit import Diagnostics, Record
 from ..results.origin import Origin
-from ..results.posterior import DrawsPosterior, GaussianPosterior, Posterior
+from ..results.posterior.forms import DrawsPosterior, GaussianPosterior, Posterior
+from ..results.posterior.joint import HeldEffects
+from ..results.rows.fingerprint import fingerprint
 from .settings import Settings
 
 
@@ -43,11 +43,12 @@ class Run:
     refined: bool = False  # whether the draws are from the likelihood itself, and not from a quadratic for it
     draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
     effects: Array | None = None  # (chains, draws, columns): the `Structure.columns` that go with those draws
-    crossed: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # as in `HeldEffects`
     quadratic: Quadratic | None = None  # the site of a fit whose effects are columns, with the other parameters' prior
 
 
-def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]) -> Fit:
+def make_fit(
+    run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]
+) -> Record:
     """Give the warnings that were `found`, and keep them in the fit."""
     found, names = list(found), list(priors)
     if not run.verdict.converged:
@@ -77,7 +78,7 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         posterior = GaussianPosterior(origin.layout(names), run.mean, np.ascontiguousarray(run.root))
     else:
         posterior = DrawsPosterior(origin.layout(names), run.draws)
-    return Fit(
+    return Record(
         mean=pd.Series(posterior.mean, names, name="mean"),
         mcse=pd.Series(run.budget.total, names, name="mcse"),
         elbo=run.elbo,
@@ -88,26 +89,17 @@ def make_fit(run: Run, priors: dict[str, Prior], settings: Settings, origin: Ori
         seed=settings.seed,
         _posterior=posterior,
         _origin=origin,
-        _effects=HeldEffects(None if run.effects is None else run.effects.astype(np.float32), run.crossed),
+        _effects=HeldEffects(None if run.effects is None else run.effects.astype(np.float32)),
         _quadratic=run.quadratic,
     )
 
 
-def fingerprint(likelihood: Likelihood, summary: Any) -> dict[str, Any]:
-    """Return sums that tell these rows from others, whatever their order. `compare` and `update` read them."""
-    if not isinstance(likelihood, Regression):
-        return {"arrays": np.column_stack([summary.mean, summary.sd]).tolist()}
-    return written_sums(likelihood.terms, summary.response, summary.design, summary.products, summary.groups)
-
-
-def written_sums(
-    terms: list[str], response: Moments, design: Moments, products: Array, groups: GroupSample | None
-) -> dict[str, Any]:
-    scale = design.rms * response.rms[0] * design.weight
-    columns = np.column_stack([design.mean, design.sd, products / np.maximum(scale, TINY)])
-    return {
-        "response": [response.weight, response.mean[0], response.sd[0]],
-        "weight": design.weight,
-        "columns": dict(zip(terms, columns.tolist(), strict=True)),
-        "groups": groups and np.sort(groups.hashes).tolist(),
-    }
+def with_data(origin: Origin, likelihood: Likelihood, summary: Any, units: int) -> Origin:
+    """Return the origin with what the pass has learnt of the data."""
+    if isinstance(likelihood, Regression):
+        sums = fingerprint(likelihood.terms, summary)
+    else:
+        sums = {"arrays": np.column_stack([summary.mean, summary.sd]).tolist()}
+    integrated = origin.multilevel.named(Method.INTEGRATED)
+    rule = str(likelihood.integration or "the closed form") if integrated else None
+    return replace(origin, units=units, integration=rule, fingerprint=sums)

@@ -1,5 +1,7 @@
 """A fit to chunks of data: centre the likelihood, fit the Gaussian, and refine that if it is not enough."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.draws import antithetic_points, power_of_two
@@ -8,6 +10,7 @@ from ..core.options import Options
 from ..core.seeds import Stream, generator
 from ..core.structure import Method
 from ..core.units import Array
+from ..data.census import Grouping
 from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
 from ..diagnostics.cautions import at_boundary, prior_pull, shape_warnings
 from ..diagnostics.data import data_warnings
@@ -27,10 +30,11 @@ from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.keys import given_priors
-from ..results.fit import Fit
+from ..results.fit import Record
 from ..results.origin import Origin
 from .crossed import fit_crossed
-from .finishing import Run, fingerprint, make_fit
+from .effects import with_panel_effects
+from .finishing import Run, make_fit, with_data
 from .multilevel import fit_multilevel
 from .refining import refined
 from .settings import Settings, check_names
@@ -47,8 +51,10 @@ _TAILS_SHARE = 0.5  # of the error allowed to a pool that proved too small for t
 _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
-def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin) -> Fit:
-    options, layout = settings.options, likelihood.reported
+def infer(
+    session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin, grouping: Grouping
+) -> Record:
+    options, layout, origin = settings.options, likelihood.reported, replace(origin, short=grouping.short)
     check_names(layout.names)
     priors = Priors(given_priors(settings.prior, layout, origin.term_columns))
     offsets = [each.expression.text for each in origin.design.mean.offsets] if origin.design else []
@@ -67,9 +73,9 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     found += shape_warnings(layout, run.shape, options)
     found += at_boundary(origin.family, layout, run.mean, run.budget.sd)
     found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
-    likelihood = centered.pool.likelihood
-    origin = origin.with_data(totals.units, likelihood.integration, fingerprint(likelihood, totals.summary))
-    return make_fit(run, used, settings, origin, found)
+    origin = with_data(origin, centered.pool.likelihood, totals.summary, totals.units)
+    ids = grouping.ids if grouping.ids is not None and (len(grouping.ids.keys) or not grouping.ids.whole) else None
+    return with_panel_effects(make_fit(run, used, settings, origin, found), centered, ids)
 
 
 def _needs_larger_pool(run: Run) -> bool:

@@ -3,36 +3,51 @@
 The old rows and the prior are replaced by a quadratic about the old posterior. It errs as the new rows move the
 posterior, by the old log-likelihood's own departure from a quadratic. The new rows' departure over the same move can be
 measured. Scaled by the ratio of the two informations, it is taken for the old rows' and added.
+
+A level that is integrated out, and that gains rows, is first taken out of that quadratic: see `old_levels`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
+from ..core.effects import GroupEffects
 from ..core.errors import DataWarning, InputError, listing
 from ..core.expansion import Expansion, Quadratic, covariance_root, positive_factor
-from ..core.moments import Moments
 from ..core.structure import Method
-from ..core.units import Array
+from ..core.units import TINY, Array, Matrix, Units
+from ..data.factors import key_positions, without_labels
 from ..diagnostics.budget import Budget, allowance
 from ..diagnostics.cautions import shape_warnings
-from ..diagnostics.dispersion import overdispersed
+from ..diagnostics.dispersion import dispersion_warnings, overdispersed
+from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.centering import center_likelihood
 from ..estimator.climbing import climb
+from ..estimator.crossed import CrossedRows
 from ..estimator.judging import Centered
-from ..likelihood.summary import GroupSample, Summary
+from ..likelihood.panels.model import Panel
+from ..likelihood.regression import Regression
+from ..likelihood.summary import GroupSample
+from ..priors.defaults import Priors
+from ..priors.hierarchical import HierarchicalPrior
 from ..priors.past import PastPriors, with_past
-from ..results.after.fitted import Working, fitted_chunks, fitted_inputs, integrated_ids
-from ..results.after.source import Source
-from ..results.fit import Fit
+from ..results.fit import Record
+from ..results.groups.finding import why_not_held
 from ..results.origin import Origin
-from ..results.posterior import DrawsPosterior
-from ..results.record import Record
-from .finishing import make_fit, written_sums
+from ..results.posterior.forms import DrawsPosterior
+from ..results.rows.fingerprint import fingerprint, joined
+from ..results.rows.inputs import Inputs
+from ..results.rows.likelihood import fitted_chunks
+from ..results.rows.source import Source
+from . import old_levels
+from .crossed import run_crossed
+from .effects import shared_positions, shifted, with_crossed_effects, with_panel_effects
+from .finishing import Run, make_fit, with_data
+from .new_rows import NewRows, assembled, column_placing, extended, joined_ids, scan_new_rows
 from .pipeline import posterior_of
-from .settings import Settings
+from .settings import Settings, check_names
 
 _ROUNDS, _WITHIN = 3, 0.01  # of correcting the quadratic and finding the mode again, to within so many sds
 _LEAST_SHARE = 1e-3  # of the old information. Where the new rows have less, they say nothing of the old ones' shape.
@@ -40,14 +55,20 @@ _PRECISION_RANGE = 0.25, 4.0  # that the correction may multiply the old informa
 # A correction can be a third wrong, so beyond these the answer may be off by 0.1 sd, or an sd by 3%.
 _MOST_SHIFT, _MOST_STRETCH = 0.3, 0.1
 _MOST_SKEW = 0.5  # of an old posterior; a Gaussian then misplaces its intervals' ends by a quarter of an sd
+_MANY_ROWS = 10**9  # which asks `Joint.points` for its fewest
+# The mean variance in a log or logit that old levels' effects may have, counting 0 for those that gain no rows. Beyond
+# it, updates of simulated binary and count panels had sds that were over a tenth too small.
+_MOST_VARIANCE = 0.4
 
 
 def _past(fit: Record) -> Quadratic:
     """Return what stands for the old rows, or raise an InputError that says why nothing can."""
     origin, size = fit._origin, len(fit.mean)
-    crossed = origin.multilevel.named(Method.CROSSED)
     for holds, reason in (
-        (crossed, f"the effects of the crossed factors {listing(crossed)} depend on every row"),
+        (
+            origin.multilevel.width and fit._quadratic is None,
+            "it was saved by a release before 0.3, which kept too little",
+        ),
         (origin.covariance, "it has a sandwich covariance, which is no posterior"),
         (fit.options.covariance != "full", "its covariance has a factor form, which is too rough for the old rows"),
     ):
@@ -60,11 +81,26 @@ def _past(fit: Record) -> Quadratic:
     return Quadratic(Expansion(np.linalg.solve(root, fit._posterior.mean), height, np.zeros(size), -np.eye(size)), root)
 
 
-def _corrected(centered: Centered, past: Expansion, old: Array) -> tuple[Centered, Array, Array]:
-    """Return the state with the corrected quadratic, and how far that moved and stretched each sd."""
+def _surprise(centered: Centered, precision: Array, old: Array, known: Array) -> float:
+    """Return the share of the mode's squared move that is beyond what more rows of the same kind would give.
+
+    Such rows move the mean and narrow the posterior by as much, so they leave the old rows' mean departure as it was.
+    With hundreds of effects, counting the move alone would bias σ.
+    """
+    own, step = precision[np.ix_(known, known)], (centered.mode - old)[known]
+    root = covariance_root(centered.precision)[known]
+    return max(1 - (len(step) - np.sum(own @ root * root)) / (step @ own @ step + TINY), 0.0)
+
+
+def _corrected(centered: Centered, past: Expansion, old: Array, known: Array) -> tuple[Centered, Array, Array]:
+    """Return the state with the corrected quadratic, and how far that moved and stretched each sd.
+
+    `known` marks the parameters that the old fit had, whose mean was `old`.
+    """
+    old = np.where(known, old, centered.mode)
     pool, first, basis = centered.pool, centered, centered.pool.likelihood.basis
     start, factor = pool.expand(old), positive_factor(-centered.log_prior(old[None]).about(old).hessian)
-    inverse = np.linalg.inv(factor)
+    inverse, surprise = np.linalg.inv(factor), min(_surprise(centered, factor @ factor.T, old, known), 1.0)
     shares, vectors = np.linalg.eigh(-inverse @ start.hessian @ inverse.T)
     shares, whiten, color = np.abs(shares), vectors.T @ inverse, factor @ vectors
     ratios = shares / (shares**2 + _LEAST_SHARE**2)  # the old information over the new, in each of those directions
@@ -75,7 +111,7 @@ def _corrected(centered: Centered, past: Expansion, old: Array) -> tuple[Centere
             break
         values, axes = np.linalg.eigh(-whiten @ rest.hessian @ whiten.T * np.sqrt(np.outer(ratios, ratios)))
         hessian = -color @ (axes * (np.clip(1 + values, *_PRECISION_RANGE) - 1)) @ axes.T @ color.T
-        gradient = color @ (ratios * (whiten @ rest.gradient))
+        gradient = surprise * color @ (ratios * (whiten @ rest.gradient))
         prior = with_past(
             centered.log_prior, past.about(point) + Expansion(point, gradient @ (point - old) / 3, gradient, hessian)
         )
@@ -86,25 +122,12 @@ def _corrected(centered: Centered, past: Expansion, old: Array) -> tuple[Centere
     return centered, basis @ (centered.mode - plain) / after, after / before - 1
 
 
-def _sums(origin: Origin, new: Summary) -> dict[str, object]:
-    """Return the fingerprint of the old rows and the new together."""
-    old = origin.fingerprint
-
-    def moments(weight: float, mean: Array, sd: Array) -> Moments:
-        return Moments(weight, mean, weight * sd**2, np.zeros(len(mean), bool))
-
-    response = moments(old["response"][0], *np.array(old["response"][1:])[:, None])
-    mean, sd, products = np.array([old["columns"][name] for name in origin.terms]).reshape(-1, 3).T
-    design = moments(old.get("weight", response.weight), mean, sd)
-    products = products * design.rms * response.rms[0] * design.weight + new.products
-    groups = new.groups and new.groups + GroupSample(np.array(old.get("groups") or [], np.int64))
-    return written_sums(origin.terms, response + new.response, design + new.design, products, groups)
-
-
 def _doubts(fit: Record, names: Array, shifts: Array, stretches: Array) -> list[Warning]:
-    found, posterior = [], fit._posterior
+    found, posterior, effects = [], fit._posterior, np.char.startswith(names, "effect[")
+    if effects.any():  # a few among many levels will always stretch
+        stretches = np.where(effects, np.sqrt(np.mean(stretches[effects] ** 2)), stretches)
     if (drifted := ~((np.abs(shifts) <= _MOST_SHIFT) & (np.abs(stretches) <= _MOST_STRETCH))).any():
-        shown = [name for name in names[drifted] if not name.startswith("effect[")]
+        shown = list(names[drifted & ~effects])
         found.append(
             f"The data have drifted: the new rows move {listing(shown) if shown else 'the group effects'} further than "
             "the summary of the old rows can be trusted. Fit all the rows afresh, perhaps with a term for time."
@@ -113,53 +136,191 @@ def _doubts(fit: Record, names: Array, shifts: Array, stretches: Array) -> list[
         skewed = np.abs(stats.skew(posterior.pooled)) > _MOST_SKEW
         if shown := [name for name in np.array(posterior.names)[skewed] if name in names]:
             found.append(f"The old posterior of {listing(shown)} was skewed, and only its mean and sd carry over.")
-    if integrated_ids(fit._origin) and not fit._origin.fingerprint.get("groups"):
-        found.append("The old fit did not record its groups, so it is not known that the new ones are all new.")
     return list(map(DataWarning, found))
 
 
-def update(fit: Record, source: Source, seed: int | None) -> Fit:
-    origin, options, past = fit._origin, fit.options, _past(fit)
-    settings, inputs, group = (
-        Settings.of(None, fit.seed if seed is None else seed, options),
-        fitted_inputs(origin),
-        integrated_ids(origin),
-    )
-    priors = PastPriors(fit.prior, past, Working(fit).gaussian[0], fit.mean.to_dict())
+def _too_vague(fit: Record, name: str, gaining: GroupEffects) -> list[Warning]:
+    """Warn if the levels that gain rows had so little data that Gaussians cannot stand for them."""
+    variance = gaining.noise[:, 0, 0].sum() / len(fit._joint.effects[name])
+    if fit._origin.link == "identity" or variance <= _MOST_VARIANCE:
+        return []
+    return [
+        DataWarning(
+            f"The old rows said so little of each level of {name!r} that its Gaussian summary is rough. So the sds "
+            "may be a quarter too small, and the means an sd off. Fit all the rows afresh."
+        )
+    ]
 
-    def work(session: Session) -> Fit:
-        chunks = fitted_chunks(session, source.open(session, [inputs], {}), 0, inputs, group)
-        model = origin.likelihood(options, settings.seed)
-        centered = center_likelihood(session, chunks, model, priors, settings.seed, allowance(options))
-        likelihood, totals = centered.pool.likelihood, centered.totals
-        if group and np.isin(totals.summary.groups.hashes, origin.fingerprint.get("groups") or []).any():
-            raise InputError(
-                f"The new rows have groups of {listing(group)} that the fit already has. Each group's rows must come "
-                "together, since its effect was integrated out. Give only new groups, or fit all the rows afresh."
-            )
-        centered, shifts, stretches = _corrected(
-            centered, past.over(likelihood.basis.toarray()), priors.start(likelihood, None)
+
+def _old_levels(fit: Record, new: NewRows, name: str) -> tuple[GroupEffects | None, list[Warning]]:
+    """Return the effects of the levels that need summary rows, if any do, and what is to be said of them."""
+    if (effects := fit._joint.effects.get(name)) is None:
+        sample = fit._origin.fingerprint.get("groups")
+        if np.isin(GroupSample.of(new.keys[name]).hashes, sample or []).any():
+            raise InputError(f"{why_not_held(name)} So the new rows must be of new groups. Fit all the rows afresh.")
+        unknown = "The old fit did not record its groups, so it is not known that the new ones are all new."
+        return None, [] if sample else [DataWarning(unknown)]
+    gaining = effects.take(np.flatnonzero(key_positions(new.keys[name], effects.keys) >= 0))
+    crossed = fit._origin.multilevel.factors[name].method is Method.CROSSED  # whose levels all bear on each other
+    return effects if crossed else gaining if len(gaining) else None, _too_vague(fit, name, gaining)
+
+
+def _without(past: Quadratic, taken: Expansion, prior: Expansion) -> Quadratic:
+    """Return the past less some of its likelihood. What is left of that is kept from curving upwards."""
+    size = len(taken.point)
+    rest = past.over(np.eye(size)).about(taken.point) - taken - prior
+    scale = np.sqrt(np.abs((rest + taken + prior).hessian.diagonal()) + TINY)
+    values, vectors = np.linalg.eigh(rest.hessian / scale / scale[:, None])
+    vectors *= scale[:, None]
+    return Quadratic(replace(rest, hessian=vectors * np.minimum(values, 0) @ vectors.T) + prior, np.eye(size))
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What an update fits."""
+
+    origin: Origin  # with the new levels
+    likelihood: Regression
+    chunks: Blocks
+    priors: PastPriors
+    placing: Matrix  # from the old likelihood's parameters to the new one's
+    new: NewRows | None  # None if the model has no factors
+    doubts: list[Warning]
+
+
+def _problem(fit: Record, session: Session, source: Source, settings: Settings) -> _Problem:
+    origin, past, joint, inputs = fit._origin, _past(fit), fit._joint, Inputs.fitted(fit._origin)
+    opened, fixed = source.open(session, [inputs], {}), len(origin.terms)
+    new = scan_new_rows(session, opened, inputs) if inputs.factors else None
+    old_model, before = origin.likelihood(settings.options, settings.seed), origin.multilevel
+    origin = origin if new is None else origin.with_structure(extended(before, new))
+    model, structure = origin.likelihood(settings.options, settings.seed), without_labels(origin.multilevel)
+    check_names(model.layout.names)
+    group = next((origin.id_names(name) for name in structure.named(Method.INTEGRATED)), ())
+    chunks = fitted_chunks(session, opened, inputs, group).map(assembled, structure, fixed)
+
+    # New levels that are columns have no past.
+    columns = column_placing(before, structure, fixed)
+    placing = sparse.block_diag([columns, sparse.eye_array(len(old_model.layout) - columns.shape[0])], "csr")
+    mean = joint.mean[shared_positions(joint, old_model)] @ placing
+    if placing.shape[1] > placing.shape[0]:
+        own, fresh = past.polynomial, np.diag(1.0 - placing.sum(axis=0))
+        polynomial = Expansion(
+            own.point @ placing, own.value, own.gradient @ placing, placing.T @ own.hessian @ placing
         )
-        run, before = posterior_of(centered, options), fit.diagnostics
-        found = _doubts(fit, np.array(likelihood.layout.names), shifts, stretches)
-        found += [*shape_warnings(likelihood.reported, run.shape, options), *overdispersed(centered)]
-        carried = fit.mcse.to_numpy() * np.minimum(run.budget.sd / fit._posterior.sd, 1) ** 2
-        sources = run.budget.sources | {"draws": np.hypot(run.budget.sources["draws"], carried)}
-        verdict = run.verdict
-        if not before.converged:
-            verdict = verdict._replace(converged=False, reason=f"an earlier fit did not: {before.reason}")
-        run = replace(
-            run,
-            budget=Budget(sources, run.budget.sd),
-            verdict=verdict,
-            elbo_error=float(np.hypot(run.elbo_error, fit.elbo_mcse)),
-            rows_used=before.rows_used + run.rows_used,
-            rows_dropped=before.rows_dropped + run.rows_dropped,
+        past = Quadratic(polynomial, placing.T @ past.root @ placing + fresh)
+
+    summaries, doubts, family = {}, [], model.family
+    scale = np.exp(mean[model.layout.mean.stop]) if family.quadratic and not origin.designs else 1.0
+    for name in dict.fromkeys(term.variances.group for term in structure.latent):
+        assert new is not None
+        effects, said = _old_levels(fit, new, name)
+        doubts += said
+        if effects is not None:
+            summaries[name] = old_levels.Summaries.of(joint, name, effects, scale)
+            summaries[name] = replace(summaries[name], X=summaries[name].X @ columns)
+    if summaries and new is not None:
+        like = assembled(new.example, structure, fixed)
+        family = old_levels.summarized_family(family, "trials" in like.columns)
+        model = replace(model, family=family)
+        # The old posterior has the mean gradient 0, whereas a crossed fit's is 0 at its mode.
+        points = joint.points(shared_positions(joint, old_model), _MANY_ROWS) @ placing if group else mean[None]
+        parts = (old_levels.marginal(like, model, *each, points) for each in summaries.items())
+        taken = sum(parts, Expansion.zero(points.mean(axis=0))).about(mean)
+        first = Priors(fit.prior).density(model, None)
+        first_prior = (
+            first.without_effects(mean[None], True) if isinstance(first, HierarchicalPrior) else first(mean[None])
         )
-        files = origin.files + getattr(source.data, "file_count", 0)
-        joined = origin.with_data(origin.units + totals.units, likelihood.integration, _sums(origin, totals.summary))
-        updated = make_fit(run, fit.prior, settings, replace(joined, files=files, updates=origin.updates + 1), found)
-        kept = tuple(dict.fromkeys([*before.warnings, *updated.diagnostics.warnings]))
-        return replace(updated, diagnostics=replace(updated.diagnostics, warnings=kept))
+        past = _without(past, taken, first_prior.about(mean))
+        if group:
+            chunks = chunks.map(old_levels.with_summaries, model, *session.share(list(summaries.values())))
+        else:
+            further = session.share([old_levels.crossed_rows(like, model, *each) for each in summaries.items()])
+            chunks = Blocks([*chunks.map(_alike, model).nodes, *further], chunks.graph)
+    return _Problem(origin, model, chunks, PastPriors(fit.prior, past, mean, fit.mean.to_dict()), placing, new, doubts)
+
+
+def _alike(units: Units, likelihood: Regression) -> Units:
+    return old_levels.alike(units, likelihood) if units.rows else units
+
+
+def _finished(fit: Record, run: Run, origin: Origin, settings: Settings, found: list[Warning]) -> Record:
+    """Return the fit of a run to the new rows, with the old fit's counts, errors and warnings carried over."""
+    before, verdict = fit.diagnostics, run.verdict
+    carried = fit.mcse.to_numpy() * np.minimum(run.budget.sd / fit._posterior.sd, 1) ** 2
+    sources = run.budget.sources | {"draws": np.hypot(run.budget.sources["draws"], carried)}
+    if not before.converged:
+        verdict = verdict._replace(converged=False, reason=f"an earlier fit did not: {before.reason}")
+    run = replace(
+        run,
+        budget=Budget(sources, run.budget.sd),
+        verdict=verdict,
+        elbo_error=float(np.hypot(run.elbo_error, fit.elbo_mcse)),
+        rows_used=before.rows_used + run.rows_used,
+        rows_dropped=before.rows_dropped + run.rows_dropped,
+    )
+    origin = replace(origin, fingerprint=joined(origin.terms, fit._origin.fingerprint, origin.fingerprint))
+    updated = make_fit(run, fit.prior, settings, replace(origin, updates=origin.updates + 1), found)
+    kept = tuple(dict.fromkeys([*before.warnings, *updated.diagnostics.warnings]))
+    return replace(updated, diagnostics=replace(updated.diagnostics, warnings=kept))
+
+
+def _of_new_rows(problem: _Problem, run: Run, origin: Origin) -> tuple[Run, Origin]:
+    """Return the two with counts and sums that leave out any summary rows."""
+    if (new := problem.new) is None:
+        return run, origin
+    assert new.sums.summary is not None
+    groups = [GroupSample.of(new.keys[name]) for name in origin.multilevel.named(Method.INTEGRATED)]
+    sums = fingerprint(origin.terms, replace(new.sums.summary, groups=groups[0] if groups else None))
+    return replace(run, rows_used=new.sums.rows, rows_dropped=new.sums.dropped), replace(origin, fingerprint=sums)
+
+
+def _update_crossed(fit: Record, problem: _Problem, session: Session, settings: Settings) -> Record:
+    rows = CrossedRows(session, problem.chunks, problem.likelihood)
+    run, marginal, _ = run_crossed(rows, problem.priors, settings)
+    run, origin = _of_new_rows(problem, run, problem.origin)
+    found = [*problem.doubts, *dispersion_warnings(rows.model.regression.family, marginal.pearson)]
+    updated = _finished(fit, run, replace(origin, units=origin.units + run.rows_used), settings, found)
+    return with_crossed_effects(updated, rows.model.regression, marginal)
+
+
+def _update_centered(fit: Record, problem: _Problem, session: Session, settings: Settings) -> Record:
+    options, priors = settings.options, problem.priors
+    centered = center_likelihood(session, problem.chunks, problem.likelihood, priors, settings.seed, allowance(options))
+    model, totals = centered.pool.likelihood, centered.totals
+    assert isinstance(model, Regression)
+    past, known = priors.past.over(model.basis.toarray()), problem.placing.sum(axis=0) > 0
+    centered, shifts, stretches = _corrected(centered, past, priors.start(model, None), known)
+    run = posterior_of(centered, options)
+    found = [*problem.doubts, *_doubts(fit, np.array(model.layout.names), shifts, stretches)]
+    found += [*shape_warnings(model.reported, run.shape, options), *overdispersed(centered)]
+    run, origin = _of_new_rows(
+        problem, run, with_data(problem.origin, model, totals.summary, problem.origin.units + totals.units)
+    )
+    names = model.structure.named(Method.INTEGRATED)
+    if not names or (old := fit._joint.effects.get(names[0])) is None:
+        return _finished(fit, run, origin, settings, found)
+    assert problem.new is not None and isinstance(model, Panel)
+    keys, ids, columns = problem.new.keys[names[0]], problem.new.ids[names[0]], fit._joint.columns
+    untouched = old.take(np.flatnonzero(key_positions(keys, old.keys) < 0))
+    updated = _finished(fit, run, replace(origin, units=len(untouched) + totals.units), settings, found)
+    slopes = fit._joint.on_columns(untouched.slopes) @ problem.placing[:columns, : updated._joint.columns].astype(
+        old.slopes.dtype
+    )
+    others = shifted(updated._joint, model, [replace(untouched, slopes=slopes)] * bool(len(untouched)), priors.mean)
+    labeller = None if old.labeller is None and not len(ids.keys) else joined_ids(old.keys, old.labels, keys, ids)
+    return with_panel_effects(updated, centered, labeller, tuple(others))
+
+
+def update(fit: Record, source: Source, seed: int | None) -> Record:
+    settings = Settings.of(None, fit.seed if seed is None else seed, fit.options)
+    _past(fit)  # which refuses before anything is read
+
+    def work(session: Session) -> Record:
+        problem = _problem(fit, session, source, settings)
+        files = problem.origin.files + getattr(source.data, "file_count", 0)
+        problem = replace(problem, origin=replace(problem.origin, files=files))
+        crossed = problem.origin.multilevel.named(Method.CROSSED)
+        return (_update_crossed if crossed else _update_centered)(fit, problem, session, settings)
 
     return source.run(work)

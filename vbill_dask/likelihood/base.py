@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from scipy import sparse
 
+from ..core.effects import GroupEffects
 from ..core.expansion import Density, Estimate, Expansion
 from ..core.layout import Layout
 from ..core.units import Array, Matrix, Units
@@ -18,6 +19,7 @@ class Scan:
     expansion: Expansion
     leverage: Array  # how much each unit can move the posterior
     summary: Any  # added up over chunks, for the default priors and the checks of the data
+    effects: tuple[GroupEffects, ...] = ()  # of the units at that point, if they are panels that keep them
 
 
 class Likelihood:

@@ -14,14 +14,14 @@ from ..core.expansion import Expansion
 from ..core.layout import Coefficients, Layout
 from ..core.matrices import as_block, block_rows, gram
 from ..core.moments import Moments
-from ..core.structure import Structure
+from ..core.structure import Method, Structure
 from ..core.units import Array, Matrix, Units
 from ..families.base import Derivatives, Family
 from ..families.support import checked, count_fractional
 from . import conditioning
 from .base import Likelihood
 from .pointwise import UnitTerms
-from .summary import GroupSample, OtherColumns, Summary
+from .summary import GroupSample, OtherColumns, Summary, Sums, level_weights
 from .sweep import Sweep, kernels, pays, sparse_gram, sweep
 
 
@@ -133,10 +133,10 @@ class Regression(Likelihood):
         def moments(name: str) -> Moments | None:
             return Moments.of(block[name].reshape(block.rows, -1), weights) if name in block.columns else None
 
+        y = y if trials is None else y / np.maximum(trials, 1)
         if swept is not None and self.change is None:
             design, response, products = swept.design, swept.response, swept.products
         else:
-            y = y if trials is None else y / np.maximum(trials, 1)
             design, response = Moments.of(block["raw"], weights), Moments.of(y[:, None], product(weights, trials))
             products = product(y, weights) @ block["raw"]
         return Summary(
@@ -158,7 +158,47 @@ class Regression(Likelihood):
             ),
             counts=np.bincount(y.astype(np.intp), weights, len(self.family.levels)) if self.family.leveled else None,
             groups=None if block.starts is None else GroupSample.of(block["group"][block.starts[:-1]]),
+            **self._further_sums(block, y if weights is None else y * weights, products[self.penalised]),
         )
+
+    def further_columns(self, block: Units) -> dict[str, Matrix]:
+        """Return a `ready` block's arrays beside X, the response and the group terms, as the data had them."""
+        names = {"offset": "offset", "log_precision": "log_precision"}
+        names |= {f"X:{name}": f"raw:{name}" if name in self.other_changes else f"X:{name}" for name in self.designs}
+        names |= {f"offset:{name}": f"offset:{name}" for name in self.designs}
+        return {name: block[key] for name, key in names.items() if key in block.columns}
+
+    def _further_sums(self, block: Units, weighted: Array, by_level: Array) -> dict[str, Sums]:
+        """`weighted` has the weights times the response, and `by_level` its products with the penalised columns."""
+        structure, weights, columns = self.structure, block.get("weights"), self.further_columns(block)
+        pairings = Sums({name: weighted @ each for name, each in columns.items()})
+        further = Sums(
+            {name: each.sum(axis=0) if weights is None else weights @ each for name, each in columns.items()}
+        )
+        latent = np.cumsum([0, *(term.size for term in structure.latent)])
+        for k, term in ((k, term) for k, term in enumerate(structure.terms) if not term.basis):
+            name, plain, Z = term.variances.group, term.variances.effects == ("Intercept",), None
+            if not plain and term in structure.latent:
+                Z = block["Z"][:, latent[structure.latent.index(term)] :][:, : term.size]
+            elif not plain:
+                span = next(each.span for each in structure.columns if each.term == term)
+                Z = block["raw"][:, self.penalised][:, span] @ np.tile(
+                    np.eye(term.size), (len(np.r_[span]) // term.size, 1)
+                )
+            if Z is not None:
+                further[f"gram:{k}"] = gram(Z, weights)
+            if k != structure.term_positions(name)[0]:
+                continue
+            keys, values = structure.factors[name].keys, weighted if Z is None else weighted * Z[:, 0]
+            if name in structure.column_positions:
+                values = by_level[structure.column_positions[name][:, 0]]
+            elif keys is None:
+                keys, values = block["group"][block.bounds[:-1]], np.add.reduceat(values, block.bounds[:-1])
+            else:
+                keys = keys[block["codes"][:, structure.named(Method.CROSSED).index(name)].astype(np.intp)]
+            assert keys is not None
+            pairings[f"ids:{name}"] = values @ level_weights(keys)
+        return {"pairings": pairings, "further": further}
 
     def sweeps(self, X: Matrix) -> bool:
         """Whether to use the compiled sweep."""

@@ -26,6 +26,19 @@ class OtherColumns:
         )
 
 
+class Sums(dict[str, Any]):
+    """Sums over rows, by name, which add up over chunks."""
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums({name: self.get(name, 0.0) + other.get(name, 0.0) for name in self | other})
+
+
+def level_weights(keys: Array) -> Array:
+    """Return a number from −1 to 1 for each key, which looks random."""
+    bits = keys.astype(np.int64).view(np.uint64) * _GOLDEN
+    return ((bits ^ bits >> np.uint64(29)) * _GOLDEN).view(np.int64) * 2.0**-63
+
+
 @dataclass(frozen=True)
 class GroupSample:
     """The smallest hashes of the panels' keys. Two sets that overlap by a part in 200 almost surely share one."""
@@ -59,6 +72,8 @@ class Summary:
     others: OtherColumns
     counts: Array | None  # of each level of the response, if it has levels
     groups: GroupSample | None  # if the units are panels
+    pairings: Sums  # of the response with each further column, and with each factor's `level_weights`
+    further: Sums  # of those columns alone, and each group term's Z'Z
 
     def __add__(self, other: "Summary") -> "Summary":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

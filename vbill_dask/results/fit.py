@@ -1,236 +1,84 @@
-"""The result of a fit."""
+"""What a fit holds, apart from what it can do. This is all that is saved."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Number
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from ..data.sources.opening import open_table
-from ..priors.keys import stated_priors
-from . import effects, plots, prediction, report, saving, summary
-from .after import exporting
-from .after.source import Source
-from .posterior import DrawsPosterior
-from .questions import Questions, check_count
-from .record import Diagnostics
-
-__all__ = ["Diagnostics", "Fit"]
+from ..core.expansion import Quadratic
+from ..core.options import Options
+from ..priors.independent import Prior
+from .origin import Origin
+from .posterior.forms import Posterior
+from .posterior.joint import HeldEffects, Joint
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Questions):
-    """A posterior over unconstrained parameters, and how it was found.
+@dataclass(frozen=True)
+class Diagnostics:
+    """How a fit went.
 
     Attributes
     ----------
-    mean, sd : Series
-        Posterior means and standard deviations, by parameter name.
-    cov : DataFrame
-    mcse : Series
-        The Monte Carlo error of `mean`, from every source.
-    elbo, elbo_mcse : float
-        The lower bound on the log marginal likelihood, with all constants, and its Monte Carlo error.
-    prior : dict
-        The prior of each parameter, defaults included. One that was stated on the natural scale, as for `sigma`, is
-        under the name of the unconstrained parameter, `log_sigma`.
-    options : Options
-    diagnostics : Diagnostics
-    seed : int or None
-        The seed that was given, or else the one that was drawn. Pass it as `seed` to repeat the fit. It is None for a
-        fit from a file of version 1.
-
-    Examples
-    --------
-    >>> import pandas as pd, vbill_dask as vb
-    >>> data = pd.DataFrame({"count": [2, 3, 4, 8, 9, 10] * 500, "arm": list("aaabbb") * 500})
-    >>> fit = vb.fit("count ~ arm", data, family="poisson", seed=0)
-    >>> fit.predict(pd.DataFrame({"arm": ["a", "b"]})).round(1)
-       mean  lower  upper
-    0   3.0    2.9    3.1
-    1   9.0    8.8    9.2
+    converged : bool
+    reason : str
+        Why the run stopped.
+    iterations : int
+    passes : int
+        Full reads of the data.
+    rows_used, rows_dropped : int
+    khat : float
+        The Pareto k of the ratios of posterior to approximation. Above 0.7, the Gaussian fits poorly,
+        provided that `khat_applies`.
+    history : DataFrame
+        For each iteration: the lower bound, the largest move of a mean in sds, the step size and the draws.
+    warnings : tuple of str
+        What the fit warned of, kept so that a saved fit still says it.
+    error_budget : dict
+        The Monte Carlo error of the worst parameter's mean, in posterior sds: from the `draws`, the `subsample`, the
+        `pool` and the `integration`, and their `total`, whose square is the sum of theirs. The total decides
+        `converged`. It is empty for a fit from a file of version 1.
+    ratio_spread : float
+        The sd of the ratios of posterior to approximation, over their mean. It is 0 if the Gaussian is exact, and NaN
+        if unknown.
+    khat_applies : bool
+        False where `ratio_spread` is under 0.3. The Gaussian then fits well, whatever `khat` is.
+    refined : bool
+        Whether MCMC replaced the Gaussian. `khat` and `history` still describe the Gaussian.
     """
 
-    @property
-    def sd(self) -> pd.Series:
-        return pd.Series(self._posterior.sd, self.mean.index, name="sd")
+    converged: bool
+    reason: str
+    iterations: int
+    passes: int
+    rows_used: int
+    rows_dropped: int
+    khat: float
+    history: pd.DataFrame = field(repr=False, compare=False)
+    warnings: tuple[str, ...] = ()
+    error_budget: dict[str, float] = field(default_factory=dict)
+    ratio_spread: float = np.nan
+    khat_applies: bool = True
+    refined: bool = False
 
-    @property
-    def cov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._posterior.root @ self._posterior.root.T, self.mean.index, self.mean.index)
 
-    def summary(self, level: float = 0.95, *, exp: bool = False) -> pd.DataFrame:
-        """Each parameter's mean, sd, central interval and Monte Carlo error.
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of a `Fit`, which describes them."""
 
-        Rows for scales and correlations on their natural scale, such as `sigma` and `sd(Intercept|g)`, follow.
-        With `exp`, the coefficients' rows describe their exponentials: odds ratios, or ratios of rates or means.
-        """
-        origin = self._origin
-        if exp and origin.link not in ("log", "logit", "cloglog") and origin.family != "lognormal":
-            raise InputError("`exp` gives ratios only under a log, logit or cloglog link. Use `effect` for this model.")
-        return summary.table(self._posterior, self.mcse.to_numpy(), level, exp)
+    mean: pd.Series
+    mcse: pd.Series
+    elbo: float
+    elbo_mcse: float
+    prior: dict[str, Prior]
+    options: Options
+    diagnostics: Diagnostics
+    seed: int | None
+    _posterior: Posterior
+    _origin: Origin
+    _effects: HeldEffects = field(default_factory=HeldEffects)
+    _quadratic: Quadratic | None = None  # what `update` needs of a fit whose effects are columns
 
-    def sample(self, n: int, seed: int | None = None, *, natural: bool = False) -> pd.DataFrame:
-        """`n` draws from the posterior, one to a row.
-
-        A Gaussian's are independent. A posterior that is held as draws repeats none until it has given them all.
-        With `natural`, columns for sigma, sds and correlations follow, as the rows of `summary` do.
-        """
-        check_count("n", n, 0)
-        draws = self._posterior.sample(n, np.random.default_rng(seed))
-        names, draws = self._posterior.with_natural(draws) if natural else (self._posterior.names, draws)
-        return pd.DataFrame(draws, columns=names)
-
-    def predict(
-        self,
-        data: Any,
-        *,
-        kind: Literal["response", "linear", "outcome"] = "response",
-        level: float = 0.95,
-        group_effects: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-        groups: Any = None,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> Any:
-        """Predict for each row, in order. Incomplete rows get NaN.
-
-        Parameters
-        ----------
-        data : table or path
-            Anything that `fit` takes; or `X`, after `fit_arrays`.
-        kind : {"response", "linear", "outcome"}
-            What the interval is for: the expected response, the linear predictor, or a new outcome.
-        level : float
-            The probability of the central interval.
-        group_effects : DataFrame, list or dict of them, or True, optional
-            Tables from `group_effects` to condition on, one for each factor, or True for all the effects that the fit
-            holds. Predictions average over the others: those of other factors, and of levels that are missing or
-            that a table lacks.
-        offset, trials, groups : arrays, optional
-            After `fit_arrays`. A formula's come from `data`.
-        storage_options : dict, optional
-            For a URL, what fsspec needs to open it.
-
-        Returns
-        -------
-        DataFrame
-            With the columns `mean`, `lower` and `upper` or, for an ordinal or categorical response, a column with
-            each level's probability. It is a Dask one for files, and for Dask and Zarr input.
-        """
-        arrays = {"offset": offset, "trials": trials, "groups": groups}
-        data = data if storage_options is None else open_table(data, storage_options)
-        return prediction.predict(self._joint, self._origin, data, arrays, kind, level, group_effects)
-
-    def group_effects(
-        self,
-        data: Any = None,
-        group: str | None = None,
-        *,
-        y: Any = None,
-        groups: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        trials: Any = None,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> Any:
-        """The posterior of the random effects of one factor's levels.
-
-        Parameters
-        ----------
-        data : table or path, optional
-            Anything that `fit` takes; or `X`, after `fit_arrays`. The table has the levels that occur in it. An
-            integrated factor needs it, since its effects are found from these rows. The fit holds any other factor's.
-            Levels that the fit never saw are found from their rows too, if the factor is integrated or is the only
-            one, and are otherwise left out.
-        group : str, optional
-            The factor, such as "school" or "school:class". By default, the first in the formula.
-        y, groups, offset, weights, trials : arrays, optional
-            After `fit_arrays`. A formula's come from `data`.
-        storage_options : dict, optional
-            For a URL, what fsspec needs to open it.
-
-        Returns
-        -------
-        DataFrame
-            A row for each group and effect, indexed by the group's id, with the columns `effect`, `mean` and
-            `sd`. With several effects, `cor(name)` is the correlation with the group's effect `name`. It is a
-            Dask one for files, and for Dask and Zarr input. Effects that were found from rows have further columns,
-            which tell `predict` how they depend on the coefficients.
-        """
-        arrays = {"y": y, "groups": groups, "offset": offset, "weights": weights, "trials": trials}
-        data = data if storage_options is None or data is None else open_table(data, storage_options)
-        return effects.group_effects(self._joint, self._origin, self.diagnostics.rows_used, data, arrays, group)
-
-    def plot(self, names: Sequence[str] | None = None) -> Any:
-        """A matplotlib figure of these parameters' marginal densities, or a forest plot if there are over 12.
-
-        `names` are rows of `summary`. By default all parameters are shown, with scales and correlations on their
-        natural scale.
-        """
-        return plots.marginals(self._posterior, self.summary(), names)
-
-    def plot_convergence(self) -> Any:
-        """A matplotlib figure of the lower bound and the size of the step, by iteration."""
-        return plots.convergence(self.diagnostics.history, self.diagnostics.reason)
-
-    def to_arviz(
-        self, draws: Any = 1000, chains: int = 4, seed: int | None = None, *, data: Any = None, **reading: Any
-    ) -> Any:
-        """Draws in the installed ArviZ's container, of the parameters and of the quantities on the natural scale.
-
-        A Gaussian's are independent, so R-hat and ESS say nothing about them. A posterior that is held as draws gives
-        its own chains, whatever the arguments.
-
-        With `data`, which may also come first, it has `observed_data`, `posterior_predictive` and `log_likelihood` too.
-        Those are held in memory, so chains of draws are thinned to about `chains` times `draws` in all.
-        """
-        if data is None and not isinstance(draws, Number):
-            data, draws = draws, 1000
-        check_count("draws", draws, 0)
-        check_count("chains", chains, 1)
-        if data is not None:
-            return exporting.to_arviz(self, Source.of(self, data, reading), draws, chains, np.random.default_rng(seed))
-        found = self._posterior.chains(chains, draws, np.random.default_rng(seed))
-        return plots.to_arviz(*self._posterior.with_natural(found))
-
-    def save(self, path: str | os.PathLike) -> None:
-        """Write one file, whole or not at all, for `load`. It holds no pickle and no rows of data."""
-        saving.save(self, path)
-
-    def __repr__(self) -> str:
-        return self._text(whole=False)
-
-    def _text(self, whole: bool) -> str:
-        return report.text(self._facts(), self.summary(), stated_priors(self.prior, self._posterior.layout), whole)
-
-    def _repr_html_(self) -> str:
-        return report.html(self._facts(), self.summary(), stated_priors(self.prior, self._posterior.layout))
-
-    def _facts(self) -> list[tuple[str, str]]:
-        run = self.diagnostics
-        facts = self._origin.facts(run.rows_used, run.rows_dropped)
-        facts.append(("Converged", f"{'yes' if run.converged else 'NO'}: {run.reason}"))
-        if isinstance(self._posterior, DrawsPosterior):
-            chains, draws, _ = self._posterior.draws.shape
-            how = "refined by MCMC" if run.refined else "Gaussian given the variances, which are sampled"
-            facts.append(("Posterior", f"{how}: {chains:,} chains of {draws:,} draws"))
-        if run.error_budget:
-            facts.append(("Error in sds", report.budget(run.error_budget)))
-        seed = "" if self.seed is None else f", seed {self.seed}"
-        facts.append(("Work", f"passes {run.passes}, iterations {run.iterations}{seed}"))
-        if np.isfinite(self.elbo):
-            if run.refined:
-                remark = ", of the Gaussian that MCMC replaced"
-            elif np.isnan(run.khat) and run.khat_applies:
-                remark = ""
-            elif run.khat_applies:
-                remark = f", khat {run.khat:.2f}"
-            else:
-                remark = "; the ratios vary too little for khat to mean anything"
-            facts.append(("Lower bound", f"{self.elbo:,.2f} ± {self.elbo_mcse:.2f}{remark}"))
-        return facts + [("Warning", message) for message in run.warnings]
+    @cached_property
+    def _joint(self) -> Joint:
+        return Joint(self._posterior, self._effects, self._origin.multilevel)

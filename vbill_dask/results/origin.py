@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..core.errors import InputError
+from ..core.errors import InputError, listing
 from ..core.layout import Coefficients, Free, Layout
 from ..core.options import Options
-from ..core.structure import Method, Structure
+from ..core.structure import Structure
 from ..data.factors import without_labels
 from ..data.formulas.design import Design
 from ..data.formulas.outcomes import Outcomes
@@ -16,7 +16,6 @@ from ..families.base import Family
 from ..families.table import find_family
 from ..likelihood.building import regression
 from ..likelihood.regression import Regression
-from .held import factor_names
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Origin:
     levels: list[Any] = field(default_factory=list)  # of an ordinal or categorical response
     covariance: str | None = None  # how it was found, if it is not the posterior's own
     updates: int = 0  # how many times rows have been added
+    short: tuple[str, ...] = ()  # the `short_factors`, by which some defaults go
 
     @property
     def designs(self) -> dict[str, list[str]]:
@@ -71,9 +71,32 @@ class Origin:
             return self.structure
         return Structure.panels(str(self.group), self.effects) if self.effects else Structure()
 
-    def with_data(self, units: int, rule: object, fingerprint: dict[str, Any]) -> "Origin":
-        integration = str(rule or "the closed form") if self.multilevel.named(Method.INTEGRATED) else None
-        return replace(self, units=units, integration=integration, fingerprint=fingerprint)
+    @property
+    def unit(self) -> str | None:
+        """The factor whose groups are the independent units, if there is just one that is short."""
+        return self.short[0] if len(self.short) == 1 else None
+
+    def chosen_factor(self, name: str | None) -> str:
+        """Return the factor of this name, or with no name the first."""
+        self.distribution()
+        factors = self.multilevel.factor_names
+        if not factors:
+            raise InputError("This model has no random effects. Add a term such as (1 | g).")
+        if name is not None and not (isinstance(name, str) and name in factors):
+            raise InputError(f"The model has no grouping factor {name!r}. Choose from {listing(factors)}.")
+        return factors[0] if name is None else name
+
+    def id_names(self, factor: str) -> tuple[str, ...]:
+        """Return the entries of a chunk that hold a factor's ids."""
+        if self.design is not None:
+            return self.design.ids.get(factor, (factor,))
+        return ("groups",) if list(self.multilevel.factors) == ["group"] else (f"groups:{factor}",)
+
+    def with_structure(self, structure: Structure) -> "Origin":
+        """Return a copy with other levels, unless it lists none."""
+        if self.structure is None:
+            return self
+        return replace(self, structure=structure, design=self.design and replace(self.design, structure=structure))
 
     def layout(self, names: list[str]) -> Layout:
         """Return the blocks of the parameters, which have these names."""
@@ -122,13 +145,8 @@ class Origin:
         facts += [("Updates", f"{self.updates:,}")] * bool(self.updates)
         facts += [("Covariance", self.covariance)] if self.covariance else []
         structure = self.multilevel
-        facts += [("Groups", self._described(name)) for name in factor_names(structure)]
+        facts += [
+            ("Groups", structure.described(name, self.units, self.integration)) for name in structure.factor_names
+        ]
         smooths = [term for term in structure.terms if term.basis]
         return facts + [("Smooth", f"{term.variances.group}, with {term.basis} penalised columns") for term in smooths]
-
-    def _described(self, name: str) -> str:
-        factor = self.multilevel.factors[name]
-        if factor.method is Method.INTEGRATED:
-            return f"{self.units:,} of {name}, integrated by {self.integration}"
-        method = "fitted as columns" if factor.method is Method.COLUMNS else "crossed, by message passing"
-        return f"{factor.levels:,} of {name}, {method}"

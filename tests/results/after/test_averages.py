@@ -144,8 +144,8 @@ def test_an_integrated_factor_counts_too(groups, length):
     assert_table(fit.average(some, by="g"), draws.mean(axis=2), proportion=0.06)
     predicted = fit.predict(some, group_effects=effects)
     np.testing.assert_allclose(draws.std(axis=0).ravel(), (predicted.upper - predicted.lower) / 3.92, rtol=0.06)
-    with pytest.warns(vb.DataWarning, match="effects of 'g' are averaged over"):
-        new = fit.predict_draws(some.drop(columns="y"), 4000, "outcome", seed=0)
+    np.testing.assert_array_equal(fit.predict_draws(some.drop(columns="y"), 4000, seed=0).ravel(), draws.ravel())
+    new = fit.predict_draws(some.assign(g=some.g - 100), 4000, "outcome", seed=0)
     variance = np.exp(fit.mean["log_var(Intercept|g)"])
     np.testing.assert_allclose(np.cov(new[:, [0, 1, -1]].T)[0], [variance + sigma**2, variance, 0], atol=0.25)
 

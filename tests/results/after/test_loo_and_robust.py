@@ -9,7 +9,7 @@ from oracles import panel_table, table
 from scipy import special, stats
 
 import vbill_dask as vb
-from vbill_dask.results.after import sandwich
+from vbill_dask.results.validation import cluster_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 
@@ -93,12 +93,10 @@ def test_crossed_rows_match_the_gaussian_closed_form():
     exact = stats.norm(0, np.sqrt(noise / rest)).logpdf((y - fitted) / rest).sum()
     found = fit.loo(frame)
     assert found["elpd"] == pytest.approx(exact, abs=0.1 * found["se"])
-    # The two factors' levels are taken as independent, which counts the rows' noise twice, as docs/after.md says.
-    assert 1 < fit.average(frame)["sd"].item() / np.sqrt(noise / rows) < 1.7
+    assert fit.average(frame)["sd"].item() == pytest.approx(np.sqrt(noise / rows), rel=0.05)
     assert fit.check(frame).table["dispersion"].item() == pytest.approx(1, abs=0.05)
-    for call in (fit.robust, fit.update):
-        with pytest.raises(vb.InputError, match="crossed factors"):
-            call(frame)
+    for cluster in (None, "a"):  # the model is right, so the sandwich changes little
+        assert fit.robust(frame, cluster).sd["Intercept"] == pytest.approx(fit.sd["Intercept"], rel=0.05)
 
 
 def test_weights_are_repeats_and_other_rows_are_refused():
@@ -135,7 +133,7 @@ def clustered(rows=40_000, clusters=2000):
 @pytest.mark.parametrize("route", ["plain", "gathered", "shuffled"])
 def test_the_sandwich_is_statsmodels(response, family, peer, route, monkeypatch, tmp_path):
     frame, formula = clustered(), f"{response} ~ x + year"
-    monkeypatch.setattr(sandwich, "_MOST_GATHERED", 0 if route == "shuffled" else np.inf)
+    monkeypatch.setattr(cluster_sums, "_MOST_GATHERED", 0 if route == "shuffled" else np.inf)
     settings = {"cov_type": "HC0"} if route == "plain" else {"cov_type": "cluster", "cov_kwds": {"groups": frame.g}}
     theirs, fit = peer(formula, frame).fit(disp=False, **settings), vb.fit(formula, frame, family=family, seed=0)
     data = dd.from_pandas(frame.assign(g="firm " + frame.g.astype(str)), 6)
@@ -163,8 +161,90 @@ def test_the_sandwich_of_multilevel_fits():
     by_rows = columns.robust(frame)
     assert by_rows.sd["x"] == pytest.approx(plain.bse["x"], rel=0.03)
     assert by_rows.sd["Intercept"] == pytest.approx(columns.sd["Intercept"], rel=0.03)
-    np.testing.assert_allclose(columns.robust(frame, "g").sd[:3], panels.robust(frame).sd[:3], rtol=0.1)
+    np.testing.assert_allclose(columns.robust(frame, "g").sd[:3], panels.robust(frame, "g").sd[:3], rtol=0.1)
+    np.testing.assert_allclose(panels.robust(frame).sd[:2], by_rows.sd[:2], rtol=0.05)
     with pytest.warns(vb.DataWarning, match="rests on 2 clusters"):
         panels.robust(frame, "side")
-    with pytest.raises(vb.InputError, match="span several clusters"):
-        panels.robust(frame, "hit")
+
+
+@pytest.fixture(scope="module")
+def with_every_role():
+    rng = np.random.default_rng(0)
+    frame = panel_table(400, 5, "gaussian", "identity")
+    frame = frame.assign(w=rng.integers(1, 3, 2000), o=rng.normal(0, 0.1, 2000), z=rng.normal(size=2000))
+    return frame, vb.fit("y ~ x + offset(o) + (1 | g)", frame, family="gaussian", weights="w", dispersion="~ z", seed=0)
+
+
+def test_the_fitted_rows_are_known_in_any_order_and_in_float32(with_every_role):
+    frame, fit = with_every_role
+    stored = frame.astype(dict.fromkeys("xyoz", "float32")).sample(frac=1, random_state=0)
+    assert fit.loo(stored)["elpd"] == pytest.approx(fit.loo(frame)["elpd"], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": lambda f: f.y[::-1].to_numpy()}, "the response"),
+        ({"y": lambda f: f.y + 0.01}, "the response differs"),
+        ({"x": lambda f: 1.01 * f.x}, "'x' differs"),
+        ({"o": lambda f: f.o[::-1].to_numpy()}, "the offsets differ"),
+        ({"g": lambda f: np.roll(f.g, 1)}, "the ids of 'g' differ"),
+        ({"z": lambda f: f.z[::-1].to_numpy()}, "the columns of `log_sigma` differ"),
+        ({"w": lambda f: f.w + 1}, "the weights or trials differ"),
+    ],
+)
+def test_other_rows_of_the_same_number_are_refused(change, message, with_every_role):
+    frame, fit = with_every_role
+    for call in (fit.loo, fit.robust):
+        with pytest.raises(vb.InputError, match=f"rows that were fitted, and in these data .*{message}"):
+            call(frame.assign(**change))
+
+
+@pytest.mark.parametrize(("terms", "cluster"), [("site", "g"), ("row", None), ("site + (1 | g)", None)])
+def test_a_coefficient_that_rests_on_one_cluster_is_named(terms, cluster):
+    frame = clustered(6000, 600).assign(site=lambda f: 1 * (f.g == 7), row=lambda f: 1 * (f.index == 5))
+    fit = vb.fit(f"y ~ x + {terms}", frame, family="gaussian", seed=0)
+    with pytest.warns(vb.DataWarning, match=f"^'{terms.split()[0]}' rest mostly on one or two"):
+        fit.robust(dd.from_pandas(frame, 4), cluster)
+
+
+def exact_left_out(fit, frame, unit):
+    """Return the sum of each unit's Gaussian log density given the others, at the posterior means of the variances."""
+    X, covariance = (
+        np.column_stack([np.ones(len(frame)), frame.x]),
+        np.exp(2 * fit.mean["log_sigma"]) * np.eye(len(frame)),
+    )
+    for name in (each[len("log_var(Intercept|") : -1] for each in fit.mean.index[3:]):
+        ids = frame.groupby(name.split(":")).ngroup().to_numpy()
+        covariance += np.exp(fit.mean[f"log_var(Intercept|{name})"]) * (ids == ids[:, None])
+    precision = np.linalg.inv(covariance + 100 * X @ X.T)
+    pulls, total = precision @ frame.y.to_numpy(), 0.0
+    for own in frame.groupby(frame.index if unit == "row" else unit.split(":")).indices.values():
+        block = precision[np.ix_(own, own)]
+        total += (np.linalg.slogdet(block / (2 * np.pi))[1] - pulls[own] @ np.linalg.solve(block, pulls[own])) / 2
+    return total
+
+
+@pytest.mark.slow
+def test_any_factor_of_a_nested_model_can_be_left_out():
+    rng, rows = np.random.default_rng(0), 1800
+    frame = pd.DataFrame({"school": rng.integers(60, size=rows), "room": rng.integers(5, size=rows)})
+    frame["x"], rooms = rng.normal(size=rows), rng.normal(0, 0.7, (60, 5))[frame.school, frame.room]
+    frame["y"] = frame.x + rng.normal(size=60)[frame.school] + rooms + rng.normal(size=rows)
+    fit = vb.fit("y ~ x + (1 | school/room)", frame, family="gaussian", seed=0)
+    for unit in ("row", "school", "school:room"):
+        # Learning each of three variances costs about one nat, which holding them at their means leaves out.
+        found = fit.loo(dd.from_pandas(frame, 3), unit=unit)
+        assert found["elpd"] == pytest.approx(exact_left_out(fit, frame, unit) - 2.5, abs=1.5)
+    with pytest.raises(vb.InputError, match="Choose from 'row', 'school', 'school:room'"):
+        fit.loo(frame, unit="room")
+
+
+def test_an_ordinal_fit_is_compared_with_a_count():
+    frame = table(1500).assign(rank=lambda f: np.minimum(f.n, 4) + 1)
+    fits = {family: vb.fit("rank ~ x", frame, family=family, seed=0) for family in ("cumulative", "poisson")}
+    ranked = vb.compare(fits, data=frame)
+    np.testing.assert_allclose(ranked["elpd"][list(fits)], [each.loo(frame)["elpd"] for each in fits.values()])
+    fits["poisson"] = vb.fit("rank ~ x", frame.assign(rank=frame["rank"] + 1), family="poisson", seed=0)
+    with pytest.raises(vb.InputError, match="different responses"):
+        vb.compare(fits)

@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ...core.effects import lower_roots
+from ...core.expansion import covariance_root
 from ...core.units import Array
 from ...likelihood.crossed.model import roots, times
 from ...likelihood.crossed.passes import level_rule
+from ...likelihood.panels.louis import Shape
 from .passing import Passing, State
 from .system import BATCH, Elimination
 
 _PROBES = 4  # for each factor; their noise is then about a tenth of a posterior sd
 _PROBE_ERROR = 3e-3  # times the root of the number of effects, which is the scale of a score's sd
+_SUMS_ERROR = 0.01  # of the variance of the rows' mean effect, which is the least that any sum over factors has
 
 
 def inherited(state: State, elimination: Elimination, root: Array) -> list[Array]:
@@ -33,14 +37,15 @@ class Skew(NamedTuple):
     means: list[Array]  # (levels, q) for each factor
     covariances: list[Array]  # (levels, q, q)
     moments: list[Array]  # in Σ E[uu']
+    skewness: list[Array | None]  # as in `GroupEffects`
 
 
 def skew(passing: Passing, state: State) -> Skew:
     model, beliefs = passing.model, state.beliefs
     if model.regression.family.quadratic:
         zeros = [np.zeros(each.shape) for each in beliefs.covariances]
-        return Skew(0.0, [each[..., 0] for each in zeros], zeros, [each[0] for each in zeros])
-    value, shifts, changes, moments = 0.0, [], [], []
+        return Skew(0.0, [each[..., 0] for each in zeros], zeros, [each[0] for each in zeros], [None] * len(zeros))
+    value, shifts, changes, moments, skewness = 0.0, [], [], [], []
     misfits = passing.rows.misfits(state.sites, beliefs)
     for factor, covariances, misfit in zip(model.factors, beliefs.covariances, misfits, strict=True):
         (nodes, log_weights), root, means = level_rule(factor.size), roots(covariances), factor.own(beliefs.means)
@@ -52,7 +57,28 @@ def skew(passing: Passing, state: State) -> Skew:
         shifts.append(shift)
         changes.append(second - shift[:, :, None] * shift[:, None])
         moments.append(second.sum(axis=0) + means.T @ shift + shift.T @ means)
-    return Skew(value, shifts, changes, moments)
+        shape = Shape.of(np.zeros(shift.T.shape), root.transpose(1, 2, 0), nodes.T[..., None], shares.T)
+        skewness.append(None if shape.skew is None else shape.skew.T)
+    return Skew(value, shifts, changes, moments, skewness)
+
+
+def factor_sums(state: State, noises: list[Array]) -> tuple[Array, list[Array]]:
+    """Return how the effects follow the sums over whole factors, and each factor's `GroupEffects.balance`.
+
+    The rows fix the total of two factors' sums far better than either, which levels that are independent cannot show.
+    So those sums W'u leave the levels' noise. With X = A⁻¹W, the effects instead have the slopes X (X'AX)^(−1/2) on a
+    few standard normals, which give the sums their true covariance.
+    """
+    model, first = state.system.model, state.system.model.coefficients
+    sums = np.zeros((first + model.effects, sum(factor.size for factor in model.factors)))
+    balances = []
+    for factor, evidence, noise in zip(model.factors, state.evidence, noises, strict=True):
+        weights = np.maximum(evidence, 0) * np.eye(factor.size)
+        factor.own(sums[first:])[:, :, factor.columns] = weights
+        whitened = lower_roots(noise).swapaxes(1, 2) @ weights
+        balances.append(np.linalg.qr(whitened.reshape(-1, factor.size)).Q.reshape(whitened.shape))
+    solution = state.system.solve(sums, lambda _: _SUMS_ERROR * sums.sum(axis=0), held=True).x
+    return solution[first:] @ covariance_root(solution.T @ state.system.product(solution)), balances
 
 
 def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:

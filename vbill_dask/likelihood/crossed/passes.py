@@ -1,4 +1,4 @@
-"""The three things that are done to a chunk: renew its sites, multiply by its Hessian, and test its levels' shapes.
+"""What is done to a chunk: renew its sites, multiply by its Hessian, and test its levels' shapes and its dispersion.
 
 Each returns a list of arrays that add up over chunks.
 """
@@ -12,6 +12,7 @@ import numpy as np
 from ...core.matrices import gram
 from ...core.units import TINY, Array, Units
 from ...families.base import pairs
+from ..pearson import has_fixed_dispersion, pearson_sums
 from ..predictors import designs, information, linear_predictors, transposed
 from .model import CrossedModel, roots
 from .sites import Compiled, Sites, Tilted, hermite, kernel, line, tilt
@@ -163,6 +164,16 @@ def product(units: Units, sites: Sites, model: CrossedModel, vectors: Array) -> 
         values *= sites.weight[span, None]
         total[:first] += X.T @ values
         total[first:] += design.T @ values
+    return [total]
+
+
+def pearson(units: Units, sites: Sites, model: CrossedModel, beliefs: Beliefs) -> list[Array]:
+    """Return the rows' `pearson_sums`, or zeros if the family has a dispersion to fit."""
+    total, family = np.zeros(3), model.regression.family
+    for block in _blocks(model, units, sites, beliefs) if has_fixed_dispersion(family) else ():
+        cavity = block.cavities.sum(axis=0)
+        variance = cavity / (1 + sites.weight[block.span] * cavity)
+        total += pearson_sums(family, block.units, [block.eta, *block.others], variance, 1.0)
     return [total]
 
 

@@ -176,7 +176,7 @@ def workspace(longest: int, columns: int, padded: int, size: int, points: int) -
 _DATA = (INDEX, INDEX, MATRIX, VECTOR, VECTOR, VECTOR, MATRIX, MATRIX, _POINTS, MATRIX, _POINTS, VECTOR)
 
 
-@kernel(numba.int64, *_DATA, *(OUT[dimensions] for dimensions in (1, 2, 3, 1, 2, 3, 3, 3, 4, 2, 2, 3, 2)))
+@kernel(numba.int64, *_DATA, *(OUT[dimensions] for dimensions in (1, 2, 3, 1, 2, 2, 3, 3, 3, 4, 2, 2, 3, 2)))
 def integrate(
     kind: int,
     order: Any,
@@ -196,6 +196,7 @@ def integrate(
     effects: Any,
     unabsorbed: Any,
     spread: Any,
+    nodes: Any,
     by_row: Any,
     design: Any,
     vectors: Any,
@@ -205,10 +206,11 @@ def integrate(
     by_score: Any,
     flat: Any,
 ) -> None:
-    """Fill `values` to `spread`, for the panels in `order`, which runs from short to long. `workspace` follows.
+    """Fill `values` to `nodes`, for the panels in `order`, which runs from short to long. `workspace` follows.
 
     `points` and `log_weights` are `Rule.standard`, in that order if they differ by panel. `forms` is
-    `Covariance.first`, and `multiples` is `Canonical.extra`.
+    `Covariance.first`, and `multiples` is `Canonical.extra`. Unless `nodes` is empty, its rows get the points'
+    shares, the mode and the root of each panel.
     """
     extra = len(multiples) > 0
     size, count, width, sampled = len(points), len(log_weights), X.shape[1], points.shape[2] > 1
@@ -281,5 +283,12 @@ def integrate(
                     effects[a, b, panel] = matrices[1, a, b, p]
         for k in range(count):
             shares[k] *= inverse
+        for p, panel in enumerate(panels[: len(panels) * (len(nodes) > 0)]):
+            for k in range(count):
+                nodes[k, panel] = by_point[k, p]
+            for a in range(size):
+                nodes[count + a, panel] = vectors[0, a, p]
+                for b in range(size):
+                    nodes[count + size * (1 + a) + b, panel] = matrices[0, a, b, p]
         _standardize(scores[: width + extra + len(forms)], shares, facts[1])
         add_products(flat.shape[1], flat, flat, spread)

@@ -34,6 +34,8 @@ class Segments:
 
     def weigh(self, weights: Array, X: Matrix) -> Matrix:
         """The weighted sum of each panel's rows of X."""
+        if not sparse.issparse(X) and X.strides[0] == X.itemsize:  # SciPy would first copy it into rows
+            return self.sum(X.T * weights).T
         return sparse.csr_array((weights, np.arange(len(weights)), self.starts), (len(self), len(weights))) @ X
 
     def spread(self, values: Array) -> Array:

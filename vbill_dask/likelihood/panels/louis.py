@@ -11,11 +11,42 @@ import numpy as np
 from ...core.covariance import Covariance
 from ...core.expansion import Expansion
 from ...core.matrices import dense, symmetric
-from ...core.units import Array
+from ...core.units import TINY, Array
 from ...families.base import Derivatives
 from ..predictors import Designs, information, transposed
 from .block import Block
 from .canonical import Canonical
+
+
+class Shape(NamedTuple):
+    """The posterior of each panel's effects, given the parameters."""
+
+    means: Array  # (q, panels)
+    covariances: Array  # (q, q, panels)
+    skew: Array | None  # as in `GroupEffects`: (q, panels)
+
+    @staticmethod
+    def of(modes: Array, roots: Array, points: Array, shares: Array) -> "Shape":
+        """Return that of mode + root @ s, where s takes the `Rule.standard` points with these shares."""
+        size, squares = len(modes), np.einsum("ikp,ikp->kp", points, points)
+        powers = np.concatenate([points, (points[:, None] * points).reshape(-1, *squares.shape), points * squares])
+        sums = powers[..., 0] @ shares if powers.shape[2] == 1 else np.einsum("ikp,kp->ip", powers, shares)
+        mean, second, third = sums[:size], sums[size:-size].reshape(size, size, -1), sums[-size:]
+        covariances = second - mean * mean[:, None]
+        spread = np.einsum("iip->p", covariances)
+        third = third - mean * (spread - np.einsum("ip,ip->p", mean, mean)) - 2 * np.einsum("ijp,jp->ip", second, mean)
+        centered = Shape(mean, covariances, third * size / np.maximum(spread, TINY)).colored(roots)
+        return centered._replace(means=modes + centered.means)
+
+    def colored(self, roots: Array) -> "Shape":
+        """Return that of root @ effects. `roots` is (q, q, panels), or (q, q, 1)."""
+        if len(roots) == 1:
+            root = roots[0]
+            return Shape(root * self.means, root**2 * self.covariances, None if self.skew is None else root * self.skew)
+        roots = np.broadcast_to(roots, self.covariances.shape)
+        covariances = np.einsum("ibp,jbp->ijp", np.einsum("iap,abp->ibp", roots, self.covariances), roots)
+        skew = None if self.skew is None else np.einsum("ijp,jp->ip", roots, self.skew)
+        return Shape(np.einsum("ijp,jp->ip", roots, self.means), covariances, skew)
 
 
 class Integrals(NamedTuple):
@@ -26,9 +57,12 @@ class Integrals(NamedTuple):
     effects: Array  # E[uu']: (q, q, panels)
     unabsorbed: Array  # the share of the effects' prior variance that each panel's rows leave
     spread: Array  # the posterior covariance of the gradient, in a weighted sum over panels
+    shape: Shape | None = None  # if it was asked for
 
 
-def compiled_integrals(block: Block, form: Canonical, loadings: Array, forms: Array, scale: Array) -> Integrals:
+def compiled_integrals(
+    block: Block, form: Canonical, loadings: Array, forms: Array, scale: Array, shaped: bool = False
+) -> Integrals:
     """Integrate by the compiled kernel. `loadings` is as in `Posterior`, and `forms` is `Covariance.first`."""
     from ..kernels.panels import integrate, workspace
 
@@ -43,16 +77,19 @@ def compiled_integrals(block: Block, form: Canonical, loadings: Array, forms: Ar
         space = workspace(lengths.max(), width, padded, size, len(block.rule))
         block.kept = [order, *map(np.ascontiguousarray, standard), *space]
     order, points, log_weights, *space = block.kept
+    nodes = np.empty((shaped * (len(block.rule) + size * (1 + size)), count))
     integrate(
         *(form.kind, order, units.bounds, dense(units["X"]), form.y, form.trials, form.eta),
         *(np.reshape(form.extra, (-1, units.rows)), form.sign * loadings, points, log_weights),
         *map(np.ascontiguousarray, (forms, scale)),
-        *(values, averages, effects, unabsorbed, spread, *space),
+        *(values, averages, effects, unabsorbed, spread, nodes, *space),
     )
     spread[width:, :width] *= form.sign
     if form.constant is not None:
         values += block.segments.sum(form.constant)
-    return Integrals(values, form.means(*averages), effects, unabsorbed, symmetric(spread, parameters))
+    shares, modes, roots = np.split(nodes, [len(block.rule), len(block.rule) + size])
+    shape = Shape.of(modes, roots.reshape(size, size, count), block.standard[0], shares) if shaped else None
+    return Integrals(values, form.means(*averages), effects, unabsorbed, symmetric(spread, parameters), shape)
 
 
 def expansion(

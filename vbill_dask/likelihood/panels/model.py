@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...core.covariance import Covariance, covariance_at
+from ...core.effects import GroupEffects, few_enough
 from ...core.expansion import Density, Estimate, Expansion
 from ...core.matrices import gram, project
 from ...core.units import TINY, Array, Units
@@ -18,6 +19,7 @@ from ..predictors import designs, linear_predictors
 from ..regression import Regression
 from ..rows import row_leverage
 from ..sweep import MOST_COLUMNS
+from . import effects
 from .block import Block
 from .canonical import has_canonical
 from .louis import Integrals, compiled_integrals, expansion
@@ -42,6 +44,7 @@ class Panel(Regression):
 
     rule: Rule = field(kw_only=True)
     closed: bool = field(kw_only=True)  # whether the closed form replaces the rule
+    keeps_effects: bool = field(default=False, kw_only=True)  # whether a `Scan` has them
 
     @property
     def integration(self) -> Rule | None:
@@ -49,6 +52,12 @@ class Panel(Regression):
 
     def integrated_by(self, rule: Rule) -> Self:
         return replace(self, rule=rule)
+
+    def conditioned(self, pilot: Units, count: float) -> Self:
+        """It keeps the effects unless they are surely too many. A count from the pilot can be half too large."""
+        effects, X = count * self.rule.size / 1.5, pilot["X"]
+        slopes = effects * min(X.shape[1], X.size / len(pilot))  # a sparse matrix's size is what it stores
+        return replace(super().conditioned(pilot, count), keeps_effects=few_enough(effects, slopes))
 
     @property
     def least_draws(self) -> int:
@@ -104,13 +113,16 @@ class Panel(Regression):
         units = block.units
         return self.family.normalizer(units["y"], units.get("trials"), etas[1:]).weighted(units.get("weights"))
 
-    def _integrals(self, block: Block, point: Array, scale: Array) -> tuple[Covariance, Integrals, Derivatives]:
+    def _integrals(
+        self, block: Block, point: Array, scale: Array, shaped: bool = False
+    ) -> tuple[Covariance, Integrals, Derivatives]:
         etas, covariance = self._parts(block, point)
         if form := compiled_form(block, self.family, etas):
-            found = compiled_integrals(block, form, covariance.root.T @ block.units["Z"].T, covariance.first, scale)
+            loadings = covariance.root.T @ block.units["Z"].T
+            found = compiled_integrals(block, form, loadings, covariance.first, scale, shaped)
         else:
             all_designs = designs(self.layout, block.units)
-            found = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale)
+            found = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale, shaped)
         return covariance, found, self._normalizer(block, etas)
 
     def bound(self, units: Units, weights: Array) -> Density:
@@ -153,10 +165,12 @@ class Panel(Regression):
 
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
         mean = self.layout.mean
-        total, summary, leverage = Expansion.zero(point), None, np.empty(len(units))
+        total, summary, leverage, kept = Expansion.zero(point), None, np.empty(len(units)), []
         for span, block in self._blocks(units):
             X, all_designs, scale = block.units["X"], designs(self.layout, block.units), np.ones(len(block.segments))
-            covariance, found, rest = self._integrals(block, point, scale)
+            covariance, found, rest = self._integrals(block, point, scale, self.keeps_effects)
+            if self.keeps_effects:
+                kept.append(_effects_at(block, covariance, found).compact(exact_slopes=self.change is not None))
             curvature, weights = found.means.curvature, np.maximum(block.units.columns.get("weights", 1.0), TINY)
             usual = float(np.mean(np.abs(curvature) / weights))
             if self.sweeps(X):
@@ -171,7 +185,7 @@ class Panel(Regression):
             # A panel matters through its gradient, or through the curvature that its effects do not absorb.
             gradients = self._projected_gradients(block, covariance, found, rest, root)
             leverage[span] = np.sum(gradients**2, axis=0) + found.unabsorbed * block.segments.sum(np.abs(by_row))
-        return Scan(total, leverage, summary)
+        return Scan(total, leverage, summary, tuple(kept))
 
     def _projected_gradients(
         self, block: Block, covariance: Covariance, found: Integrals, rest: Derivatives, root: Array
@@ -211,15 +225,20 @@ class Panel(Regression):
                 traces[span] = -np.sum(hessian @ root * root) * block.segments.lengths / block.units.rows
         return UnitTerms(values, scores, None if root is None else traces)
 
-    def group_effects(self, units: Units, draws: Array) -> tuple[Array, Array]:
-        """The mean (q, panels) and covariance (q, q, panels) of the effects, over draws of the parameters."""
-        size = self.rule.size
-        means, squares = np.zeros((size, len(units))), np.zeros((size, size, len(units)))
-        for span, block in self._blocks(units, compiled=False):
-            for draw in draws:
-                etas, prior = self._parts(block, draw)
-                (mean, covariance), root = self._posterior(block, etas, prior).moments(), prior.root
-                means[:, span] += root @ mean
-                squares[..., span] += np.einsum("ia,abp,jb->ijp", root, covariance + mean * mean[:, None], root)
-        means /= len(draws)
-        return means, squares / len(draws) - means * means[:, None]
+    def group_effects(self, units: Units, draws: Array, scales: bool) -> GroupEffects:
+        """Return the panels' effects, in their keys' order, averaged as in `effects.over_draws`."""
+        parts = []
+        for _, block in self._blocks(units):
+            ones = np.ones(len(block.segments))
+            given = _effects_at(block, *self._integrals(block, draws.mean(axis=0), ones, shaped=True)[:2])
+            if len(draws) > 1:
+                replicas = Replicas(block, ones, self.layout, self.family, self.closed)
+                given = effects.over_draws(replicas, given, draws, scales)
+            parts.append(given)
+        return GroupEffects.joined(parts)
+
+
+def _effects_at(block: Block, covariance: Covariance, integrals: Integrals) -> GroupEffects:
+    assert integrals.shape is not None
+    shape = integrals.shape.colored(covariance.root[..., None])
+    return effects.at_point(block, covariance.root, shape, integrals.means.curvature)

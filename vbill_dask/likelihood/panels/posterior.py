@@ -16,7 +16,7 @@ from ..predictors import Designs
 from .batched import Segments, inverse_root, log_determinant, square
 from .block import Block
 from .canonical import Canonical, canonical
-from .louis import Integrals
+from .louis import Integrals, Shape
 from .modes import FIRST_STEP, find_modes
 from .rules import normalize
 
@@ -79,6 +79,7 @@ class Posterior:
         reach = FIRST_STEP / np.maximum(segments.sum(sizes) / segments.lengths, np.cbrt(TINY))
         reach *= np.inf if self.family.link is Identity else 1  # which has no exponential to tame
         modes, self.roots = find_modes(self.local, self.rows, segments, reach, self.rule.size)
+        self.modes = modes
         self.points, log_terms = self.rule.place(modes, self.roots, *self.block.standard)
         step = max(_MOST_CELLS // self.rows.rows, 1)
         self._slabs = [slice(first, first + step) for first in range(0, len(log_terms), step)]
@@ -101,10 +102,9 @@ class Posterior:
         hermite = change * ((near.slope + far.slope) / 2 + change * (far.curvature - near.curvature) / 12)
         return np.where(np.abs(change) < _SHORT_MOVE, hermite, far.value - near.value)
 
-    def moments(self) -> tuple[Array, Array]:
-        """The mean (q, panels) and covariance (q, q, panels) of the whitened effects."""
-        mean = np.einsum("ikp,kp->ip", self.points, self.shares)
-        return mean, square((self.points - mean[:, None]) * np.sqrt(self.shares))
+    def shape(self) -> Shape:
+        """Return that of the whitened effects."""
+        return Shape.of(self.modes, self.roots, self.block.standard[0], self.shares)
 
     def _each_slab(self) -> Iterator[tuple[slice, Derivatives]]:
         for slab in self._slabs:
@@ -152,7 +152,7 @@ class Posterior:
         products = np.concatenate(parts, axis=2).reshape(shape[0], shares.size)
         return Averages(means, effects, None, gradients, products)
 
-    def integrals(self, designs: Designs, covariance: Covariance, scale: Array) -> Integrals:
+    def integrals(self, designs: Designs, covariance: Covariance, scale: Array, shaped: bool = False) -> Integrals:
         averages = self.averages(designs, covariance)
         left, right = averages.products, averages.deviations
         if averages.row_deviations is not None:
@@ -163,7 +163,8 @@ class Posterior:
         across = left @ right.T
         spread = np.block([[dense(left @ left.T), across], [across.T, right @ right.T]])
         unabsorbed = np.einsum("ijp,ijp->p", self.roots, self.roots) / len(self.roots)
-        return Integrals(self.values, averages.means, averages.effects, unabsorbed, spread)
+        shape = self.shape() if shaped else None
+        return Integrals(self.values, averages.means, averages.effects, unabsorbed, spread, shape)
 
 
 class GaussianPosterior(Posterior):
@@ -177,8 +178,8 @@ class GaussianPosterior(Posterior):
         self._last = self.derivatives(self.rows, segments, self.modes)
         return segments.sum(self._last.value) - 0.5 * (self.modes**2).sum(axis=0) + log_determinant(self.roots)
 
-    def moments(self) -> tuple[Array, Array]:
-        return self.modes, square(self.roots)
+    def shape(self) -> Shape:
+        return Shape(self.modes, square(self.roots), None)
 
     @cached_property
     def _spreads(self) -> Array:

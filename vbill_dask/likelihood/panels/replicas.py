@@ -14,7 +14,7 @@ from ...core.units import Array, Units
 from ...families.base import Derivatives, Family
 from ..predictors import designs, linear_predictors, transposed
 from .block import Block
-from .louis import compiled_integrals
+from .louis import Shape, compiled_integrals
 from .posterior import GaussianPosterior, Posterior, compiled_form
 
 _ROWS, _CELLS = 32_768, 240_000  # of the copies, and those times NumPy's points, so that they stay in the cache
@@ -41,6 +41,22 @@ class Replicas:
         """Return each panel's log-likelihood, as (draws, panels)."""
         return np.vstack([values for values, _ in self._batches(draws)])
 
+    def shapes(self, draws: Array) -> Iterator[tuple[Array, Shape]]:
+        """Yield some of the draws at a time, with the shape of the effects in each draw's copy of each panel."""
+        units, size, count = self.block.units, self.block.rule.size, len(self.block.segments)
+        for some in np.array_split(draws, -(-len(draws) // self._most)):
+            copies, roots = self._copied(len(some)), score_forms(some[:, self.layout.variances], self.layout.sizes)[0]
+            etas = linear_predictors(self.layout, units, some)
+            flat = [np.broadcast_to(eta, etas[0].shape).ravel() for eta in etas]
+            loadings = (roots.transpose(2, 0, 1) @ units["Z"].T).reshape(size, -1)
+            if form := compiled_form(copies, self.family, flat):
+                forms, ones = np.zeros((0, size, size)), np.ones(len(copies.segments))
+                shape = compiled_integrals(copies, form, loadings, forms, ones, shaped=True).shape
+            else:
+                shape = (GaussianPosterior if self.closed else Posterior)(copies, self.family, flat, loadings).shape()
+            assert shape is not None
+            yield some, shape.colored(roots.transpose(1, 2, 0).repeat(count, axis=2))
+
     def _copied(self, count: int) -> Block:
         if count not in self._copies:
             units = self.block.units
@@ -57,7 +73,7 @@ class Replicas:
             found = compiled_integrals(copies, form, loadings, np.zeros((0, size, size)), np.ones(len(copies.segments)))
             return found.values, list(found.means.slopes), found.effects
         posterior = (GaussianPosterior if self.closed else Posterior)(copies, self.family, flat, loadings)
-        mean, covariance = posterior.moments()
+        mean, covariance, _ = posterior.shape()
         return posterior.values, posterior.slopes(), covariance + mean * mean[:, None]
 
     def _at(self, draws: Array) -> tuple[Array, Array]:

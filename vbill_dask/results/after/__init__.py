@@ -1,1 +1,1 @@
-"""The questions that follow a fit, each answered in one read of some data."""
+"""A released import path."""

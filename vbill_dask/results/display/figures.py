@@ -1,0 +1,139 @@
+"""Figures of effects, of group effects and of checks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import InputError
+from .parameters import optional
+
+_MOST_LABELS, _LONGEST_LABEL = 50, 32  # on an axis, and in characters
+_MOST_CURVES = 10  # as many as matplotlib has colours
+_MOST_INTERVALS = 400  # in a caterpillar plot; more are drawn as a band
+_NAMED_ENDS = 2  # levels at each end of a long caterpillar
+
+
+def _label(value: Any) -> str:
+    """Return text that fits, and that matplotlib will not read as mathematics or hide from a legend."""
+    text = ", ".join(map(str, value)) if isinstance(value, tuple) else " ".join(str(value).split())
+    text = text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 13]}…{text[-12:]}"
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _figure(width: float, height: float, panels: int = 1) -> tuple[Any, list[Any]]:
+    figure = optional("matplotlib.pyplot").figure(figsize=(width, height), layout="constrained")
+    all_axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, all_axes
+
+
+def _name_rows(axes: Any, labels: Sequence[Any]) -> None:
+    step = -(-len(labels) // _MOST_LABELS)
+    axes.set_yticks(range(0, len(labels), step), list(map(_label, labels[::step])), fontsize=8)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _height(rows: int) -> float:
+    return max(1.2 + 0.17 * min(rows, _MOST_LABELS), 3.4)
+
+
+def effect(table: pd.DataFrame, name: str, response: str, categorical: bool, level: float) -> Any:
+    """`table` is indexed by the column's values, and by anything that sets its curves apart."""
+    keys = [each for each in table.index.names if each != name]
+    curves = (
+        list(table.groupby(level=keys if len(keys) > 1 else keys[0], observed=True, sort=False))
+        if keys
+        else [(None, table)]
+    )
+    if len(curves) > _MOST_CURVES:
+        raise InputError(f"There would be {len(curves):,} curves, and {_MOST_CURVES} can be told apart. Use `effect`.")
+    values = list(table.index.get_level_values(name).unique())
+    categorical = categorical or isinstance(values[0], str | bool | np.bool_)
+    figure, (axes,) = _figure(7, _height(len(values)) if categorical else 3.8)
+    for k, (key, own) in enumerate(curves):
+        x, label = own.index.get_level_values(name), None if key is None else _label(key)
+        if categorical:
+            rows = np.arange(len(values)) + 0.6 * ((k + 0.5) / len(curves) - 0.5)
+            axes.hlines(rows, own["lower"], own["upper"], color=f"C{k}")
+            axes.plot(own["mean"].to_numpy(), rows, "o", markersize=3, color=f"C{k}", label=label)
+        else:
+            axes.fill_between(x, own["lower"], own["upper"], alpha=0.25, linewidth=0, color=f"C{k}")
+            axes.plot(x, own["mean"].to_numpy(), color=f"C{k}", label=label)
+    shown = f"average {_label(response)}, with its {level:.0%} interval"
+    axes.set(xlabel=shown if categorical else _label(name), ylabel=_label(name) if categorical else shown)
+    if categorical:
+        _name_rows(axes, values)
+    if keys:
+        figure.legend(title=_label(tuple(keys)), loc="outside right upper", frameon=False, fontsize=8)
+    return figure
+
+
+def caterpillar(table: pd.DataFrame, z: float, level: float) -> Any:
+    """`table` is one of group effects. Each effect has a panel, with the levels ranked by the first."""
+    effects = list(table["effect"].unique())
+    parts = [table[table["effect"] == each] for each in effects]
+    order, count = np.argsort(-parts[0]["mean"].to_numpy(), kind="stable"), len(parts[0])
+    named = count <= _MOST_LABELS
+    figure, all_axes = _figure(3 + 3.5 * len(effects), _height(count) if named else 5.5, len(effects))
+    for axes, name, part in zip(all_axes, effects, parts, strict=True):
+        part = part.iloc[order] if named else part.sort_values("mean", ascending=False)
+        mean, reach, rows = part["mean"].to_numpy(), z * part["sd"].to_numpy(), np.arange(count) + (not named)
+        axes.axvline(0, color="0.7", linewidth=0.8)
+        shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_INTERVALS)).round().astype(int))
+        axes.hlines(
+            rows[shown],
+            (mean - reach)[shown],
+            (mean + reach)[shown],
+            linewidth=1.5 if named else 0.5,
+            alpha=1 if named else 0.5,
+        )
+        axes.plot(mean[shown], rows[shown], "o" if named else "-", markersize=3, color="C0" if named else "black")
+        axes.set_xlabel(f"{_label(name)}: mean and {level:.0%} interval")
+        if named:
+            _name_rows(axes, list(part.index) if axes is all_axes[0] else [""] * count)
+            continue
+        some = f", of which {len(shown):,} are drawn" if len(shown) < count else ""
+        axes.set(ylim=(1.02 * count, -0.02 * count), ylabel=f"rank among {count:,}{some}")
+        ends = [f"highest: {_label(each)}" for each in part.index[:_NAMED_ENDS]]
+        ends += [f"lowest: {_label(each)}" for each in part.index[: -_NAMED_ENDS - 1 : -1]]
+        axes.set_title("\n".join(ends), fontsize=8, loc="left")
+    figure.suptitle(_label(table.index.name), fontsize=10)
+    return figure
+
+
+def _calibration(axes: Any, calibration: pd.DataFrame) -> None:
+    leveled = calibration.index.nlevels > 1
+    for k, (key, own) in enumerate(
+        calibration.groupby(level="level", sort=False) if leveled else [(None, calibration)]
+    ):
+        axes.fill_between(own["predicted"], own["lower"], own["upper"], color="0.85", linewidth=0)
+        axes.plot(own["predicted"], own["observed"], "o", markersize=3, color=f"C{k}", label=_label(key))
+    middle = calibration["predicted"].median()
+    axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8)
+    axes.set(xlabel="predicted, in bins of rows", ylabel="observed", box_aspect=1, anchor="N")
+    if leveled and k < _MOST_CURVES:
+        axes.legend(frameon=False, fontsize=8)
+
+
+def check(table: pd.DataFrame, calibration: pd.DataFrame) -> Any:
+    zeros, rows, size = "observed_zeros" in table, np.arange(len(table)), 4 if len(table) <= _MOST_LABELS else 1
+    figure, (first, means, spread, *last) = _figure(14 if zeros else 11, _height(len(table)), 3 + zeros)
+    _calibration(first, calibration)
+    means.hlines(rows, table["lower"], table["upper"], color="0.75", linewidth=size, label="predicted")
+    means.plot(table["predicted"].to_numpy(), rows, "|", color="0.4", markersize=2 * size)
+    means.plot(table["observed"].to_numpy(), rows, "o", markersize=size, label="observed")
+    means.set_xlabel("mean response")
+    spread.axvline(1, color="0.5", linewidth=0.8)
+    spread.plot(table["dispersion"].to_numpy(), rows, "o", markersize=size)
+    spread.set(xlabel="dispersion", xlim=(0, 1.1 * max(np.nanmax(table["dispersion"]), 1.8)))
+    for axes in last:
+        axes.plot(table["predicted_zeros"].to_numpy(), rows, "|", color="0.4", markersize=2 * size)
+        axes.plot(table["observed_zeros"].to_numpy(), rows, "o", markersize=size)
+        axes.set_xlabel("share of zeros")
+    for axes in (means, spread, *last):
+        _name_rows(axes, list(table.index) if axes is means else [""] * len(table))
+    means.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=8)
+    return figure

@@ -1,0 +1,106 @@
+"""Which group effects a question is conditional on, from what was given as `group_effects`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ...core.effects import GroupEffects
+from ...core.errors import DataWarning, InputError, listing, warn
+from ...data.columns import kind_of, normalize
+from ..fit import Record
+from ..origin import Origin
+from ..rows.conditioning import Conditioning
+from ..rows.source import Source
+from . import tables
+from .finding import group_effects, why_not_held
+
+_NOT_A_TABLE = (
+    "`group_effects` must be a table such as fit.group_effects(data) returns, a list or dict of them, True or False."
+)
+
+
+def _factor_of(table: pd.DataFrame, factors: list[str]) -> str:
+    named = [name for name in factors if name == table.index.name] or [name for name in factors if name in table]
+    if len(named) == 1 or len(factors) == 1:
+        return (named or factors)[0]
+    raise InputError(
+        f"A table in `group_effects` does not say which factor it is for. Name its index after one of "
+        f"{listing(factors)}, or give a dict from factors to tables."
+    )
+
+
+def _given_tables(given: Any, origin: Origin) -> dict[str, pd.DataFrame]:
+    factors, listed = origin.multilevel.factor_names, given if isinstance(given, list | tuple) else [given]
+    by_factor: dict[str, pd.DataFrame] = {}
+    for name, table in given.items() if isinstance(given, Mapping) else [(None, each) for each in listed]:
+        table = table.compute() if hasattr(table, "compute") else table
+        if not isinstance(table, pd.DataFrame) or "mean" not in table or not len(table):
+            raise InputError(_NOT_A_TABLE)
+        name = _factor_of(table, factors) if name is None else origin.chosen_factor(name)
+        if table.index.name in factors and table.index.name != name:
+            raise InputError(f"`group_effects` gives the table of {table.index.name!r} for {name!r}.")
+        if name in by_factor:
+            raise InputError(f"`group_effects` has two tables for {name!r}. Give one for each factor.")
+        by_factor[name] = table
+    return by_factor
+
+
+def _found_again(fit: Record, source: Source, factor: str) -> pd.DataFrame:
+    table = group_effects(fit, source.data, source.arrays, factor)
+    return table.compute() if hasattr(table, "compute") else table
+
+
+def _kind(effects: GroupEffects) -> str:
+    labels = effects.keys[:1] if effects.labeller is None else effects.labeller(effects.keys[:1])
+    return kind_of(normalize("ids", pd.Index(labels))[0])
+
+
+def conditioned(fit: Record, source: Source, effects: Any, skewed: bool = True) -> Conditioning:
+    """Condition on the tables in `effects`. With True or None, it is on every factor whose ids the data have.
+
+    `skewed` says whether the predictor is wanted for an expected response, which the effects' skewness moves.
+    """
+    joint, origin, family = fit._joint, fit._origin, fit._origin.distribution()
+    if effects is False or (effects is None and not joint.structure.factors):
+        return Conditioning.on(joint, {})
+    origin.chosen_factor(None)  # which refuses a model that has none
+    present, known = source.factors(fit), {}
+    if effects is None or effects is True:
+        known, given = {name: joint.effects[name] for name in present if name in joint.effects}, {}
+        if effects is True and not present:
+            ids = listing(joint.structure.factor_names)
+            warn(f"The data have no ids of {ids}, so group_effects=True changes nothing.", DataWarning)
+        for name in (name for name in present if name not in known):
+            how = "averaged over, since they cannot be found from these data."
+            if source.has_response(fit):
+                given[name] = _found_again(fit, source, name)
+                how = "found again from these rows, which misleads if any were edited or left out."
+            cure = "Pass tables of fit.group_effects(the fitted data) as `group_effects`."
+            warn(f"{why_not_held(name)} They are {how} {cure}", DataWarning)
+    else:
+        given = _given_tables(effects, origin)
+        if left_out := [name for name in present if name not in given]:
+            warn(
+                f"`group_effects` has no table for {listing(left_out)}, so those ids are ignored and their effects are "
+                "averaged over. To use every factor, pass group_effects=True.",
+                DataWarning,
+            )
+    kinds = {name: _kind(own) for name, own in known.items()}
+    for name, table in given.items():
+        known[name], kinds[name] = tables.read(table, joint, name)
+    link = family.link if skewed and not family.leveled else None
+    return Conditioning.on(joint, known, kinds=kinds, tabled=tuple(given), link=link)
+
+
+def fitted_effects(fit: Record, source: Source, but: str | None = None) -> dict[str, GroupEffects]:
+    """Return the effects of all the factors, `but` one, for a question about the rows that were fitted."""
+    joint, effects = fit._joint, {}
+    for name in (name for name in joint.structure.factor_names if name != but):
+        if name in joint.effects:
+            effects[name] = joint.effects[name]
+        elif len(fit._origin.id_names(name)) == 1:
+            effects[name] = tables.read(_found_again(fit, source, name), joint, name)[0]
+        else:
+            raise InputError(f"{why_not_held(name)} This call needs them.")
+    return effects

@@ -1,0 +1,1 @@
+"""Predictions: row by row, as joint draws, and averaged over many rows."""

@@ -1,0 +1,1 @@
+"""Data for a finished fit: opening them, and their rows as functions of the posterior."""

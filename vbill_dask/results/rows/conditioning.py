@@ -1,0 +1,159 @@
+"""Rows' first linear predictor, as a function of the shared vector c and of each level's own noise."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...core.effects import GroupEffects
+from ...core.errors import InputError
+from ...core.matrices import added
+from ...core.units import Array, Matrix, Units
+from ...data.columns import Column, Labels, kind_of
+from ...data.factors import KEY, factor_labels, key_positions
+from ...data.grouping import group_keys, joint_keys
+from ..posterior.joint import Joint
+from ..prediction.expectation import skew_shift
+from .inputs import Inputs
+
+LEVEL, PRESENT = (
+    "level:",
+    "present:",
+)  # before a factor's name: the rows' positions among its known levels, and who has an id
+
+
+class Part(NamedTuple):
+    """One factor in some rows."""
+
+    Z: Array  # its columns: (rows, q)
+    levels: Array | None  # the positions of the rows' known effects, with −1 where there are none
+    variance: Array  # of what the noise of those effects adds
+
+    @property
+    def unknown(self) -> Array:
+        """Z in the rows whose effects are not known, and zeros in the others."""
+        return self.Z if self.levels is None else self.Z * (self.levels < 0)[:, None]
+
+
+@dataclass(frozen=True)
+class Given:
+    """The predictor is mean + X (c − E[c]) + noise, plus any effects that are unknown."""
+
+    mean: Array
+    X: Matrix  # on the leading entries of c
+    parts: dict[str, Part]
+
+    @property
+    def variance(self) -> Array:
+        """Of the noise."""
+        return sum((part.variance for part in self.parts.values()), np.zeros(len(self.mean)))
+
+    @property
+    def unknown(self) -> dict[str, Array]:
+        """`Part.unknown` of each factor that has any."""
+        return {name: Z for name, part in self.parts.items() if (Z := part.unknown).any()}
+
+
+def _label_keys(ids: list[Column]) -> Array:
+    """Return the keys of the labels of some combinations, by which a table knows those that the fit does not hold."""
+    _, first, levels = np.unique(joint_keys(ids), return_index=True, return_inverse=True)
+    return group_keys(Labels(levels, pd.Index(factor_labels([column[first] for column in ids]))))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """The group effects that are taken as known. Those of any other factor or level have their prior."""
+
+    joint: Joint
+    known: dict[str, GroupEffects] = field(default_factory=dict)
+    kinds: dict[str, str] = field(default_factory=dict)  # of each known factor's ids, by `kind_of`
+    tabled: tuple[str, ...] = ()  # the factors whose effects came from a table
+    link: Any = None  # if given, the mean moves so that the link's average allows for skewed noise
+
+    @staticmethod
+    def on(joint: Joint, known: dict[str, GroupEffects], **fields: Any) -> "Conditioning":
+        """Return one without the levels that it does not use, and without labels."""
+        light = {name: replace(effects, labeller=None) for name, effects in known.items()}
+        return Conditioning(joint.without_levels(), light, **fields)
+
+    @property
+    def width(self) -> int:
+        """The number of columns of `Given.X`."""
+        return max([self.joint.columns, *(effects.slopes.shape[1] for effects in self.known.values())])
+
+    @property
+    def noisy(self) -> bool:
+        return any(effects.noisy for effects in self.known.values())
+
+    def rows(self, inputs: Inputs, chunk: dict[str, Any], count: int) -> tuple[Units, Array]:
+        """Return a chunk's complete rows in the form that `of` takes, and their positions. Ids may be missing."""
+        units, kept = inputs.located(chunk, count)
+        columns = dict(units.columns)
+        for name in inputs.factors if len(kept) else ():
+            (ids, present), keys = inputs.ids(chunk, name, kept), np.zeros(len(kept), np.int64)
+            keys[present] = joint_keys(ids) if present.any() else 0
+            columns |= {KEY + name: keys, PRESENT + name: present}
+            if name in self.known:
+                columns[LEVEL + name] = levels = np.full(len(kept), -1)
+                levels[present] = self._levels(name, ids, keys[present]) if present.any() else -1
+        return Units(columns), kept
+
+    def _levels(self, name: str, ids: list[Column], keys: Array) -> Array:
+        known = self.known[name].keys
+        levels, kind = key_positions(known, keys), kind_of(ids[0]) if len(ids) == 1 else "text"
+        if name in self.tabled and len(ids) > 1 and (unseen := levels < 0).any():
+            levels[unseen] = key_positions(known, _label_keys([column[unseen] for column in ids]))
+        if self.kinds.get(name, kind) != kind and levels.max() < 0:
+            source = "`group_effects`" if name in self.tabled else "the fit"
+            raise InputError(
+                f"The ids of {name!r} are {kind} in the data and {self.kinds[name]} in {source}, and none match."
+            )
+        return levels
+
+    def placed(self, units: Units) -> Units:
+        """Return `Inputs.expanded` rows, which all have every factor's keys, in the form that `of` takes."""
+        levels = {LEVEL + name: key_positions(own.keys, units[KEY + name]) for name, own in self.known.items()}
+        return replace(units, columns=units.columns | levels)
+
+    def _columns(self, units: Units) -> Matrix:
+        """Return the fixed columns and the smooths'."""
+        joint, X = self.joint, units["X"]
+        for term, span, _ in joint.structure.columns:
+            if term.basis:
+                own = sparse.csr_array(units[f"term{joint.structure.terms.index(term)}"])
+                entries = own.data, own.indices + joint.fixed + span.start, own.indptr
+                X = added(X, sparse.csr_array(entries, (units.rows, joint.columns)))
+        return X
+
+    def of(self, units: Units) -> Given:
+        structure, X, rows = self.joint.structure, self._columns(units), units.rows
+        mean, parts, third = X @ self.joint.mean[: X.shape[1]] + units.columns.get("offset", 0.0), {}, np.zeros(rows)
+        for name in structure.factor_names:
+            Z = np.hstack([units[f"term{k}"] for k in structure.term_positions(name)])
+            parts[name] = Part(Z, units.get(LEVEL + name), np.zeros(rows))
+            if (effects := self.known.get(name)) is None:
+                continue
+            Z, levels, size = Z * (units[LEVEL + name] >= 0)[:, None], np.maximum(units[LEVEL + name], 0), effects.size
+            mean = mean + np.einsum("ni,ni->n", Z, effects.means[levels])
+            places = (levels[:, None] * size + np.arange(size)).ravel()
+            if sparse.issparse(effects.slopes):
+                picks = sparse.csr_array((Z.ravel(), places, np.arange(rows + 1) * size), (rows, effects.means.size))
+                X = added(X, picks @ effects.slopes)
+            else:
+                X = added(X, np.einsum("ni,nij->nj", Z, effects.slopes.take(places, axis=0).reshape(rows, size, -1)))
+            if not effects.noisy:
+                continue
+            variance = np.einsum("ni,nij,nj->n", Z, effects.noise[levels], Z)
+            if effects.balance is not None:
+                variance -= np.sum(
+                    np.einsum("ni,nij,njr->nr", Z, effects.roots[levels], effects.balance[levels]) ** 2, 1
+                )
+            parts[name] = parts[name]._replace(variance=np.maximum(variance, 0))
+            if effects.skew is not None:  # the part of the third cumulant that the skewness vector describes
+                third += 3 / (size + 2) * np.einsum("ni,ni->n", Z, effects.skew[levels]) * variance
+        given = Given(mean, X, parts)
+        if self.link is None or not third.any():
+            return given
+        return replace(given, mean=mean + skew_shift(self.link, mean, np.sqrt(given.variance), third))

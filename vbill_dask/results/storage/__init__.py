@@ -1,0 +1,1 @@
+"""The saved fit. docs/formats.md describes it."""
