@@ -61,5 +61,5 @@ def test_scattered_panels_are_regrouped(embedded, processes):
 
 def test_a_saved_fit_predicts_from_a_file():
     fixtures = Path(__file__).with_name("fixtures")
-    found = vb.load(fixtures / "fit-1.vbill").predict(fixtures / "rows.csv").compute()
+    found = vb.load(fixtures / "fit-1.vbill").predict(fixtures / "rows.csv", group_effects=False).compute()
     np.testing.assert_allclose(found, pd.read_csv(fixtures / "fit-1.csv"), rtol=1e-8)

@@ -328,7 +328,7 @@ def test_group_terms_recover_the_truth(family, link, terms, levels):
     np.testing.assert_array_less(np.abs(fit.mean - truth).dropna() / fit.sd[truth.index].sort_index(), 3.5)
     effects = fit.group_effects(frame, group="g")
     assert np.std((effects["mean"] - (u - u.mean())[effects.index]) / effects["sd"]) < 1.2
-    predicted = fit.predict(frame[:300], group_effects=effects)
+    predicted = fit.predict(frame[:300].drop(columns="h"), group_effects=effects)
     assert predicted.notna().all(axis=None)
     if family == "cumulative":
         assert predicted.sum(axis=1).to_numpy() == pytest.approx(1)

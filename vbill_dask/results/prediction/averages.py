@@ -109,7 +109,10 @@ class _Averager:
             return self.quantity(trials, eta, np.sqrt(variance)[:, None], others)[..., 0]
 
         value, step = f(), _STEP * (np.abs(np.nan_to_num(eta, neginf=0)) + (family.link is not Inverse))
-        directions = [_Direction((f(eta + step) - value) / step.T, given.X, draws.deviations[: given.X.shape[1]])]
+        # A response's own units make that step any size. A central difference is then exact for its square.
+        central = family.link is Identity and not self.quantity.linear
+        rise = (f(eta + step) - f(eta - step)) / 2 if central else f(eta + step) - value
+        directions = [_Direction(rise / step.T, given.X, draws.deviations[: given.X.shape[1]])]
         if noises and not self.quantity.linear:
             step = np.sqrt(_STEP) * variance + TINY
             slopes = (f(variance=variance + step) - value) / step
