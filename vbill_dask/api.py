@@ -12,12 +12,12 @@ from typing import Any
 from .core.errors import InputError
 from .core.layout import FIRST_CUT
 from .core.options import Options
+from .core.structure import Structure
 from .data.arrays import Misaligned, align, as_arrays, id_arrays, regression_arrays
-from .data.census import Grouping
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
 from .data.grouping import regroup
-from .data.multilevel_arrays import grouped_chunks
+from .data.multilevel_arrays import array_census, grouped_chunks, is_one_panel
 from .data.rows import complete_rows, response_levels, with_outcomes
 from .data.sources.opening import open_table
 from .data.tables import Request
@@ -25,8 +25,7 @@ from .engine.blocks import Blocks
 from .engine.session import Session, run
 from .families.table import find_family, link_name
 from .fitted.fit import Fit
-from .fitting.crossed import exactly_if_needed
-from .fitting.pipeline import infer
+from .fitting.pipeline import fit_regression, infer
 from .fitting.settings import Settings
 from .likelihood.building import check_groups, check_roles, other_formulas, user_model
 from .priors.independent import PriorSpec
@@ -115,19 +114,19 @@ def fit(
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
-    def work(session: Session, choosing: Options) -> Record:
+    def work(session: Session) -> Record:
         with request.explaining(session):
-            design, chunks, grouping = request.prepare(
-                session, binary, choosing, kind.ordered if kind.leveled else None
-            )
-            origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
-            levels = design.response.levels if kind.leveled else None
-            origin = replace(origin, files=table.file_count, structure=design.structure, levels=levels or [])
-            return infer(
-                session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin, grouping
-            )
+            prepared = request.prepare(session, binary, kind.ordered if kind.leveled else None)
 
-    return Fit._of(run(lambda session: exactly_if_needed(partial(work, session), settings.options), client, progress))
+            def arranged(structure: Structure | None) -> tuple[Origin, Blocks]:
+                design, chunks = prepared.arranged(structure)
+                origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
+                levels = design.response.levels if kind.leveled else None
+                return replace(origin, files=table.file_count, structure=design.structure, levels=levels or []), chunks
+
+            return fit_regression(session, prepared.census, arranged, kind, len(prepared.design.terms), settings)
+
+    return Fit._of(run(work, client, progress))
 
 
 def fit_arrays(
@@ -181,24 +180,22 @@ def fit_arrays(
     roles: list[str] = [name for name in ("offset", "weights", "trials") if name in arrays]
     terms = [*terms, *[FIRST_CUT] * kind.ordered]
 
-    def attempt(session: Session, read: _Reader, plain: Origin, choosing: Options) -> Record:
-        if id_arrays(arrays):
-            structure, chunks, grouping = grouped_chunks(session, read, list(arrays), terms, choosing)
-            origin = (
-                replace(plain, structure=structure)
-                if structure
-                else replace(plain, effects=["Intercept"], group="group")
-            )
-        else:
-            origin, chunks, grouping = plain, read(list(arrays)).map(complete_rows, terms), Grouping()
-        return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin, grouping)
-
     def work(session: Session, read: _Reader) -> Record:
         plain = Origin(family, link, terms, arrays=roles)
         if kind.leveled:
             outcomes = Outcomes.of("y", all_levels(session, read(["y"]).map(response_levels)), kind.ordered)
             plain, read = replace(plain, levels=outcomes.levels), partial(_read_outcomes, read, outcomes)
-        return exactly_if_needed(partial(attempt, session, read, plain), settings.options)
+        census = array_census(session, read, list(arrays), terms) if id_arrays(arrays) else None
+
+        def arranged(structure: Structure | None) -> tuple[Origin, Blocks]:
+            if census is None or structure is None:
+                return plain, read(list(arrays)).map(complete_rows, terms)
+            chunks = grouped_chunks(census, structure, read(list(arrays)), terms)
+            if is_one_panel(census, structure):
+                return replace(plain, effects=["Intercept"], group="group"), chunks
+            return replace(plain, structure=structure), chunks
+
+        return fit_regression(session, census, arranged, kind, len(terms), settings)
 
     return _run_on_arrays(work, arrays, client, progress)
 
@@ -256,7 +253,7 @@ def fit_model(
         chunks = read(list(named)).map(complete_rows, origin.terms)
         if groups is not None:
             chunks = regroup(session, chunks, read(["groups"]))
-        return infer(session, chunks, wrapped, settings, origin, Grouping())
+        return infer(session, chunks, wrapped, settings, origin)
 
     return _run_on_arrays(work, named, client, progress)
 

@@ -14,7 +14,7 @@ from .core.layout import Free, Layout
 from .core.options import Options
 from .core.seeds import generator
 from .core.units import Array
-from .diagnostics.budget import error_budget, verdict
+from .diagnostics.budget import error_budget, loop_verdict
 from .diagnostics.cautions import prior_pull
 from .diagnostics.shape import Shape
 from .engine.progress import Progress
@@ -136,7 +136,7 @@ def fit_gradient(
         outcome.elbo,
         outcome.elbo_error,
         budget,
-        verdict(outcome, budget, options),
+        loop_verdict(outcome, budget, options),
         unknown,
     )
     pulled = prior_pull(layout, mean, sd, {name: defaults[name] for name in defaults.keys() - given})

@@ -38,7 +38,7 @@ def build():
         def build(formula, data, weights=None, context=None, **keywords):
             data = dd.from_pandas(data, 3) if isinstance(data, pd.DataFrame) else data
             request = Request.of(formula, data, context or {}, weights, None, **keywords)
-            design, chunks, _ = request.prepare(session, False)
+            design, chunks = request.prepare(session, False).arranged()
             parts = session.compute("read", chunks)
             used = [part for part in parts if part.rows]
             with request.explaining(session):

@@ -32,7 +32,7 @@ def build():
         def build(formula, data=FRAME, context=None, parts=3, ordered=None, **keywords):
             data = dd.from_pandas(data, parts) if parts else data
             request = Request.of(formula, data, context or {}, None, None, **keywords)
-            design, chunks, _ = request.prepare(session, False, ordered=ordered)
+            design, chunks = request.prepare(session, False, ordered=ordered).arranged()
             return design, np.vstack([dense(part["X"]) for part in session.compute("read", chunks) if part.rows])
 
         yield build

@@ -44,7 +44,9 @@ def fit(formula, data=FRAME, **keywords):
 def test_the_design_over_chunks_is_formulaics_on_the_whole(terms):
     expected = formulaic.model_matrix(terms, FRAME)
     with open_session(None) as session:
-        design, chunks, _ = Request.of(f"y ~ {terms}", dd.from_pandas(FRAME, 5), {}, None, None).prepare(session, False)
+        design, chunks = (
+            Request.of(f"y ~ {terms}", dd.from_pandas(FRAME, 5), {}, None, None).prepare(session, False).arranged()
+        )
         X = np.vstack([dense(units["X"]) for units in session.compute("read", chunks)])
     assert design.terms == list(expected.columns)
     np.testing.assert_allclose(X, expected.to_numpy(float), atol=1e-9)

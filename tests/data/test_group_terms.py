@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.interpolate import CubicSpline
+from vbill_dask.data.methods import choose_methods
 
 import vbill_dask as vb
 from vbill_dask.core.layout import Variances
@@ -16,7 +17,6 @@ from vbill_dask.core.structure import Method, Varying
 from vbill_dask.core.units import Units
 from vbill_dask.data.factors import joined_labels, with_effect_columns
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
-from vbill_dask.data.methods import choose_methods
 from vbill_dask.data.tables import Request
 from vbill_dask.engine.session import run
 

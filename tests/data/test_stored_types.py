@@ -25,7 +25,7 @@ DOSES = pd.DataFrame({"dose": pd.Categorical(["mid", "high", "low"], ["low", "mi
 
 def prepare(formula, data, **keywords):
     with open_session(None) as session:
-        chunks = Request.of(formula, data, {}, None, None, **keywords).prepare(session, False)[1]
+        chunks = Request.of(formula, data, {}, None, None, **keywords).prepare(session, False).arranged()[1]
         return np.concatenate([units["X"] for units in session.compute("read", chunks)])[:, -1]
 
 

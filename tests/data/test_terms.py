@@ -19,7 +19,7 @@ FRAME = pd.DataFrame({"y": np.sin(ROW), "x": np.cos(ROW), "a": list("pqr") * 20,
 
 def design_of(formula):
     with open_session(None) as session:
-        return Request.of(formula, FRAME, {}, None, None).prepare(session, False)[0]
+        return Request.of(formula, FRAME, {}, None, None).prepare(session, False).arranged()[0]
 
 
 def saved(design):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import linalg, stats
+from vbill_dask.priors.collapsed import Collapsed, Effects
 
 from vbill_dask.core.covariance import effect_root
 from vbill_dask.core.expansion import Estimate, Expansion
-from vbill_dask.priors.collapsed import Collapsed, Effects
 
 
 @pytest.mark.parametrize("levels", [4, 60])

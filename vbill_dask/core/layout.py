@@ -53,9 +53,13 @@ class Block:
         raise NotImplementedError
 
     @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
     def longest_step(self) -> Array:
         """How far one Newton step may move each parameter."""
-        return np.full(len(self.names), np.inf)
+        return np.full(self.size, np.inf)
 
     def natural(self, first: int) -> list[Natural]:
         """Return its quantities on the natural scale, given the position of its first parameter."""
@@ -70,6 +74,7 @@ class Coefficients(Block):
     terms: tuple[str, ...]
     design: str = "X"  # the key of its columns in a chunk of `Units`
     level: bool = False  # whether `predictor` is a level of the response, which may be called anything
+    penalised: int = 0  # further columns, which belong to group terms and smooths
 
     @property
     def prefix(self) -> str:
@@ -77,7 +82,11 @@ class Coefficients(Block):
 
     @property
     def names(self) -> list[str]:
-        return [self.prefix + term for term in self.terms]
+        return [self.prefix + term for term in self.terms] + [f"effect[{j}]" for j in range(self.penalised)]
+
+    @property
+    def size(self) -> int:
+        return len(self.terms) + self.penalised
 
     @property
     def offset(self) -> str:
@@ -199,12 +208,12 @@ class Layout:
         return [name for block in self.blocks for name in block.names]
 
     def __len__(self) -> int:
-        return len(self.names)
+        return self.spans[-1].stop if self.blocks else 0
 
     @cached_property
     def spans(self) -> list[slice]:
         """Where each block lies."""
-        ends = list(accumulate(len(block.names) for block in self.blocks))
+        ends = list(accumulate(block.size for block in self.blocks))
         return list(map(slice, [0, *ends], ends))
 
     def of(self, kind: type[B]) -> Iterator[tuple[B, slice]]:
@@ -213,7 +222,7 @@ class Layout:
 
     def mask(self, kind: type[Block]) -> Array:
         """Return whether each parameter is in a block of this kind."""
-        return np.concatenate([np.full(len(block.names), isinstance(block, kind)) for block in self.blocks])
+        return np.concatenate([np.full(block.size, isinstance(block, kind)) for block in self.blocks])
 
     @cached_property
     def predictors(self) -> list[tuple[Coefficients | Intercept, slice]]:
@@ -241,7 +250,7 @@ class Layout:
         """The positions of the group terms' log variances."""
         return np.array([span.start + i for block, span in self.of(Variances) for i in range(len(block.effects))], int)
 
-    @cached_property
+    @property
     def longest_step(self) -> Array:
         """How far one Newton step may move each parameter."""
         return np.concatenate([block.longest_step for block in self.blocks])

@@ -8,7 +8,8 @@ A chunk of `Units` carries them as follows.
 - `codes`, of shape (rows, crossed factors), has each row's positions in the crossed factors' `keys`.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ class Method(Enum):
     COLUMNS = "columns"  # coefficients with a Gaussian prior, whose variance is learnt
     INTEGRATED = "integrated"  # by quadrature, a level at a time
     CROSSED = "crossed"  # by message passing
+    SUMMARISED = "summarised"  # in a finished fit: columns that were too many to keep as draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,6 @@ class Penalised(NamedTuple):
 class Structure:
     terms: tuple[Varying, ...] = ()  # in the formula's order
     factors: dict[str, Factor] = field(default_factory=dict)
-    provisional: bool = False  # whether message passing was chosen for speed, and gives way if its error is not small
 
     @staticmethod
     def panels(group: str, effects: list[str]) -> "Structure":
@@ -103,8 +104,13 @@ class Structure:
         own = self.factors[factor]
         if own.method is Method.INTEGRATED:
             return f"{units:,} of {factor}, integrated by {rule}"
-        how = "fitted as columns" if own.method is Method.COLUMNS else "crossed, by message passing"
+        how = "crossed, by message passing" if own.method is Method.CROSSED else "fitted as columns"
         return f"{own.levels:,} of {factor}, {how}"
+
+    def with_method(self, names: Iterable[str], method: Method) -> "Structure":
+        """Return a copy in which these factors have another method."""
+        changed = {name: replace(self.factors[name], method=method) for name in names}
+        return Structure(self.terms, self.factors | changed)
 
     def given_columns(self, width: int, factor: str | None) -> "Structure":
         """Return the structure of so many penalised columns, whatever they stand for, with a factor integrated out."""

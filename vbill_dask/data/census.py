@@ -9,27 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataWarning, InputError, listing, warn
-from ..core.options import Options
+from ..core.errors import InputError
 from ..core.structure import Factor, Method, Structure, Varying
 from ..core.units import Array
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from .columns import Column, Labels, complete
+from .factor_rules import effect_count, few_and_long, require_few_effects, short_factors
 from .factors import joined_labels, plain_ids
 from .formulas.spellings import warn_of_spellings
 from .grouping import Outline, by_position, joint_keys, outline, regroup
 from .level_ids import LevelIds
-from .methods import (
-    asks_for_exactness,
-    asks_for_integration,
-    choose_methods,
-    effect_count,
-    few_and_long,
-    require_default_loop,
-    require_few_effects,
-    short_factors,
-)
 
 _SAMPLE = 8192  # levels that are kept of a large factor: more than can be columns, and enough to count it within 1%
 _NESTED = 1.05  # a pair of factors with no more levels than this, relative to the larger one, counts as nested
@@ -107,16 +97,6 @@ def _warn_of_spellings(factors: Mapping[Ids, _Levels]) -> None:
         warn_of_spellings(name, dict.fromkeys(values))
 
 
-def _warn_if_nested(crossed: Mapping[str, int], nested: Callable[[str], list[str]]) -> None:
-    largest = max(crossed, key=crossed.__getitem__, default=None)
-    if largest is not None and (others := [name for name in nested(largest) if name in crossed]):
-        warn(
-            f"The factors {listing([largest, *others])} are nested, and have too many levels for the exact method. "
-            "The approximation for crossed factors is used, so their variances may be biased.",
-            DataWarning,
-        )
-
-
 class Grouping(NamedTuple):
     """What the scans found that a fit keeps, beside its `Structure`."""
 
@@ -126,7 +106,7 @@ class Grouping(NamedTuple):
 
 @dataclass(frozen=True)
 class Census:
-    """What is needed to settle how a model's factors are fitted, and to arrange its chunks to suit."""
+    """The counts by which a method is chosen, and the arranging of chunks to suit it."""
 
     session: Session
     terms: tuple[Varying, ...]
@@ -134,23 +114,55 @@ class Census:
     used: Blocks  # the id columns in the rows that the fit uses; an empty dict for a chunk that has none
     ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
     why_empty: Callable[[], InputError]  # the error to raise if no row is used
-    _outlines: dict[str, tuple[dict[int, Outline], LevelIds]] = field(default_factory=dict)  # these two are caches
-    _nestings: dict[str, list[str]] = field(default_factory=dict)
+    _outlines: dict[str, tuple[dict[int, Outline], LevelIds]] = field(default_factory=dict)  # these three are caches
+    _pairs: dict[str, dict[str, int]] = field(default_factory=dict)
+    _listed: dict[str, _Levels] = field(default_factory=dict)
 
-    def structure(self, options: Options) -> Structure:
-        """Return the terms, with each factor's method and levels."""
+    def __post_init__(self) -> None:
         require_few_effects(self.terms)
-        structure = self._chosen_structure(options)
-        require_few_effects(self.terms, [term.variances.group for term in structure.latent])
-        return structure
 
-    def _chosen_structure(self, options: Options) -> Structure:
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """About how many levels each factor has."""
+        if not self._lone:
+            return {name: self._sampled[ids].count for name, ids in self.factors.items()}
+        (name,) = self.factors
+        outlines = self._outlined(name)[0].values()
+        if (few := [each.few for each in outlines if each.few is not None]) and len(few) == len(outlines):
+            return {name: len(np.unique(np.concatenate(few)))}
+        return {name: sum(each.count for each in outlines)}
+
+    @cached_property
+    def rows(self) -> int | None:
+        """About how many rows there are. Only a model with factors counts them."""
         if self._lone:
-            (name,) = self.factors
-            factor = Factor(Method.INTEGRATED) if asks_for_integration(options) else self._lone_factor(name)
-            return Structure(self.terms, {name: factor})
-        require_default_loop(options)
-        return self._several_factors(asks_for_exactness(options)) if self.factors else Structure(self.terms)
+            return sum(each.rows for each in self._outlined(*self.factors)[0].values())
+        return next(iter(self._sampled.values())).rows if self.factors else None
+
+    def pairs(self, name: str) -> dict[str, int]:
+        """Return about how many combinations this factor's levels make with each other's. That may take a read."""
+        if name not in self._pairs:
+            own = set(self.factors[name])
+            joint = {other: own | set(ids) for other, ids in self.factors.items() if other != name}
+            known = {frozenset(ids): self.counts[each] for each, ids in self.factors.items()}
+            if unknown := [tuple(sorted(ids)) for ids in joint.values() if frozenset(ids) not in known]:
+                known |= {frozenset(ids): found.count for ids, found in self._levels(unknown, _SAMPLE).items()}
+            self._pairs[name] = {other: known[frozenset(ids)] for other, ids in joint.items()}
+        return self._pairs[name]
+
+    def structure(self, methods: Mapping[str, Method]) -> Structure:
+        """Return the terms, with each factor's method and levels."""
+        require_few_effects(self.terms, [name for name, method in methods.items() if method is not Method.COLUMNS])
+        listed = [name for name, method in methods.items() if method is not Method.INTEGRATED]
+        if wanted := [name for name in listed if name not in self._listed]:
+            found = self._all_levels(wanted)
+            _warn_of_spellings(found)
+            self._listed.update({name: found[self.factors[name]] for name in wanted})
+        factors = {
+            name: self._listed[name].factor(methods[name]) if name in listed else Factor(Method.INTEGRATED)
+            for name in self.factors
+        }
+        return Structure(self.terms, factors)
 
     def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
         """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
@@ -161,10 +173,15 @@ class Census:
     def grouping(self, structure: Structure) -> Grouping:
         """Return what a fit keeps. The scans that settled the structure have found it."""
         ids = next((self._outlined(name)[1] for name in structure.named(Method.INTEGRATED)), None)
-        if self._lone or not self.factors:
-            return Grouping(tuple(name for name in self.factors if self._long_levels(name) is None), ids)
-        rows = next(iter(self._sampled.values())).rows
-        return Grouping(short_factors(self.terms, self._counts, rows, lambda name: bool(self._nested(name))), ids)
+        if self._lone:
+            ((name, count),) = self.counts.items()
+            short: tuple[str, ...] = (
+                () if few_and_long(count, effect_count(self.terms, name), self.rows or 0) else (name,)
+            )
+        else:
+            short = short_factors(self.terms, self.counts, self.rows or 0, self._nested)
+        require_few_effects(self.terms, short)
+        return Grouping(short, ids)
 
     @property
     def _lone(self) -> bool:
@@ -180,64 +197,25 @@ class Census:
             self._outlines[name] = by_position(outlines), ids
         return self._outlines[name]
 
-    def _long_levels(self, name: str) -> int | None:
-        """Return the number of a lone factor's levels, if they are few and long."""
-        outlines = list(self._outlined(name)[0].values())
-        few = [each.few for each in outlines if each.few is not None]
-        if not outlines or len(few) < len(outlines):
-            return None
-        count, rows = len(np.unique(np.concatenate(few))), sum(each.rows for each in outlines)
-        return count if few_and_long(count, effect_count(self.terms, name), rows) else None
-
-    def _lone_factor(self, name: str) -> Factor:
-        ids = self.factors[name]
-        if (count := self._long_levels(name)) is None:
-            return Factor(Method.INTEGRATED)
-        # Some levels may have no row that is used. One chunk is often enough to show that all have.
-        found = self._scanned(self.used.select([0]), [ids], None)
-        if not found or found[ids].count < count:
-            found = self._levels([ids], None)
-        _warn_of_spellings(found)
-        return found[ids].factor(Method.COLUMNS)
-
     @cached_property
     def _sampled(self) -> dict[Ids, _Levels]:
         return self._levels(list(self.factors.values()), _SAMPLE)
 
-    @property
-    def _counts(self) -> dict[str, int]:
-        return {name: self._sampled[ids].count for name, ids in self.factors.items()}
+    def _all_levels(self, names: Sequence[str]) -> dict[Ids, _Levels]:
+        wanted = [self.factors[name] for name in names]
+        if self._lone:  # some levels may have no row that is used, and one chunk is often enough to show that all have
+            found = self._scanned(self.used.select([0]), wanted, None)
+            return found if found and found[wanted[0]].count >= self.counts[names[0]] else self._levels(wanted, None)
+        found = {ids: self._sampled[ids] for ids in wanted}
+        partial = [ids for ids in wanted if not found[ids].whole]
+        return found | (self._levels(partial, None) if partial else {})
 
-    def _several_factors(self, exact: bool) -> Structure:
-        found, counts, nested = dict(self._sampled), self._counts, self._nested
-        rows = next(iter(found.values())).rows
-        methods = choose_methods(self.terms, counts, rows, lambda name: bool(nested(name)), exact)
-        listed = [self.factors[name] for name, method in methods.items() if method is not Method.INTEGRATED]
-        if sampled := [ids for ids in listed if not found[ids].whole]:
-            found |= self._levels(sampled, None)
-        _warn_of_spellings({ids: found[ids] for ids in listed})
-        _warn_if_nested({name: counts[name] for name, method in methods.items() if method is Method.CROSSED}, nested)
-        factors = {
-            name: Factor(method) if method is Method.INTEGRATED else found[self.factors[name]].factor(method)
-            for name, method in methods.items()
-        }
-        exactly = choose_methods(self.terms, counts, rows, lambda name: bool(nested(name)))
-        return Structure(self.terms, factors, provisional=exactly != methods)
-
-    def _nested(self, name: str) -> list[str]:
-        """Return the factors that are nested in this one, or it in them: those that add no levels to the finer."""
-        if name not in self._nestings:
-            self._nestings[name] = self._find_nested(name, self._counts)
-        return self._nestings[name]
-
-    def _find_nested(self, name: str, counts: Mapping[str, int]) -> list[str]:
-        own = set(self.factors[name])
-        others = {other: set(self.factors[other]) for other in counts if other != name}
-        if written := [other for other, ids in others.items() if ids < own or own < ids]:
-            return written
-        pairs = {other: tuple(sorted(own | ids)) for other, ids in others.items()}
-        found = self._levels(list(pairs.values()), _SAMPLE)
-        return [other for other, ids in pairs.items() if found[ids].count <= _NESTED * max(counts[name], counts[other])]
+    def _nested(self, name: str) -> bool:
+        """Whether a factor is nested in this one, or it in that: whether it adds no levels to the finer."""
+        own, counts = set(self.factors[name]), self.counts
+        if any(set(ids) < own or own < set(ids) for ids in self.factors.values()):
+            return True
+        return any(pairs <= _NESTED * max(counts[name], counts[other]) for other, pairs in self.pairs(name).items())
 
     def _scanned(self, chunks: Blocks, factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
         scans = self.session.merge("ids", chunks.map(_scan, factors, most), _Merger(most))

@@ -11,7 +11,7 @@ from ..core.units import Array, Units
 from ..engine.blocks import Blocks, call
 from ..engine.session import Session
 from .columns import Column, Labels, complete
-from .methods import FEW_COLUMNS
+from .factor_rules import FEW_COLUMNS
 from .shuffle import shuffled
 
 _KEYS_IN_TASK = 8_000_000

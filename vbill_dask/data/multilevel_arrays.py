@@ -8,35 +8,41 @@ import numpy as np
 
 from ..core.errors import InputError, no_rows
 from ..core.layout import Variances
-from ..core.options import Options
 from ..core.structure import Method, Structure, Varying
 from ..core.units import Units
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from .arrays import id_arrays
-from .census import Census, Grouping
+from .census import Census
 from .columns import Column, normalize
 from .factors import KEY, fitted_columns, placed, without_labels
 from .rows import complete_rows, located_rows
 
 
-def grouped_chunks(
-    session: Session, read: Callable[[Sequence[str]], Blocks], names: list[str], terms: list[str], options: Options
-) -> tuple[Structure | None, Blocks, Grouping]:
-    """Give each factor a random intercept. The structure is None for one array of ids that is integrated out."""
+def array_census(
+    session: Session, read: Callable[[Sequence[str]], Blocks], names: list[str], terms: list[str]
+) -> Census:
+    """Give each factor a random intercept."""
     factors = {factor: (name,) for factor, name in id_arrays(names).items()}
     varying = tuple(Varying(Variances(factor, ("Intercept",))) for factor in factors)
 
     def why_empty() -> InputError:
         return no_rows(sum(units.dropped for units, _ in session.compute("ids", read(names).map(_used, terms))))
 
-    census = Census(session, varying, factors, read(names).map(_used_ids, terms), read, why_empty)
-    structure = census.structure(options)
-    grouping = census.grouping(structure)
-    if "groups" in names and structure.named(Method.INTEGRATED):
-        return None, census.arranged(read(names).map(complete_rows, terms), structure), grouping
+    return Census(session, varying, factors, read(names).map(_used_ids, terms), read, why_empty)
+
+
+def grouped_chunks(census: Census, structure: Structure, chunks: Blocks, terms: list[str]) -> Blocks:
+    """Return the chunks to fit, from those of all the arrays."""
+    if is_one_panel(census, structure):
+        return census.arranged(chunks.map(complete_rows, terms), structure)
     light = without_labels(structure)
-    return structure, census.arranged(read(names).map(_placed, terms, light), light).map(_assembled, light), grouping
+    return census.arranged(chunks.map(_placed, terms, light), light).map(_assembled, light)
+
+
+def is_one_panel(census: Census, structure: Structure) -> bool:
+    """Whether there is one array of ids, which is integrated out. A fit then keeps no structure."""
+    return list(census.factors.values()) == [("groups",)] and bool(structure.named(Method.INTEGRATED))
 
 
 def _used(arrays: dict[str, Any], terms: list[str]) -> tuple[Units, Any]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..core.errors import InputError, no_rows
-from ..core.options import Options
+from ..core.structure import Structure
 from ..engine.blocks import Blocks
 from ..engine.session import Session
-from .census import Census, Grouping
+from .census import Census
 from .columns import Column
 from .factors import without_labels
 from .formulas.design import Design
@@ -26,6 +26,29 @@ from .formulas.truths import warn_of_truths
 from .sources.opening import open_table
 from .sources.table import Selection, Table
 from .times import warn_of_time_terms
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A design and its table, before any grouping factor has a method."""
+
+    design: Design
+    chunks: Blocks
+    selection: Selection
+    census: Census | None = None  # None if there are no group terms or smooths
+
+    def arranged(self, structure: Structure | None = None) -> tuple[Design, Blocks]:
+        """Return the design with the census's structure, and the chunks to fit."""
+        design, census, numeric = self.design, self.census, self.selection.numeric
+        if census is None or structure is None:
+            return design, self.chunks.map(design.evaluate).map(design.assemble)
+        listed = {name for factor, each in structure.factors.items() if each.labels for name in design.ids[factor]}
+        unlisted = [name for name in design.id_columns if name not in (*listed, *numeric)]
+        warn_of_id_spellings(census.session, census.used, unlisted)
+        light = design.with_structure(without_labels(structure))
+        units = census.arranged(self.chunks.map(light.evaluate), structure).map(light.assemble)
+        text = {name: "text" for name in design.id_columns if name not in (*numeric, *design.kinds)}
+        return replace(design.with_structure(structure), kinds=design.kinds | text), units
 
 
 @dataclass(frozen=True)
@@ -95,10 +118,8 @@ class Request:
         sieve = Sieve([formula.response], [], formula.where, schema=schema)
         return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), sieve, found, ordered)
 
-    def prepare(
-        self, session: Session, binary: bool, options: Options | None = None, ordered: bool | None = None
-    ) -> tuple[Design, Blocks, Grouping]:
-        """Return the design, with a method for each grouping factor; the chunks to fit; and the factors' `Grouping`.
+    def prepare(self, session: Session, binary: bool, ordered: bool | None = None) -> "Prepared":
+        """Survey the table, and lay out the design.
 
         `ordered` is given if the response is one of several levels, and says whether the model ranks them.
         """
@@ -113,7 +134,7 @@ class Request:
         design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
         warn_of_truths(session, chunks, design)
         if not design.mean.groups:
-            return design, chunks.map(design.evaluate).map(design.assemble), Grouping()
+            return Prepared(design, chunks, selection)
         sieve = design.sieve()
 
         def ids(columns: tuple[str, ...]) -> Blocks:
@@ -123,14 +144,7 @@ class Request:
         terms = tuple(group.varying for group in design.mean.groups)
         used = chunks.map(_used_ids, sieve)
         census = Census(session, terms, design.ids, used, ids, lambda: why_no_rows(session, chunks, self._sieve))
-        structure = census.structure(options or Options())
-        listed = {name for factor, each in structure.factors.items() if each.labels for name in design.ids[factor]}
-        unlisted = [name for name in formula.id_columns if name not in (*listed, *selection.numeric)]
-        warn_of_id_spellings(session, used, unlisted)
-        light = design.with_structure(without_labels(structure))
-        units = census.arranged(chunks.map(light.evaluate), structure).map(light.assemble)
-        text = {name: "text" for name in formula.id_columns if name not in (*selection.numeric, *design.kinds)}
-        return replace(design.with_structure(structure), kinds=design.kinds | text), units, census.grouping(structure)
+        return Prepared(design, chunks, selection, census)
 
     @contextmanager
     def explaining(self, session: Session) -> Iterator[None]:

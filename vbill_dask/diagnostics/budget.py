@@ -21,8 +21,11 @@ _PAPER_AIM = 0.05  # for its integration, a third of that limit
 _LEAST_LOOP_SHARE = 0.3  # of the tolerance: what the largest allowances leave
 _MARGIN = 0.95  # since the loop judges its error by its last iterate's sds, and the verdict by the average's
 _MOST_DIVERGENT = 0.01  # of the trajectories. Step sizes vary, so a few of the longest fail where shorter ones pass.
-_USABLE = 0.1  # posterior sd: an error that changes no conclusion
-_COARSE = "the integration is too coarse"
+USABLE = 0.1  # posterior sd: an error that changes no conclusion
+_USABLE_RHAT, _USABLE_DIVERGENT = 1.1, 0.05  # Gelman and Rubin's own limit; and a share that an interval leaves out
+NEAR_MISS = "it is a near miss, and its results can be used"
+_CAUSES = {"draws": "the chains mix slowly", "integration": "the integration is too coarse"}
+_THIN = "the sample that stands in for the data is too thin in the tails"
 _CURES = {
     "draws": "raise max_iterations or draws",
     "subsample": "raise max_iterations or subsample",
@@ -83,9 +86,36 @@ def error_budget(
     )
 
 
+class Fault(NamedTuple):
+    """A reason why a fit did not converge."""
+
+    text: str
+    slight: bool = False  # whether it changes no conclusion
+
+
 class Verdict(NamedTuple):
-    converged: bool
-    reason: str
+    success: str  # what is said if there are no faults
+    faults: tuple[Fault, ...] = ()
+    advice: str = ""
+
+    @property
+    def converged(self) -> bool:
+        return not self.faults
+
+    @property
+    def near(self) -> bool:
+        """Whether the results can be used."""
+        return all(fault.slight for fault in self.faults)
+
+    @property
+    def reason(self) -> str:
+        if self.converged:
+            return self.success
+        first = NEAR_MISS if self.near else "it failed, so its results should not be used"
+        return f"{first}: {'; '.join(fault.text for fault in self.faults)}{'. ' * bool(self.advice)}{self.advice}"
+
+    def also(self, *faults: Fault) -> "Verdict":
+        return self._replace(faults=(*self.faults, *faults))
 
 
 def rounded_up(value: float, digits: int = 2) -> str:
@@ -96,56 +126,51 @@ def rounded_up(value: float, digits: int = 2) -> str:
     return f"{math.ceil(value / unit) * unit:.{digits}g}"
 
 
-def verdict(outcome: Outcome, budget: Budget, options: Options, trouble: str | None = None) -> Verdict:
-    """Decide whether the fit converged, and say why. `trouble` is what the passes left wrong, if anything."""
+def _within(total: float) -> Verdict:
+    return Verdict(f"the Monte Carlo error is at most {rounded_up(total, 1)} posterior sd")
+
+
+def loop_verdict(outcome: Outcome, budget: Budget, options: Options, trouble: str | None = None) -> Verdict:
+    """Judge a Gaussian. `trouble` is what the passes left wrong, if anything."""
+    total, tolerance, source = budget.worst["total"], options.tolerance or DEFAULT_TOLERANCE, budget.largest
+    verdict, error = _within(total), max(total, outcome.unsettled) if options.stop == "auto" else total
+    about, slight = f"the error is about {error:.2g} posterior sd", error <= USABLE
     if trouble or outcome.stop is Stop.NOT_FINITE:
-        return Verdict(False, trouble or outcome.stop.value)
-    errors, tolerance = budget.worst, options.tolerance or DEFAULT_TOLERANCE
-    total = errors.pop("total")
-    about = f"the error is about {max(total, outcome.unsettled) if options.stop == 'auto' else total:.2g} posterior sd"
+        return verdict.also(Fault(trouble or outcome.stop.value, slight and outcome.stop is not Stop.NOT_FINITE))
     if outcome.stop is Stop.EXHAUSTED:
-        return Verdict(False, f"max_iterations={options.max_iterations} is too few, and {about}")
+        return verdict.also(Fault(f"max_iterations={options.max_iterations} is too few, and {about}", slight))
     if outcome.stop is Stop.ABANDONED:
         reason = f"the run was abandoned at iteration {len(outcome.history)}, too noisy to reach {tolerance:g} sd"
-        return Verdict(False, f"{reason}, and {about}")
-    source = budget.largest
+        return verdict.also(Fault(f"{reason}, and {about}", slight))
     excess = (
         f"the Monte Carlo error is {rounded_up(total)} posterior sd, most of it from the {source}; {_CURES[source]}"
     )
     if outcome.stop is Stop.SETTLED:
         settled = f"the average of the {'lower bound' if options.stop == 'elbo' else 'parameters'} stopped changing"
         near = total < _PAPER_TOTAL and np.max(budget.sources["integration"] / budget.sd) <= _PAPER_INTEGRATION
-        return Verdict(True, settled) if near else Verdict(False, f"{settled}, but {excess}")
-    if total <= tolerance:
-        return Verdict(True, f"the Monte Carlo error is at most {rounded_up(total, 1)} posterior sd")
-    return Verdict(False, excess)
+        return Verdict(settled) if near else Verdict(settled).also(Fault(f"{settled}, but {excess}"))
+    return verdict if total <= tolerance else verdict.also(Fault(excess, total <= USABLE))
 
 
 def sampler_verdict(chains: Chains, budget: Budget, layout: Layout, tolerance: float) -> Verdict:
-    """Decide whether a refined posterior can be trusted. If not, name the parameters, and judge the coefficients."""
-    names, size = np.array(layout.names), len(layout)
-    errors, disagree = budget.total / budget.sd, ~(chains.rhat[:size] <= MOST_RHAT)
+    """Judge draws of the layout's parameters, and of any effects after them. Name the parameters that are at fault."""
+    names, size, rhat = np.array(layout.names), len(layout), np.nan_to_num(chains.rhat, nan=np.inf)
+    errors, disagree = budget.total / budget.sd, rhat[:size] > MOST_RHAT
     noisy, divergent = ~(errors <= tolerance), chains.divergences / (chains.iterations * len(chains.means))
-    faults = []
-    if disagree.any():
-        faults.append(f"the chains disagree on {listing(names[disagree])} (R-hat {chains.rhat[:size].max():.2f})")
+    faults, advice = [], "Give more informative priors, or simplify the model"
+    if rhat.max() > MOST_RHAT:
+        shown = listing(names[disagree]) if disagree.any() else "some group effects or smooths"
+        faults.append(Fault(f"the chains disagree on {shown} (R-hat {rhat.max():.2f})", rhat.max() <= _USABLE_RHAT))
     if divergent > _MOST_DIVERGENT:
-        heaviest = names[np.argmax(chains.sd_error[:size])]
-        faults.append(
-            f"{divergent:.0%} of the trajectories diverged, so the tails of {listing([heaviest])} may be too short"
-        )
+        heaviest = listing([names[np.argmax(chains.sd_error[:size])]])
+        text = f"{divergent:.0%} of the trajectories diverged, so the tails of {heaviest} may be too short"
+        faults.append(Fault(text, divergent <= _USABLE_DIVERGENT))
     if (noisy & ~disagree).any():
-        worst, source = budget.worst, budget.largest
-        cause = {"draws": "the chains mix slowly", "integration": _COARSE}.get(
-            source, "the sample that stands in for the data is too thin in the tails"
-        )
-        faults.append(f"{cause}, leaving {rounded_up(worst['total'])} posterior sd of error in {listing(names[noisy])}")
-    if not faults:
-        return Verdict(True, f"the Monte Carlo error is at most {rounded_up(errors.max(), 1)} posterior sd")
-    advice, coefficients = "Give more informative priors, or simplify the model", layout.mask(Coefficients)
-    if len(faults) == 1 and faults[0].startswith(_COARSE):
-        advice = _CURES["integration"].capitalize()
-    if coefficients.any():
-        usable = not (disagree | ~(errors <= _USABLE))[coefficients].any()
-        advice = f"The coefficients {'can' if usable else 'should not'} be used. {advice}"
-    return Verdict(False, f"{'; '.join(faults)}. {advice}")
+        worst, cause = budget.worst["total"], _CAUSES.get(budget.largest, _THIN)
+        advice = _CURES["integration"].capitalize() if budget.largest == "integration" and not faults else advice
+        text = f"{cause}, leaving {rounded_up(worst)} posterior sd of error in {listing(names[noisy])}"
+        faults.append(Fault(text, worst <= USABLE))
+    verdict, coefficients = _within(errors.max()).also(*faults), layout.mask(Coefficients)
+    if not verdict.near and coefficients.any() and not (disagree | ~(errors <= USABLE))[coefficients].any():
+        advice = f"The coefficients alone can be used. {advice}"
+    return verdict._replace(advice=advice)

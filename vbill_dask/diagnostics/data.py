@@ -1,12 +1,15 @@
 """What the sums over a regression's rows show to be wrong with them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..core.errors import DataWarning, listing
+from ..core.expansion import Expansion
 from ..core.layout import Variances
 from ..core.structure import Method
+from ..core.units import Array
+from ..estimator.held import SparseRows
 from ..estimator.judging import Centered
 from ..families.base import Family
 from ..families.binary import Bernoulli
@@ -15,7 +18,7 @@ from ..likelihood import conditioning
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..priors.defaults import effect_moments
-from .dispersion import overdispersed
+from .dispersion import overdispersed, overdispersed_at
 from .separation import separated
 
 _FAR = 20.0  # sds from 0; the intercept and the slope then have a correlation of 0.999
@@ -97,18 +100,52 @@ def unidentified(regression: Regression, units: int, rows: int) -> Iterator[str]
             yield f"The term {shown} has an effect for every row, so its variance cannot be told from {rival}. Drop it."
 
 
-def data_warnings(centered: Centered) -> list[Warning]:
-    """Return the warnings that the data deserve."""
-    likelihood, summary = centered.pool.likelihood, centered.totals.summary
-    if not isinstance(likelihood, Regression):
-        return []
+def data_warnings(
+    likelihood: Regression, summary: Summary, units: int, rows: int, separation: Sequence[str] = ()
+) -> list[Warning]:
+    """Return the warnings that the data deserve, given the coefficients that are `separated`."""
     relations = collinear(likelihood, summary)
-    messages = list(from_sums(likelihood, summary, relations))
-    messages += unidentified(likelihood, centered.totals.units, centered.totals.rows)
+    messages = [*from_sums(likelihood, summary, relations), *unidentified(likelihood, units, rows)]
     known = {name for names in relations for name in names}
-    if unbounded := [name for name in separated(centered) if name not in known and name.partition("~")[2] not in known]:
+    if unbounded := [name for name in separation if name not in known and name.partition("~")[2] not in known]:
         messages.append(
             f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
             "the prior keeps them finite. Merge levels, or choose their priors with care."
         )
-    return [*map(DataWarning, messages), *overdispersed(centered)]
+    return list(map(DataWarning, messages))
+
+
+def pool_warnings(centered: Centered) -> list[Warning]:
+    """Return the same from the pool, which holds the rare events and levels that could refute a separation."""
+    pool, likelihood, totals = centered.pool, centered.pool.likelihood, centered.totals
+    if not isinstance(likelihood, Regression):
+        return []
+    plain = np.array(list(likelihood.plain.values()))
+
+    def part(whole: Expansion) -> Expansion:
+        return Expansion(whole.point[plain], whole.value, whole.gradient[plain], whole.hessian[np.ix_(plain, plain)])
+
+    def expand(point: Array) -> Expansion:
+        whole = centered.mode.copy()
+        whole[plain] = point
+        return part(pool.expand(whole))
+
+    here, prior = part(centered.polynomial), (centered.precision + centered.polynomial.hessian).diagonal()[plain]
+    separation = separated(likelihood, totals.summary, expand, here, prior)
+    return [*data_warnings(likelihood, totals.summary, totals.units, totals.rows, separation), *overdispersed(centered)]
+
+
+def held_warnings(rows: SparseRows, draws: Array, prior: Array) -> list[Warning]:
+    """Return the same from all the rows, given a few posterior draws and the diagonal of the prior's precision."""
+    likelihood, center = rows.regression, draws.mean(axis=0)
+    plain = np.array(list(likelihood.plain.values()))
+
+    def expand(point: Array) -> Expansion:
+        whole = center.copy()
+        whole[plain] = point
+        first, second = rows.density(whole[None]), rows.information(whole[None])[plain][:, plain].toarray()
+        return Expansion(point, first.values[0], first.gradients[0, plain], -second)
+
+    separable = likelihood.family.discrete or likelihood.family.exact_zeros
+    separation = separated(likelihood, rows.summary, expand, expand(center[plain]), prior) if separable else []
+    return [*data_warnings(likelihood, rows.summary, 0, rows.count, separation), *overdispersed_at(rows, draws)]

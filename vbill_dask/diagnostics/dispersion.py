@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.errors import DataWarning
-from ..core.units import Array
+from ..core.units import Array, Units
+from ..estimator.held import SparseRows
 from ..estimator.judging import Centered
 from ..estimator.sampling import Sample
 from ..families.base import Family
@@ -49,6 +50,18 @@ def overdispersed(centered: Centered) -> Iterator[Warning]:
     likelihood = centered.pool.likelihood
     if isinstance(likelihood, Regression) and has_fixed_dispersion(likelihood.family):
         yield from dispersion_warnings(likelihood.family, centered.pool.total("dispersion", _pool_sums, centered.mode))
+
+
+def _sums_at(units: Units, likelihood: Regression, draws: Array) -> Array:
+    rows = likelihood.ready(units)
+    etas = ([each[0] for each in linear_predictors(likelihood.layout, rows, draw[None])] for draw in draws)
+    return np.mean([pearson_sums(likelihood.family, rows, each, 0.0, 1.0) for each in etas], axis=0)
+
+
+def overdispersed_at(rows: SparseRows, draws: Array) -> Iterator[Warning]:
+    """The residuals are averaged over some posterior draws."""
+    if has_fixed_dispersion(rows.regression.family):
+        yield from dispersion_warnings(rows.regression.family, rows.sum(_sums_at, draws))
 
 
 def dispersion_warnings(family: Family, sums: Array) -> Iterator[Warning]:

@@ -1,19 +1,16 @@
 """A fit with several large crossed factors, whose effects are integrated out by message passing."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import DataWarning
-from ..core.expansion import Expansion, Quadratic, covariance_root
+from ..core.expansion import Expansion, covariance_root
 from ..core.newton import maximize
-from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
-from ..diagnostics.budget import Budget, Verdict, error_budget, rounded_up, sampler_verdict
+from ..diagnostics.budget import USABLE, Budget, Fault, Verdict, error_budget, rounded_up
 from ..diagnostics.crossed import approximation_error, doubts
-from ..diagnostics.data import collinear, from_sums, unidentified
+from ..diagnostics.data import data_warnings
 from ..diagnostics.dispersion import dispersion_warnings
 from ..diagnostics.shape import Shape
 from ..engine.blocks import Blocks
@@ -21,7 +18,6 @@ from ..engine.session import Session
 from ..estimator.crossed import CrossedRows
 from ..inference.crossed.marginal import Marginal, find_marginal
 from ..inference.crossed.passing import Passing
-from ..inference.site import weigh_variances
 from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
@@ -30,38 +26,36 @@ from ..results.fit import Record
 from ..results.origin import Origin
 from .effects import with_crossed_effects
 from .finishing import Run, make_fit, with_data
-from .multilevel import sample_multilevel
+from .multilevel import Multilevel
+from .routes import LONG_WORK, Declined
 from .settings import Settings
 
 _WITHIN = 1e-3  # sds, to which the mode of the quadratic times the prior is found
-_SMALL_ERROR = 0.05  # sds. With more, a slower and exact method takes over if there is one.
-
-
-class Inexact(Exception):
-    """Message passing is not accurate enough here, and the model is small enough for quadrature."""
-
-
-def exactly_if_needed(attempt: Callable[[Options], Record], options: Options) -> Record:
-    """Return the fit that `attempt` gives when these options choose the factors' methods, or else exact ones."""
-    try:
-        return attempt(options)
-    except Inexact:
-        return attempt(replace(options, integration="quadrature"))
+_SMALL_ERROR = 0.05  # sds. With more, an exact route takes over if it needs under the first work, in GLM rows.
+_SHORT_WORK, _ASKED_WORK = 5e8, 3e9  # ten seconds; and a minute, to reach a tolerance that was asked for
 
 
 def fit_crossed(
     session: Session, chunks: Blocks, regression: Regression, priors: Priors, settings: Settings, origin: Origin
 ) -> Record:
-    rows = CrossedRows(session, chunks, regression)
-    regression, summary = rows.model.regression, rows.summary
+    """It declines unless its error is small, and what was asked for."""
+    rows, options = CrossedRows(session, chunks, regression), settings.options
     run, marginal, used = run_crossed(rows, priors, settings)
-    messages = [
-        *from_sums(regression, summary, collinear(regression, summary)),
-        *unidentified(regression, 0, rows.count),
-    ]
-    found = [*map(DataWarning, messages), *dispersion_warnings(regression.family, marginal.pearson)]
-    fit = make_fit(run, used, settings, with_data(origin, regression, summary, rows.count), found)
-    return with_crossed_effects(fit, regression, marginal)
+
+    def finished() -> Record:
+        regression, summary = rows.regression, rows.summary
+        found = [
+            *data_warnings(regression, summary, 0, rows.count),
+            *dispersion_warnings(regression.family, marginal.pearson),
+        ]
+        fit = make_fit(run, used, settings, with_data(origin, regression, summary, rows.count), found)
+        return with_crossed_effects(fit, regression, marginal)
+
+    if not run.verdict.converged:
+        raise Declined(finished, LONG_WORK if not run.verdict.near or options.refine == "always" else _ASKED_WORK)
+    if options.tolerance is None and run.budget.worst["total"] > _SMALL_ERROR:
+        raise Declined(finished, _SHORT_WORK)
+    return finished()
 
 
 def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[Run, Marginal, dict[str, Prior]]:
@@ -80,15 +74,22 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
     integration = np.array([errors.get(name, 0.0) for name in regression.reported.names])
     budget = Budget(run.budget.sources | {"integration": integration}, run.budget.sd)
     sd = np.linalg.norm(covariance_root(-(polynomial + passing.log_prior(polynomial.point)).hessian), axis=1)
-    faults = [*doubts(regression, summary, marginal, sd), *([] if run.verdict.converged else [run.verdict.reason])]
-    if regression.structure.provisional and (faults or budget.worst["total"] > _SMALL_ERROR):
-        raise Inexact
-    settled = f"the messages settled, with an estimated error of {rounded_up(budget.worst['total'], 1)} posterior sd"
+    faults, error, options = (
+        list(map(Fault, doubts(regression, summary, marginal, sd))),
+        budget.worst["total"],
+        settings.options,
+    )
+    if not faults and error > (options.tolerance or np.inf):
+        text = f"message passing leaves an error of {rounded_up(error)} posterior sd, above the tolerance"
+        faults.append(Fault(text, error <= USABLE))
+    if options.refine == "always":
+        faults.append(Fault("the crossed factors are too large for the sampling that refine='always' asks for", True))
+    settled = f"the messages settled, with an estimated error of {rounded_up(error, 1)} posterior sd"
     run = replace(
         run,
         history=passing.history,
         budget=budget,
-        verdict=Verdict(not faults, "; and ".join(faults) or settled),
+        verdict=run.verdict._replace(success=settled).also(*faults),
         passes=session.reads,
         rows_used=rows.count,
         rows_dropped=rows.dropped,
@@ -98,7 +99,7 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
 
 def _run(regression: Regression, mean: Array, root: Array, evidence: float, budget: Budget) -> Run:
     shape = Shape(np.nan, np.nan, np.zeros(len(regression.reported), bool))  # there are no importance ratios
-    return Run([], mean, root, evidence, 0.0, budget, Verdict(True, ""), shape)
+    return Run([], mean, root, evidence, 0.0, budget, Verdict(""), shape)
 
 
 def _gaussian(regression: Regression, prior: LogPrior, polynomial: Expansion) -> Run:
@@ -121,16 +122,10 @@ def _sampled(
     session: Session, regression: Regression, prior: HierarchicalPrior, polynomial: Expansion, settings: Settings
 ) -> Run:
     """Sample the quadratic together with the variances of the effects that are columns."""
-    collapsed, tolerance = prior.collapsed(polynomial), settings.options.tolerance or SAMPLER_TOLERANCE
-    variances, count = weigh_variances(collapsed, prior, settings.seed), len(regression.reported)
-    arguments = (collapsed, variances, None, settings.seed, tolerance, session.progress)
-    chains = sample_multilevel(regression, prior, *arguments).chains
-    draws, budget = chains.centered_draws, error_budget(chains.sd[:count], chains.error[:count])
-    return replace(
-        _run(regression, draws[..., :count].mean(axis=(0, 1)), np.diag(budget.sd), variances.evidence, budget),
-        elbo_error=variances.evidence_error,
-        verdict=sampler_verdict(chains, budget, regression.reported, tolerance),
-        draws=draws[..., :count],
-        effects=draws[..., count:],
-        quadratic=Quadratic(collapsed.quadratic, regression.basis.toarray()),
-    )
+    model, whole = Multilevel(regression, prior), polynomial + prior.earlier_rows(polynomial.point)
+    data = model.polynomial(whole)
+    tiling = model.split.tiling(data.information)
+    solution = model.solved(data, tiling, polynomial.point, settings.options, settings.seed, session.progress)
+    run = model.run(solution, settings.options)
+    shape = run.shape._replace(spread=np.nan)
+    return replace(run, shape=shape, refined=False, quadratic=model.quadratic(solution))

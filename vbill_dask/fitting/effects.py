@@ -33,7 +33,7 @@ def shared_positions(joint: Joint, likelihood: Regression) -> Array:
     return np.r_[: joint.columns, [places[name] for name in likelihood.layout.names[joint.columns :]]].astype(int)
 
 
-def _on_shared(effects: GroupEffects, positions: Array, exact: bool) -> GroupEffects:
+def on_shared(effects: GroupEffects, positions: Array, exact: bool) -> GroupEffects:
     """Return the effects with their slopes moved to these positions in c."""
     count = len(positions)
     if not np.array_equal(positions, np.arange(count)):
@@ -42,7 +42,7 @@ def _on_shared(effects: GroupEffects, positions: Array, exact: bool) -> GroupEff
     return effects.compact(exact)
 
 
-def _holding(fit: Record, factors: Mapping[str, GroupEffects | None], normals: int = 0) -> Record:
+def holding(fit: Record, factors: Mapping[str, GroupEffects | None], normals: int = 0) -> Record:
     """Return the fit with these factors' effects. It says which are left out, as being None or too many."""
     held = {
         name: own for name, own in factors.items() if own is not None and few_enough(own.means.size, own.slopes.size)
@@ -68,7 +68,7 @@ def shifted(joint: Joint, model: Panel, parts: list[GroupEffects], center: Array
     positions = shared_positions(joint, model)
     blocks = (part.take(own) if len(part) > _BLOCK_LEVELS else part for part in parts for own in _blocks(len(part)))
     return [
-        _on_shared(
+        on_shared(
             moved(each, model.layout, model.family, center, joint.mean[positions]),
             positions,
             each.slopes.dtype == float,
@@ -100,11 +100,11 @@ def with_panel_effects(
         chosen = np.random.default_rng(0).choice(count, min(_DRAWS, count), replace=False)
         plain = replace(model, change=None, other_changes={})
         parts = pool.total("effects", _of_part, plain, joint.points(positions, 0, chosen))
-        parts = [_on_shared(part, positions, model.change is not None) for part in parts]
+        parts = [on_shared(part, positions, model.change is not None) for part in parts]
     else:
         parts = shifted(joint, model, list(centered.totals.effects), model.basis @ pool.exact.point)
     whole = parts and getattr(labeller, "whole", True)
-    return _holding(fit, {name: replace(GroupEffects.joined([*parts, *others]), labeller=labeller) if whole else None})
+    return holding(fit, {name: replace(GroupEffects.joined([*parts, *others]), labeller=labeller) if whole else None})
 
 
 def with_crossed_effects(fit: Record, likelihood: Regression, marginal: Marginal) -> Record:
@@ -119,5 +119,5 @@ def with_crossed_effects(fit: Record, likelihood: Regression, marginal: Marginal
             slopes = np.hstack([slopes[:, :size] @ np.linalg.inv(basis.toarray()), slopes[:, size:]])
         labeller = LevelIds.labelled(effects.keys, joint.structure.factors[name].labels or [])
         effects = replace(effects, means=means, slopes=slopes, labeller=labeller)
-        held[name] = _on_shared(effects, np.r_[own, joint.size + np.arange(normals)], changed)
+        held[name] = on_shared(effects, np.r_[own, joint.size + np.arange(normals)], changed)
     return replace(fit, _effects=replace(fit._effects, factors=held, normals=normals))

@@ -16,6 +16,7 @@ from ..diagnostics.pareto import LEAST_SPREAD
 from ..diagnostics.shape import Shape
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
+from ..likelihood.working import PastRows
 from ..priors.independent import Prior
 from ..results.fit import Diagnostics, Record
 from ..results.origin import Origin
@@ -44,6 +45,7 @@ class Run:
     draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
     effects: Array | None = None  # (chains, draws, columns): the `Structure.columns` that go with those draws
     quadratic: Quadratic | None = None  # the site of a fit whose effects are columns, with the other parameters' prior
+    past: PastRows | None = None  # in its place, if the rows were held
 
 
 def make_fit(
@@ -91,6 +93,7 @@ def make_fit(
         _origin=origin,
         _effects=HeldEffects(None if run.effects is None else run.effects.astype(np.float32)),
         _quadratic=run.quadratic,
+        _past=run.past,
     )
 
 

@@ -1,157 +1,168 @@
-"""A fit in which group effects or smooths are columns: find the site, and then sample the variances and the effects."""
+"""From a likelihood whose effects or smooths are columns to a `Run`, whatever stands for the data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ..core.expansion import Quadratic, covariance_root
-from ..core.layout import Coefficients
+from ..cholesky.factors import Tiling
+from ..core.expansion import Density, Expansion, Quadratic
 from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Matrix
-from ..diagnostics.budget import Budget, allowance, sampler_verdict
-from ..diagnostics.multilevel import site_shape
+from ..diagnostics.budget import Budget, Fault, sampler_verdict
+from ..diagnostics.pareto import pareto_k, ratio_spread
+from ..diagnostics.shape import Shape
 from ..engine.progress import Progress
-from ..estimator.integration import Discrepancy
-from ..estimator.judging import Centered, judge_integration
-from ..estimator.surrogate import Surrogate
-from ..inference.chains import Chains, run_chains
-from ..inference.site import Site, fit_site, third_derivatives
-from ..inference.variances import FLOP_WORK, Multilevel, Weighted
-from ..likelihood.base import Likelihood
-from ..priors.collapsed import Collapsed
+from ..inference.multilevel.outputs import Outputs
+from ..inference.multilevel.solving import EFFECT_TOLERANCES, Problem, Solution, solve
+from ..inference.multilevel.target import Data
+from ..likelihood.latent import SplitLikelihood, parameters
+from ..likelihood.regression import Regression
+from ..likelihood.working import WorkingLikelihood
+from ..priors.conditional import LatentPrior
 from ..priors.hierarchical import HierarchicalPrior
 from .finishing import Run
-from .refining import CHOSEN_SHARE, SAMPLER_SHARE, accurate_surrogate, chain_count
+from .refining import SAMPLER_SHARE
 
-_AUDIT_PAIRS = 8  # of mirrored draws, at which the subsample's error is measured
-_SITE_SHARE = 0.35  # of the tolerance, for the noise in the site's gradient
-_FAR_FROM_MODE = 1.0  # sds. Quadrature was chosen at the joint mode, which can put its variance far too low.
-_MOST_SAMPLED_WORK = 4e5  # GLM rows for one draw; sampling the residual of more would take many minutes
-# Leaving the residual out moves no mean by more sds than the residual's own sd. Where sampling it takes only
-# seconds, that bound decides, and not an estimate.
-_CHEAP_WORK, _NEGLIGIBLE_SPREAD = 1e4, 0.1
+_USABLE_EFFECTS = 0.25  # posterior sd, as a root mean square over the effects
+_AVERAGED = 256  # draws, over which a quadratic for later updates is fitted
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """Chains of the reported parameters, followed by the effects."""
+class Multilevel:
+    """A model's parameters as inference splits them, into x and θ."""
 
-    chains: Chains
-    reporting: Matrix  # from (x, ψ) to those
+    regression: Regression
+    prior: HierarchicalPrior
+    effects: Array | None = None  # the columns of X whose draws are kept, unless that is all the penalised ones
 
-    def reported(self, x: Array) -> Array:
-        """Return a change in x as a change in every entry of the draws."""
-        return self.reporting[:, : len(x)] @ x
+    @cached_property
+    def split(self) -> LatentPrior:
+        return self.prior.split()
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether a working likelihood can be exact."""
+        regression = self.regression
+        return regression.family.quadratic and not (
+            regression.designs or regression.structure.latent or self.prior.past
+        )
 
-def _order(likelihood: Likelihood, prior: HierarchicalPrior) -> Array:
-    """Return, for each reported parameter, its position among the visible ones followed by ψ."""
-    names = [*np.array(likelihood.layout.names)[prior.visible], *prior.hyperlayout.names]
-    position = {name: j for j, name in enumerate(names)}
-    return np.array([position[name] for name in likelihood.reported.names])
+    @cached_property
+    def outputs(self) -> Outputs:
+        effects = np.r_[self.regression.penalised] if self.effects is None else self.effects
+        return Outputs(np.r_[self.split.fixed, effects], self.split.log_fixed.basis)
 
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the outputs, up to the effects."""
+        return [*self.split.log_hyper.priors, *self.split.log_fixed.priors]
 
-def sample_multilevel(
-    likelihood: Likelihood,
-    prior: HierarchicalPrior,
-    collapsed: Collapsed,
-    variances: Weighted,
-    surrogate: Surrogate | None,
-    seed: int,
-    tolerance: float,
-    progress: Progress,
-) -> Sampled:
-    """Sample the posterior that the quadratic gives, or with a `surrogate` the one that the data give."""
-    size, rng = len(likelihood.layout), generator(seed, Stream.CHAINS)
-    sources = np.r_[prior.visible, size + np.arange(len(prior.psi))][_order(likelihood, prior)]
-    whole = sparse.block_diag([likelihood.basis, sparse.eye_array(len(prior.psi))], "csr")
-    reporting = sparse.csr_array(whole[np.r_[sources, np.setdiff1d(np.arange(size), prior.visible)]])
-    work = 0.0 if surrogate is None else surrogate.work
-    count = chain_count(work + FLOP_WORK * (collapsed.flops + size**2) + size)
-    psi, z = rng.permutation(variances.resampled(count)), rng.standard_normal((count, size))
-    kernel = Multilevel(collapsed, prior.without_effects, reporting, variances.proposal, psi, z, work)
+    @cached_property
+    def order(self) -> Array:
+        """The position among the outputs of each reported parameter."""
+        positions = {name: j for j, name in enumerate(self.names)}
+        return np.array([positions[name] for name in self.regression.reported.names])
 
-    def without_data(function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(None, *arguments)
+    def reported(self, own: Array) -> Array:
+        """Return a value for each reported parameter, from one for each of the likelihood's. Those of ψ are 0."""
+        positions = self.regression.plain
+        return np.array([own[positions[name]] if name in positions else 0.0 for name in self.regression.reported.names])
 
-    run, show = without_data if surrogate is None else surrogate.run, partial(progress.show, "Sampling")
-    chains = run_chains(kernel, run, seed, SAMPLER_SHARE * tolerance, show, slice(len(sources)), surrogate is None)
-    return Sampled(chains, reporting)
+    def parts(self, point: Array) -> tuple[Array, Array]:
+        """Return x and θ at a value of the likelihood's parameters."""
+        return point[self.split.latent], np.r_[point[self.split.scales], self.prior.psi]
 
+    def parameters(self, x: Array, theta: Array) -> Array:
+        """Return the inverse, for several draws."""
+        return parameters(x, theta, self.split.latent, self.split.scales)
 
-def fit_multilevel(centered: Centered, surrogate: Surrogate, options: Options) -> Run:
-    pool, likelihood, prior, totals = centered.pool, centered.pool.likelihood, centered.log_prior, centered.totals
-    assert isinstance(prior, HierarchicalPrior)
-    size, count, tolerance = len(centered.mode), len(likelihood.reported), options.tolerance or SAMPLER_TOLERANCE
-    root = covariance_root(centered.precision)
-    steps = generator(pool.seed, Stream.SURROGATE).standard_normal((_AUDIT_PAIRS, size)) @ root.T
-    audited, sd = centered.mode + np.concatenate([steps, -steps]), np.linalg.norm(root, axis=1)
-    moves = root[prior.visible] @ root.T / sd[prior.visible, None]
-    surrogate, subsample = accurate_surrogate(surrogate, centered, audited, moves, CHOSEN_SHARE * tolerance)
+    def likelihood(
+        self,
+        density: Density,
+        information: Callable[[Array], Matrix],
+        work: float,
+        past: WorkingLikelihood | None = None,
+    ) -> SplitLikelihood:
+        return SplitLikelihood(density, information, work, self.split.latent, self.split.scales, past)
 
-    def samples_data(site: Site) -> bool:
-        if options.refine != "auto":
-            return options.refine == "always"
-        if surrogate.work <= _CHEAP_WORK and site.log_ratios.std() > _NEGLIGIBLE_SPREAD:
-            return True
-        return surrogate.work <= _MOST_SAMPLED_WORK and bool(site_shape(site, prior).distorted.any())
+    def polynomial(self, own: Expansion) -> WorkingLikelihood:
+        """Return a quadratic log-likelihood as a working one. A `gaussian` response's is then exact."""
+        data, (x, theta) = self.likelihood(own.at, lambda _: -own.hessian, 0.0), self.parts(own.point)
+        working = WorkingLikelihood.taylor(x, theta, data(x[None], theta[None]), data.second(x[None], theta[None]))
+        return working.as_gaussian() if self.gaussian else working
 
-    pool.session.progress.show("Iterating")
-    scales = np.flatnonzero(~likelihood.layout.mask(Coefficients)) if surrogate.work > _CHEAP_WORK else np.zeros(0, int)
-    site = fit_site(
-        surrogate,
-        pool.corrected,
-        centered.polynomial,
-        prior,
-        pool.seed,
-        surrogate.work,
-        lambda site: np.inf if samples_data(site) else _SITE_SHARE * tolerance,
-        third_derivatives(pool.corrected, centered.polynomial, scales),
-    )
-    if site.history[0]["move"] > _FAR_FROM_MODE and likelihood.integration is not None:
-        centered = replace(centered, mode=site.draws.mean(axis=0))
-        centered, finer = judge_integration(centered, allowance(options).integration)
-        if finer is not None and pool.whole:  # so that the new rule needs no new pass
-            pool = replace(pool, likelihood=finer)
-            centered = replace(centered, pool=pool, polynomial=pool.corrected(centered.mode), integration=None)
-            centered = judge_integration(centered, np.inf)[0]
-            return fit_multilevel(centered, Surrogate.of(pool, centered.polynomial, surrogate.units), options)
-    exact, shape = samples_data(site) or not site.settled, site_shape(site, prior)
-    arguments = (site.collapsed, site.variances, surrogate if exact else None, pool.seed, tolerance)
-    sampled = sample_multilevel(likelihood, prior, *arguments, pool.session.progress)
-    chains, integration = sampled.chains, centered.integration or Discrepancy.none(size)
+    def solved(
+        self, data: Data, tiling: Tiling, start: Array, options: Options, seed: int, progress: Progress
+    ) -> Solution:
+        quadratic, tolerance = isinstance(data, WorkingLikelihood), options.tolerance or SAMPLER_TOLERANCE
+        problem = Problem(
+            self.split, data, tiling, self.outputs, *self.parts(start), self.gaussian, quadratic, progress.show
+        )
+        return solve(problem, SAMPLER_SHARE * tolerance, options.refine, generator(seed, Stream.CHAINS))
 
-    def of_visible(errors: Array) -> Array:
-        return np.append(errors, np.zeros(len(prior.psi)))[_order(likelihood, prior)]
+    def draws(self, solution: Solution, count: int) -> tuple[Array, Array]:
+        """Return mirrored pairs of draws of x, and their θ, from the working posterior."""
+        theta, x = self.theta_points(solution, count // 2).repeat(2, axis=0), []
+        for span in solution.posterior.batches(len(theta)):
+            rng = np.random.default_rng(span.start // 2)  # so that a pair is mirrored even in batches of one
+            z = rng.standard_normal((-(-len(theta[span]) // 2), len(self.split.latent))).repeat(2, axis=0)
+            signs = (-1.0) ** np.arange(len(theta))[span, None]
+            x.append(solution.posterior.given(theta[span]).draw(signs * z[: len(signs)]))
+        return np.concatenate(x), theta
 
-    sd = chains.sd[:count]
-    sources = {
-        "draws": np.hypot(chains.error[:count], 0 if exact else of_visible(site.error[prior.visible])),
-        "subsample": sd * of_visible(subsample),
-        "pool": of_visible(centered.pool_error[prior.visible]),
-        "integration": of_visible(integration.errors[prior.visible]),
-    }
-    budget, draws = Budget(sources, sd), chains.centered_draws + sampled.reported(integration.shift)
-    elbo_errors = [site.variances.evidence_error, site.value_error, centered.value_error, integration.value_error]
-    return Run(
-        history=site.history,
-        mean=draws[..., :count].mean(axis=(0, 1)),
-        root=np.diag(sd),
-        elbo=site.variances.evidence + integration.value,
-        elbo_error=float(np.linalg.norm(elbo_errors)),
-        budget=budget,
-        verdict=sampler_verdict(chains, budget, likelihood.reported, tolerance),
-        shape=shape._replace(distorted=shape.distorted[_order(likelihood, prior)] & (not exact)),
-        passes=pool.session.reads,
-        rows_used=totals.rows,
-        rows_dropped=totals.dropped,
-        refined=exact,
-        draws=draws[..., :count],
-        effects=draws[..., count:],
-        quadratic=Quadratic(site.collapsed.quadratic, likelihood.basis.toarray()),
-    )
+    def theta_points(self, solution: Solution, count: int) -> Array:
+        """Return equally weighted points of θ, which have the posterior's mean."""
+        size = len(self.split.longest_step)
+        theta = solution.chains.draws[..., :size].reshape(-1, size)
+        points = theta[np.argsort(theta[:, -1])[((np.arange(count) + 0.5) * len(theta) / count).astype(int)]]
+        return points - points.mean(axis=0) + solution.chains.mean[:size]
+
+    def quadratic(self, solution: Solution) -> Quadratic:
+        """Return the log-likelihood plus the plain parameters' prior, as its mean polynomial over the posterior."""
+        (x, theta), working, count = (
+            self.draws(solution, _AVERAGED),
+            solution.posterior.likelihood,
+            len(self.split.scales),
+        )
+        first, second, draws = working(x, theta), working.second(x, theta), self.parameters(x, theta)
+        back = np.argsort(np.r_[self.split.latent, self.split.scales])
+        edge = second.cross[:, :count]
+        hessian = -np.block([[sparse.csr_array(second.x).toarray(), edge], [edge.T, second.theta[:count, :count]]])
+        own = Expansion(
+            draws.mean(axis=0), 0.0, self.parameters(first.x, first.theta).mean(axis=0), hessian[back][:, back]
+        )
+        own = replace(own, value=float(np.mean(first.values - own.at(draws).values)))
+        return Quadratic(own + self.prior.log_plain(own.point[None]).about(own.point), self.regression.basis.toarray())
+
+    def run(self, solution: Solution, options: Options, sds: Array | float = 0.0, **sources: Array) -> Run:
+        """`sources` has further errors in the reported means, and `sds` the subsample's, in posterior sds."""
+        chains, count, own = solution.chains, len(self.order), solution.calibration
+        chains = chains.of(np.r_[self.order, count : chains.means.shape[1]])
+        sd, errors, tolerance = chains.sd[:count], chains.error[:count], options.tolerance or SAMPLER_TOLERANCE
+        if own is not None and not solution.sampled:
+            errors = np.hypot(errors, sd * own.errors[self.order])
+        budget = Budget({"draws": errors, "subsample": sd * sds, "pool": 0 * sd, "integration": 0 * sd} | sources, sd)
+        verdict, draws = sampler_verdict(chains, budget, self.regression.reported, tolerance), chains.centered_draws
+        if own is not None and not solution.sampled and not own.effect_error <= EFFECT_TOLERANCES * tolerance:
+            text = f"the group effects or smooths have an error of {own.effect_error:.2g} posterior sd"
+            verdict = verdict.also(Fault(text, own.effect_error <= _USABLE_EFFECTS))
+        spread = 0.0 if own is None else ratio_spread(solution.log_ratios)
+        return Run(
+            history=solution.history,
+            mean=chains.mean[:count],
+            root=np.diag(sd),
+            elbo=solution.evidence,
+            elbo_error=solution.evidence_error,
+            budget=budget,
+            verdict=verdict,
+            shape=Shape(
+                pareto_k(solution.log_ratios), spread, (solution.distorted | np.zeros(count, bool))[self.order]
+            ),
+            refined=solution.sampled,
+            draws=draws[..., :count],
+            effects=draws[..., count:] if draws.shape[2] > count else None,
+        )

@@ -1,6 +1,8 @@
 """A fit to chunks of data: centre the likelihood, fit the Gaussian, and refine that if it is not enough."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,25 +10,28 @@ from ..core.draws import antithetic_points, power_of_two
 from ..core.expansion import Estimate
 from ..core.options import Options
 from ..core.seeds import Stream, generator
-from ..core.structure import Method
+from ..core.structure import Method, Structure
 from ..core.units import Array
-from ..data.census import Grouping
-from ..diagnostics.budget import allowance, error_budget, loop_options, verdict
+from ..data.census import Census
+from ..data.level_ids import LevelIds
+from ..diagnostics.budget import allowance, error_budget, loop_options, loop_verdict
 from ..diagnostics.cautions import at_boundary, prior_pull, shape_warnings
-from ..diagnostics.data import data_warnings
+from ..diagnostics.data import pool_warnings
 from ..diagnostics.offsets import check_offset
 from ..diagnostics.shape import SURELY_GAUSSIAN, SURELY_NOT, draw_count, measure_shape, shape_from_loop
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.centering import center_likelihood
 from ..estimator.difference import DifferenceEstimator, default_size
+from ..estimator.held import MOST_LOCAL, SparseRows
 from ..estimator.integration import Discrepancy
 from ..estimator.judging import Centered
 from ..estimator.surrogate import Surrogate
+from ..families.base import Family
 from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
+from ..inference.multilevel.solving import RUN_LENGTH
 from ..likelihood.base import Likelihood
-from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.keys import given_priors
@@ -35,8 +40,10 @@ from ..results.origin import Origin
 from .crossed import fit_crossed
 from .effects import with_panel_effects
 from .finishing import Run, make_fit, with_data
-from .multilevel import fit_multilevel
+from .held import HeldFit
+from .pooled import fit_pooled
 from .refining import refined
+from .routes import LONG_WORK, Declined, Route, first_to_finish, routes
 from .settings import Settings, check_names
 
 _MOST_WORK = 3e7  # GLM rows evaluated in one iteration, which takes about half a second
@@ -48,34 +55,114 @@ _WHITENED_AT_ONCE, _WHITENED_AT_MOST = 64, 512
 _EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MOST_WORK / 10  # where the loop's error is all there is, and cheap to measure well
 _COARSE = 0.2  # posterior sd of error from the integration: ten times what a refined fit may have
 _TAILS_SHARE = 0.5  # of the error allowed to a pool that proved too small for the tails: four times the units
+_SAMPLER_START = 5e7  # GLM rows: the least that sampling takes
 _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
-def infer(
-    session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin, grouping: Grouping
+def fit_regression(
+    session: Session,
+    census: Census | None,
+    arranged: Callable[[Structure | None], tuple[Origin, Blocks]],
+    family: Family,
+    fixed: int,
+    settings: Settings,
 ) -> Record:
-    options, layout, origin = settings.options, likelihood.reported, replace(origin, short=grouping.short)
-    check_names(layout.names)
-    priors = Priors(given_priors(settings.prior, layout, origin.term_columns))
-    offsets = [each.expression.text for each in origin.design.mean.offsets] if origin.design else []
-    check_offset(session, chunks, likelihood, offsets + ["offset"] * ("offset" in origin.arrays))
-    if isinstance(likelihood, Regression) and likelihood.structure.named(Method.CROSSED):
-        return fit_crossed(session, chunks, likelihood, priors, settings, origin)
-    allowed = allowance(options)
-    for pool_error in (allowed.pool, allowed.pool * _TAILS_SHARE):
-        centered = center_likelihood(
-            session, chunks, likelihood, priors, settings.seed, allowed._replace(pool=pool_error)
+    """Fit by the cheapest route that proves good enough. `arranged` lays the data out for a structure."""
+    if census is None:
+        origin, chunks = arranged(None)
+        return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin)
+    checked = False
+
+    def attempt(route: Route) -> Record:
+        nonlocal checked
+        structure = census.structure(route.methods)
+        grouping, (origin, chunks) = census.grouping(structure), arranged(structure)
+        origin = replace(origin, short=grouping.short)
+        likelihood = origin.likelihood(settings.options, settings.seed)
+        priors, checked = _priors(session, chunks, likelihood, settings, origin, not checked), True
+        if route.held:
+            few = (census.rows or np.inf) <= MOST_LOCAL
+            return _fit_held(
+                SparseRows(session, chunks.map(likelihood.checked), likelihood, few), priors, settings, origin, route
+            )
+        if structure.named(Method.CROSSED):
+            return fit_crossed(session, chunks, likelihood, priors, settings, origin)
+        ids = grouping.ids if grouping.ids is not None and (len(grouping.ids.keys) or not grouping.ids.whole) else None
+        return _fit_centered(session, chunks, likelihood, priors, settings, origin, ids, yields=True)
+
+    return first_to_finish(routes(census, family, fixed, settings.options), attempt)
+
+
+def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin) -> Record:
+    """Fit a likelihood that leaves no choice of route."""
+    return _fit_centered(
+        session, chunks, likelihood, _priors(session, chunks, likelihood, settings, origin), settings, origin
+    )
+
+
+def _priors(
+    session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin, check: bool = True
+) -> Priors:
+    """Return the user's priors, after the checks that come before a pass."""
+    check_names(likelihood.reported.names)
+    priors = Priors(given_priors(settings.prior, likelihood.reported, origin.term_columns))
+    if check:
+        offsets = [each.expression.text for each in origin.design.mean.offsets] if origin.design else []
+        check_offset(session, chunks, likelihood, offsets + ["offset"] * ("offset" in origin.arrays))
+    return priors
+
+
+def _cautions(run: Run, likelihood: Likelihood, origin: Origin, options: Options) -> list[Warning]:
+    layout = likelihood.reported
+    return [*shape_warnings(layout, run.shape, options), *at_boundary(origin.family, layout, run.mean, run.budget.sd)]
+
+
+def _fit_held(rows: SparseRows, priors: Priors, settings: Settings, origin: Origin, route: Route) -> Record:
+    held = HeldFit(rows, priors, settings, route)
+    run, origin = held.run(), held.origin(with_data(origin, rows.regression, rows.summary, rows.count))
+    found = [*held.warnings(), *_cautions(run, rows.regression, origin, settings.options)]
+    return held.with_effects(make_fit(run, held.model.prior.priors, settings, origin, found))
+
+
+def _fit_centered(
+    session: Session,
+    chunks: Blocks,
+    likelihood: Likelihood,
+    priors: Priors,
+    settings: Settings,
+    origin: Origin,
+    ids: LevelIds | None = None,
+    yields: bool = False,
+) -> Record:
+    """If it `yields`, it declines where another route may be quicker than sampling, or may succeed where it fails."""
+    options, allowed = settings.options, allowance(settings.options)
+
+    def centered_within(share: float) -> Centered:
+        return center_likelihood(
+            session, chunks, likelihood, priors, settings.seed, allowed._replace(pool=share * allowed.pool)
         )
-        run = posterior_of(centered, options)
-        if not _needs_larger_pool(run):
-            break
-    found, used, totals = data_warnings(centered), centered.log_prior.priors, centered.totals
-    found += shape_warnings(layout, run.shape, options)
-    found += at_boundary(origin.family, layout, run.mean, run.budget.sd)
-    found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
-    origin = with_data(origin, centered.pool.likelihood, totals.summary, totals.units)
-    ids = grouping.ids if grouping.ids is not None and (len(grouping.ids.keys) or not grouping.ids.whole) else None
-    return with_panel_effects(make_fit(run, used, settings, origin, found), centered, ids)
+
+    def completed(centered: Centered, rest: Callable[[], Run]) -> tuple[Centered, Run]:
+        if _needs_larger_pool(run := rest()):
+            centered = centered_within(_TAILS_SHARE)
+            run = posterior_of(centered, options)
+        return centered, run
+
+    def finished(centered: Centered, run: Run) -> Record:
+        layout, used, totals = likelihood.reported, centered.log_prior.priors, centered.totals
+        found = [*pool_warnings(centered), *_cautions(run, likelihood, origin, options)]
+        found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
+        own = with_data(origin, centered.pool.likelihood, totals.summary, totals.units)
+        return with_panel_effects(make_fit(run, used, settings, own, found), centered, ids)
+
+    first = centered_within(1.0)
+    rest, work = _stages(first, options)
+    if yields and work:
+        raise Declined(lambda: finished(*completed(first, rest)), work)
+    centered, run = completed(first, rest)
+    if yields and not run.verdict.near and run.budget.largest in ("pool", "integration"):
+        raise Declined(lambda: finished(centered, run), LONG_WORK)
+    return finished(centered, run)
 
 
 def _needs_larger_pool(run: Run) -> bool:
@@ -83,10 +170,18 @@ def _needs_larger_pool(run: Run) -> bool:
     return run.refined and not run.verdict.converged and run.budget.largest == "pool"
 
 
-def posterior_of(centered: Centered, options: Options) -> Run:
+def _stages(centered: Centered, options: Options) -> tuple[Callable[[], Run], float]:
+    """Return what completes the run, and its work if that is to sample a Gaussian's posterior."""
+    totals = centered.totals
     if isinstance(centered.log_prior, HierarchicalPrior):
-        return fit_multilevel(centered, _surrogate(centered), options)
+        run = fit_pooled(centered, _surrogate(centered), options)
+        run = replace(run, passes=centered.pool.session.reads, rows_used=totals.rows, rows_dropped=totals.dropped)
+        return lambda: run, 0.0
     return _fit_plain(centered, options)
+
+
+def posterior_of(centered: Centered, options: Options) -> Run:
+    return _stages(centered, options)[0]()
 
 
 def _too_coarse(centered: Centered) -> bool:
@@ -106,8 +201,8 @@ def _surrogate(centered: Centered) -> Surrogate:
     )
 
 
-def _fit_plain(centered: Centered, options: Options) -> Run:
-    """Fit the Gaussian, and refine it if it is not enough."""
+def _fit_plain(centered: Centered, options: Options) -> tuple[Callable[[], Run], float]:
+    """Fit the Gaussian. Return the `_stages` that are left, which refine it if it is not enough."""
     pool, totals, uniform = centered.pool, centered.totals, options.subsampling == "uniform"
     session, basis, count = pool.session, pool.likelihood.basis, len(centered.mode)
     size = options.subsample or default_size(totals.units, totals.rows, count, uniform)
@@ -136,7 +231,7 @@ def _fit_plain(centered: Centered, options: Options) -> Run:
         elbo=outcome.elbo + integration.value,
         elbo_error=float(np.linalg.norm([outcome.elbo_error, centered.value_error, integration.value_error])),
         budget=budget,
-        verdict=verdict(outcome, budget, options, trouble),
+        verdict=loop_verdict(outcome, budget, options, trouble),
         shape=shape,
         passes=session.reads,
         rows_used=totals.rows,
@@ -144,8 +239,11 @@ def _fit_plain(centered: Centered, options: Options) -> Run:
     )
     needed = options.refine == "always" or shape.distorted.any() or outcome.stop is Stop.SUPERSEDED
     if needed and _refines(centered, options):
-        return refined(run, outcome.q, centered, surrogate or _surrogate(centered), options)
-    return run
+        surrogate = surrogate or _surrogate(centered)
+        return partial(
+            refined, run, outcome.q, centered, surrogate, options
+        ), _SAMPLER_START + RUN_LENGTH * surrogate.work
+    return lambda: run, 0.0
 
 
 def _problem(session: Session, centered: Centered, estimator: DifferenceEstimator, options: Options) -> Problem:

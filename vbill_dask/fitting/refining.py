@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core.draws import antithetic_points, power_of_two
+from ..core.draws import antithetic_points
 from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
@@ -13,14 +13,12 @@ from ..diagnostics.budget import Budget, sampler_verdict
 from ..estimator.integration import Discrepancy
 from ..estimator.judging import Centered
 from ..estimator.surrogate import Surrogate
-from ..inference.chains import run_chains
-from ..inference.hamiltonian import Hamiltonian
+from ..inference.chains import chain_count, run_chains
+from ..inference.hamiltonian import Hamiltonian, plain_target
 from ..inference.step import Gaussian
 from ..priors.independent import LogPrior
 from .finishing import Run
 
-# As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
-_CHAIN_RANGE, _BATCH_WORK = (16, 128), 60_000
 _MATRIX_WORK = 0.02  # of each entry of the three d × d matrices that a step multiplies by, in GLM rows
 _AUDIT_DRAWS = 32  # at which the subsample's and the pool's errors are measured
 _GROWTH = 3  # of a subsample whose error is too large
@@ -30,11 +28,6 @@ CHOSEN_SHARE, _SUBSAMPLE_SHARE, SAMPLER_SHARE = 0.25, 0.5, 0.85
 # ends, which is as large, remains: so the shift must be under this many tolerances.
 _AUDITS, _CORRECTED_SHARE = 6, 3.0
 _COSTLY_WORK = 5e4  # GLM rows for one draw, at which sampling takes about ten seconds
-
-
-def chain_count(work: float) -> int:
-    """Return how many chains to run, if one draw costs this work."""
-    return int(np.clip(power_of_two(int(_BATCH_WORK / max(work, 1))), *_CHAIN_RANGE))
 
 
 def accurate_surrogate(
@@ -55,7 +48,8 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
     """Return the run with draws from the posterior in place of its Gaussian."""
     pool, likelihood = centered.pool, centered.pool.likelihood
     basis, size, tolerance = likelihood.basis, len(q.mean), options.tolerance or SAMPLER_TOLERANCE
-    assert isinstance(centered.log_prior, LogPrior)
+    log_prior = centered.log_prior
+    assert isinstance(log_prior, LogPrior)
     rng, show = generator(pool.seed, Stream.CHAINS), partial(pool.session.progress.show, "Sampling")
     audited = q.mean + antithetic_points(_AUDIT_DRAWS, size, "rqmc", rng) @ q.root.T
     moves = run.root @ q.root.T / np.linalg.norm(run.root, axis=1, keepdims=True)
@@ -64,8 +58,8 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
         surrogate, _ = accurate_surrogate(surrogate, centered, audited, moves, *shares)
         work = surrogate.work + _MATRIX_WORK * size**2
         starts = q.mean + rng.standard_normal((chain_count(work), size)) @ q.root.T
-        kernel = Hamiltonian(centered.log_prior.gradients, basis, starts, q.root, work)
-        chains = run_chains(kernel, surrogate.run, pool.seed, SAMPLER_SHARE * tolerance, show)
+        target = plain_target(lambda draws, own=surrogate: own(draws) + log_prior.gradients(draws), basis)  # type: ignore[misc]
+        chains, _ = run_chains(Hamiltonian(starts, q.root, work, basis), target, rng, SAMPLER_SHARE * tolerance, show)
 
         # An error e in the mean gradient moves the mean by about Σe, as it does a Gaussian's.
         reported = chains.draws.reshape(-1, size)

@@ -18,18 +18,20 @@ from ..core.expansion import Expansion, Quadratic, covariance_root, positive_fac
 from ..core.structure import Method
 from ..core.units import TINY, Array, Matrix, Units
 from ..data.factors import key_positions, without_labels
-from ..diagnostics.budget import Budget, allowance
+from ..diagnostics.budget import NEAR_MISS, Budget, Fault, allowance
 from ..diagnostics.cautions import shape_warnings
-from ..diagnostics.dispersion import dispersion_warnings, overdispersed
+from ..diagnostics.dispersion import dispersion_warnings, overdispersed, overdispersed_at
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.centering import center_likelihood
 from ..estimator.climbing import climb
 from ..estimator.crossed import CrossedRows
+from ..estimator.held import MOST_LOCAL, SparseRows
 from ..estimator.judging import Centered
 from ..likelihood.panels.model import Panel
 from ..likelihood.regression import Regression
 from ..likelihood.summary import GroupSample
+from ..likelihood.working import PastRows
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.past import PastPriors, with_past
@@ -45,8 +47,10 @@ from . import old_levels
 from .crossed import run_crossed
 from .effects import shared_positions, shifted, with_crossed_effects, with_panel_effects
 from .finishing import Run, make_fit, with_data
+from .held import HeldFit
 from .new_rows import NewRows, assembled, column_placing, extended, joined_ids, scan_new_rows
 from .pipeline import posterior_of
+from .routes import Route
 from .settings import Settings, check_names
 
 _ROUNDS, _WITHIN = 3, 0.01  # of correcting the quadratic and finding the mode again, to within so many sds
@@ -61,12 +65,12 @@ _MANY_ROWS = 10**9  # which asks `Joint.points` for its fewest
 _MOST_VARIANCE = 0.4
 
 
-def _past(fit: Record) -> Quadratic:
-    """Return what stands for the old rows, or raise an InputError that says why nothing can."""
-    origin, size = fit._origin, len(fit.mean)
+def _require_past(fit: Record) -> None:
+    """Raise an InputError if nothing can stand for the old rows."""
+    origin = fit._origin
     for holds, reason in (
         (
-            origin.multilevel.width and fit._quadratic is None,
+            origin.multilevel.width and fit._quadratic is None and fit._past is None,
             "it was saved by a release before 0.3, which kept too little",
         ),
         (origin.covariance, "it has a sandwich covariance, which is no posterior"),
@@ -74,8 +78,13 @@ def _past(fit: Record) -> Quadratic:
     ):
         if holds:
             raise InputError(f"This fit cannot be updated: {reason}. Fit all the rows afresh.")
+
+
+def _quadratic(fit: Record) -> Quadratic:
+    """Return what stands for the old rows, unless their Hessian is sparse."""
     if fit._quadratic is not None:
         return fit._quadratic
+    size = len(fit.mean)
     root = fit._posterior.root
     height = fit.elbo - np.linalg.slogdet(root)[1] - size * np.log(2 * np.pi) / 2
     return Quadratic(Expansion(np.linalg.solve(root, fit._posterior.mean), height, np.zeros(size), -np.eye(size)), root)
@@ -189,13 +198,13 @@ class _Problem:
 
 
 def _problem(fit: Record, session: Session, source: Source, settings: Settings) -> _Problem:
-    origin, past, joint, inputs = fit._origin, _past(fit), fit._joint, Inputs.fitted(fit._origin)
+    origin, past, joint, inputs = fit._origin, _quadratic(fit), fit._joint, Inputs.fitted(fit._origin)
     opened, fixed = source.open(session, [inputs], {}), len(origin.terms)
     new = scan_new_rows(session, opened, inputs) if inputs.factors else None
     old_model, before = origin.likelihood(settings.options, settings.seed), origin.multilevel
     origin = origin if new is None else origin.with_structure(extended(before, new))
     model, structure = origin.likelihood(settings.options, settings.seed), without_labels(origin.multilevel)
-    check_names(model.layout.names)
+    check_names(model.layout.names)  # its Hessian is dense
     group = next((origin.id_names(name) for name in structure.named(Method.INTEGRATED)), ())
     chunks = fitted_chunks(session, opened, inputs, group).map(assembled, structure, fixed)
 
@@ -228,9 +237,7 @@ def _problem(fit: Record, session: Session, source: Source, settings: Settings) 
         parts = (old_levels.marginal(like, model, *each, points) for each in summaries.items())
         taken = sum(parts, Expansion.zero(points.mean(axis=0))).about(mean)
         first = Priors(fit.prior).density(model, None)
-        first_prior = (
-            first.without_effects(mean[None], True) if isinstance(first, HierarchicalPrior) else first(mean[None])
-        )
+        first_prior = first.log_plain(mean[None]) if isinstance(first, HierarchicalPrior) else first(mean[None])
         past = _without(past, taken, first_prior.about(mean))
         if group:
             chunks = chunks.map(old_levels.with_summaries, model, *session.share(list(summaries.values())))
@@ -250,7 +257,7 @@ def _finished(fit: Record, run: Run, origin: Origin, settings: Settings, found: 
     carried = fit.mcse.to_numpy() * np.minimum(run.budget.sd / fit._posterior.sd, 1) ** 2
     sources = run.budget.sources | {"draws": np.hypot(run.budget.sources["draws"], carried)}
     if not before.converged:
-        verdict = verdict._replace(converged=False, reason=f"an earlier fit did not: {before.reason}")
+        verdict = verdict.also(Fault(f"an earlier fit did not converge ({before.reason})", NEAR_MISS in before.reason))
     run = replace(
         run,
         budget=Budget(sources, run.budget.sd),
@@ -312,11 +319,39 @@ def _update_centered(fit: Record, problem: _Problem, session: Session, settings:
     return with_panel_effects(updated, centered, labeller, tuple(others))
 
 
+def _update_held(fit: Record, past: PastRows, session: Session, source: Source, settings: Settings) -> Record:
+    """Every level is a column of the old rows' sparse working likelihood, so none needs summary rows."""
+    origin, inputs, fixed = fit._origin, Inputs.fitted(fit._origin), len(fit._origin.terms)
+    opened, before = source.open(session, [inputs], {}), origin.multilevel
+    new, before = scan_new_rows(session, opened, inputs), before.with_method(before.factors, Method.COLUMNS)
+    origin = replace(
+        origin.with_structure(extended(before, new)), files=origin.files + getattr(source.data, "file_count", 0)
+    )
+    others = {key.removeprefix("X:"): each for key, each in past.changes.items() if key != "X"}
+    model = replace(
+        origin.likelihood(settings.options, settings.seed), change=past.changes.get("X"), other_changes=others
+    )
+    chunks = fitted_chunks(session, opened, inputs).map(assembled, model.structure, fixed).map(model.checked)
+    rows, own = SparseRows(session, chunks, model, new.sums.rows <= MOST_LOCAL, settled=True), past.likelihood
+    columns = column_placing(before, model.structure, fixed)
+    placing = sparse.block_diag([columns, sparse.eye_array(len(own.x) - columns.shape[0])], "csr")
+    held = HeldFit(rows, Priors(fit.prior), settings, Route({}, 0.0), own.over(placing, own.x @ placing))
+    run, draws = held.run(), held.draws()
+    found = [*shape_warnings(model.reported, run.shape, settings.options), *overdispersed_at(rows, draws)]
+    if not held.model.gaussian:
+        shifts = held.drift(own.x @ placing, own.theta, fit.diagnostics.rows_used / rows.count)
+        found += _doubts(fit, np.array(model.reported.names), shifts, 0 * shifts)
+    origin = held.origin(with_data(origin, model, rows.summary, origin.units + rows.count))
+    return held.with_effects(_finished(fit, run, origin, settings, found))
+
+
 def update(fit: Record, source: Source, seed: int | None) -> Record:
     settings = Settings.of(None, fit.seed if seed is None else seed, fit.options)
-    _past(fit)  # which refuses before anything is read
+    _require_past(fit)
 
     def work(session: Session) -> Record:
+        if fit._past is not None:
+            return _update_held(fit, fit._past, session, source, settings)
         problem = _problem(fit, session, source, settings)
         files = problem.origin.files + getattr(source.data, "file_count", 0)
         problem = replace(problem, origin=replace(problem.origin, files=files))

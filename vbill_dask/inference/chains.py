@@ -3,53 +3,43 @@
 The chains are independent, so that spread gives the Monte Carlo error with no model of their autocorrelation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any
 
 import numpy as np
 
-from ..core.expansion import Density
-from ..core.seeds import Stream, generator
+from ..core.draws import power_of_two
 from ..core.units import Array
+from .hamiltonian import Hamiltonian, Target
 
 MOST_RHAT = 1.05  # of split chains; the usual limit where each chain is short
-_WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the Gaussian, and pool what they learn.
-_ROUND = 48  # iterations in one task, after which the error is judged and an interrupt can take effect
+WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the Gaussian, and pool what they learn.
+_ROUND = 48  # iterations, after which the error is judged
+# As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
+_CHAIN_RANGE, _BATCH_WORK = (16, 128), 60_000
 _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' quantiles are about three times as noisy
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
-_SMALL_WORK, _MOST_WORK, _MOST_ITERATIONS = 5e7, 6e9, 6000
+_SMALL_WORK, MOST_WORK, _MOST_ITERATIONS = 1e7, 6e9, 6000
 _LEAST_ROUNDS_TO_JUDGE = 4
 _DOUBT = 4.0  # times too long that a forecast of the iterations may be, when a tail is heavy
 _PATIENT_ROUNDS = 24  # before a cheap run is given up, since one chain's early visit to a tail overstates the noise
 # A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
 _TRIALS, _WORTH_RETUNING = (4, 6), 4.0
-_MOST_DRAWS, _MOST_CELLS = 32_768, 8_000_000  # that are kept; the rest are thinned out, but count towards the means
+_DRAW_RANGE, _MOST_CELLS = (4096, 32_768), 8_000_000  # that are kept; the rest are thinned out, but count in the means
 
 
-class Trace(NamedTuple):
-    """Some iterations of every chain."""
-
-    draws: Array  # (chains, iterations, parameters)
-    means: Array  # (chains, parameters): an estimate of the posterior mean from each, by any control variate
-    divergences: int
-    work: float
+def most_draws(outputs: int) -> int:
+    """Return how many draws of so many outputs are kept."""
+    return int(np.clip(_MOST_CELLS // outputs, *_DRAW_RANGE))
 
 
-class Kernel(Protocol):
-    """The chains' positions, and how to move them."""
-
-    @property
-    def learns(self) -> bool:
-        """Whether tuning it again would use what it has drawn since."""
-
-    def advanced(
-        self, likelihood: Density, iterations: int, tune: bool, rng: np.random.Generator
-    ) -> tuple[Self, Trace]:
-        """Return the state after these iterations, and what they drew. With `tune`, the kernel adapts to them."""
+def chain_count(work: float) -> int:
+    """Return how many chains to run, if one position costs this work."""
+    return int(np.clip(power_of_two(int(_BATCH_WORK / max(work, 1))), *_CHAIN_RANGE))
 
 
 @dataclass(frozen=True)
@@ -103,66 +93,57 @@ class Chains:
         return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 
-def _advanced(
-    likelihood: Density, kernel: Kernel, iterations: int, tune: bool, seed: int, number: int
-) -> tuple[Kernel, Trace]:
-    return kernel.advanced(likelihood, iterations, tune, generator(seed, Stream.CHAINS, number))
-
-
 def run_chains(
-    kernel: Kernel,
-    run: Callable[..., Any],
-    seed: int,
+    kernel: Hamiltonian,
+    target: Target,
+    rng: np.random.Generator,
     tolerance: float,
     report: Callable[[float], None],
     judged: Any = slice(None),
-    warm: bool = False,
-) -> Chains:
-    """Warm up, and then sample until the `judged` parameters are within the tolerance, or cannot be brought there.
+    warm_up: Sequence[int] = WARM_UP,
+) -> tuple[Chains, Hamiltonian]:
+    """Warm up, and then sample until the `judged` outputs are within the tolerance, or cannot be brought there.
 
-    `run(function, *arguments)` calls the function with the log-likelihood first, wherever that is kept.
-    A kernel that is `warm` starts from the posterior, and has nothing to tune. Draws from before a tuning are
-    dropped, since a chain that steers by its own past is biased against the tails.
+    The other outputs need only agree between the chains. Draws from before a tuning are dropped, since a chain that
+    steers by its own past is biased against the tails.
     """
-    numbers = count(1)
-    for iterations in () if warm else _WARM_UP:
-        kernel, _ = run(_advanced, kernel, iterations, True, seed, next(numbers))
+    for iterations in warm_up:
+        kernel, _ = kernel.advanced(target, iterations, True, rng)
     work = 0.0
-    for trial in (*(() if warm else _TRIALS), None):
-        for chains, spent, state in _rounds(kernel, run, seed, numbers):
+    for trial in (*_TRIALS, None):
+        for chains, spent, state in _rounds(kernel, target, rng):
             work, rounds = work + spent, chains.iterations // _ROUND
-            own = chains.of(judged)
-            noise = own.noise / (tolerance / 2 if work < _SMALL_WORK else tolerance)
-            if noise <= 1 and own.rhat.max() <= MOST_RHAT:
-                return chains
+            noise = chains.of(judged).noise / (tolerance / 2 if work < _SMALL_WORK else tolerance)
+            if noise <= 1 and chains.rhat.max() <= MOST_RHAT:
+                return chains, state
             report(min(noise**-2, 1.0))
             more = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_JUDGE and work >= _SMALL_WORK else 1.0
             if rounds == trial and more > _WORTH_RETUNING and state.learns:
                 break
             final = trial is None or not state.learns or rounds > trial
-            needed = more if final and (rounds >= _PATIENT_ROUNDS or work > _MOST_WORK / 10) else 1.0
+            needed = more if final and (rounds >= _PATIENT_ROUNDS or work > MOST_WORK / 10) else 1.0
             longest = max(needed / _DOUBT, 1) * chains.iterations
-            if work + (needed - 1) * rounds * spent > _MOST_WORK or longest > _MOST_ITERATIONS:
-                return chains
-        kernel, _ = run(_advanced, state, _WARM_UP[-1], True, seed, next(numbers))
-    return chains
+            if work + (needed - 1) * rounds * spent > MOST_WORK or longest > _MOST_ITERATIONS:
+                return chains, state
+        kernel, _ = state.advanced(target, WARM_UP[-1], True, rng)
+    return chains, state
 
 
 def _rounds(
-    kernel: Kernel, run: Callable[..., Any], seed: int, numbers: Iterator[int]
-) -> Iterator[tuple[Chains, float, Kernel]]:
+    kernel: Hamiltonian, target: Target, rng: np.random.Generator
+) -> Iterator[tuple[Chains, float, Hamiltonian]]:
     """Yield all the draws so far, the last round's work, and the state, after each round."""
     kept: list[Array] = []
     means, squares, divergences, stride = 0.0, 0.0, 0, 1
     for rounds in count(1):
-        kernel, trace = run(_advanced, kernel, _ROUND, False, seed, next(numbers))
+        kernel, trace = kernel.advanced(target, _ROUND, False, rng)
         means, divergences = means + trace.means, divergences + trace.divergences
         if rounds == 1:
             center = trace.means.mean(axis=0)
         squares = squares + np.mean((trace.draws - center) ** 2, axis=1)
         kept.append(trace.draws[:, -((rounds - 1) * _ROUND) % stride :: stride])
         draws = np.concatenate(kept, axis=1)
-        if draws.size > _MOST_CELLS or draws[..., 0].size > _MOST_DRAWS:
+        if draws[..., 0].size > most_draws(draws.shape[2]):
             draws, stride = draws[:, ::2], 2 * stride
             kept = [draws]
         chains = Chains(draws, np.asarray(means / rounds), np.asarray(squares / rounds), rounds * _ROUND, divergences)

@@ -24,8 +24,8 @@ class Mixture:
     roots: Array  # (components, parameters, parameters), lower triangular
 
     @staticmethod
-    def fitted(draws: Array, log_target: Array, rng: np.random.Generator) -> "Mixture":
-        """Fit by EM, to draws from a density p whose logs are given, up to a constant.
+    def fitted(draws: Array, log_target: Array | None, rng: np.random.Generator) -> "Mixture":
+        """Fit by EM, to draws from a density p whose logs may be given, up to a constant.
 
         A chain sticks where p / q is large, so each draw is weighted by that ratio, which minimises the χ² divergence.
         Each covariance is shrunk towards that of all the draws, with the weight of d more draws.
@@ -39,7 +39,8 @@ class Mixture:
         for step in range(_EM_STEPS):
             terms = found._log_terms(z)
             log_density = np.logaddexp.reduce(terms, axis=0)
-            if step >= _EM_STEPS // 3:  # by then the ratios mean something; averaging them keeps the steps from cycling
+            # After some steps the ratios mean something. Averaging them keeps the steps from cycling.
+            if log_target is not None and step >= _EM_STEPS // 3:
                 ratios = log_target - log_density
                 emphasis = (emphasis + np.minimum(ratios - np.median(ratios), _MOST_LOG_RATIO)) / 2
             weights = np.exp(terms - log_density) * (count * special.softmax(emphasis))

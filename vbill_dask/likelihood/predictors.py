@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..core.layout import Coefficients, Layout
-from ..core.matrices import cross, project
+from ..core.matrices import cross, project, scaled_rows
 from ..core.units import Array, Matrix, Units
 from ..families.base import is_zero, pairs
 
@@ -51,3 +52,14 @@ def information(all_designs: Designs, curvatures: Sequence[Any], first: Array, r
             block = cross(left, right, np.broadcast_to(curvature, rows))
         matrix[spans[j], spans[k]], matrix[spans[k], spans[j]] = block, block.T
     return matrix
+
+
+def sparse_information(all_designs: Designs, curvatures: Sequence[Any], rows: int) -> Matrix:
+    """Return the same matrix, block (0, 0) included, as a sparse one."""
+    columns = [sparse.csr_array(np.ones((rows, 1)) if X is None else X) for X in all_designs]
+    blocks = [[sparse.csr_array((left.shape[1], right.shape[1])) for right in columns] for left in columns]
+    for (j, k), curvature in zip(pairs(len(columns)), curvatures, strict=False):
+        if not is_zero(curvature):
+            blocks[j][k] = sparse.csr_array(scaled_rows(columns[k], curvature).T.tocsr() @ columns[j]).T
+            blocks[k][j] = blocks[j][k].T
+    return blocks[0][0] if len(blocks) == 1 else sparse.block_array(blocks, format="csr")

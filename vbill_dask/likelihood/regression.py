@@ -48,8 +48,18 @@ class Regression(Likelihood):
 
     @cached_property
     def layout(self) -> Layout:
-        columns = [*self.terms, *(f"effect[{j}]" for j in range(self.structure.width))]
-        return Layout((*self.family.blocks(columns, self.designs), *(term.variances for term in self.structure.latent)))
+        first, *others = self.family.blocks(self.terms, self.designs)
+        assert isinstance(first, Coefficients)
+        variances = (term.variances for term in self.structure.latent)
+        return Layout((replace(first, penalised=self.structure.width), *others, *variances))
+
+    @property
+    def plain(self) -> dict[str, int]:
+        """The position of each parameter that is not a group effect or part of a smooth, by its name."""
+        first, *others = self.layout.blocks
+        assert isinstance(first, Coefficients)
+        names = Layout((replace(first, penalised=0), *others)).names
+        return dict(zip(names, np.r_[self.fixed, self.penalised.stop : len(self.layout)].tolist(), strict=True))
 
     @cached_property
     def reported(self) -> Layout:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +13,9 @@ from ..core.matrices import block_rows, project, scaled_rows, side_by_side
 from ..core.units import Array, Matrix, Units
 from ..families.base import Derivatives, pairs
 from .base import Scan
+from .kernels import load
 from .pointwise import UnitTerms
-from .predictors import designs, information, linear_predictors, transposed
+from .predictors import designs, information, linear_predictors, sparse_information, transposed
 from .regression import Regression, product
 from .summary import Summary
 from .sweep import Sweep, sweep
@@ -24,6 +26,8 @@ _LEAST_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh
 _ROWS_PER_COLUMN = 4  # in a block, so that its Hessian costs no more to store than to compute
 _FEW_CURVATURES = 16  # K², up to which the block that suits one predictor does no harm
 _BOUND_ROWS, _BOUND_CELLS = 2048, 32_768  # a tile of rows times draws that stays in the cache
+_SPARSE_ROWS = 262_144  # or rows times draws, in one sparse product
+_COMPILED_COST, _NUMPY_COST = (0.1, 0.02), (1.5, 0.1)  # in GLM rows, as timed: for a row's predictor, and for an entry
 
 
 def row_leverage(X: Matrix, probes: Array, sensitivity: Array, usual: float) -> Array:
@@ -87,14 +91,70 @@ class GLM(Regression):
             total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])
         return total
 
+    def _curvature_sums(self, block: Units, draws: Array) -> Derivatives:
+        own = Derivatives(0.0, (), self._derivatives(block, draws).curvatures)
+        return own.map(lambda each: np.broadcast_to(each, (len(draws), block.rows)).sum(axis=0))
+
+    def sparse_information(self, units: Units, draws: Array, weights: Array | None = None) -> Matrix:
+        """Return minus the Hessian, averaged over the draws, as a sparse matrix."""
+        total = sparse.csr_array((draws.shape[1],) * 2)
+        for span, block in units.blocks(_SPARSE_ROWS):
+            block, step = self.ready(block), max(_SPARSE_ROWS // block.rows, 1)
+            parts = (self._curvature_sums(block, draws[first : first + step]) for first in range(0, len(draws), step))
+            sums = sum(parts, Derivatives(0.0))
+            scale = product(block.get("weights"), None if weights is None else weights[span], np.array(1 / len(draws)))
+            total += sparse_information(designs(self.layout, block), sums.weighted(scale).curvatures, block.rows)
+        return total
+
+    def links(self, units: Units) -> Matrix:
+        """Return a sparse matrix with an entry for each pair of parameters that share a row."""
+        own = designs(self.layout, self.ready(units))
+        whole = sparse.hstack([sparse.csr_array(np.ones((units.rows, 1)) if X is None else X) for X in own], "csr") != 0
+        return sparse.csr_array(whole.T @ whole)
+
+    @property
+    def _draws_kernel(self) -> Any:
+        """The compiled kernel for many draws, which repays its loading in any model with terms."""
+        return load("draws") if self.family.compiled and self.structure.width else None
+
+    def draw_cost(self, units: Units) -> float:
+        """Return the work that `bound` spends on a row for each draw."""
+        entries = units["X"].size / max(units.rows, 1)
+        if not self.structure.width:
+            return self.cost
+        if self.family.compiled:
+            return _COMPILED_COST[0] + _COMPILED_COST[1] * entries
+        return self.cost * len(self.layout.predictors) * _NUMPY_COST[0] + _NUMPY_COST[1] * entries
+
+    def _compiled_bound(self, units: Units, weights: Array) -> Density:
+        block, kernel = self.ready(units), self._draws_kernel
+        X, scale = sparse.csr_array(block["X"]), product(block.get("weights"), weights)
+        X.indptr, X.indices = X.indptr.astype(np.int32, copy=False), X.indices.astype(np.int32, copy=False)
+        rest = np.sum(self.family.normalizer(block["y"], block.get("trials"), ()).value * scale)
+        rows = (
+            block["y"] * scale,
+            block.columns.get("trials", 1.0) * scale,
+            block.columns.get("offset", 0.0) + 0 * weights,
+        )
+
+        def density(draws: Array) -> Estimate:
+            values, gradients = kernel.sums(self.family.compiled == "logit", X, *rows, draws)
+            return Estimate(values + rest, gradients)
+
+        return density
+
     def bound(self, units: Units, weights: Array) -> Density:
-        blocks = [(self.ready(block), weights[span]) for span, block in units.blocks(_BOUND_ROWS)]
+        if self._draws_kernel is not None and units.rows:
+            return self._compiled_bound(units, weights)
+        blocks = [
+            (self.ready(block), weights[span]) for span, block in units.blocks(max(_BOUND_ROWS, self.structure.width))
+        ]
         scales = [product(block.get("weights"), scale) for block, scale in blocks]
 
         def density(draws: Array) -> Estimate:
             values, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
             for (block, _), scale in zip(blocks, scales, strict=True):
-                step = _BOUND_CELLS // block.rows
+                step = max(_BOUND_CELLS // block.rows, 1)
                 for some in (slice(first, first + step) for first in range(0, len(draws), step)):
                     found = self._derivatives(block, draws[some])
                     values[some] += found.value @ scale

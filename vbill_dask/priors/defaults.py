@@ -16,9 +16,9 @@ from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..likelihood.user import UserModel
-from .collapsed import Effects
 from .hierarchical import HierarchicalPrior
 from .independent import LogPrior, Normal, Prior
+from .terms import Exchangeable
 
 # Each is wide enough to hold any value seen in practice within two sds, and no wider.
 _LOG_VARIANCE_MEAN, _LOG_VARIANCE_SD = -1.0, 2.5  # effects' sds from 0.05 to 7 in the linear predictor
@@ -46,27 +46,24 @@ class Priors:
             defaults = zip(layout.names, *default_priors(likelihood, summary), strict=True)
             priors = {name: Normal(mean, sd) for name, mean, sd in defaults} | priors
 
-        def of(layout: Layout, basis: Matrix) -> LogPrior:
-            return LogPrior({name: priors[name] for name in layout.names}, sparse.csr_array(basis), layout)
-
+        priors = {name: priors[name] for name in layout.names}
         if not (isinstance(likelihood, Regression) and likelihood.structure.columns):
-            return of(layout, likelihood.basis)
-        columns, visible = likelihood.structure.columns, _visible(likelihood)
+            return LogPrior(priors, sparse.csr_array(likelihood.basis), layout)
+        columns, positions = likelihood.structure.columns, np.r_[likelihood.penalised]
         hyperlayout = Layout(tuple(each.term.variances for each in columns))
-        own = Layout(tuple(block for block in layout.blocks if block not in hyperlayout.blocks))
-        positions = np.arange(len(likelihood.layout))[likelihood.penalised]
         means = np.zeros(len(layout)) if summary is None else default_priors(likelihood, summary)[0]
         starts = dict(zip(layout.names, means, strict=True))
         return HierarchicalPrior(
-            priors={name: priors[name] for name in layout.names},
-            visible=visible,
-            log_visible=of(own, likelihood.basis[visible][:, visible]),
+            priors=priors,
+            reported=layout,
+            layout=likelihood.layout,
+            names={position: name for name, position in likelihood.plain.items()},
+            basis=sparse.csr_array(likelihood.basis),
             terms=[
-                Effects(positions[each.span].reshape(each.levels, -1), span)
+                Exchangeable(positions[each.span].reshape(each.levels, -1), span)
                 for each, span in zip(columns, hyperlayout.spans, strict=True)
             ],
             hyperlayout=hyperlayout,
-            log_hyperprior=of(hyperlayout, sparse.eye_array(len(hyperlayout))),
             psi=np.array([starts[name] for name in hyperlayout.names]),
         )
 
@@ -76,15 +73,16 @@ class Priors:
         return sparse.linalg.spsolve_triangular(likelihood.basis, means, lower=False)
 
 
-def _visible(regression: Regression) -> Array:
-    """Return the positions of the likelihood's parameters that are not group effects."""
-    return np.delete(np.arange(len(regression.layout)), regression.penalised)
-
-
 def in_own_order(likelihood: Likelihood, reported: Array, effects: float) -> Array:
     """Return a value for each of the likelihood's own parameters, from one for each reported one."""
-    by_name = dict(zip(likelihood.reported.names, reported, strict=True))
-    return np.array([by_name.get(name, effects) for name in likelihood.layout.names])
+    if not isinstance(likelihood, Regression):
+        return reported
+    by_name, values = (
+        dict(zip(likelihood.reported.names, reported, strict=True)),
+        np.full(len(likelihood.layout), effects),
+    )
+    values[list(likelihood.plain.values())] = [by_name[name] for name in likelihood.plain]
+    return values
 
 
 def default_priors(likelihood: Likelihood, summary: Any) -> tuple[Array, Array]:

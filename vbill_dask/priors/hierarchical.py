@@ -1,102 +1,100 @@
-"""The prior of coefficients that include group effects and smooths, at given values of their variances."""
+"""The prior of a likelihood's parameters when they include group effects or smooths."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
+from scipy import sparse
 
-from ..core.expansion import Estimate, Expansion, cholesky, positive_factor
-from ..core.layout import Layout
-from ..core.newton import Mode, maximize
-from ..core.units import Array
-from .collapsed import Collapsed, Effects
+from ..core.expansion import Estimate, Expansion
+from ..core.layout import Coefficients, Layout
+from ..core.units import Array, Matrix
+from ..likelihood.working import WorkingLikelihood
+from .conditional import LatentPrior, WorkingPosterior
 from .independent import LogPrior, Prior
+from .terms import Term
 
-_STEP = 0.02  # of a log variance, for central differences: their error is then 1e-4 of the curvature
-_WITHIN = 0.05  # posterior sd, to which the variances' mode is found
-_WIDEST = 8.0  # above a log variance's mode; even with two levels, the posterior has little beyond
 _UNMOVED = 1.0  # sd. The variances only centre the pass, so they are not changed by less.
 
 
 @dataclass(frozen=True, eq=False)
 class HierarchicalPrior:
-    """log p(x | ψ). The coefficients x are the `visible` parameters, with their own priors, and the effects."""
+    """Called on draws of the likelihood's parameters, it gives their log prior at one value `psi` of the variances."""
 
     priors: dict[str, Prior]  # of every reported parameter
-    visible: Array  # the positions in x of those that are not in ψ
-    log_visible: LogPrior
-    terms: Sequence[Effects]
+    reported: Layout
+    layout: Layout  # of the likelihood's parameters
+    names: dict[int, str]  # of those that are in no term, by position
+    basis: Matrix  # from working coordinates to those
+    terms: Sequence[Term]
     hyperlayout: Layout  # of ψ
-    log_hyperprior: LogPrior
     psi: Array
-    past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_visible`, whose place it then takes
+    past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_plain`, whose place it then takes
 
     @cached_property
-    def _size(self) -> int:
-        return len(self.visible) + sum(term.positions.size for term in self.terms)
+    def plain(self) -> Array:
+        """The positions of the likelihood's parameters that are in no term."""
+        return np.array(list(self.names), int)
 
-    def without_effects(self, draws: Array, hessian: bool = False) -> Estimate:
-        """Return the log prior of the visible parameters, as a function of x."""
-        if self.past is not None:
-            found = self.past.at(draws)
-            return replace(found, hessian=self.past.hessian.copy() if hessian else None)
-        own = (self.log_visible if hessian else self.log_visible.gradients)(draws[:, self.visible])
-        gradients, second = np.zeros(draws.shape), np.zeros((self._size,) * 2) if hessian else None
-        gradients[:, self.visible] = own.gradients
-        if second is not None:
-            second[np.ix_(self.visible, self.visible)] = own.hessian
-        return Estimate(own.values, gradients, second)
+    def _density(self, positions: Array, further: Sequence[str] = ()) -> LogPrior:
+        names = [*(self.names[j] for j in positions), *further]
+        basis = sparse.block_diag([self.basis[positions][:, positions], sparse.eye_array(len(further))], "csr")
+        return LogPrior({name: self.priors[name] for name in names}, sparse.csr_array(basis), self.reported)
+
+    @cached_property
+    def _log_plain(self) -> LogPrior:
+        return self._density(self.plain)
+
+    def log_plain(self, draws: Array) -> Estimate:
+        """Return the log prior of the `plain` parameters, as a function of them all."""
+        own = self._log_plain(draws[:, self.plain])
+        gradients, hessian = np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)
+        gradients[:, self.plain], hessian[np.ix_(self.plain, self.plain)] = own.gradients, own.hessian
+        return Estimate(own.values, gradients, hessian)
+
+    def earlier_rows(self, point: Array) -> Expansion:
+        """Return the log-likelihood of the rows that `past` stands for."""
+        if self.past is None:
+            return Expansion.zero(point)
+        return self.past.about(point) - self.log_plain(point[None]).about(point)
 
     def __call__(self, draws: Array) -> Estimate:
-        found = self.without_effects(draws, hessian=True)
-        values, gradients, hessian = found.values.copy(), found.gradients, found.hessian
-        assert hessian is not None
+        plain = self.log_plain(draws) if self.past is None else self.past.at(draws)
+        values, gradients, hessian = plain.values.copy(), plain.gradients, np.array(plain.hessian)
         for term in self.terms:
-            ((precision,), (log_determinant,)), own = term.precision(self.psi[None]), term.positions
-            gradients[:, own] -= (pulls := draws[:, own] @ precision)
-            values -= np.sum(draws[:, own] * pulls, axis=(1, 2)) / 2
-            values += (len(own) * log_determinant - own.size * np.log(2 * np.pi)) / 2
-            hessian[own[:, :, None], own[:, None]] -= precision
+            (precision, log_determinant), own = term.precision(self.psi), term.positions.ravel()
+            precision = sparse.coo_array(precision)
+            gradients[:, own] -= (pulls := (precision @ draws[:, own].T).T)
+            values += (log_determinant - len(own) * np.log(2 * np.pi) - np.sum(draws[:, own] * pulls, axis=1)) / 2
+            hessian[own[precision.row], own[precision.col]] -= precision.data
         return Estimate(values, gradients, hessian)
 
-    def collapsed(self, polynomial: Expansion) -> Collapsed:
-        """Return the closed forms for this Taylor polynomial of the log-likelihood."""
-        visible = self.without_effects(polynomial.point[None], hessian=True).about(polynomial.point)
-        return self.concave(polynomial + visible)
-
-    def concave(self, quadratic: Expansion) -> Collapsed:
-        """Return the closed forms for a quadratic that includes the visible parameters' prior.
-
-        Where it curves upwards, x has no Gaussian once the variances are large. Such directions are turned over.
-        """
-        wide = self.psi.copy()
-        wide[self.hyperlayout.log_variances] += _WIDEST
-        effects = replace(self, psi=wide, past=None)(quadratic.point[None]).about(quadratic.point).hessian
-        effects[np.ix_(self.visible, self.visible)] = 0
-        if quadratic.finite and cholesky(precision := -quadratic.hessian - effects) is None:
-            factor = positive_factor(precision)
-            quadratic = replace(quadratic, hessian=-factor @ factor.T - effects)
-        return Collapsed(quadratic, self.terms, self.log_hyperprior.gradients)
-
-    def variance_mode(self, collapsed: Collapsed) -> Mode:
-        """Return the mode of ψ with x integrated out. The joint mode would lie at a variance of 0."""
-        size = len(self.psi)
-        moves = _STEP * np.eye(size)
-        corners = np.array([a * moves[:, None] + b * moves for a, b in product((1, -1), repeat=2)])
-        steps, back = np.unique(corners.reshape(-1, size) + 0.0, axis=0, return_inverse=True)
-
-        def objective(psi: Array) -> Expansion:
-            up_up, up_down, down_up, down_down = collapsed.log_density(psi + steps)[back].reshape(4, size, size)
-            hessian = (up_up - up_down - down_up + down_down) / (2 * _STEP) ** 2
-            return Expansion(psi, up_down[0, 0], (up_up - down_down).diagonal() / (4 * _STEP), hessian)
-
-        return maximize(objective, self.psi, self.hyperlayout.longest_step, _WITHIN)
+    def split(self, scales: bool = True) -> LatentPrior:
+        """Return the prior of (x, θ). With `scales`, θ has every parameter that is not a coefficient."""
+        in_x = self.layout.mask(Coefficients) | (not scales)
+        latent, others = np.flatnonzero(in_x), np.flatnonzero(~in_x)
+        fixed = self.plain[in_x[self.plain]]
+        return LatentPrior(
+            latent=latent,
+            scales=others,
+            fixed=np.searchsorted(latent, fixed),
+            log_fixed=self._density(fixed),
+            terms=self.terms,
+            log_hyper=self._density(others, self.hyperlayout.names),
+            longest_step=np.r_[self.layout.longest_step[others], self.hyperlayout.longest_step],
+            log_variances=len(others) + self.hyperlayout.log_variances,
+        )
 
     def adapted(self, polynomial: Expansion) -> "HierarchicalPrior":
         """Return the prior at the variances that this log-likelihood favours, or itself if it is near enough."""
-        mode = self.variance_mode(self.collapsed(polynomial))
+        own, prior, zeros = polynomial + self.earlier_rows(polynomial.point), self.split(False), 0 * self.psi
+        cross, information = np.zeros((len(own.point), len(zeros))), sparse.csr_array(-own.hessian)
+        likelihood = WorkingLikelihood(
+            own.point, self.psi, own.value, zeros, np.diag(zeros), zeros, 0.0, own.gradient, cross, information
+        )
+        posterior = WorkingPosterior(prior, likelihood, prior.tiling(information))
+        mode = posterior.concave(prior.widened(self.psi)).mode(self.psi)
         move = mode.point - self.psi
         if not mode.expansion.finite or (mode.found and -move @ mode.expansion.hessian @ move < _UNMOVED**2):
             return self

@@ -105,10 +105,14 @@ class LogPrior:
     """
 
     def __init__(self, priors: dict[str, Prior], basis: Matrix, layout: Layout | None = None) -> None:
-        self.priors, self._basis = priors, basis
+        self.priors, self.basis = priors, basis
         self._plain = basis.nnz == len(priors)  # the basis has a unit diagonal, so it is then the identity
         self._parts = _densities(priors, Layout(()) if layout is None else layout)
         self._constant = sum(density.constant.sum() for _, density in self._parts)
+
+    @property
+    def gaussian(self) -> bool:
+        return all(isinstance(density, densities.Gaussian) for _, density in self._parts)
 
     def adapted(self, polynomial: Expansion) -> "LogPrior":
         """Return itself: unlike a `HierarchicalPrior`, it has nothing to learn from the likelihood."""
@@ -119,7 +123,7 @@ class LogPrior:
         return self(draws, hessian=False)
 
     def __call__(self, draws: Array, hessian: bool = True) -> Estimate:
-        basis, plain = self._basis, self._plain
+        basis, plain = self.basis, self._plain
         reported = draws if plain else (basis @ draws.T).T
         values, slopes = self._evaluate(reported)
         total, gradients = values.sum(axis=1) + self._constant, slopes if plain else slopes @ basis

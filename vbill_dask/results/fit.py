@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..core.expansion import Quadratic
 from ..core.options import Options
+from ..likelihood.working import PastRows
 from ..priors.independent import Prior
 from .origin import Origin
 from .posterior.forms import Posterior
@@ -78,6 +79,7 @@ class Record:
     _origin: Origin
     _effects: HeldEffects = field(default_factory=HeldEffects)
     _quadratic: Quadratic | None = None  # what `update` needs of a fit whose effects are columns
+    _past: PastRows | None = None  # or, if its Hessian was sparse, this
 
     @cached_property
     def _joint(self) -> Joint:

@@ -1,6 +1,7 @@
 """What the kernels share: compiler settings, and the likelihoods' arithmetic on lanes."""
 
 import hashlib
+import logging
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from scipy import special
 
 from ..panels import canonical, modes
@@ -32,16 +34,36 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
+class _Notice(event.Listener):
+    """Says once that kernels are being compiled, which they are only if numba's cache lacks them."""
+
+    given = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.given:
+            self.given = True
+            logging.getLogger("vbill_dask").warning(
+                "Compiling for this machine. It takes some seconds, and is done once."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
 def kernel(*types: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile once, for these argument types, whatever the layout of the arrays that are passed later."""
 
     def compiled(function: Callable[..., Any]) -> Any:
-        try:
-            # numba's cache notices changes to the kernel's own file only, but names its entries after the function.
-            function.__qualname__ += f"_{_source_digest()}"
-            return numba.njit([types], cache=True, **_FLAGS)(function)
-        except (RuntimeError, OSError):  # no folder is writable, or the source is not in files
-            return numba.njit([types], **_FLAGS)(function)
+        with event.install_listener("numba:compile", _NOTICE):
+            try:
+                # numba's cache notices changes to the kernel's own file only, but names its entries after the function.
+                function.__qualname__ += f"_{_source_digest()}"
+                return numba.njit([types], cache=True, **_FLAGS)(function)
+            except (RuntimeError, OSError):  # no folder is writable, or the source is not in files
+                return numba.njit([types], **_FLAGS)(function)
 
     return compiled
 

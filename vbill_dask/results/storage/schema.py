@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ... import __version__
-from ...core.expansion import Expansion, Quadratic
 from ...core.layout import Layout
 from ...core.options import Options
 from ...core.units import Array
@@ -24,6 +23,7 @@ from ..fit import Diagnostics, Record
 from ..origin import Origin
 from ..posterior.forms import DrawsPosterior, GaussianPosterior, Posterior
 from .effects import read_effects, require_levels, write_effects
+from .past import read_past, read_quadratic, write_past, write_quadratic
 
 FORMAT, VERSION = "vbill_dask fit", 3
 Document = dict[str, Any]
@@ -178,22 +178,6 @@ def _read_posterior(saved: Document, layout: Layout, mean: Array, array: Callabl
     return GaussianPosterior(layout, mean, root)
 
 
-def _write_quadratic(quadratic: Quadratic | None) -> dict[str, Array]:
-    if quadratic is None:
-        return {}
-    own = quadratic.polynomial
-    return {
-        "quadratic": np.vstack(
-            [np.full(len(own.point), own.value), own.point, own.gradient, own.hessian, quadratic.root]
-        )
-    }
-
-
-def _read_quadratic(rows: Array) -> Quadratic:
-    hessian, root = rows[3:].reshape(2, rows.shape[1], rows.shape[1])
-    return Quadratic(Expansion(rows[1], float(rows[0, 0]), rows[2], hessian), root)
-
-
 def _require_consistent(origin: Origin, names: list[str], mean: Array) -> None:
     """Refuse what would load, and then give one parameter's or level's numbers for another's."""
     if len(set(names)) != len(names) or mean.shape != (len(names),) or not np.isfinite(mean).all():
@@ -215,6 +199,7 @@ def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
     """Return the JSON document, and the arrays that go beside it by name."""
     posterior, arrays = _write_posterior(fit._posterior)
     effects, further = write_effects(fit._effects, fit._origin.multilevel)
+    past, of_past = write_past(fit._past)
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -232,8 +217,9 @@ def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
         "model": _write_model(fit._origin),
         "effects": effects,
         "quadratic": fit._quadratic is not None,
+        "past": past,
     }
-    return document, arrays | further | _write_quadratic(fit._quadratic)
+    return document, arrays | further | of_past | write_quadratic(fit._quadratic)
 
 
 def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[str, Any], trust: bool) -> Document:
@@ -254,5 +240,6 @@ def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[
         "_posterior": posterior,
         "_effects": read_effects(saved["effects"], origin, posterior, array),
         "_origin": origin,
-        "_quadratic": _read_quadratic(array("quadratic")) if saved["quadratic"] else None,
+        "_quadratic": read_quadratic(array("quadratic")) if saved["quadratic"] else None,
+        "_past": read_past(saved.get("past"), array),
     }

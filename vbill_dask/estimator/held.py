@@ -1,0 +1,165 @@
+"""All the rows, parsed once and kept for many passes, whose sums add up in a fixed order."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import dask
+import numpy as np
+from dask.task_spec import DataNode, TaskRef
+
+from ..core.errors import no_rows
+from ..core.expansion import Density, Estimate, Expansion
+from ..core.units import Array, Matrix, Units
+from ..engine.blocks import Blocks, call
+from ..engine.session import Session
+from ..likelihood.regression import Regression
+from ..likelihood.rows import GLM
+from ..likelihood.summary import Summary
+
+# A task's rows: enough to repay it and the sums for every level that it returns, and few enough to hold at once.
+_PART_ROWS = (20_000, 1_000_000)
+_MOST_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
+_LEAST_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
+MOST_LOCAL = 400_000  # rows; a pass over fewer takes less time than a round trip to the workers
+_MOST_BASES = 6  # each recovers about half the digits that the last one lost
+MOST_GATHERED = 4  # sums that come back to this process; more are first added on the workers
+
+
+def _describe(units: Units, regression: Regression) -> tuple[Summary | None, int, int]:
+    return regression.summarize(units) if units.rows else None, units.dropped, units.nbytes
+
+
+def _joined(*chunks: Units) -> Units:
+    return Units.concatenate(chunks)
+
+
+def added(*parts: list[Any]) -> list[Any]:
+    """Add up lists, entry by entry."""
+    return [reduce(add, each) for each in zip(*parts, strict=True)]
+
+
+def _with_message(function: Callable[..., Any], message: tuple[Any, ...], *own: Any) -> Any:
+    return function(*own, *message)
+
+
+def _parts(held: Blocks) -> Blocks:
+    """Join runs of small chunks. The data alone decide which, so that the answer does not depend on the cluster."""
+    assert held.rows is not None
+    wanted, runs, filled = np.clip(sum(held.rows) / 2, *_PART_ROWS), list[list[Any]](), np.inf
+    for node, rows in zip(held.nodes, held.rows, strict=True):
+        if not rows:
+            continue
+        if filled + rows / 2 > wanted:
+            runs.append([])
+            filled = 0
+        runs[-1].append(node)
+        filled += rows
+    return Blocks([call(_joined, *run) for run in runs], held.graph)
+
+
+class HeldRows:
+    """Checked chunks, on the workers, or in this process if they are known to be `few`.
+
+    Unless the working coordinates are `settled`, the regression gets ones that suit these rows.
+    """
+
+    def __init__(
+        self, session: Session, chunks: Blocks, regression: Regression, few: bool = False, settled: bool = False
+    ) -> None:
+        session.progress.show("Reading the data")
+        self.session, self.local = session, Units.concatenate(session.compute("read", chunks)) if few else None
+        held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
+        session.reads, self.count = session.reads + 1, sum(held.rows or ())
+        better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
+        for _ in range(1 if settled else _MOST_BASES):
+            if better is None:
+                break
+            self.regression = better
+            own = [] if self.local is None else [_describe(self.local, better)]
+            summaries, dropped, sizes = zip(
+                *own or session.compute("summary", held.map(_describe, better)), strict=True
+            )
+            if not self.count:
+                raise no_rows(sum(dropped))
+            self.summary: Summary = reduce(add, (each for each in summaries if each is not None))
+            better = better.revised(self.summary, Expansion.zero(np.zeros(0)))
+        self.dropped, self.parts = sum(dropped), Blocks([]) if few else _parts(held)
+        self.resident = few or not (session.in_process and sum(sizes) > _MOST_RESIDENT)
+        if self.resident and not few:
+            self.parts = Blocks(session.submit("rows", self.parts))
+
+    def tasks(self, function: Callable[..., Any], message: tuple[Any, ...], *beside: list[Any]) -> Blocks:
+        """Return function(part, what is beside it, *message) for each part.
+
+        The message is a node of the graph, so that it is sent once, and outlives any worker.
+        """
+        key = self.session.key("message")
+        nodes = [
+            call(_with_message, function, TaskRef(key), *own) for own in zip(self.parts.nodes, *beside, strict=True)
+        ]
+        return Blocks(nodes, self.parts.graph | {key: DataNode(key, message)})
+
+    def submit(self, name: str, tasks: Blocks) -> list[Any]:
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            return self.session.submit(name, tasks)
+
+    def total(self, name: str, tasks: Blocks) -> list[Any]:
+        """Return the sum of the lists that the tasks give."""
+        return added(*self.session.gather(self.submit(name, self.session.merge(name, tasks, added, MOST_GATHERED))))
+
+
+def _listed(units: Units, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    return [function(units, *arguments)]
+
+
+def _density(units: Units, glm: GLM, draws: Array) -> Estimate:
+    return glm.bound(units, np.ones(units.rows))(draws)
+
+
+def _information(units: Units, glm: GLM, draws: Array) -> Matrix:
+    return glm.sparse_information(units, draws)
+
+
+def _links(units: Units, glm: GLM) -> Matrix:
+    return glm.links(units)
+
+
+def _work(units: Units, glm: GLM) -> float:
+    return units.rows * glm.draw_cost(units)
+
+
+class SparseRows(HeldRows):
+    """The exact log-likelihood of a model whose effects are all columns, with a sparse Hessian."""
+
+    @cached_property
+    def _shared(self) -> Any:
+        return self.session.share([self.regression])[0]
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return the sum over the parts of function(part, regression, *arguments)."""
+        if self.local is not None:
+            return function(self.local, self.regression, *arguments)
+        name, count = function.__name__.strip("_"), len(self.parts)
+        return self.total(name, self.tasks(_listed, arguments, [function] * count, [self._shared] * count))[0]
+
+    @cached_property
+    def density(self) -> Density:
+        if self.local is not None:
+            return self.regression.bound(self.local, np.ones(self.count))
+        return lambda draws: self.sum(_density, draws)
+
+    def information(self, draws: Array) -> Matrix:
+        """Return minus the Hessian, averaged over the draws."""
+        return self.sum(_information, draws)
+
+    def links(self) -> Matrix:
+        """Return a matrix with an entry wherever the Hessian can have one."""
+        return self.sum(_links)
+
+    @cached_property
+    def work(self) -> float:
+        """That of one draw, in GLM rows."""
+        return self.sum(_work)

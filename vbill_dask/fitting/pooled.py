@@ -1,0 +1,87 @@
+"""A multilevel fit to tall data, for which the pass and its pool stand in."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..core.expansion import Expansion, covariance_root
+from ..core.options import SAMPLER_TOLERANCE, Options
+from ..core.seeds import Stream, generator
+from ..core.units import Array
+from ..diagnostics.budget import allowance
+from ..estimator.integration import Discrepancy
+from ..estimator.judging import Centered, judge_integration
+from ..estimator.surrogate import Surrogate
+from ..likelihood.regression import Regression
+from ..priors.hierarchical import HierarchicalPrior
+from .finishing import Run
+from .multilevel import Multilevel
+from .refining import CHOSEN_SHARE, accurate_surrogate
+
+_AUDIT_PAIRS = 8  # of mirrored draws, at which the subsample's error is measured
+_FAR_FROM_MODE = 1.0  # sds. Quadrature was chosen at the joint mode, which can put its variance far too low.
+
+
+def _accurate(model: Multilevel, centered: Centered, surrogate: Surrogate, options: Options) -> tuple[Surrogate, Array]:
+    """Return a large enough subsample, and its error in each of the likelihood's plain parameters, in sds."""
+    root, plain, errors = covariance_root(centered.precision), model.prior.plain, np.zeros(len(centered.mode))
+    steps = generator(centered.pool.seed, Stream.SURROGATE).standard_normal((_AUDIT_PAIRS, len(root))) @ root.T
+    moves = root[plain] @ root.T / np.linalg.norm(root[plain], axis=1, keepdims=True)
+    audited, allowed = (
+        centered.mode + np.concatenate([steps, -steps]),
+        CHOSEN_SHARE * (options.tolerance or SAMPLER_TOLERANCE),
+    )
+    surrogate, errors[plain] = accurate_surrogate(surrogate, centered, audited, moves, allowed)
+    return surrogate, errors
+
+
+def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options) -> Run:
+    pool, regression, prior = centered.pool, centered.pool.likelihood, centered.log_prior
+    assert isinstance(prior, HierarchicalPrior) and isinstance(regression, Regression)
+    model, earlier = Multilevel(regression, prior), prior.earlier_rows(centered.mode)
+    tiling = model.split.tiling(_links(model, [pool.exact, centered.polynomial, earlier]))
+    arguments = tiling, centered.mode, options, pool.seed, pool.session.progress
+    if model.gaussian:  # the pass's own sums are exact
+        solution = model.solved(model.polynomial(pool.exact), *arguments)
+        return replace(model.run(solution, options), quadratic=model.quadratic(solution))
+
+    surrogate, subsample = _accurate(model, centered, surrogate, options)
+    data = model.likelihood(
+        surrogate if prior.past is None else lambda draws: surrogate(draws) + earlier.at(draws),
+        lambda draws: -(pool.corrected(draws.mean(axis=0)) + earlier).hessian,
+        surrogate.work,
+    )
+    solution = model.solved(data, *arguments)
+    center = model.parameters(*model.draws(solution, 2)).mean(axis=0)
+    moves = np.abs(center - centered.mode) / np.linalg.norm(covariance_root(centered.precision), axis=1)
+    if regression.integration is not None and moves[model.split.scales].max() > _FAR_FROM_MODE:
+        centered, finer = judge_integration(replace(centered, mode=center), allowance(options).integration)
+        if finer is not None and pool.whole:  # so that the new rule needs no new pass
+            pool = replace(pool, likelihood=finer)
+            centered = replace(centered, pool=pool, polynomial=pool.corrected(center), integration=None)
+            centered = judge_integration(centered, np.inf)[0]
+            return fit_pooled(centered, Surrogate.of(pool, centered.polynomial, surrogate.units), options)
+
+    integration = centered.integration or Discrepancy.none(len(center))
+    sources = {"pool": model.reported(centered.pool_error), "integration": model.reported(integration.errors)}
+    run, shift = (
+        model.run(solution, options, model.reported(subsample), **sources),
+        regression.basis @ integration.shift,
+    )
+    assert run.draws is not None and run.effects is not None
+    return replace(
+        run,
+        mean=run.mean + model.reported(shift),
+        elbo=run.elbo + integration.value,
+        elbo_error=float(np.linalg.norm([run.elbo_error, centered.value_error, integration.value_error])),
+        draws=run.draws + model.reported(shift),
+        effects=run.effects + shift[regression.penalised] if shift.any() else run.effects,
+        quadratic=model.quadratic(solution),
+    )
+
+
+def _links(model: Multilevel, polynomials: list[Expansion]) -> Array:
+    """Return a matrix of x, with an entry wherever any of these has one."""
+    latent = model.split.latent
+    return sparse.csr_array(np.logical_or.reduce([each.hessian != 0 for each in polynomials])[np.ix_(latent, latent)])

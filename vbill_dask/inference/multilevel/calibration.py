@@ -1,0 +1,164 @@
+"""Fitting the working likelihood to draws from the exact posterior, and measuring what it then misses.
+
+The fit makes the residual r's gradient in x uncorrelated with 1, θ and x, and the exact marginal's score less the
+working one's uncorrelated with 1 and θ. By Stein's identity, the working posterior then has the right means, and the
+right covariance once that of d = P⁻¹∇r is added. Where r is small, a few hundred draws do what thousands would as a sample.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...core.expansion import covariance_root, positive_factor
+from ...core.units import TINY, Array
+from ...likelihood.working import WorkingLikelihood
+from ...priors.conditional import WorkingPosterior
+from .outputs import Outputs
+from .target import Evaluation, Exact
+
+_END = 1.96  # where an interval ends, in sds
+_PRIOR_DRAWS = 32  # the weight of the marginal's mean curvature against the draws' covariance of θ
+_CURVATURE_DRAWS, _CURVATURE_WORK = (16, 256), 2e6  # over which H is averaged: as many as this work allows
+
+
+class Visits(NamedTuple):
+    """Positions of the chains, chain by chain, and the exact posterior there."""
+
+    chains: int
+    positions: Array
+    evaluation: Evaluation
+
+    @property
+    def theta(self) -> Array:
+        return self.positions[:, : -self.evaluation.x.shape[1]]
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    posterior: WorkingPosterior
+    center: Array  # the draws' mean of θ
+    root: Array  # of its covariance
+    distance: float  # from there to where the marginal's mean score would vanish, in sds
+    deviations: Array  # of each draw of x from its conditional mean
+    shifts: Array  # d at each draw
+    # These are in posterior sds, for θ and the coefficients that have priors of their own.
+    errors: Array  # the standard errors of the means
+    ends: Array  # how far the working posterior misplaces an interval's end
+    end_errors: Array  # and the standard errors of that
+    effect_error: float  # the root mean square of the effects' standard errors
+
+
+def _slopes(moves: Array, root: Array, values: Array) -> tuple[Array, float]:
+    """Return the regression of centred values on moves of θ, as (θ, values), and the share of their variance that
+    chance would give it. A ridge of as many draws as θ has entries, and two more, keeps it steady."""
+    whitened, size = np.linalg.solve(root, moves.T).T, len(root)
+    inverse = np.linalg.inv(whitened.T @ whitened + (size + 2) * np.eye(size))
+    return np.linalg.solve(root.T, inverse @ (whitened.T @ (values - values.mean(axis=0)))), 1 / len(moves)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _by_batches(posterior: WorkingPosterior, theta: Array, vectors: Array | None = None) -> Array:
+    """Return P⁻¹v at each θ, or with no vectors the conditional means."""
+    conditionals = ((span, posterior.given(theta[span])) for span in posterior.batches(len(theta)))
+    return np.concatenate(
+        [each.draw() if vectors is None else each.solve(vectors[span]) for span, each in conditionals]
+    )
+
+
+def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array, retake: bool) -> WorkingLikelihood:
+    """Return the working likelihood about the draws' means, with a, H, g and B fitted to the true `slopes` in x."""
+    old, theta, (_, _, x, residuals) = exact.posterior.likelihood, visits.theta, visits.evaluation
+    center, middle = x.mean(axis=0), theta.mean(axis=0)
+    moves, scale, rate = theta - middle, np.exp((middle - old.theta) @ old.rate), old.rate
+    first, second = old(center[None], middle[None]), old.second(center[None], middle[None])
+    squares, information = 0.0, second.x
+    if old.squares:  # a Gaussian response, whose form is exact
+        squares = -2 * scale * old.bracket(center)
+    else:
+        deviations = x - _by_batches(exact.posterior, theta)
+        held = np.vdot(deviations, (information @ deviations.T).T) / len(x)
+        excess = -np.einsum("sn,sn->s", deviations, residuals) / max(held, 1.0)  # of the true curvature over sH
+        rate = rate + _slopes(moves, root, excess[:, None])[0][:, 0]
+        if retake:
+            count = int(np.clip(_CURVATURE_WORK / max(exact.data.work, 1), *_CURVATURE_DRAWS))
+            some = slice(None, None, max(len(x) // count, 1))
+            information = exact.data.second(x[some], theta[some]).x / np.exp(moves[some] @ rate).mean()
+    cross = scale * old.cross
+    gradients = slopes * np.exp(-moves @ rate)[:, None] + (information @ (x - center).T).T - moves @ cross.T
+
+    # James and Stein's shrinkage keeps the noise of thousands of slopes out of B.
+    change, chance = _slopes(moves, root, gradients)
+    weights, whitened = 1 / (np.abs(information.diagonal()) + 1 / (x.var(axis=0) + TINY)), root.T @ change
+    kept = np.clip(1 - chance * (gradients.var(axis=0) @ weights) / (whitened**2 @ weights + TINY), 0, 1)
+    return WorkingLikelihood(
+        x=center,
+        theta=middle,
+        value=first.values[0] + squares / 2,
+        score=first.theta[0] + rate * squares / 2,
+        curvature=second.theta - np.outer(rate, rate) * squares / 2,
+        rate=rate,
+        squares=squares,
+        gradient=gradients.mean(axis=0),
+        cross=cross + np.linalg.solve(root.T, kept[:, None] * whitened).T,
+        information=sparse.csr_array(information),
+    )
+
+
+def _standard_errors(values: Array, chains: int) -> Array:
+    """Return those of the columns' means, from the spread between the chains."""
+    return values.reshape(chains, -1, values.shape[1]).mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
+
+
+def _end_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array]:
+    """Return how far intervals' ends are off, and the standard errors of that.
+
+    If a standard normal z has the further score Σ c_k He_k(z), its quantile at z moves by Σ c_k He_k(z) / (k + 1).
+    """
+    r = r - r.mean(axis=0)
+    odd = (r * z) * _END / 2 + (r * (z**3 - 3 * z) / 6) * (_END**3 - 3 * _END) / 4
+    even = (r * (z**2 - 1) / 2) * (_END**2 - 1) / 3
+    errors = np.hypot(_standard_errors(odd, chains), _standard_errors(even, chains))
+    return np.abs(odd.mean(axis=0)) + np.abs(even.mean(axis=0)), errors
+
+
+def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs, retake: bool) -> Calibrated:
+    """`root` is a guess at that of the covariance of θ. With `retake`, H is found again from the data."""
+    prior, tiling, theta, x = exact.posterior.prior, exact.posterior.tiling, visits.theta, visits.evaluation.x
+    slopes = visits.evaluation.residuals + exact.posterior.likelihood(x, theta).x
+    working = _fitted_in_x(exact, visits, root, slopes, retake)
+    posterior = WorkingPosterior(prior, working, tiling).concave(prior.widened(working.theta))
+    working, moves = posterior.likelihood, theta - working.theta
+
+    # The mean over z of the exact gradient in θ is the exact marginal's score.
+    marginal = np.nan_to_num(posterior.marginal(theta).gradients)
+    scores = np.nan_to_num(visits.evaluation.gradients[:, : len(root)]) - marginal
+    bend = _symmetric(_slopes(moves, root, scores)[0])
+    working = replace(working, score=working.score + scores.mean(axis=0), curvature=working.curvature - bend)
+    marginal, scores = marginal + scores.mean(axis=0) + moves @ bend, scores - scores.mean(axis=0) - moves @ bend
+    posterior, precision = WorkingPosterior(prior, working, tiling), np.linalg.inv(root @ root.T)
+    own = covariance_root(precision - _symmetric(_slopes(moves, root, marginal + moves @ precision)[0]))
+    covariance = (moves.T @ moves + _PRIOR_DRAWS * own @ own.T) / (len(moves) + _PRIOR_DRAWS)
+
+    means, shifts = _by_batches(posterior, theta), _by_batches(posterior, theta, slopes - working(x, theta).x)
+    fixed, pulls = outputs.kept[: outputs.fixed], scores @ covariance
+    following = np.linalg.lstsq(moves, means - means.mean(axis=0))[0] if np.isfinite(means).all() else 0 * moves.T @ x
+    whole, draws = shifts + pulls @ following, outputs(theta, x[:, fixed])
+    sds = np.r_[np.sqrt(covariance.diagonal()), draws.std(axis=0)[len(root) :]]
+    z, r = (draws - draws.mean(axis=0)) / draws.std(axis=0), outputs(pulls, whole[:, fixed]) / sds
+    effects = np.delete(_standard_errors(whole, visits.chains) / x.std(axis=0), fixed)
+    return Calibrated(
+        posterior,
+        working.theta,
+        positive_factor(covariance),
+        float(np.max(np.abs(own @ (marginal.mean(axis=0) @ own)) / sds[: len(root)])),
+        x - means,
+        shifts,
+        _standard_errors(r, visits.chains),
+        *_end_errors(z, r, visits.chains),
+        float(np.sqrt(np.mean(effects**2))),
+    )

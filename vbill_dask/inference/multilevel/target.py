@@ -1,0 +1,94 @@
+"""The exact posterior in the coordinates (θ, z), which have no funnel.
+
+Let r be the log-likelihood less the working one, plus the coefficients' log prior less its Taylor polynomial. With
+x(θ, z) and the marginal p̃(θ) of `priors.conditional`, the posterior is p̃(θ) N(z; 0, I) exp r(x(θ, z), θ). That holds
+for any working likelihood. A better one only makes r smaller.
+
+A position has θ and then z, against the order of elimination. So its first entries of z decide the fixed coefficients.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...core.units import Array
+from ...likelihood.working import Curvature, Slopes
+from ...priors.conditional import WorkingPosterior
+from ..hamiltonian import Point, Target
+
+_GRADIENT_WORK = 4.0  # times that of the marginal's value
+
+
+class Data(Protocol):
+    """A log-likelihood of (x, θ). A `WorkingLikelihood` is one."""
+
+    def __call__(self, x: Array, theta: Array) -> Slopes: ...
+
+    def second(self, x: Array, theta: Array) -> Curvature:
+        """Return its curvature, averaged over the draws or else at their mean."""
+
+    @property
+    def work(self) -> float:
+        """That of one draw, in GLM rows."""
+
+
+class Evaluation(NamedTuple):
+    values: Array  # log p̃(θ) + r
+    gradients: Array  # of that, in θ and z
+    x: Array
+    residuals: Array  # the gradients of r in x
+
+
+@dataclass(frozen=True)
+class Exact:
+    posterior: WorkingPosterior
+    data: Data
+
+    @property
+    def work(self) -> float:
+        return self.data.work + _GRADIENT_WORK * self.posterior.work
+
+    def residual(self, x: Array, theta: Array) -> Slopes:
+        """Return r."""
+        prior, pairs = self.posterior.prior, zip(self.data(x, theta), self.posterior.likelihood(x, theta), strict=True)
+        residual = Slopes(*(true - working for true, working in pairs))
+        if not prior.log_fixed.gaussian:
+            rest = prior.log_fixed.gradients(x[:, prior.fixed]) - self.posterior.fixed_prior.at(x[:, prior.fixed])
+            residual.values[:] += rest.values
+            residual.x[:, prior.fixed] += rest.gradients
+        return residual
+
+    def _batch(self, positions: Array) -> Evaluation:
+        posterior = self.posterior
+        theta, z = np.hsplit(positions, [len(posterior.likelihood.theta)])
+        given, noise = posterior.given(theta), posterior.tiling.tiled(z[:, ::-1])
+        steps = given.steps(noise)
+        x = posterior.likelihood.x + given.untiled(steps)
+        residual = self.residual(x, theta)
+        through, forces = given.gradients(noise, steps, residual.x)
+        values = given.direct.values + residual.values  # a raised pivot still gives valid coordinates, but r lacks it
+        if given.factors.raised.any():
+            added = np.einsum("tnl,tnl,tnl->tl", given.factors.raised, steps, steps).ravel()[: len(values)]
+            values = values + added / 2
+        return Evaluation(values, np.concatenate([through + residual.theta, forces[:, ::-1]], axis=1), x, residual.x)
+
+    def __call__(self, positions: Array) -> Evaluation:
+        parts = [self._batch(positions[span]) for span in self.posterior.batches(len(positions))]
+        return parts[0] if len(parts) == 1 else Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def target(self, outputs: Callable[[Array, Evaluation], Array], lifted: int = 0) -> Target:
+        """Return what the sampler takes. `outputs` is given θ and the evaluation.
+
+        The first `lifted` entries of z are counted with θ, so the target includes their normal density.
+        """
+        size = len(self.posterior.likelihood.theta)
+
+        def target(positions: Array) -> Point:
+            there, z = self(positions), positions[:, size : size + lifted]
+            there.gradients[:, size : size + lifted] -= z
+            values = there.values - np.einsum("sk,sk->s", z, z) / 2
+            return Point(values, there.gradients, outputs(positions[:, :size], there))
+
+        return target

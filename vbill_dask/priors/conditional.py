@@ -1,0 +1,289 @@
+"""The posterior that a working likelihood gives: x is Gaussian given θ, and θ has a marginal density in closed form.
+
+Let the coefficients that are not effects have a prior whose Taylor polynomial at x₀ has the gradient g₀ and the
+curvature P₀. In the notation of `likelihood.working`, and with Q(ψ) the terms' precision, δ = x − x₀ given θ has
+
+    the precision P = sH + P₀ + Q = LDL',    and the mean P⁻¹b, where b = s(g + Bε) + g₀ − Qx₀.
+
+So x = x₀ + L⁻ᵀ(D⁻¹y + D^(−1/2) z) for a standard normal z, where y = L⁻¹b. Integrating x out leaves
+
+    log p(θ) + T(x₀, θ) + log p(x₀ | θ) + y'D⁻¹y / 2 − log |D| / 2 + n log(2π) / 2.
+
+P, b and the middle terms are all linear in a short vector κ(θ), which has 1, s, sε and the terms' weights. Gradients
+are taken back through the factorisation to κ, and then to θ.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..cholesky.factors import Factors, Linear, Tiling
+from ..cholesky.ordering import analyse
+from ..core.expansion import Estimate, Expansion
+from ..core.newton import Mode, maximize
+from ..core.units import Array, Matrix
+from ..likelihood.working import WorkingLikelihood
+from .independent import LogPrior
+from .terms import Term
+
+_BATCH_CELLS = 500_000  # entries of the factors that are held at once, so that they stay in the cache
+_DIFFERENCE = 1e-4  # in θ, for a Hessian from gradients. Every hyperparameter is on a scale of logs.
+_WITHIN, _MOST_STEPS = 0.1, 30  # posterior sds, to which the mode of θ is found; and Newton steps, where ten are usual
+_WIDEST = 4.0  # above a log variance's mode; even with three levels, the posterior has little beyond
+_PINNED = 1e100  # a precision that holds a coefficient at x₀
+# The time of a multiplication in the factorisation, and that spent on an entry and on a coefficient, in GLM rows.
+_FLOP_WORK, _ENTRY_WORK, _COEFFICIENT_WORK = 0.006, 0.03, 0.3
+
+
+def factor_work(flops: float, entries: float, size: float) -> float:
+    """Return the work of one value of θ, in GLM rows. A gradient takes about three times as much."""
+    return _FLOP_WORK * flops + _ENTRY_WORK * entries + _COEFFICIENT_WORK * size
+
+
+@dataclass(frozen=True, eq=False)
+class LatentPrior:
+    """The prior of (x, θ), and where those lie among the likelihood's parameters. θ has the `scales`, and then ψ."""
+
+    latent: Array  # the positions of x among those
+    scales: Array
+    fixed: Array  # the positions in x of the coefficients that have priors of their own
+    log_fixed: LogPrior
+    terms: Sequence[Term]
+    log_hyper: LogPrior
+    longest_step: Array  # of θ
+    log_variances: Array  # their positions in θ
+
+    def widened(self, theta: Array) -> Array:
+        """Return θ with variances as large as the posterior could have them."""
+        return theta + _WIDEST * np.isin(np.arange(len(theta)), self.log_variances)
+
+    def places(self, term: Term) -> Array:
+        """Return the positions of a term's coefficients in x."""
+        return np.searchsorted(self.latent, term.positions)
+
+    def spread(self, matrix: Matrix, places: Array) -> Matrix:
+        """Return a square matrix of these positions as one of all x."""
+        matrix, places = sparse.coo_array(matrix), places.ravel()
+        return sparse.coo_array((matrix.data, (places[matrix.row], places[matrix.col])), (len(self.latent),) * 2)
+
+    @cached_property
+    def matrices(self) -> list[list[Matrix]]:
+        """Each term's Q_k, as matrices of all x."""
+        return [[self.spread(each, self.places(term)) for each in term.matrices()] for term in self.terms]
+
+    def tiling(self, information: Matrix, most_flops: float = np.inf) -> Tiling:
+        """Analyse the pattern of P, where H has entries wherever this matrix stores them."""
+        basis, information = abs(self.log_fixed.basis), sparse.coo_array(information)
+        parts = [
+            information,
+            self.spread(basis.T @ basis, self.fixed),
+            *(each for own in self.matrices for each in own),
+        ]
+        rows, columns = (np.concatenate([getattr(part, axis) for part in parts]) for axis in ("row", "col"))
+        return Tiling(
+            analyse(sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), parts[0].shape), most_flops)
+        )
+
+
+def _by_columns(columns: Sequence[tuple[Array, Array]], rows: int) -> Matrix:
+    """Return the sparse matrix whose columns have these positions and values."""
+    places, values = (np.concatenate(each) for each in zip(*columns, strict=True))
+    return sparse.csc_array((values, places, np.cumsum([0, *(len(each) for each, _ in columns)])), (rows, len(columns)))
+
+
+class WorkingPosterior:
+    """The closed forms above. Any `pinned` positions of x are held at x₀."""
+
+    def __init__(
+        self, prior: LatentPrior, likelihood: WorkingLikelihood, tiling: Tiling, pinned: Array | None = None
+    ) -> None:
+        self.prior, self.likelihood, self.tiling = prior, likelihood, tiling
+        pattern, center, size = tiling.pattern, likelihood.x, len(likelihood.x)
+        self.fixed_prior = fixed = prior.log_fixed(center[None, prior.fixed]).about(center[prior.fixed])
+        own = prior.spread(-fixed.hessian, prior.fixed)
+        own = own if pinned is None else own + prior.spread(_PINNED * sparse.eye_array(len(pinned)), pinned)
+
+        # For each entry of κ, what it multiplies in P, in b, and in the log density.
+        nothing, everywhere = (np.zeros(0, int), np.zeros(0)), pattern.ranks
+        entries = [pattern.entries(own), pattern.entries(likelihood.information), *[nothing] * len(likelihood.theta)]
+        pulls = [(everywhere[prior.fixed], fixed.gradient), (everywhere, likelihood.gradient)]
+        pulls += [(everywhere, column) if column.any() else nothing for column in likelihood.cross.T]
+        constant = likelihood.value + fixed.value + len(prior.fixed) * np.log(2 * np.pi) / 2
+        heights = [constant, -likelihood.squares / 2, *np.zeros(len(likelihood.theta))]
+        for matrices in prior.matrices:
+            for matrix in matrices:
+                products = matrix.data * center[matrix.col]
+                entries.append(pattern.entries(matrix))
+                pulls.append((everywhere[matrix.row], -products))
+                heights.append(-products @ center[matrix.row] / 2)
+            entries, pulls, heights = [*entries, nothing], [*pulls, nothing], [*heights, 0.5]  # for log |Q|
+        self.precision = Linear(_by_columns(entries, len(pattern.rows)), tiling)
+        self.pull, self.heights = Linear(_by_columns(pulls, size), tiling), np.array(heights)
+
+    @property
+    def work(self) -> float:
+        pattern = self.tiling.pattern
+        return factor_work(pattern.flops, len(pattern.rows), len(pattern))
+
+    def batches(self, count: int) -> list[slice]:
+        """Return the spans in which to take so many values of θ."""
+        lanes = self.tiling.lanes
+        size = lanes * max(_BATCH_CELLS // (lanes * len(self.tiling.pattern.rows)), 1)
+        return [slice(first, first + size) for first in range(0, count, size)]
+
+    def weights(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Return κ for each row of θ, and the function that takes gradients in κ to gradients in θ."""
+        rate, moves, first = self.likelihood.rate, theta - self.likelihood.theta, len(self.prior.scales)
+        scale = np.exp(moves @ rate)[:, None]
+        terms = [term.weights(theta[:, first:][:, term.parameters]) for term in self.prior.terms]
+        kappa = np.concatenate([np.ones(scale.shape), scale, scale * moves, *(each.values for each in terms)], axis=1)
+
+        def chain_rule(slopes: Array) -> Array:
+            end = 2 + len(rate)
+            gradients = (
+                scale * slopes[:, 2:end] + np.einsum("sk,sk->s", slopes[:, 1:end], kappa[:, 1:end])[:, None] * rate
+            )
+            for term, (values, own) in zip(self.prior.terms, terms, strict=True):
+                start, end = end, end + values.shape[1]
+                gradients[:, first:][:, term.parameters] += np.einsum("sm,smj->sj", slopes[:, start:end], own)
+            return gradients
+
+        return kappa, chain_rule
+
+    def given(self, theta: Array) -> "Conditional":
+        """Return the Gaussian of x for each row of θ."""
+        kappa, chain_rule = self.weights(theta)
+        likelihood, tiles, hyper = self.likelihood, self.tiling.tiled(kappa), self.prior.log_hyper.gradients(theta)
+        factors = Factors.of(self.tiling, self.precision(tiles))
+        whitened = factors.forward(self.pull(tiles))
+        ratios, moves = whitened / factors.pivots, theta - likelihood.theta
+        sums = np.einsum("tnl,tnl->tl", whitened, ratios) - np.einsum("tnl->tl", np.log(factors.pivots))
+        bent = moves @ likelihood.curvature
+        values = hyper.values + kappa @ self.heights + np.einsum("sk,sk->s", moves, likelihood.score - bent / 2)
+        values += sums.ravel()[: len(theta)] / 2
+        values[np.isnan(values)] = -np.inf
+        direct = hyper.gradients + likelihood.score - bent
+        return Conditional(self, factors, whitened, ratios, Estimate(values, direct), chain_rule)
+
+    def marginal(self, theta: Array) -> Estimate:
+        """Return the log density of θ and the data, with its gradient."""
+        parts = [self.given(theta[span]).marginal() for span in self.batches(len(theta))]
+        return Estimate(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("values", "gradients")))
+
+    def expansion(self, theta: Array) -> Expansion:
+        """Return the marginal's Taylor polynomial."""
+        marginal = self.marginal(theta + _DIFFERENCE * np.eye(len(theta) + 1, len(theta), -1))
+        hessian = (marginal.gradients[1:] - marginal.gradients[0]) / _DIFFERENCE
+        return Expansion(theta, marginal.values[0], marginal.gradients[0], (hessian + hessian.T) / 2)
+
+    def mode(self, start: Array, free: bool = True) -> Mode:
+        """Return the mode of θ with x integrated out. The joint mode would lie at a variance of 0.
+
+        A Taylor polynomial in the scales holds only near its centre. Unless `free`, they stay about a step from there.
+        """
+        stiffness = np.where(
+            np.arange(len(start)) < (0 if free else len(self.prior.scales)), self.prior.longest_step**-2, 0
+        )
+        tether = Expansion(self.likelihood.theta, 0.0, np.zeros(len(start)), -np.diag(stiffness))
+        return maximize(
+            lambda theta: self.expansion(theta) + tether.about(theta),
+            start,
+            self.prior.longest_step,
+            _WITHIN,
+            _MOST_STEPS,
+        )
+
+    def concave(self, theta: Array) -> "WorkingPosterior":
+        """Return one whose P is positive definite at this θ. A family that is not concave may need more on H's diagonal."""
+        raised = self.given(theta[None]).factors.raised[0, :, 0]
+        if not (raised > 0).any():
+            return self
+        own, added = self.likelihood, np.nan_to_num(raised[self.tiling.pattern.ranks], posinf=0.0)
+        added = sparse.diags_array(added / np.exp((theta - own.theta) @ own.rate))
+        return WorkingPosterior(
+            self.prior, replace(own, information=sparse.csr_array(own.information + added)), self.tiling
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """x given each of several values of θ. Arguments and results have a row for each. z is in the factor's order."""
+
+    posterior: WorkingPosterior
+    factors: Factors
+    whitened: Array  # y, in tiles
+    ratios: Array  # D⁻¹y, in tiles
+    direct: Estimate  # the marginal's values, and the part of its gradient that does not go through κ
+    chain_rule: Callable[[Array], Array]
+
+    def __len__(self) -> int:
+        return len(self.direct.values)
+
+    @cached_property
+    def log_density(self) -> Array:
+        """That of θ and the data. It is −∞ where x has no Gaussian."""
+        improper = self.factors.raised.any(axis=1).ravel()[: len(self)]
+        return np.where(improper, -np.inf, self.direct.values)
+
+    @cached_property
+    def _sds(self) -> Array:
+        return 1 / np.sqrt(self.factors.pivots)
+
+    def tiled(self, vectors: Array) -> Array:
+        tiling = self.posterior.tiling
+        return tiling.tiled(vectors).take(tiling.pattern.order, axis=1)
+
+    def untiled(self, tiles: Array) -> Array:
+        tiling = self.posterior.tiling
+        return tiling.untiled(tiles.take(tiling.pattern.ranks, axis=1), len(self))
+
+    def steps(self, noise: Array | None = None) -> Array:
+        """Return δ in tiles, from z in tiles. A short z has the last positions. With none, it is the mean."""
+        if noise is None:
+            return self.factors.backward(self.ratios.copy())
+        last = slice(self.ratios.shape[1] - noise.shape[1], None)
+        return self.factors.backward(self.ratios[:, last] + self._sds[:, last] * noise)
+
+    def draw(self, z: Array | None = None) -> Array:
+        """Return x, or with no z its mean."""
+        return self.posterior.likelihood.x + self.untiled(
+            self.steps(z if z is None else self.posterior.tiling.tiled(z))
+        )
+
+    def solve(self, vectors: Array) -> Array:
+        """Return P⁻¹v."""
+        return self.untiled(self.factors.solve(self.tiled(vectors)))
+
+    def _theta_gradients(self, pivots: Array, pulls: Array, *outer: Array) -> Array:
+        """Finish a gradient, from those in D and in b, and from the rest of that in L."""
+        posterior = self.posterior
+        entries = self.factors.pull_back(pivots, pulls, self.whitened, *outer)
+        slopes = posterior.precision.transposed(entries) + posterior.pull.transposed(pulls)
+        return self.direct.gradients + self.chain_rule(posterior.tiling.untiled(slopes, len(self)) + posterior.heights)
+
+    def marginal(self) -> Estimate:
+        pivots, zeros = -(self.ratios**2 + 1 / self.factors.pivots) / 2, np.zeros(self.ratios.shape)
+        return Estimate(self.log_density, self._theta_gradients(pivots, self.steps(), zeros, zeros))
+
+    def gradients(self, noise: Array, steps: Array, slopes: Array) -> tuple[Array, Array]:
+        """Return the gradients in θ and in z of the marginal plus r(x(θ, z)).
+
+        `noise` and `steps` are z and δ in tiles, and `slopes` has the gradients of r in x.
+        """
+        whitened = self.factors.forward(self.tiled(slopes))
+        forces = whitened * self._sds
+        pivots = -self.ratios * (forces * self._sds + self.ratios / 2) - (forces * noise + 1) / (
+            2 * self.factors.pivots
+        )
+        pulls = self.factors.backward(self.ratios + forces * self._sds)
+        return self._theta_gradients(pivots, pulls, steps, whitened), self.posterior.tiling.untiled(forces, len(self))
+
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Return these entries of P⁻¹, or 0 for any that the pattern lacks."""
+        places = self.posterior.tiling.pattern.find(rows, columns)
+        return self.posterior.tiling.untiled(self.factors.selected_inverse().take(places, axis=1), len(self)) * (
+            places >= 0
+        )

@@ -1,0 +1,48 @@
+"""What a saved fit keeps of its rows' likelihood, for `update`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...core.expansion import Expansion, Quadratic
+from ...core.units import Array
+from ...likelihood.working import PastRows, WorkingLikelihood
+
+_ARRAYS, _SPARSE = ("x", "theta", "score", "curvature", "rate", "gradient", "cross"), ("data", "indices", "indptr")
+
+
+def write_quadratic(quadratic: Quadratic | None) -> dict[str, Array]:
+    if quadratic is None:
+        return {}
+    own = quadratic.polynomial
+    rows = [np.full(len(own.point), own.value), own.point, own.gradient, own.hessian, quadratic.root]
+    return {"quadratic": np.vstack(rows)}
+
+
+def read_quadratic(rows: Array) -> Quadratic:
+    hessian, root = rows[3:].reshape(2, rows.shape[1], rows.shape[1])
+    return Quadratic(Expansion(rows[1], float(rows[0, 0]), rows[2], hessian), root)
+
+
+def write_past(past: PastRows | None) -> tuple[dict[str, Any] | None, dict[str, Array]]:
+    """Return its part of the document, and its arrays by name."""
+    if past is None:
+        return None, {}
+    own, lower = past.likelihood, sparse.tril(past.likelihood.information, format="csr")
+    arrays = {name: getattr(own, name) for name in _ARRAYS} | {name: getattr(lower, name) for name in _SPARSE}
+    arrays |= {f"change-{k}": change.toarray() for k, change in enumerate(past.changes.values())}
+    document = {"value": float(own.value), "squares": float(own.squares), "changes": list(past.changes)}
+    return document, {f"past-{name}": array for name, array in arrays.items()}
+
+
+def read_past(saved: dict[str, Any] | None, array: Callable[[str], Array]) -> PastRows | None:
+    if saved is None:
+        return None
+    arrays = {name: array(f"past-{name}") for name in _ARRAYS}
+    lower = sparse.csr_array(tuple(array(f"past-{name}") for name in _SPARSE), (len(arrays["x"]),) * 2)
+    lower.check_format()
+    information = sparse.csr_array(lower + sparse.triu(lower.T, 1))
+    own = WorkingLikelihood(value=saved["value"], squares=saved["squares"], information=information, **arrays)
+    return PastRows(own, {name: sparse.csr_array(array(f"past-change-{k}")) for k, name in enumerate(saved["changes"])})
