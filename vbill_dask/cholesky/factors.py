@@ -1,7 +1,7 @@
 """Numerical factors P = LDL' of a batch of matrices.
 
-A batch is kept in *tiles*: an array of shape (tiles, entries, lanes), with one matrix or vector in each lane. Vectors in
-tiles are in the order of elimination.
+A batch is kept in *tiles*: an array of shape (tiles, entries, lanes), with one matrix or vector in each lane. Vectors
+in tiles are in the order of elimination, unless it is said otherwise.
 """
 
 from dataclasses import dataclass
@@ -19,25 +19,32 @@ LANES = 16  # as in the kernels
 _MOST_IN_LANES = 2_000_000  # entries of a factor; one tile of them takes 256 MB
 
 
+def unsigned(positions: Array) -> Array:
+    return np.ascontiguousarray(positions, np.int64).view(np.uint64)
+
+
 class Tiling:
     """How batches of one pattern are laid out, and the kernels that suit that layout."""
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern, self.lanes = pattern, LANES if len(pattern.rows) <= _MOST_IN_LANES else 1
-        compiled = load("ldl_compiled")
-        self._on_floats = compiled is not None and self.lanes == 1
-        self._kernels = ldl if compiled is None else compiled.on_floats() if self._on_floats else compiled.on_lanes
+        self.structure = unsigned(pattern.starts), unsigned(pattern.rows)  # as the kernels take them
+        self.order = unsigned(pattern.order)
 
     def run(self, name: str, *arguments: Any) -> None:
-        if self._on_floats:
-            arguments = tuple(each[..., 0] if np.ndim(each) == 3 else each for each in arguments)
-        getattr(self._kernels, name)(*arguments)
+        """Call a function of `ldl`, compiled if that is possible."""
+        if (kernels := load("ldl_compiled")) is None:
+            getattr(ldl, name)(*arguments)
+        elif self.lanes == 1:
+            kernels.compiled(name, 2)(*(each[..., 0] if np.ndim(each) == 3 else each for each in arguments))
+        else:
+            kernels.compiled(name, 3)(*arguments)
 
     def tiled(self, rows: Array) -> Array:
-        """Return a copy in tiles of an array of shape (batch, entries). The last row fills any spare lanes."""
+        """Return an array of shape (batch, entries) in tiles, perhaps as a view. The last row fills any spare lanes."""
         if spare := -len(rows) % self.lanes:
             rows = np.concatenate([rows, rows[-1:].repeat(spare, axis=0)])
-        return rows.reshape(len(rows) // self.lanes, self.lanes, -1).swapaxes(1, 2).astype(float, order="C")
+        return np.ascontiguousarray(rows.reshape(len(rows) // self.lanes, self.lanes, -1).swapaxes(1, 2), float)
 
     @staticmethod
     def untiled(tiles: Array, count: int) -> Array:
@@ -49,7 +56,7 @@ class Linear:
 
     def __init__(self, matrix: Matrix, tiling: Tiling) -> None:
         self.matrix, self._tiling = sparse.csr_array(matrix, dtype=float), tiling
-        self._arrays = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int64), self.matrix.data
+        self._arrays = unsigned(self.matrix.indptr), unsigned(self.matrix.indices), self.matrix.data
 
     def __call__(self, tiles: Array) -> Array:
         result = np.empty((len(tiles), self.matrix.shape[0], tiles.shape[2]))
@@ -65,27 +72,31 @@ class Linear:
 class Factors:
     tiling: Tiling
     values: Array
-    pivots: Array  # D
     raised: Array  # what was added to the diagonal of P to make it positive definite
+    totals: Array  # the sum of that, and log |D|
 
     @staticmethod
     def of(tiling: Tiling, values: Array) -> "Factors":
         """Factorise matrices that are given by their entries in the pattern. Those are overwritten."""
-        pattern, (tiles, _, lanes) = tiling.pattern, values.shape
-        spare, raised = np.empty((1, len(pattern), lanes)), np.empty((tiles, len(pattern), lanes))
-        tiling.run("factorize", pattern.starts, pattern.rows, *pattern.by_rows, values, spare, raised)
-        return Factors(tiling, values, values.take(pattern.starts[:-1], axis=1), raised)
+        tiles, _, lanes = values.shape
+        raised, totals = np.empty((tiles, len(tiling.pattern), lanes)), np.empty((tiles, 2, lanes))
+        tiling.run("factorize", *tiling.structure, values, raised, totals)
+        return Factors(tiling, values, raised, totals)
+
+    @cached_property
+    def pivots(self) -> Array:
+        """D."""
+        return self.values.take(self.tiling.pattern.starts[:-1], axis=1)
 
     def forward(self, vectors: Array) -> Array:
         """Return L⁻¹b in the place of b."""
-        pattern = self.tiling.pattern
-        self.tiling.run("forward", pattern.starts, pattern.rows, self.values, vectors)
+        self.tiling.run("forward", *self.tiling.structure, self.values, vectors)
         return vectors
 
     def backward(self, vectors: Array) -> Array:
         """Return L⁻ᵀb in the place of b. A short b has the last positions, which depend on no others."""
-        pattern = self.tiling.pattern
-        self.tiling.run("backward", pattern.starts, pattern.rows, len(pattern) - vectors.shape[1], self.values, vectors)
+        first = len(self.tiling.pattern) - vectors.shape[1]
+        self.tiling.run("backward", *self.tiling.structure, first, self.values, vectors)
         return vectors
 
     def solve(self, vectors: Array) -> Array:
@@ -97,10 +108,8 @@ class Factors:
 
         Its gradient in D is `pivots`. That in L is −ab' − cd', for the four vectors in order.
         """
-        pattern, gradient = self.tiling.pattern, np.empty(self.values.shape)
-        self.tiling.run("seed", pattern.starts, pattern.rows, pivots, *vectors, gradient)
-        spare = np.empty((1, *pivots.shape[1:]))
-        self.tiling.run("reverse", pattern.starts, pattern.rows, *pattern.by_rows, self.values, spare, gradient)
+        gradient = np.empty(self.values.shape)
+        self.tiling.run("reverse", *self.tiling.structure, self.values, pivots, *vectors, gradient)
         return gradient
 
     def selected_inverse(self) -> Array:

@@ -48,13 +48,6 @@ class Pattern:
         return _flops(np.diff(self.starts))
 
     @cached_property
-    def by_rows(self) -> tuple[Array, Array, Array]:
-        """The entries left of the diagonal, row by row: where each row starts, their positions, and their columns."""
-        below = np.flatnonzero(self.rows != self.columns)
-        entries = below[np.argsort(self.rows[below], kind="stable")]
-        return np.searchsorted(self.rows[entries], np.arange(len(self) + 1)), entries, self.columns[entries]
-
-    @cached_property
     def _keys(self) -> Array:
         return self.columns * len(self) + self.rows
 

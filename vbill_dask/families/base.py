@@ -127,6 +127,15 @@ class Family:
         """The name of its compiled kernel, if it has one. NumPy serves the others."""
         return None
 
+    @property
+    def sampled(self) -> str | None:
+        """Likewise, its name in the kernel that samplers call, which gives no curvatures."""
+        return self.compiled
+
+    def constants(self, y: Array, trials: Array | None) -> Array:
+        """Return the part of the log density that that kernel leaves out, as being free of the parameters."""
+        return self.normalizer(y, trials, ()).value
+
     def blocks(self, terms: Sequence[str], designs: Mapping[str, Sequence[str]]) -> list[Block]:
         """Return a block of parameters for each predictor. `designs` has the terms of those `others` that have any."""
         others = [

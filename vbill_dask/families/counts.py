@@ -50,6 +50,9 @@ class _Count(Family):
     def valid(self, y: Array, trials: Array | None) -> Array:
         return is_count(y)
 
+    def constants(self, y: Array, trials: Array | None) -> Array:
+        return -special.gammaln(y + 1)
+
 
 class Poisson(_Count):
     """ℓ = yη − exp(η) − log y!."""
@@ -63,7 +66,7 @@ class Poisson(_Count):
         return Derivatives.single(y * np.minimum(eta, LARGEST_EXPONENT) - mean, y - mean, mean)
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
-        return Derivatives(-special.gammaln(y + 1))
+        return Derivatives(self.constants(y, trials))
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
         return count_quantile(uniforms[0], mean, 0.0)
@@ -79,6 +82,7 @@ class NegativeBinomial(_Count):
     """
 
     others = ("log_shape",)
+    sampled = "negative_binomial"
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         shape = capped_exp(others[0])

@@ -32,6 +32,7 @@ class _TwoPart(Family):
     """With the chance π the response is 0. Otherwise it comes from the `part`."""
 
     kind: ClassVar[type[Family]]
+    zeros: ClassVar[str]
     support = "a whole number, 0 or more"
     plain = False
     roughness = 2.0
@@ -43,6 +44,13 @@ class _TwoPart(Family):
     @property
     def others(self) -> tuple[str, ...]:
         return (ZERO, *self.part.others)
+
+    @property
+    def sampled(self) -> str | None:
+        return self.part.sampled and f"{self.zeros} {self.part.sampled}"
+
+    def constants(self, y: Array, trials: Array | None) -> Array:
+        return self.part.constants(y, trials)
 
     def alone(self, name: str) -> Intercept:
         return Bounded(name, f"{ZERO}~Intercept", "zero_probability") if name == ZERO else super().alone(name)
@@ -96,6 +104,7 @@ class OnePart(Family):
 class _Inflated(_TwoPart):
     """With the part's log density g, ℓ = log(exp(g) + [y = 0] exp(ζ)) − log(1 + exp(ζ))."""
 
+    zeros = "inflated"
     concave = False
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
@@ -118,6 +127,8 @@ class _Inflated(_TwoPart):
 
 class _Hurdle(_TwoPart):
     """ℓ = log π for a zero, and otherwise log(1 − π) + g(y) − log(1 − P), where P is the part's chance of a zero."""
+
+    zeros = "hurdle"
 
     def _truncation(self, eta: Array, others: Sequence[Array]) -> Derivatives:
         """Return −log(1 − P)."""

@@ -187,23 +187,25 @@ class Hamiltonian:
 
     def _leapfrog(self, target: Target, here: Point, rng: np.random.Generator) -> tuple[Array, Point, Array]:
         """Return the trajectories' ends, the target there, and the log of the Metropolis ratio."""
-        size, positions, there = len(self.root), self.positions.copy(), here
-        momenta = rng.standard_normal(positions.shape)
+        size, positions, there = len(self.root), self.positions.copy(order="F"), here  # chains adjacent, as in lanes
+        momenta = rng.standard_normal(positions.shape[::-1]).T
         times = self.step * _LONGEST_JITTER * np.sqrt(rng.random((len(positions), 1)))
-        (theta, z), (pushes, turns) = np.hsplit(positions, [size]), np.hsplit(momenta, [size])
-        before, cosine, sine = here.values - (_squares(momenta) + _squares(z)) / 2, np.cos(times), np.sin(times)
+        before = here.values - (_squares(momenta) + _squares(positions[:, size:])) / 2
+        pushes, phases, turn = momenta[:, :size], positions[:, size:] + 1j * momenta[:, size:], np.exp(-1j * times)
 
         def kick(lengths: Array) -> None:
             pushes[:] += lengths * (there.gradients[:, :size] @ self.root)
-            turns[:] += lengths * there.gradients[:, size:]
+            phases.imag += lengths * there.gradients[:, size:]
 
         for k in range(self.steps):
             kick(times if k else times / 2)
-            theta += (times * pushes) @ self.root.T
-            z[:], turns[:] = cosine * z + sine * turns, cosine * turns - sine * z
-            there = target(positions if np.isfinite(positions.sum()) else np.nan_to_num(positions))
+            positions[:, :size] += (times * pushes) @ self.root.T
+            phases *= turn
+            positions[:, size:] = phases.real
+            there = target(positions if np.isfinite(pushes.sum()) else np.nan_to_num(positions))
         kick(times / 2)
-        return positions, there, there.values - (_squares(momenta) + _squares(z)) / 2 - before
+        energies = _squares(pushes) + _squares(phases.real) + _squares(phases.imag)
+        return positions, there, there.values - energies / 2 - before
 
     def _tuned(self, draws: Array, gradients: Array) -> "Hamiltonian":
         """Fit R and B to these draws. Each is shrunk towards what the present R implies, as the draws are few."""

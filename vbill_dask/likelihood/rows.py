@@ -114,31 +114,33 @@ class GLM(Regression):
 
     @property
     def _draws_kernel(self) -> Any:
-        """The compiled kernel for many draws, which repays its loading in any model with terms."""
-        return load("draws") if self.family.compiled and self.structure.width else None
+        """The compiled kernel for many draws, which repays its loading with terms or with several predictors."""
+        pays = self.structure.width or len(self.layout.predictors) > 1
+        return load("draws") if self.family.sampled and pays else None
 
     def draw_cost(self, units: Units) -> float:
         """Return the work that `bound` spends on a row for each draw."""
-        entries = units["X"].size / max(units.rows, 1)
+        entries, predictors = units["X"].size / max(units.rows, 1), len(self.layout.predictors)
+        if self._draws_kernel is not None:
+            return _COMPILED_COST[0] * (2 * predictors - 1) + _COMPILED_COST[1] * entries
         if not self.structure.width:
             return self.cost
-        if self.family.compiled:
-            return _COMPILED_COST[0] + _COMPILED_COST[1] * entries
-        return self.cost * len(self.layout.predictors) * _NUMPY_COST[0] + _NUMPY_COST[1] * entries
+        return self.cost * predictors * _NUMPY_COST[0] + _NUMPY_COST[1] * entries
 
     def _compiled_bound(self, units: Units, weights: Array) -> Density:
-        block, kernel = self.ready(units), self._draws_kernel
-        X, scale = sparse.csr_array(block["X"]), product(block.get("weights"), weights)
+        block, kernel, rows, kind = self.ready(units), self._draws_kernel, units.rows, self.family.sampled
+        parts = [sparse.csr_array(np.ones((rows, 1)) if X is None else X) for X in designs(self.layout, block)]
+        offsets = [block.columns.get(each.offset, np.zeros(rows)) for each, _ in self.layout.predictors]
+        X, in_turn = parts[0], np.arange(len(parts) * rows).reshape(-1, rows).T.ravel()
+        X = X if len(parts) == 1 else sparse.csr_array(sparse.block_diag(parts, "csr"))[in_turn]
         X.indptr, X.indices = X.indptr.astype(np.int32, copy=False), X.indices.astype(np.int32, copy=False)
-        rest = np.sum(self.family.normalizer(block["y"], block.get("trials"), ()).value * scale)
-        rows = (
-            block["y"] * scale,
-            block.columns.get("trials", 1.0) * scale,
-            block.columns.get("offset", 0.0) + 0 * weights,
-        )
+        y, trials, scale = block["y"], block.get("trials"), product(block.get("weights"), weights)
+        rest = np.sum(self.family.constants(y, trials) * scale)
+        columns = y, np.ones(rows) if trials is None else trials, scale, np.column_stack(offsets).ravel()
+        arrays = [np.ascontiguousarray(each, float) for each in columns]
 
         def density(draws: Array) -> Estimate:
-            values, gradients = kernel.sums(self.family.compiled == "logit", X, *rows, draws)
+            values, gradients = kernel.sums(kind, X, *arrays, draws)
             return Estimate(values + rest, gradients)
 
         return density

@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..cholesky.factors import Factors, Linear, Tiling
+from ..cholesky.factors import Factors, Linear, Tiling, unsigned
 from ..cholesky.ordering import analyse
 from ..core.expansion import Estimate, Expansion
 from ..core.newton import Mode, maximize
@@ -73,6 +73,20 @@ class LatentPrior:
     def matrices(self) -> list[list[Matrix]]:
         """Each term's Q_k, as matrices of all x."""
         return [[self.spread(each, self.places(term)) for each in term.matrices()] for term in self.terms]
+
+    @cached_property
+    def penalties(self) -> tuple[Array, ...]:
+        """The same for `ldl.penalize`, with an empty matrix in the place of each term's log |Q|."""
+        parts = [each for own in self.matrices for each in (*own, sparse.coo_array((1, 1)))]
+        rows, columns, entries = (
+            np.concatenate([[], *(getattr(part, name) for part in parts)]) for name in ("row", "col", "data")
+        )
+        return unsigned(np.cumsum([0, *(part.nnz for part in parts)])), unsigned(rows), unsigned(columns), entries
+
+    @cached_property
+    def determinant_shares(self) -> Array:
+        """What multiplies each of the terms' weights in the log prior at x = 0: a half for each log |Q|."""
+        return np.array([share for own in self.matrices for share in (*[0.0] * len(own), 0.5)])
 
     def tiling(self, information: Matrix, most_flops: float = np.inf) -> Tiling:
         """Analyse the pattern of P, where H has entries wherever this matrix stores them."""
@@ -156,17 +170,9 @@ class WorkingPosterior:
     def given(self, theta: Array) -> "Conditional":
         """Return the Gaussian of x for each row of θ."""
         kappa, chain_rule = self.weights(theta)
-        likelihood, tiles, hyper = self.likelihood, self.tiling.tiled(kappa), self.prior.log_hyper.gradients(theta)
+        tiles = self.tiling.tiled(kappa)
         factors = Factors.of(self.tiling, self.precision(tiles))
-        whitened = factors.forward(self.pull(tiles))
-        ratios, moves = whitened / factors.pivots, theta - likelihood.theta
-        sums = np.einsum("tnl,tnl->tl", whitened, ratios) - np.einsum("tnl->tl", np.log(factors.pivots))
-        bent = moves @ likelihood.curvature
-        values = hyper.values + kappa @ self.heights + np.einsum("sk,sk->s", moves, likelihood.score - bent / 2)
-        values += sums.ravel()[: len(theta)] / 2
-        values[np.isnan(values)] = -np.inf
-        direct = hyper.gradients + likelihood.score - bent
-        return Conditional(self, factors, whitened, ratios, Estimate(values, direct), chain_rule)
+        return Conditional(self, theta, kappa, chain_rule, factors, factors.forward(self.pull(tiles)))
 
     def marginal(self, theta: Array) -> Estimate:
         """Return the log density of θ and the data, with its gradient."""
@@ -197,7 +203,7 @@ class WorkingPosterior:
         )
 
     def concave(self, theta: Array) -> "WorkingPosterior":
-        """Return one whose P is positive definite at this θ. A family that is not concave may need more on H's diagonal."""
+        """Return a copy whose P is positive definite at this θ. A family that is not concave may need more in H."""
         raised = self.given(theta[None]).factors.raised[0, :, 0]
         if not (raised > 0).any():
             return self
@@ -213,20 +219,43 @@ class Conditional:
     """x given each of several values of θ. Arguments and results have a row for each. z is in the factor's order."""
 
     posterior: WorkingPosterior
+    theta: Array
+    kappa: Array
+    chain_rule: Callable[[Array], Array]
     factors: Factors
     whitened: Array  # y, in tiles
-    ratios: Array  # D⁻¹y, in tiles
-    direct: Estimate  # the marginal's values, and the part of its gradient that does not go through κ
-    chain_rule: Callable[[Array], Array]
 
     def __len__(self) -> int:
-        return len(self.direct.values)
+        return len(self.theta)
+
+    @cached_property
+    def ratios(self) -> Array:
+        """D⁻¹y, in tiles."""
+        return self.whitened / self.factors.pivots
+
+    @cached_property
+    def decrements(self) -> Array:
+        """y'D⁻¹y, the squared distance in sds from x₀ to the mean."""
+        return np.einsum("tnl,tnl->tl", self.whitened, self.ratios).ravel()[: len(self)]
+
+    @property
+    def log_determinants(self) -> Array:
+        return self.factors.totals[:, 1].ravel()[: len(self)]
+
+    @cached_property
+    def direct(self) -> Estimate:
+        """The marginal's values, and the part of its gradient that does not go through κ."""
+        likelihood, hyper = self.posterior.likelihood, self.posterior.prior.log_hyper.gradients(self.theta)
+        moves = self.theta - likelihood.theta
+        bent = moves @ likelihood.curvature
+        values = hyper.values + self.kappa @ self.posterior.heights + (self.decrements - self.log_determinants) / 2
+        values += np.einsum("sk,sk->s", moves, likelihood.score - bent / 2)
+        return Estimate(np.where(np.isnan(values), -np.inf, values), hyper.gradients + likelihood.score - bent)
 
     @cached_property
     def log_density(self) -> Array:
         """That of θ and the data. It is −∞ where x has no Gaussian."""
-        improper = self.factors.raised.any(axis=1).ravel()[: len(self)]
-        return np.where(improper, -np.inf, self.direct.values)
+        return np.where(self.factors.totals[:, 0].ravel()[: len(self)] == 0, self.direct.values, -np.inf)
 
     @cached_property
     def _sds(self) -> Array:
@@ -257,29 +286,17 @@ class Conditional:
         """Return P⁻¹v."""
         return self.untiled(self.factors.solve(self.tiled(vectors)))
 
-    def _theta_gradients(self, pivots: Array, pulls: Array, *outer: Array) -> Array:
-        """Finish a gradient, from those in D and in b, and from the rest of that in L."""
+    def in_kappa(self, pivots: Array, pulls: Array, *outer: Array) -> Array:
+        """Return a gradient in κ, from those in D and in b, and from two vectors that give the rest of that in L."""
         posterior = self.posterior
         entries = self.factors.pull_back(pivots, pulls, self.whitened, *outer)
         slopes = posterior.precision.transposed(entries) + posterior.pull.transposed(pulls)
-        return self.direct.gradients + self.chain_rule(posterior.tiling.untiled(slopes, len(self)) + posterior.heights)
+        return posterior.tiling.untiled(slopes, len(self))
 
     def marginal(self) -> Estimate:
         pivots, zeros = -(self.ratios**2 + 1 / self.factors.pivots) / 2, np.zeros(self.ratios.shape)
-        return Estimate(self.log_density, self._theta_gradients(pivots, self.steps(), zeros, zeros))
-
-    def gradients(self, noise: Array, steps: Array, slopes: Array) -> tuple[Array, Array]:
-        """Return the gradients in θ and in z of the marginal plus r(x(θ, z)).
-
-        `noise` and `steps` are z and δ in tiles, and `slopes` has the gradients of r in x.
-        """
-        whitened = self.factors.forward(self.tiled(slopes))
-        forces = whitened * self._sds
-        pivots = -self.ratios * (forces * self._sds + self.ratios / 2) - (forces * noise + 1) / (
-            2 * self.factors.pivots
-        )
-        pulls = self.factors.backward(self.ratios + forces * self._sds)
-        return self._theta_gradients(pivots, pulls, steps, whitened), self.posterior.tiling.untiled(forces, len(self))
+        slopes = self.in_kappa(pivots, self.steps(), zeros, zeros) + self.posterior.heights
+        return Estimate(self.log_density, self.direct.gradients + self.chain_rule(slopes))
 
     def covariances(self, rows: Array, columns: Array) -> Array:
         """Return these entries of P⁻¹, or 0 for any that the pattern lacks."""

@@ -2,7 +2,8 @@
 
 The fit makes the residual r's gradient in x uncorrelated with 1, θ and x, and the exact marginal's score less the
 working one's uncorrelated with 1 and θ. By Stein's identity, the working posterior then has the right means, and the
-right covariance once that of d = P⁻¹∇r is added. Where r is small, a few hundred draws do what thousands would as a sample.
+right covariance once that of d = P⁻¹∇r is added. Where r is small, a few hundred draws do what thousands would as a
+sample.
 """
 
 from dataclasses import dataclass, replace
@@ -72,7 +73,7 @@ def _by_batches(posterior: WorkingPosterior, theta: Array, vectors: Array | None
 
 def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array, retake: bool) -> WorkingLikelihood:
     """Return the working likelihood about the draws' means, with a, H, g and B fitted to the true `slopes` in x."""
-    old, theta, (_, _, x, residuals) = exact.posterior.likelihood, visits.theta, visits.evaluation
+    old, theta, x = exact.posterior.likelihood, visits.theta, visits.evaluation.x
     center, middle = x.mean(axis=0), theta.mean(axis=0)
     moves, scale, rate = theta - middle, np.exp((middle - old.theta) @ old.rate), old.rate
     first, second = old(center[None], middle[None]), old.second(center[None], middle[None])
@@ -82,7 +83,9 @@ def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array, retak
     else:
         deviations = x - _by_batches(exact.posterior, theta)
         held = np.vdot(deviations, (information @ deviations.T).T) / len(x)
-        excess = -np.einsum("sn,sn->s", deviations, residuals) / max(held, 1.0)  # of the true curvature over sH
+        excess = -np.einsum("sn,sn->s", deviations, slopes - old(x, theta).x) / max(
+            held, 1.0
+        )  # of the true curvature over sH
         rate = rate + _slopes(moves, root, excess[:, None])[0][:, 0]
         if retake:
             count = int(np.clip(_CURVATURE_WORK / max(exact.data.work, 1), *_CURVATURE_DRAWS))
@@ -129,7 +132,8 @@ def _end_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array]:
 def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs, retake: bool) -> Calibrated:
     """`root` is a guess at that of the covariance of θ. With `retake`, H is found again from the data."""
     prior, tiling, theta, x = exact.posterior.prior, exact.posterior.tiling, visits.theta, visits.evaluation.x
-    slopes = visits.evaluation.residuals + exact.posterior.likelihood(x, theta).x
+    slopes = visits.evaluation.slopes.copy()  # of the likelihood, and of what the prior's polynomial misses
+    slopes[:, prior.fixed] -= exact.posterior.fixed_prior.at(x[:, prior.fixed]).gradients
     working = _fitted_in_x(exact, visits, root, slopes, retake)
     posterior = WorkingPosterior(prior, working, tiling).concave(prior.widened(working.theta))
     working, moves = posterior.likelihood, theta - working.theta

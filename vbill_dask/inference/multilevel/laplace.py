@@ -25,7 +25,7 @@ _MOST_CANCELLED = 1e6  # of a sum of squares, before it is taken again about a b
 
 def _line_search(exact: Exact, given: Conditional, theta: Array) -> Array:
     """Return a higher x on the way from x₀ to the conditional mean. A share t of it gains (t − t²/2) y'D⁻¹y + Δr."""
-    start, gain = exact.posterior.likelihood.x, float(np.vdot(given.whitened[0, :, 0], given.ratios[0, :, 0]))
+    start, gain = exact.posterior.likelihood.x, given.decrements[0]
     step, moved = (
         given.draw()[0] - start,
         (theta != exact.posterior.likelihood.theta)[: len(exact.posterior.prior.scales)],
@@ -62,7 +62,7 @@ def laplace(
         posterior = WorkingPosterior(prior, working.as_gaussian() if gaussian else working, tiling)
         posterior = posterior if gaussian else posterior.concave(prior.widened(theta))
         given = posterior.given(theta[None])
-        decrement = float(np.vdot(given.whitened[0, :, 0], given.ratios[0, :, 0]))
+        decrement = given.decrements[0]
         near, exact = decrement <= _NEAR * len(x), gaussian and prior.log_fixed.gaussian
         if not (near or exact or np.array_equal(x, higher := _line_search(Exact(posterior, data), given, theta))):
             x = higher

@@ -70,7 +70,7 @@ def _visit(
     kernel: Hamiltonian, exact: Exact, iterations: int, gain: float, rng: np.random.Generator
 ) -> tuple[Hamiltonian, Visits]:
     """Run the chains for a few iterations, and keep all that was found at each position."""
-    target = exact.target(lambda theta, there: np.concatenate([there.x, there.residuals], axis=1))
+    target = exact.target(lambda theta, there: np.concatenate([there.x, there.slopes], axis=1))
     (kernel, here), records = kernel.started(target), []
     for t in range(iterations):
         kernel, here, _ = kernel.moved(target, here, rng, gain / np.sqrt(1 + t))

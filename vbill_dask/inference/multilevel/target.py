@@ -38,7 +38,7 @@ class Evaluation(NamedTuple):
     values: Array  # log p̃(θ) + r
     gradients: Array  # of that, in θ and z
     x: Array
-    residuals: Array  # the gradients of r in x
+    slopes: Array  # the gradients in x of the log-likelihood plus the log prior of the fixed coefficients
 
 
 @dataclass(frozen=True)
@@ -61,18 +61,35 @@ class Exact:
         return residual
 
     def _batch(self, positions: Array) -> Evaluation:
-        posterior = self.posterior
-        theta, z = np.hsplit(positions, [len(posterior.likelihood.theta)])
-        given, noise = posterior.given(theta), posterior.tiling.tiled(z[:, ::-1])
-        steps = given.steps(noise)
-        x = posterior.likelihood.x + given.untiled(steps)
-        residual = self.residual(x, theta)
-        through, forces = given.gradients(noise, steps, residual.x)
-        values = given.direct.values + residual.values  # a raised pivot still gives valid coordinates, but r lacks it
-        if given.factors.raised.any():
-            added = np.einsum("tnl,tnl,tnl->tl", given.factors.raised, steps, steps).ravel()[: len(values)]
-            values = values + added / 2
-        return Evaluation(values, np.concatenate([through + residual.theta, forces[:, ::-1]], axis=1), x, residual.x)
+        """The value is found as log p(θ, x, data) − log |D| / 2 − log N(z; 0, I), which needs no product with H."""
+        posterior, prior, tiling = self.posterior, self.posterior.prior, self.posterior.tiling
+        count, size = len(positions), len(posterior.likelihood.theta)
+        theta, z = positions[:, :size], positions[:, size:]
+        given, noise = posterior.given(theta), tiling.tiled(z)
+        factor, whitened = given.factors.values, given.whitened
+        steps, placed, pivots, pulls, forces = np.empty((5, *noise.shape))
+        tiling.run(
+            "place", *tiling.structure, tiling.order, posterior.likelihood.x, factor, whitened, noise, steps, placed
+        )
+        x = tiling.untiled(placed, count)
+
+        (values, slopes, scores), hyper = self.data(x, theta), prior.log_hyper.gradients(theta)
+        fixed, weights = prior.log_fixed.gradients(x[:, prior.fixed]), tiling.tiled(given.kappa[:, 2 + size :])
+        slopes[:, prior.fixed] += fixed.gradients
+        gradient, squares = tiling.tiled(slopes).copy(), np.empty(weights.shape)
+        tiling.run("penalize", *prior.penalties, weights, placed, gradient, squares)
+        of_terms = prior.determinant_shares - tiling.untiled(squares, count) / 2  # their log prior's gradient in κ
+        values = values + hyper.values + fixed.values + np.einsum("sk,sk->s", of_terms, given.kappa[:, 2 + size :])
+        values += (np.einsum("sk,sk->s", z, z) - given.log_determinants + len(prior.fixed) * np.log(2 * np.pi)) / 2
+
+        gradient = given.factors.forward(gradient.take(tiling.pattern.order, axis=1))
+        tiling.run("unplace", tiling.structure[0], factor, whitened, noise, gradient, pivots, pulls, forces)
+        in_kappa = given.in_kappa(pivots, given.factors.backward(pulls), steps, gradient)
+        in_kappa[:, 2 + size :] += of_terms
+        gradients = np.empty_like(positions)
+        gradients[:, :size] = given.chain_rule(in_kappa) + scores + hyper.gradients
+        gradients[:, size:] = tiling.untiled(forces, count)
+        return Evaluation(values, gradients, x, slopes)
 
     def __call__(self, positions: Array) -> Evaluation:
         parts = [self._batch(positions[span]) for span in self.posterior.batches(len(positions))]

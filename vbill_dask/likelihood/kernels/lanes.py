@@ -116,6 +116,13 @@ def into_exponent(builder: Any, x: Any) -> Any:
     return builder.bitcast(builder.shl(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * LANES)), _FLOATS)
 
 
+@_operation(_NUMBERS, _NUMBERS)
+def out_of_exponent(builder: Any, x: Any) -> Any:
+    """2⁵² plus the exponent fields of these positive floats."""
+    fields = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * LANES))
+    return builder.bitcast(builder.or_(fields, _INTEGERS([(1023 + 52) << 52] * LANES)), _FLOATS)
+
+
 @_operation(types.float64, _NUMBERS)
 def across(builder: Any, x: Any) -> Any:
     """The sum of the lanes."""

@@ -13,7 +13,7 @@ from numba.core import event
 from scipy import special
 
 from ..panels import canonical, modes
-from .lanes import into_exponent, where
+from .lanes import into_exponent, out_of_exponent, where
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 # Kernels allocate nothing, so their many views need no reference counts.
@@ -70,6 +70,8 @@ def kernel(*types: Any) -> Callable[[Callable[..., Any]], Any]:
 
 _EXP = np.array([1 / math.factorial(k) for k in range(14)])
 _ATANH = np.array([1 / k for k in range(1, 33, 2)])  # atanh(x) / x, in the square of x
+_SHORT_ATANH = _ATANH[:10].copy()  # enough for |x| up to 0.18
+_SINH = np.array([1 / math.factorial(k) for k in range(1, 13, 2)])  # sinh(x) / x, likewise
 _ROUNDER = 2.0**52 + 1023  # adding this leaves a whole number, biased as an exponent is, in the lowest bits
 
 
@@ -89,6 +91,27 @@ def exp(x: Any) -> Any:
     x = where(x < 250.0, x, 250.0)
     power = x * (1 / math.log(2)) + _ROUNDER
     return _polynomial(_EXP, x - (power - _ROUNDER) * math.log(2)) * into_exponent(power)
+
+
+@inline
+def expm1(x: Any) -> Any:
+    """exp(x) − 1. Near 0 it is exp(x / 2) times the series of 2 sinh(x / 2)."""
+    return where(abs(x) < 0.5, exp(x / 2) * x * _polynomial(_SINH, x * x / 4), exp(x) - 1)
+
+
+@inline
+def log(x: Any) -> Any:
+    """That of a positive x = 2ᵉm, where m is within a factor of √2 of 1 and log m = 2 atanh((m − 1) / (m + 1))."""
+    power = out_of_exponent(x * math.sqrt(2)) - _ROUNDER
+    rest = x * into_exponent(_ROUNDER - power)
+    ratio = (rest - 1) / (rest + 1)
+    return power * math.log(2) + 2 * ratio * _polynomial(_SHORT_ATANH, ratio * ratio)
+
+
+@inline
+def log1p(x: Any) -> Any:
+    rounded = 1 + x
+    return log(rounded) + (x - (rounded - 1)) / rounded
 
 
 @inline
