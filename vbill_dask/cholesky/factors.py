@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..core.matrices import aligned
 from ..core.units import Array, Matrix
 from ..likelihood.kernels import ldl, load
 from .ordering import Pattern
@@ -59,7 +60,7 @@ class Linear:
         self._arrays = unsigned(self.matrix.indptr), unsigned(self.matrix.indices), self.matrix.data
 
     def __call__(self, tiles: Array) -> Array:
-        result = np.empty((len(tiles), self.matrix.shape[0], tiles.shape[2]))
+        result = aligned(len(tiles), self.matrix.shape[0], tiles.shape[2])
         self._tiling.run("multiply", *self._arrays, tiles, result)
         return result
 
@@ -108,7 +109,7 @@ class Factors:
 
         Its gradient in D is `pivots`. That in L is −ab' − cd', for the four vectors in order.
         """
-        gradient = np.empty(self.values.shape)
+        gradient = aligned(*self.values.shape)
         self.tiling.run("reverse", *self.tiling.structure, self.values, pivots, *vectors, gradient)
         return gradient
 

@@ -1,5 +1,7 @@
 """The few operations on design matrices that differ between dense and sparse ones."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -21,6 +23,13 @@ def as_block(X: Matrix) -> Matrix:
         return X
     by_columns = X.shape[1] <= _NARROW and X.strides[0] != X.itemsize
     return np.asarray(X, np.float64, order="F" if by_columns else "K")
+
+
+def aligned(*shape: int) -> Array:
+    """Return an empty array that starts on a line of the cache, so that no vector instruction straddles two."""
+    spare = np.empty(math.prod(shape) + 8)
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + len(spare) - 8].reshape(shape)
 
 
 def dense(X: Matrix) -> Array:

@@ -65,7 +65,7 @@ class HeldFit:
             raise Declined from None
         data = model.likelihood(rows.density, rows.information, rows.work, past)
         self.solution: Solution = model.solved(
-            data, tiling, start, settings.options, settings.seed, rows.session.progress
+            data, tiling, start, settings.options, settings.seed, rows.session.progress, route.patience
         )
 
     def run(self) -> Run:

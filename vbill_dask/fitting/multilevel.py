@@ -96,11 +96,26 @@ class Multilevel:
         return working.as_gaussian() if self.gaussian else working
 
     def solved(
-        self, data: Data, tiling: Tiling, start: Array, options: Options, seed: int, progress: Progress
+        self,
+        data: Data,
+        tiling: Tiling,
+        start: Array,
+        options: Options,
+        seed: int,
+        progress: Progress,
+        patience: float = np.inf,
     ) -> Solution:
         quadratic, tolerance = isinstance(data, WorkingLikelihood), options.tolerance or SAMPLER_TOLERANCE
         problem = Problem(
-            self.split, data, tiling, self.outputs, *self.parts(start), self.gaussian, quadratic, progress.show
+            self.split,
+            data,
+            tiling,
+            self.outputs,
+            *self.parts(start),
+            self.gaussian,
+            quadratic,
+            progress.show,
+            patience,
         )
         return solve(problem, SAMPLER_SHARE * tolerance, options.refine, generator(seed, Stream.CHAINS))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..core.options import Options
 from ..core.seeds import Stream, generator
 from ..core.structure import Method, Structure
 from ..core.units import Array
-from ..data.census import Census
+from ..data.census import Census, Grouping
 from ..data.level_ids import LevelIds
 from ..diagnostics.budget import allowance, error_budget, loop_options, loop_verdict
 from ..diagnostics.cautions import at_boundary, prior_pull, shape_warnings
@@ -30,8 +31,9 @@ from ..estimator.surrogate import Surrogate
 from ..families.base import Family
 from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
-from ..inference.multilevel.solving import RUN_LENGTH
+from ..inference.multilevel.solving import RUN_LENGTH, Slow
 from ..likelihood.base import Likelihood
+from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.keys import given_priors
@@ -80,15 +82,33 @@ def fit_regression(
         origin = replace(origin, short=grouping.short)
         likelihood = origin.likelihood(settings.options, settings.seed)
         priors, checked = _priors(session, chunks, likelihood, settings, origin, not checked), True
+        try:
+            return by_route(route, grouping, origin, chunks, likelihood, priors)
+        except Slow as slow:
+            patient = replace(route, patience=np.inf)
+            raise Declined(
+                lambda: patiently(patient, grouping, origin, chunks, likelihood, priors), slow.work
+            ) from None
+
+    def patiently(*arguments: Any) -> Record:
+        try:
+            return by_route(*arguments)
+        except Declined as declined:
+            assert declined.resume is not None
+            return declined.resume()
+
+    def by_route(
+        route: Route, grouping: Grouping, origin: Origin, chunks: Blocks, likelihood: Regression, priors: Priors
+    ) -> Record:
         if route.held:
             few = (census.rows or np.inf) <= MOST_LOCAL
             return _fit_held(
                 SparseRows(session, chunks.map(likelihood.checked), likelihood, few), priors, settings, origin, route
             )
-        if structure.named(Method.CROSSED):
+        if Method.CROSSED in route.methods.values():
             return fit_crossed(session, chunks, likelihood, priors, settings, origin)
         ids = grouping.ids if grouping.ids is not None and (len(grouping.ids.keys) or not grouping.ids.whole) else None
-        return _fit_centered(session, chunks, likelihood, priors, settings, origin, ids, yields=True)
+        return _fit_centered(session, chunks, likelihood, priors, settings, origin, ids, route)
 
     return first_to_finish(routes(census, family, fixed, settings.options), attempt)
 
@@ -132,9 +152,9 @@ def _fit_centered(
     settings: Settings,
     origin: Origin,
     ids: LevelIds | None = None,
-    yields: bool = False,
+    route: Route | None = None,
 ) -> Record:
-    """If it `yields`, it declines where another route may be quicker than sampling, or may succeed where it fails."""
+    """As a `route`, it declines where another route may be quicker than sampling, or may succeed where it fails."""
     options, allowed = settings.options, allowance(settings.options)
 
     def centered_within(share: float) -> Centered:
@@ -156,11 +176,11 @@ def _fit_centered(
         return with_panel_effects(make_fit(run, used, settings, own, found), centered, ids)
 
     first = centered_within(1.0)
-    rest, work = _stages(first, options)
-    if yields and work:
+    rest, work = _stages(first, options, route.patience if route else np.inf)
+    if route and work:
         raise Declined(lambda: finished(*completed(first, rest)), work)
     centered, run = completed(first, rest)
-    if yields and not run.verdict.near and run.budget.largest in ("pool", "integration"):
+    if route and not run.verdict.near and run.budget.largest in ("pool", "integration"):
         raise Declined(lambda: finished(centered, run), LONG_WORK)
     return finished(centered, run)
 
@@ -170,11 +190,11 @@ def _needs_larger_pool(run: Run) -> bool:
     return run.refined and not run.verdict.converged and run.budget.largest == "pool"
 
 
-def _stages(centered: Centered, options: Options) -> tuple[Callable[[], Run], float]:
+def _stages(centered: Centered, options: Options, patience: float = np.inf) -> tuple[Callable[[], Run], float]:
     """Return what completes the run, and its work if that is to sample a Gaussian's posterior."""
     totals = centered.totals
     if isinstance(centered.log_prior, HierarchicalPrior):
-        run = fit_pooled(centered, _surrogate(centered), options)
+        run = fit_pooled(centered, _surrogate(centered), options, patience)
         run = replace(run, passes=centered.pool.session.reads, rows_used=totals.rows, rows_dropped=totals.dropped)
         return lambda: run, 0.0
     return _fit_plain(centered, options)

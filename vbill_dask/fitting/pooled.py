@@ -36,12 +36,12 @@ def _accurate(model: Multilevel, centered: Centered, surrogate: Surrogate, optio
     return surrogate, errors
 
 
-def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options) -> Run:
+def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options, patience: float = np.inf) -> Run:
     pool, regression, prior = centered.pool, centered.pool.likelihood, centered.log_prior
     assert isinstance(prior, HierarchicalPrior) and isinstance(regression, Regression)
     model, earlier = Multilevel(regression, prior), prior.earlier_rows(centered.mode)
     tiling = model.split.tiling(_links(model, [pool.exact, centered.polynomial, earlier]))
-    arguments = tiling, centered.mode, options, pool.seed, pool.session.progress
+    arguments = tiling, centered.mode, options, pool.seed, pool.session.progress, patience
     if model.gaussian:  # the pass's own sums are exact
         solution = model.solved(model.polynomial(pool.exact), *arguments)
         return replace(model.run(solution, options), quadratic=model.quadratic(solution))
@@ -61,7 +61,7 @@ def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options) -> Ru
             pool = replace(pool, likelihood=finer)
             centered = replace(centered, pool=pool, polynomial=pool.corrected(center), integration=None)
             centered = judge_integration(centered, np.inf)[0]
-            return fit_pooled(centered, Surrogate.of(pool, centered.polynomial, surrogate.units), options)
+            return fit_pooled(centered, Surrogate.of(pool, centered.polynomial, surrogate.units), options, patience)
 
     integration = centered.integration or Discrepancy.none(len(center))
     sources = {"pool": model.reported(centered.pool_error), "integration": model.reported(integration.errors)}

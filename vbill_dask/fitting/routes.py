@@ -40,7 +40,8 @@ class Route:
     work: float
     held: bool = False  # whether all the rows are held, and every effect is a column of a sparse Hessian
     factorisations: float = 1.0  # that a held route makes
-    allowed: float = np.inf  # the work at which it declines
+    allowed: float = np.inf  # the work of those at which it declines, before it starts
+    patience: float = np.inf  # likewise for the work that proves to be left, once it has
 
 
 class Declined(Exception):
@@ -153,19 +154,23 @@ def routes(census: Census, family: Family, fixed: int, options: Options) -> list
     held, best = model.held({}), rivals[0].work if rivals else np.inf
     if least.work < best < held.work:  # it depends on how the factors cross, which is worth a read
         held = model.held(census.pairs(model.ranked[0]))
-    return [*[replace(held, allowed=_PATIENCE * best)] * (held.work <= best), *rivals, least]
+    first = replace(held, allowed=_PATIENCE * best, patience=model.integrated().work)
+    return [*[first] * (held.work <= best), *rivals, least]
 
 
 def first_to_finish(candidates: Sequence[Route], attempt: Callable[[Route], Record]) -> Record:
-    """Return the fit of the first route that does not decline. After one that has a fit in hand, only exact ones run."""
+    """Return the fit of the first route that does not decline, or else finish the one that has the least left to do.
+
+    Once a route could finish, only exact ones that promise less work are tried.
+    """
     resume, worth = None, np.inf
     for route in candidates:
         if resume and (route.work > worth or Method.CROSSED in route.methods.values()):
             continue
         try:
-            return attempt(replace(route, allowed=min(route.allowed, worth)))
+            return attempt(replace(route, allowed=min(route.allowed, worth), patience=min(route.patience, worth)))
         except Declined as declined:
-            if declined.resume:
+            if declined.resume and (resume is None or declined.worth < worth):
                 resume, worth = declined.resume, declined.worth
     assert resume is not None
     return resume()

@@ -9,14 +9,13 @@ from a mixture that is fitted to its past, each of which costs one evaluation.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.expansion import Density
-from ..core.units import Array, Matrix
+from ..core.units import TINY, Array, Matrix
 from .mixture import Mixture
 
 _TRAJECTORY = 1.8  # sds. A quarter turn, π/2, makes a Gaussian's draws independent, and longer tails want more.
@@ -29,8 +28,9 @@ _BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
 MOST_JUMPING = 40  # parameters; with more, no mixture that can be learnt is close enough
 _JUMPS, _GOOD_JUMPS = 2, 0.2  # in an iteration; and the chance of acceptance from which they mix faster than dynamics
 _FEW_STEPS = 3  # in a trajectory: the posterior is then nearly Gaussian, and dynamics are the cheaper way
-_DYNAMICS_EVERY = 8  # iterations then, to reach tails that the mixture lacks
-_REMEMBERED_AT_ONCE, _MOST_REMEMBERED = 768, 12_288  # draws; more would slow the fitting, and add little
+_DYNAMICS_EVERY = 8, 3  # iterations then, to reach tails that the mixture lacks; and where z too must be renewed
+_FEW_EFFECTS = 200  # with more, the noise in their regression on θ would stop the jumps
+_REMEMBERED_AT_ONCE, _MOST_REMEMBERED = 2048, 12_288  # draws; more would slow the fitting, and add little
 
 
 class Point(NamedTuple):
@@ -79,6 +79,14 @@ def _squares(vectors: Array) -> Array:
     return np.einsum("sd,sd->s", vectors, vectors)
 
 
+def _ridge(features: Array, values: Array) -> Array:
+    """Return the slopes of a regression, with those that the noise could explain shrunk as James and Stein do."""
+    left, scales, right = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
+    sums = left.T @ (values - values.mean(axis=0))
+    kept = np.maximum(1 - 2 * values.var(axis=0).sum() / (_squares(sums) + TINY), 0)  # 2 allows for autocorrelation
+    return right.T @ (sums * (kept * scales / (scales**2 + 1))[:, None])
+
+
 @dataclass(frozen=True)
 class Hamiltonian:
     """The chains' positions, and how to move them."""
@@ -89,8 +97,9 @@ class Hamiltonian:
     basis: Matrix | None = None  # from θ to the outputs, if that is all they are
     step: float = _TRAJECTORY / 3
     control: Array | None = None  # B. Since E[∇h] = 0, θ + B∇h has the mean of θ, and far less variance.
-    past: Array | None = None  # the draws of θ that the mixture was fitted to, and then h at each
+    past: Array | None = None  # the draws that the mixture was fitted to, with z if it is short, and then h at each
     mixture: Mixture | None = None
+    following: Array | None = None  # the regression of z on the mixture's features
     jump_rate: float = 0.0  # the chance that its latest proposals were accepted
     sampled: bool = False  # whether it has sampled, so that another tuning means that it mixed slowly
 
@@ -107,6 +116,10 @@ class Hamiltonian:
     @property
     def _has_effects(self) -> bool:
         return self.positions.shape[1] > len(self.root)
+
+    @property
+    def _few_effects(self) -> bool:
+        return self.positions.shape[1] - len(self.root) <= _FEW_EFFECTS
 
     def started(self, target: Target) -> tuple["Hamiltonian", Point]:
         """Return it with the target at its positions. A chain that is beyond a wall takes another's position."""
@@ -131,42 +144,44 @@ class Hamiltonian:
     ) -> tuple["Hamiltonian", Trace]:
         """Return the state after these iterations, and what they drew. With `tune`, it adapts to them."""
         (state, here), (chains, size) = self.started(target), (len(self.positions), len(self.root))
-        outputs, records = (
-            np.empty((chains, iterations, here.outputs.shape[1])),
-            np.empty((chains, iterations, 2 * size + 1)),
-        )
-        every = _DYNAMICS_EVERY if self.jump_rate > _GOOD_JUMPS and not (tune or self._has_effects) else 1
+        width = self.positions.shape[1] if self._few_effects else size
+        outputs = np.empty((chains, iterations, here.outputs.shape[1]))
+        gradients, visited = np.empty((chains, iterations, size)), np.empty((chains, iterations, width + 1))
+        jumping = self.jump_rate > _GOOD_JUMPS and self._few_effects and not tune
+        every = _DYNAMICS_EVERY[self._has_effects] if jumping else 1
         divergences, batches, rates = 0, 0, []
         for t in range(iterations):
             if t % every == 0:
                 batches += state.steps
                 state, here, diverged = state.moved(target, here, rng, tune / np.sqrt(1 + t))
                 divergences += every * diverged  # it stands for the iterations that have no trajectory
-            for _ in range(0 if self.mixture is None else _JUMPS if every > 1 else 1):
+            for _ in range(0 if self.mixture is None else _JUMPS if self._few_effects else 1):
                 state, here, chance = state._jumped(target, here, rng)
                 rates.append(chance)
-            outputs[:, t] = here.outputs
-            records[:, t] = np.column_stack([here.gradients[:, :size], state.positions[:, :size], here.values])
+            outputs[:, t], gradients[:, t] = here.outputs, here.gradients[:, :size]
+            visited[:, t, :-1], visited[:, t, -1] = state.positions[:, :width], here.values
 
-        means, gradients = outputs.mean(axis=1), records[..., :size]
+        means = outputs.mean(axis=1)
         if self.control is not None and self.basis is not None:
             means += (self.basis @ (gradients.mean(axis=1) @ self.control).T).T
         work = (batches + len(rates)) * (chains * self.work + _BATCH_OVERHEAD)
         state, settled = replace(state, jump_rate=float(np.mean(rates or [0.0]))), slice(iterations // 3 * tune, None)
-        state = state._tuned(records[:, settled, size:-1], gradients[:, settled]) if tune else state
-        return state._remembering(records[:, settled, size:], tune, rng), Trace(outputs, means, divergences, work)
+        state = state._tuned(visited[:, settled, :size], gradients[:, settled]) if tune else state
+        return state._remembering(visited[:, settled], tune, rng), Trace(outputs, means, divergences, work)
 
     def _jumped(self, target: Target, here: Point, rng: np.random.Generator) -> tuple["Hamiltonian", Point, float]:
-        """Propose a new θ at the same z. Return also the mean chance of acceptance."""
+        """Propose a new θ, and move z as its mean does. Return also the mean chance of acceptance."""
         assert self.mixture is not None
-        size, proposals = len(self.root), self.positions.copy()
-        proposals[:, :size] = self.mixture.draw(len(proposals), rng)
+        (chains, _), size, proposals = self.positions.shape, len(self.root), self.positions.copy(order="F")
+        proposals[:, :size] = self.mixture.draw(chains, rng)
+        log_densities, features = self.mixture.with_features(np.vstack([self.positions[:, :size], proposals[:, :size]]))
+        log_ratio = log_densities[:chains] - log_densities[chains:]
+        if self.following is not None:
+            proposals[:, size:] += (features[chains:] - features[:chains]) @ self.following
+            log_ratio += (_squares(self.positions[:, size:]) - _squares(proposals[:, size:])) / 2
         there = target(proposals)
-        back, forth = self.mixture.log_density(np.vstack([self.positions[:, :size], proposals[:, :size]])).reshape(
-            2, -1
-        )
-        log_ratio = np.where(np.isfinite(there.gradients.sum(axis=1)), there.values - here.values, -np.inf)
-        taken, chance, _ = _accepted(log_ratio + back - forth, rng)
+        log_ratio += np.where(np.isfinite(there.gradients.sum(axis=1)), there.values - here.values, -np.inf)
+        taken, chance, _ = _accepted(log_ratio, rng)
         positions = np.where(taken[:, None], proposals, self.positions)
         return replace(self, positions=positions), here.replaced(taken, there), chance
 
@@ -176,20 +191,22 @@ class Hamiltonian:
             return self
         past = draws[:, :: max(draws[..., 0].size // _REMEMBERED_AT_ONCE, 1)].reshape(-1, draws.shape[2])
         past = past if self.past is None else np.vstack([self.past, past])[-_MOST_REMEMBERED:]
-        with suppress(np.linalg.LinAlgError):  # if the chains have not yet moved in every direction
-            wanted, marginal = (
-                tune and (self.sampled or self.steps > _FEW_STEPS),
-                None if self._has_effects else past[:, -1],
-            )
-            mixture = Mixture.fitted(past[:, :-1], marginal, rng) if wanted else self.mixture
-            return replace(self, past=past, mixture=mixture, sampled=self.sampled or not tune)
-        return self
+        state = replace(self, past=past, sampled=self.sampled or not tune)
+        if not (tune and (self.sampled or self.steps > _FEW_STEPS)):
+            return state
+        theta, z, values = np.hsplit(past, [len(self.root), past.shape[1] - 1])
+        try:
+            mixture = Mixture.fitted(theta, None if self._has_effects else values[:, 0], rng)
+        except np.linalg.LinAlgError:  # the chains have not yet moved in every direction
+            return state
+        return replace(state, mixture=mixture, following=_ridge(mixture.with_features(theta)[1], z) if z.size else None)
 
     def _leapfrog(self, target: Target, here: Point, rng: np.random.Generator) -> tuple[Array, Point, Array]:
         """Return the trajectories' ends, the target there, and the log of the Metropolis ratio."""
         size, positions, there = len(self.root), self.positions.copy(order="F"), here  # chains adjacent, as in lanes
         momenta = rng.standard_normal(positions.shape[::-1]).T
-        times = self.step * _LONGEST_JITTER * np.sqrt(rng.random((len(positions), 1)))
+        step = min(self.step, _TRAJECTORY / self.steps)
+        times = step * _LONGEST_JITTER * np.sqrt(rng.random((len(positions), 1)))
         before = here.values - (_squares(momenta) + _squares(positions[:, size:])) / 2
         pushes, phases, turn = momenta[:, :size], positions[:, size:] + 1j * momenta[:, size:], np.exp(-1j * times)
 

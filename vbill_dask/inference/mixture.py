@@ -1,11 +1,12 @@
 """A mixture of multivariate t densities, fitted to draws, from which chains can jump across a curved posterior."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ..core.units import TINY, Array
+from ..core.units import Array
 
 _FREEDOM = 10  # of each t. Fewer would waste proposals in many dimensions.
 _MOST_COMPONENTS, _DRAWS_PER_DIMENSION = 8, 20  # for each component, so that its covariance can be learnt
@@ -13,8 +14,6 @@ _EM_STEPS = 15  # a rough fit is as good a proposal as an exact one
 _MOST_LOG_RATIO = 3.0  # so that no draw outweighs 20 ordinary ones
 # A last component covers all the draws widely, so that no chain can stick where the others have missed a tail.
 _WIDE_SHARE, _WIDE_SCALE = 0.05, 1.5
-# And each has a twin, further from the centre and stretched that way, since a tail goes on beyond the draws in it.
-_OUTER_SHARE, _OUTER_REACH = 0.15, 1.4
 
 
 @dataclass(frozen=True)
@@ -27,44 +26,60 @@ class Mixture:
     def fitted(draws: Array, log_target: Array | None, rng: np.random.Generator) -> "Mixture":
         """Fit by EM, to draws from a density p whose logs may be given, up to a constant.
 
-        A chain sticks where p / q is large, so each draw is weighted by that ratio, which minimises the χ² divergence.
-        Each covariance is shrunk towards that of all the draws, with the weight of d more draws.
+        Draws are weighted by their squared distance from the mean, since the tails decide the sds. A chain sticks where
+        p / q is large, so they are also weighted by that ratio, which minimises the χ² divergence. Each covariance is
+        shrunk towards that of all the draws, with the weight of d more draws.
         """
         (count, size), mean = draws.shape, draws.mean(axis=0)
         root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
         z, parts = np.linalg.solve(root, (draws - mean).T).T, count // (_DRAWS_PER_DIMENSION * size)
         parts = int(np.clip(parts, 1, _MOST_COMPONENTS))
-        found = Mixture(np.full(parts, 1 / parts), z[rng.choice(count, parts)], np.tile(np.eye(size), (parts, 1, 1)))
-        emphasis = np.zeros(count)
+        tails = np.log1p(np.max(((draws - mean) / draws.std(axis=0)) ** 2, axis=1))
+        starts = z[rng.choice(count, parts, p=special.softmax(tails))]
+        mixture, emphasis = Mixture(np.full(parts, 1 / parts), starts, np.tile(np.eye(size), (parts, 1, 1))), tails
         for step in range(_EM_STEPS):
-            terms = found._log_terms(z)
-            log_density = np.logaddexp.reduce(terms, axis=0)
+            log_density, chances = mixture._posterior(z)
             # After some steps the ratios mean something. Averaging them keeps the steps from cycling.
             if log_target is not None and step >= _EM_STEPS // 3:
                 ratios = log_target - log_density
-                emphasis = (emphasis + np.minimum(ratios - np.median(ratios), _MOST_LOG_RATIO)) / 2
-            weights = np.exp(terms - log_density) * (count * special.softmax(emphasis))
+                emphasis = (emphasis + tails + np.minimum(ratios - np.median(ratios), _MOST_LOG_RATIO)) / 2
+            weights = chances * (count * special.softmax(emphasis))
             totals = weights.sum(axis=1) + 1
             means = weights @ z / totals[:, None]
             gaps = z - means[:, None]
             squares = (gaps * weights[..., None]).swapaxes(1, 2) @ gaps + size * np.eye(size)
-            found = Mixture(totals / totals.sum(), means, np.linalg.cholesky(squares / (totals + size)[:, None, None]))
-        outward = found.roots @ found.roots.swapaxes(1, 2) + found.means[:, :, None] * found.means[:, None] / 2
-        distances = np.sum(found.means**2, axis=1) + TINY
-        shares = [(1 - _WIDE_SHARE - _OUTER_SHARE) * found.shares, _OUTER_SHARE * distances / distances.sum()]
-        means = np.vstack([found.means, _OUTER_REACH * found.means, np.zeros(size)])
-        roots = np.concatenate([found.roots, np.linalg.cholesky(outward), [_WIDE_SCALE * np.eye(size)]])
-        return Mixture(np.concatenate([*shares, [_WIDE_SHARE]]), mean + means @ root.T, root @ roots)
+            mixture = Mixture(
+                totals / totals.sum(), means, np.linalg.cholesky(squares / (totals + size)[:, None, None])
+            )
+        means = np.vstack([mixture.means, np.zeros(size)])
+        roots = np.concatenate([mixture.roots, [_WIDE_SCALE * np.eye(size)]])
+        return Mixture(np.r_[(1 - _WIDE_SHARE) * mixture.shares, _WIDE_SHARE], mean + means @ root.T, root @ roots)
 
-    def _log_terms(self, points: Array) -> Array:
-        """Return each component's weighted log density, as (components, points), less a common constant."""
-        z = (points - self.means[:, None]) @ np.linalg.inv(self.roots).swapaxes(1, 2)
+    @cached_property
+    def _inverses(self) -> Array:
+        return np.linalg.inv(self.roots).swapaxes(1, 2)
+
+    def _posterior(self, points: Array) -> tuple[Array, Array]:
+        """Return the log density up to a constant, and each component's share of it, as (components, points)."""
+        z = (points - self.means[:, None]) @ self._inverses
         heights = np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
-        return heights[:, None] - (_FREEDOM + z.shape[2]) / 2 * np.log1p(np.einsum("knd,knd->kn", z, z) / _FREEDOM)
+        terms = heights[:, None] - (_FREEDOM + z.shape[2]) / 2 * np.log(1 + np.einsum("knd,knd->kn", z, z) / _FREEDOM)
+        chances = np.exp(terms - (top := terms.max(axis=0)))
+        return top + np.log(total := chances.sum(axis=0)), chances / total
 
     def log_density(self, points: Array) -> Array:
-        """Return it up to a constant."""
-        return np.logaddexp.reduce(self._log_terms(points), axis=0)
+        """Return the log density up to a constant."""
+        return self._posterior(points)[0]
+
+    def with_features(self, points: Array) -> tuple[Array, Array]:
+        """Return the log density, and regressors for a function that is about linear within each component.
+
+        They are the point, each component's share, and that times the distance outwards. The last component's mean is
+        the centre.
+        """
+        (log_density, chances), z = self._posterior(points), (points - self.means[-1]) @ self._inverses[-1]
+        outward = (self.means - self.means[-1]) @ self._inverses[-1] @ z.T
+        return log_density, np.hstack([z, chances.T, (chances * outward).T])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         chosen = rng.choice(len(self.shares), count, p=self.shares)

@@ -1,5 +1,6 @@
 """Regressions in which each row is a unit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
@@ -91,19 +92,26 @@ class GLM(Regression):
             total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])
         return total
 
-    def _curvature_sums(self, block: Units, draws: Array) -> Derivatives:
-        own = Derivatives(0.0, (), self._derivatives(block, draws).curvatures)
-        return own.map(lambda each: np.broadcast_to(each, (len(draws), block.rows)).sum(axis=0))
+    def _mean_curvatures(self, block: Units, draws: Array, weights: Array | None) -> Sequence[Array]:
+        """Return those of a `ready` block's rows over the draws, weighted."""
+        scale = product(block.get("weights"), weights, np.ones(block.rows))
+        if len(draws) > 1 and self.family.compiled and self._draws_kernel is not None:
+            curvatures = np.zeros(block.rows)
+            self._draws_kernel.sums(self.family.sampled, *self._for_kernel(block, scale), draws, curvatures)
+            return [curvatures]
+        step, sums = max(_SPARSE_ROWS // block.rows, 1), Derivatives(0.0)
+        for some in (draws[first : first + step] for first in range(0, len(draws), step)):
+            own, shape = Derivatives(0.0, (), self._derivatives(block, some).curvatures), (len(some), block.rows)
+            sums += own.map(lambda each, shape=shape: np.broadcast_to(each, shape).sum(axis=0))  # type: ignore[misc]
+        return sums.weighted(scale / len(draws)).curvatures
 
     def sparse_information(self, units: Units, draws: Array, weights: Array | None = None) -> Matrix:
         """Return minus the Hessian, averaged over the draws, as a sparse matrix."""
         total = sparse.csr_array((draws.shape[1],) * 2)
         for span, block in units.blocks(_SPARSE_ROWS):
-            block, step = self.ready(block), max(_SPARSE_ROWS // block.rows, 1)
-            parts = (self._curvature_sums(block, draws[first : first + step]) for first in range(0, len(draws), step))
-            sums = sum(parts, Derivatives(0.0))
-            scale = product(block.get("weights"), None if weights is None else weights[span], np.array(1 / len(draws)))
-            total += sparse_information(designs(self.layout, block), sums.weighted(scale).curvatures, block.rows)
+            block = self.ready(block)
+            curvatures = self._mean_curvatures(block, draws, None if weights is None else weights[span])
+            total += sparse_information(designs(self.layout, block), curvatures, block.rows)
         return total
 
     def links(self, units: Units) -> Matrix:
@@ -127,20 +135,31 @@ class GLM(Regression):
             return self.cost
         return self.cost * predictors * _NUMPY_COST[0] + _NUMPY_COST[1] * entries
 
-    def _compiled_bound(self, units: Units, weights: Array) -> Density:
-        block, kernel, rows, kind = self.ready(units), self._draws_kernel, units.rows, self.family.sampled
+    def _for_kernel(self, block: Units, scale: Array) -> tuple[Matrix, list[Array]]:
+        """Return a `ready` block as `kernels.draws` takes it. Rows that it can share work between are made adjacent."""
+        rows, y = block.rows, block["y"]
         parts = [sparse.csr_array(np.ones((rows, 1)) if X is None else X) for X in designs(self.layout, block)]
-        offsets = [block.columns.get(each.offset, np.zeros(rows)) for each, _ in self.layout.predictors]
-        X, in_turn = parts[0], np.arange(len(parts) * rows).reshape(-1, rows).T.ravel()
-        X = X if len(parts) == 1 else sparse.csr_array(sparse.block_diag(parts, "csr"))[in_turn]
+        offsets = np.column_stack(
+            [block.columns.get(each.offset, np.zeros(rows)) for each, _ in self.layout.predictors]
+        )
+        X, columns = parts[0], [y, block.columns.get("trials", np.ones(rows)), scale, offsets]
+        if len(parts) > 1:
+            order = np.lexsort([y, *(part @ np.sqrt(2 + np.arange(part.shape[1])) for part in parts[1:])])
+            X = sparse.csr_array(sparse.block_diag(parts, "csr"))[
+                np.add.outer(order, rows * np.r_[: len(parts)]).ravel()
+            ]
+            columns = [each[order] for each in columns]
         X.indptr, X.indices = X.indptr.astype(np.int32, copy=False), X.indices.astype(np.int32, copy=False)
-        y, trials, scale = block["y"], block.get("trials"), product(block.get("weights"), weights)
-        rest = np.sum(self.family.constants(y, trials) * scale)
-        columns = y, np.ones(rows) if trials is None else trials, scale, np.column_stack(offsets).ravel()
-        arrays = [np.ascontiguousarray(each, float) for each in columns]
+        return X, [np.ascontiguousarray(each, float).ravel() for each in columns]
+
+    def _compiled_bound(self, units: Units, weights: Array) -> Density:
+        block, kernel = self.ready(units), self._draws_kernel
+        scale = product(block.get("weights"), weights)
+        rest = np.sum(self.family.constants(block["y"], block.get("trials")) * scale)
+        arguments = self.family.sampled, *self._for_kernel(block, scale)
 
         def density(draws: Array) -> Estimate:
-            values, gradients = kernel.sums(kind, X, *arrays, draws)
+            values, gradients = kernel.sums(*arguments, draws)
             return Estimate(values + rest, gradients)
 
         return density

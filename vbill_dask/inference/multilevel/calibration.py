@@ -19,7 +19,10 @@ from ...priors.conditional import WorkingPosterior
 from .outputs import Outputs
 from .target import Evaluation, Exact
 
+MOST_END_ERROR = 0.1  # posterior sd, in an interval's end: about what 1,000 draws of MCMC would give
+SURE = 2.0  # standard errors
 _END = 1.96  # where an interval ends, in sds
+_FARTHEST = 3.0  # sds, beyond which the draws say nothing of the skewness
 _PRIOR_DRAWS = 32  # the weight of the marginal's mean curvature against the draws' covariance of θ
 _CURVATURE_DRAWS, _CURVATURE_WORK = (16, 256), 2e6  # over which H is averaged: as many as this work allows
 
@@ -46,9 +49,15 @@ class Calibrated:
     shifts: Array  # d at each draw
     # These are in posterior sds, for θ and the coefficients that have priors of their own.
     errors: Array  # the standard errors of the means
-    ends: Array  # how far the working posterior misplaces an interval's end
+    skews: Array  # see `skewed`
+    ends: Array  # how far the working posterior then misplaces an interval's end
     end_errors: Array  # and the standard errors of that
     effect_error: float  # the root mean square of the effects' standard errors
+
+    @property
+    def distorted(self) -> Array:
+        """Whether each interval is surely misplaced."""
+        return ~(self.ends - SURE * self.end_errors <= MOST_END_ERROR)
 
 
 def _slopes(moves: Array, root: Array, values: Array) -> tuple[Array, float]:
@@ -71,7 +80,7 @@ def _by_batches(posterior: WorkingPosterior, theta: Array, vectors: Array | None
     )
 
 
-def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array, retake: bool) -> WorkingLikelihood:
+def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array) -> WorkingLikelihood:
     """Return the working likelihood about the draws' means, with a, H, g and B fitted to the true `slopes` in x."""
     old, theta, x = exact.posterior.likelihood, visits.theta, visits.evaluation.x
     center, middle = x.mean(axis=0), theta.mean(axis=0)
@@ -87,10 +96,9 @@ def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array, retak
             held, 1.0
         )  # of the true curvature over sH
         rate = rate + _slopes(moves, root, excess[:, None])[0][:, 0]
-        if retake:
-            count = int(np.clip(_CURVATURE_WORK / max(exact.data.work, 1), *_CURVATURE_DRAWS))
-            some = slice(None, None, max(len(x) // count, 1))
-            information = exact.data.second(x[some], theta[some]).x / np.exp(moves[some] @ rate).mean()
+        count = int(np.clip(_CURVATURE_WORK / max(exact.data.work, 1), *_CURVATURE_DRAWS))
+        some = slice(None, None, max(len(x) // count, 1))
+        information = exact.data.second(x[some], theta[some]).x / np.exp(moves[some] @ rate).mean()
     cross = scale * old.cross
     gradients = slopes * np.exp(-moves @ rate)[:, None] + (information @ (x - center).T).T - moves @ cross.T
 
@@ -117,24 +125,34 @@ def _standard_errors(values: Array, chains: int) -> Array:
     return values.reshape(chains, -1, values.shape[1]).mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
 
 
-def _end_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array]:
-    """Return how far intervals' ends are off, and the standard errors of that.
+def _shape_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array, Array]:
+    """Return the `skews`, how far intervals' ends are off once those are applied, and the standard errors of that.
 
-    If a standard normal z has the further score Σ c_k He_k(z), its quantile at z moves by Σ c_k He_k(z) / (k + 1).
+    If a standard normal z has the further score Σ c_k He_k(z), its quantile at z moves by Σ c_k He_k(z) / (k + 1), to the
+    first order. The term in He₂ is applied. What it leaves is of the order of its square.
     """
     r = r - r.mean(axis=0)
     odd = (r * z) * _END / 2 + (r * (z**3 - 3 * z) / 6) * (_END**3 - 3 * _END) / 4
     even = (r * (z**2 - 1) / 2) * (_END**2 - 1) / 3
-    errors = np.hypot(_standard_errors(odd, chains), _standard_errors(even, chains))
-    return np.abs(odd.mean(axis=0)) + np.abs(even.mean(axis=0)), errors
+    shifts, noise = even.mean(axis=0), _standard_errors(even, chains)
+    skews = shifts**3 / (shifts**2 + noise**2 + TINY) / (_END**2 - 1)  # shrunk where noise could explain them
+    return skews, np.abs(odd.mean(axis=0)) + shifts**2, np.hypot(_standard_errors(odd, chains), noise)
 
 
-def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs, retake: bool) -> Calibrated:
-    """`root` is a guess at that of the covariance of θ. With `retake`, H is found again from the data."""
+def skewed(draws: Array, skews: Array) -> Array:
+    """Return draws whose first columns have moved by skews × He₂(z) sds, which keeps their means."""
+    own = draws[..., : len(skews)]
+    z = (own - own.mean(axis=(0, 1))) / (sd := own.std(axis=(0, 1)))
+    moves = np.minimum(z**2, _FARTHEST**2) * skews * sd
+    return np.concatenate([own + moves - moves.mean(axis=(0, 1)), draws[..., len(skews) :]], axis=2)
+
+
+def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> Calibrated:
+    """`root` is a guess at that of the covariance of θ."""
     prior, tiling, theta, x = exact.posterior.prior, exact.posterior.tiling, visits.theta, visits.evaluation.x
     slopes = visits.evaluation.slopes.copy()  # of the likelihood, and of what the prior's polynomial misses
     slopes[:, prior.fixed] -= exact.posterior.fixed_prior.at(x[:, prior.fixed]).gradients
-    working = _fitted_in_x(exact, visits, root, slopes, retake)
+    working = _fitted_in_x(exact, visits, root, slopes)
     posterior = WorkingPosterior(prior, working, tiling).concave(prior.widened(working.theta))
     working, moves = posterior.likelihood, theta - working.theta
 
@@ -163,6 +181,6 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs, reta
         x - means,
         shifts,
         _standard_errors(r, visits.chains),
-        *_end_errors(z, r, visits.chains),
+        *_shape_errors(z, r, visits.chains),
         float(np.sqrt(np.mean(effects**2))),
     )

@@ -7,6 +7,7 @@ Laplace's start ┬ the working likelihood is exact ─────────�
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -18,21 +19,27 @@ from ...core.units import Array
 from ...priors.conditional import LatentPrior, WorkingPosterior
 from ..chains import MOST_WORK, WARM_UP, Chains, chain_count, run_chains
 from ..hamiltonian import MOST_JUMPING, Hamiltonian
-from .calibration import Calibrated, Visits, calibrated
+from .calibration import MOST_END_ERROR, SURE, Calibrated, Visits, calibrated, skewed
 from .integration import Proposal, integrate
 from .laplace import laplace
 from .outputs import Outputs
 from .target import Data, Evaluation, Exact
 
-MOST_END_ERROR = 0.1  # posterior sd, in an interval's end: about what 1,000 draws of MCMC would give
 EFFECT_TOLERANCES = 2.5  # the error that effects may have, as a root mean square. They are many, and each says little.
-_SURE = 2.0  # standard errors
-_BURN_IN = (2, 2)  # iterations before the first calibrations, which are not judged
+RUN_LENGTH = 40_000  # evaluations, in a usual run of the chains to the default tolerance
+_BURN_IN = 2  # iterations in each of the first two calibrations, which are not judged
 _NEAR = 1.0  # sds from the draws of θ to the working mode, within which the calibration holds there
-_MOST_DRAWS, _MOST_CELLS = 1024, 3e7  # in one calibration. With more, the draws are nearly a sample themselves.
+_MOST_DRAWS, _MOST_CELLS = 4096, 3e7  # in one calibration. With more, the draws are nearly a sample themselves.
+_LEAST_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
+_MARGIN, _MOST_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
 _MOST_ROUNDS = 12
-RUN_LENGTH = 25_000  # evaluations, in a usual run of the chains to the default tolerance
-_CHEAP_RUN = 1e7  # GLM rows, or a fifth of a second, under which such a run is not worth avoiding
+
+
+class Slow(Exception):
+    """The fit is forecast to take this much more work, which is beyond its patience."""
+
+    def __init__(self, work: float) -> None:
+        self.work = work
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,10 @@ class Problem:
     gaussian: bool  # whether the data are a Gaussian response's, with log σ first in θ
     quadratic: bool = False  # whether they are a quadratic in (x, θ)
     show: Callable[[str, float | None], None] = lambda stage, share: None
+    patience: float = np.inf  # in GLM rows
+
+    def sampling(self, share: float) -> None:
+        self.show("Sampling", share)
 
 
 @dataclass(frozen=True)
@@ -63,17 +74,15 @@ class Solution:
     def distorted(self) -> Array | bool:
         """Whether the draws misplace the interval of each hyperparameter and coefficient."""
         own = self.calibration
-        return False if own is None or self.sampled else ~(own.ends - _SURE * own.end_errors <= MOST_END_ERROR)
+        return False if own is None or self.sampled else own.distorted
 
 
-def _visit(
-    kernel: Hamiltonian, exact: Exact, iterations: int, gain: float, rng: np.random.Generator
-) -> tuple[Hamiltonian, Visits]:
+def _visit(kernel: Hamiltonian, exact: Exact, iterations: int, rng: np.random.Generator) -> tuple[Hamiltonian, Visits]:
     """Run the chains for a few iterations, and keep all that was found at each position."""
     target = exact.target(lambda theta, there: np.concatenate([there.x, there.slopes], axis=1))
     (kernel, here), records = kernel.started(target), []
     for t in range(iterations):
-        kernel, here, _ = kernel.moved(target, here, rng, gain / np.sqrt(1 + t))
+        kernel, here, _ = kernel.moved(target, here, rng, 1 / np.sqrt(1 + t))
         records.append((kernel.positions, *here))
     positions, values, gradients, both = (
         np.stack(each, axis=1).reshape(-1, *each[0].shape[1:]) for each in zip(*records, strict=True)
@@ -105,6 +114,101 @@ def _bridge(exact: Exact, visits: Visits, proposal: Proposal, rng: np.random.Gen
     return evidence, float(error), before
 
 
+def _shortfall(own: Calibrated, tolerance: float, ends: bool) -> float:
+    """Return how many times as many draws would settle the means and, if asked, the question of the ends."""
+    margins = np.maximum(MOST_END_ERROR - own.ends, own.end_errors / 2) / SURE
+    shares = [*own.errors, own.effect_error / EFFECT_TOLERANCES, *ends * tolerance * own.end_errors / margins]
+    return float(np.max(np.nan_to_num(shares, nan=np.inf)) / tolerance) ** 2
+
+
+def _first_chains(exact: Exact, mode: Mode, rng: np.random.Generator) -> Hamiltonian:
+    root, count = covariance_root(-mode.expansion.hessian), chain_count(exact.work)
+    root *= min(1.0, *(exact.posterior.prior.longest_step / np.linalg.norm(root, axis=1)))
+    starts = rng.standard_normal((count, len(root) + len(exact.posterior.likelihood.x)))
+    starts[:, : len(root)] = mode.point + starts[:, : len(root)] @ root.T
+    return Hamiltonian(starts, root, exact.work)
+
+
+class _Stage(NamedTuple):
+    """Some visits of the chains, and the calibration that they gave."""
+
+    kernel: Hamiltonian
+    exact: Exact  # in whose coordinates the visits were made
+    visits: Visits
+    calibration: Calibrated
+
+    @staticmethod
+    def of(kernel: Hamiltonian, exact: Exact, iterations: int, outputs: Outputs, rng: np.random.Generator) -> "_Stage":
+        kernel, visits = _visit(kernel, exact, iterations, rng)
+        own = calibrated(exact, visits, kernel.root, outputs)
+        return _Stage(replace(kernel, root=own.root), exact, visits, own)
+
+    @property
+    def improved(self) -> Exact:
+        return replace(self.exact, posterior=self.calibration.posterior)
+
+
+def _calibrate(
+    problem: Problem,
+    stage: _Stage,
+    tolerance: float,
+    refine: str,
+    rng: np.random.Generator,
+    record: Callable[..., None],
+) -> tuple[_Stage, bool]:
+    """Calibrate on ever more draws. Return the last stage, and whether the chains are to run on."""
+    chains, work = len(stage.kernel.positions), stage.exact.work
+    may_sample = refine == "always" or (refine == "auto" and RUN_LENGTH * work < MOST_WORK)
+    most = max(int(min(_MOST_DRAWS * (1 if may_sample else 2), _MOST_CELLS / len(problem.x))) // chains, _BURN_IN)
+    iterations = _BURN_IN
+    for number in range(_MOST_ROUNDS):
+        stage = _Stage.of(stage.kernel, stage.improved, iterations, problem.outputs, rng)
+        own, count = stage.calibration, len(stage.visits.positions)
+        record(stage.visits.evaluation.values.mean(), own.distance, count)
+        if not own.distance <= _NEAR:
+            continue
+        shortfall = _shortfall(own, tolerance, may_sample)
+        if shortfall <= 1 and number and refine != "always":
+            return stage, False
+        hopeless = refine == "always" or shortfall * iterations > 2 * most or own.distorted.any()
+        if number and (iterations == most or (may_sample and hopeless and count >= _LEAST_TO_JUDGE)):
+            break
+        if (
+            number
+            and (forecast := min(shortfall * count, 2 * most * chains) * stage.kernel.steps * work) > problem.patience
+        ):
+            raise Slow(forecast)
+        iterations = int(min(np.ceil(iterations * np.clip(_MARGIN * shortfall, 1, _MOST_GROWTH)), most))
+    if may_sample and RUN_LENGTH * work > problem.patience and refine != "always":
+        raise Slow(RUN_LENGTH * work)
+    return stage, may_sample
+
+
+def _sample(problem: Problem, stage: _Stage, tolerance: float, rng: np.random.Generator) -> tuple[Chains, _Stage]:
+    """Run the chains on. Return their draws, and a last calibration, from which the many effects are summarised."""
+    outputs, exact, kernel, size = problem.outputs, stage.improved, stage.kernel, len(stage.kernel.root)
+    lifted = int(np.clip(MOST_JUMPING - size, 0, outputs.fixed))
+    target = exact.target(lambda theta, there: outputs(theta, there.x[:, outputs.kept]), lifted)
+    kernel = replace(kernel, root=linalg.block_diag(kernel.root, np.eye(lifted)))
+    chains, kernel = run_chains(
+        kernel, target, rng, tolerance, problem.sampling, slice(size + outputs.fixed), WARM_UP[1:]
+    )
+    iterations = max(int(min(_LAST_DRAWS, _MOST_CELLS / len(problem.x))) // len(kernel.positions), _BURN_IN)
+    return chains, _Stage.of(replace(kernel, root=kernel.root[:size, :size]), exact, iterations, outputs, rng)
+
+
+def _integrate_calibrated(problem: Problem, own: Calibrated, tolerance: float, rng: np.random.Generator) -> Chains:
+    """Return draws of the working posterior, with the spread and the skewness that it was measured to lack."""
+    outputs, local = problem.outputs, own.posterior.expansion(own.center)
+    start = Mode(replace(local, hessian=-np.linalg.inv(own.root @ own.root.T)), own.center, True)
+    chains = integrate(own.posterior, start, outputs, tolerance / 2, rng, problem.sampling).chains
+    shifts = (own.shifts - own.shifts.mean(axis=0))[:, outputs.kept]
+    further = outputs(np.zeros((len(shifts), len(own.root))), shifts)[
+        rng.integers(len(shifts), size=chains.draws.shape[:2])
+    ]
+    return replace(chains, draws=skewed(chains.draws + further, own.skews))
+
+
 def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Generator) -> Solution:
     """Return draws whose means are within the tolerance, in posterior sds. `refine` is as in `Options`."""
     prior, outputs, history = problem.prior, problem.outputs, list[dict[str, float]]()
@@ -113,68 +217,19 @@ def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Genera
         history.append({"elbo": value, "move": move, "rate": 1.0, "draws": draws})
         problem.show("Iterating", None)
 
-    def sampling(share: float) -> None:
-        problem.show("Sampling", share)
-
-    posterior, mode = laplace(
-        prior, problem.data, problem.x, problem.theta, problem.gaussian, problem.tiling, rng, record
-    )
+    start = problem.x, problem.theta
+    posterior, mode = laplace(prior, problem.data, *start, problem.gaussian, problem.tiling, rng, record)
     if (problem.gaussian or problem.quadratic) and prior.log_fixed.gaussian:
-        chains, evidence, error = integrate(posterior, mode, outputs, tolerance, rng, sampling)
+        chains, evidence, error = integrate(posterior, mode, outputs, tolerance, rng, problem.sampling)
         return Solution(chains, posterior, evidence, error, history)
 
     exact = Exact(posterior, posterior.likelihood if problem.gaussian else problem.data)
-    run_work = RUN_LENGTH * exact.work
-    must_sample = refine == "always" or (refine == "auto" and run_work < _CHEAP_RUN)
-    may_sample = must_sample or (refine == "auto" and run_work < MOST_WORK)
-    root, count, size = covariance_root(-mode.expansion.hessian), chain_count(exact.work), len(problem.x)
-    root *= min(1.0, *(prior.longest_step / np.linalg.norm(root, axis=1)))
-    starts = np.hstack(
-        [mode.point + rng.standard_normal((count, len(root))) @ root.T, rng.standard_normal((count, size))]
-    )
-    kernel, most = Hamiltonian(starts, root, exact.work), max(int(min(_MOST_DRAWS, _MOST_CELLS / size)) // count, 2)
-    if refine == "never" or not may_sample:
-        most = max(int(min(_MOST_DRAWS * 8, _MOST_CELLS / size)) // count, 2)
-
-    iterations, enough = _BURN_IN[0], False
-    for number in range(_MOST_ROUNDS):
-        kernel, visits = _visit(kernel, exact, iterations, 1.0, rng)
-        before, own = exact, calibrated(exact, visits, kernel.root, outputs, retake=True)
-        exact, kernel = replace(exact, posterior=own.posterior), replace(kernel, root=own.root)
-        record(visits.evaluation.values.mean(), own.distance, len(visits.positions))
-        if number + 1 < len(_BURN_IN) or not own.distance <= _NEAR:
-            continue
-        # How many times as many draws would settle both the means and the question of the ends.
-        margins = np.maximum(MOST_END_ERROR - own.ends, own.end_errors / 2) / _SURE
-        shares = np.r_[
-            own.errors / tolerance, own.effect_error / EFFECT_TOLERANCES / tolerance, own.end_errors / margins
-        ]
-        needed = np.max(np.nan_to_num(shares[: None if may_sample else len(own.errors) + 1], nan=np.inf)) ** 2
-        if enough := bool(needed <= 1 and number >= len(_BURN_IN) and not must_sample):
-            break
-        hopeless = (
-            must_sample or needed * iterations > 4 * most or (own.ends - _SURE * own.end_errors > MOST_END_ERROR).any()
-        )
-        if number >= len(_BURN_IN) and (iterations == most or (may_sample and hopeless and iterations >= 8)):
-            break
-        iterations = int(min(np.ceil(iterations * np.clip(1.3 * needed, 1, 4)), most))
-
-    if may_sample and not enough:
-        lifted = int(np.clip(MOST_JUMPING - len(root), 0, outputs.fixed))
-        target = exact.target(lambda theta, there: outputs(theta, there.x[:, outputs.kept]), lifted)
-        kernel = replace(kernel, root=linalg.block_diag(kernel.root, np.eye(lifted)))
-        judged = slice(len(root) + outputs.fixed)
-        chains, kernel = run_chains(kernel, target, rng, tolerance, sampling, judged, WARM_UP[1:])
-        kernel = replace(kernel, root=kernel.root[: len(root), : len(root)])
-        kernel, visits = _visit(kernel, exact, min(most, -(-_MOST_DRAWS // 2 // count)), 0.0, rng)
-        before, own = exact, calibrated(exact, visits, kernel.root, outputs, retake=True)
+    stage = _Stage.of(_first_chains(exact, mode, rng), exact, _BURN_IN, outputs, rng)
+    stage, sampled = _calibrate(problem, stage, tolerance, refine, rng, record)
+    if sampled:
+        chains, stage = _sample(problem, stage, tolerance, rng)
     else:
-        local = own.posterior.expansion(own.center)
-        start = Mode(replace(local, hessian=-np.linalg.inv(own.root @ own.root.T)), own.center, True)
-        chains = integrate(own.posterior, start, outputs, tolerance / 2, rng, sampling).chains
-        chosen = rng.integers(len(own.shifts), size=chains.draws[..., 0].size)
-        shifts = (own.shifts - own.shifts.mean(axis=0))[:, outputs.kept]
-        further = outputs(np.zeros((len(shifts), len(root))), shifts)[chosen]
-        chains = replace(chains, draws=chains.draws + further.reshape(chains.draws.shape))
-    evidence, error, log_ratios = _bridge(before, visits, Proposal(own.center, own.root), rng)
-    return Solution(chains, own.posterior, evidence, error, history, own, may_sample and not enough, log_ratios)
+        chains = _integrate_calibrated(problem, stage.calibration, tolerance, rng)
+    own = stage.calibration
+    evidence, error, log_ratios = _bridge(stage.exact, stage.visits, Proposal(own.center, own.root), rng)
+    return Solution(chains, own.posterior, evidence, error, history, own, sampled, log_ratios)

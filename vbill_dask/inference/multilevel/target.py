@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...core.matrices import aligned
 from ...core.units import Array
 from ...likelihood.working import Curvature, Slopes
 from ...priors.conditional import WorkingPosterior
@@ -67,7 +68,7 @@ class Exact:
         theta, z = positions[:, :size], positions[:, size:]
         given, noise = posterior.given(theta), tiling.tiled(z)
         factor, whitened = given.factors.values, given.whitened
-        steps, placed, pivots, pulls, forces = np.empty((5, *noise.shape))
+        steps, placed, pivots, pulls, forces = aligned(5, *noise.shape)
         tiling.run(
             "place", *tiling.structure, tiling.order, posterior.likelihood.x, factor, whitened, noise, steps, placed
         )

@@ -1,37 +1,99 @@
 """The log-likelihood of binomial or count rows and its gradient, at a draw in each lane. It is what samplers call."""
 
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 
 from ...core.units import Array, Matrix
-from .lanes import LANES, in_lanes, where
-from .simd import OUT, VECTOR, exp, expm1, inline, kernel, log, log1p, terms
+from .lanes import LANES, across, in_lanes, some, where
+from .simd import OUT, VECTOR, exp, expm1, inline, kernel, log, log1p, scratch, terms
 
 _CODES = numba.types.Array(numba.uint32, 1, "C", readonly=True)
-_LOGIT, _POISSON, _NEGATIVE_BINOMIAL = range(3)
 _PLAIN, _INFLATED, _HURDLE = range(3)
-_COUNTS = {"logit": _LOGIT, "poisson": _POISSON, "negative_binomial": _NEGATIVE_BINOMIAL}
 _ZEROS = {"": _PLAIN, "inflated": _INFLATED, "hurdle": _HURDLE}
+_NONE = np.zeros(0)
+_MOST_FACTORS = 512  # of at most 2 each, in a product that stays finite
 _MULTIPLIED = 12  # factors of a rising factorial. From there, three terms of Stirling's series are right to 2e-11.
 _LEAST_LOG_SHAPE = -50.0  # so that the product of those factors stays finite
 _LEAST_ETA = -30.0  # under a hurdle, as in `families.zeros`
 
 
-def sums(kind: str, X: Matrix, y: Array, trials: Array, weights: Array, offsets: Array, draws: Array) -> Any:
+def sums(kind: str, X: Matrix, rows: Sequence[Array], draws: Array, curvatures: Array = _NONE) -> tuple[Array, Array]:
     """Return the values, less the terms that are free of the parameters, and the gradients.
 
-    X and the offsets have a row for each of a data row's K predictors in turn, and X has a column for each parameter.
+    `rows` has y, the trials, the weights and the offsets. X and the offsets have a row for each of a data row's K
+    predictors in turn, and X has a column for each parameter. With one predictor, any `curvatures` gain each row's
+    weighted mean curvature.
     """
     (count, size), (zeros, _, counts) = draws.shape, kind.rpartition(" ")
-    padded = draws[np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)] if count % LANES else draws
+    padded = draws[np.arange(-(-count // LANES) * LANES) % count] if count % LANES else draws
     coefficients = np.ascontiguousarray(padded.reshape(-1, LANES, size).swapaxes(1, 2))
-    results = np.zeros((len(coefficients), size + 1, LANES))
-    design = X.indptr.view(np.uint32), X.indices.view(np.uint32), X.data
-    _sums(_COUNTS[counts], _ZEROS[zeros], *design, y, trials, weights, offsets, coefficients, results)
+    results = scratch(len(coefficients), size + 1, LANES)
+    arguments = X.indptr.view(np.uint32), X.indices.view(np.uint32), X.data, *rows, coefficients, results
+    if X.shape[0] == len(rows[0]):
+        _compiled(_single, 1)(counts == "logit", *arguments, curvatures)
+    else:
+        _compiled(_several, 2)(counts == "negative_binomial", _ZEROS[zeros], *arguments)
     results = results.swapaxes(1, 2).reshape(-1, size + 1)[:count]
     return results[:, size], results[:, :size]
+
+
+@cache
+def _compiled(function: Any, predictors: int) -> Any:
+    """Each kernel is compiled when first asked for."""
+    arrays = _CODES, _CODES, *[VECTOR] * 5, OUT[3], OUT[3]
+    return kernel(numba.boolean, *((*arrays, OUT[1]) if predictors == 1 else (numba.int64, *arrays)))(function)
+
+
+@inline
+def _predictor(starts: Any, columns: Any, entries: Any, row: Any, coefficients: Any, offset: float) -> Any:
+    eta = offset
+    for p in range(starts[row], starts[row + 1]):
+        eta = eta + entries[p] * coefficients[columns[p]]
+    return eta
+
+
+@inline
+def _add_slope(starts: Any, columns: Any, entries: Any, row: Any, slope: Any, gradient: Any) -> None:
+    for p in range(starts[row], starts[row + 1]):
+        gradient[columns[p]] += entries[p] * slope
+
+
+def _single(
+    logit: bool,
+    starts: Any,
+    columns: Any,
+    entries: Any,
+    ys: Any,
+    trials: Any,
+    weights: Any,
+    offsets: Any,
+    draws: Any,
+    results: Any,
+    curvatures: Any,
+) -> None:
+    """The logs of plain binary rows are taken of their product, which is far quicker than a log for each."""
+    for t in range(len(draws)):
+        coefficients, out, total, product = in_lanes(draws)[t], in_lanes(results)[t], 0.0, 1.0
+        for i in range(len(ys)):
+            eta, y = _predictor(starts, columns, entries, i, coefficients, offsets[i]), weights[i] * ys[i]
+            if logit and weights[i] * trials[i] == 1:
+                tail = exp(-abs(eta))
+                larger, product = 1 / (1 + tail), product * (1 + tail)
+                value, slope = y * eta - where(eta > 0, eta, 0.0), y - where(eta > 0, larger, tail * larger)
+                curvature = tail * larger * larger
+            else:
+                value, slope, curvature = terms(logit, y, weights[i] * trials[i], eta)
+            total = total + value
+            _add_slope(starts, columns, entries, i, slope, out)
+            if len(curvatures):
+                curvatures[i] += across(curvature) / (LANES * len(draws))
+            if i % _MOST_FACTORS == 0 or i == len(ys) - 1:
+                total, product = total - log(product), 1.0
+        out[draws.shape[1]] = total
 
 
 @inline
@@ -65,47 +127,8 @@ def _rising(y: float, shape: Any) -> tuple[Any, Any]:
     return value, slope
 
 
-@inline
-def _negative_binomial(y: float, eta: Any, log_shape: Any) -> tuple[Any, Any]:
-    """The value and its two slopes, and then those of the log chance of a zero."""
-    log_shape = where(log_shape > _LEAST_LOG_SHAPE, log_shape, _LEAST_LOG_SHAPE)
-    shape, (log_ratio, share) = exp(log_shape), _softplus(eta - log_shape)
-    zero = -shape * log_ratio, -shape * share, shape * (share - log_ratio)
-    value, slope, in_shape = zero[0] + y * (eta - log_ratio), zero[1] + y * (1 - share), zero[2] + y * share
-    if y > 1:
-        rising, change = _rising(y, shape)
-        value, in_shape = value + rising, in_shape + change
-    return (value, slope, in_shape), zero
-
-
-@inline
-def _counts(counts: int, zeros: int, y: float, eta: Any, zeta: Any, log_shape: Any) -> tuple[Any, Any, Any, Any]:
-    """The value of a family with a shape or a zero part, and its slopes in η, ζ and the log shape."""
-    held = where(eta > _LEAST_ETA, eta, _LEAST_ETA) if zeros == _HURDLE else eta
-    if counts == _NEGATIVE_BINOMIAL:
-        (value, slope, in_shape), zero = _negative_binomial(y, held, log_shape)
-    else:
-        value, slope, mean = terms(False, y, 1.0, held)
-        in_shape, zero = 0 * mean, (-mean, -mean, 0 * mean)
-    if zeros == _PLAIN:
-        return value, slope, 0 * slope, in_shape
-    normalizer, chance = _softplus(zeta)
-    if y == 0 and zeros == _HURDLE:
-        return zeta - normalizer, 0 * slope, 1 - chance, 0 * slope
-    if y == 0:
-        excess, counted = _softplus(value - zeta)
-        return zeta + excess - normalizer, counted * slope, 1 - counted - chance, counted * in_shape
-    if zeros == _HURDLE:
-        rest = -expm1(zero[0])
-        odds = (1 - rest) / rest
-        value += (y - 1) * (eta - held) - log(rest)
-        slope, in_shape = slope + odds * zero[1], in_shape + odds * zero[2]
-    return value - normalizer, slope, -chance, in_shape
-
-
-@kernel(numba.int64, numba.int64, _CODES, _CODES, *[VECTOR] * 5, OUT[3], OUT[3])
-def _sums(
-    counts: int,
+def _several(
+    shaped: bool,
     zeros: int,
     starts: Any,
     columns: Any,
@@ -117,26 +140,47 @@ def _sums(
     draws: Any,
     results: Any,
 ) -> None:
-    coefficients, out, predictors = in_lanes(draws), in_lanes(results), len(offsets) // len(ys)
+    """Counts with a shape or a zero part, as in `families.zeros`. What a row shares with the last is not redone."""
+    count = len(offsets) // len(ys)
     for t in range(len(draws)):
-        total = eta = zeta = last = out[t, 0]
+        coefficients, out, total = in_lanes(draws)[t], in_lanes(results)[t], 0.0
+        zeta = log_shape = shape = normalizer = chance = rising = growth = out[0]
         for i in range(len(ys)):
-            for k in range(predictors):
-                last = offsets[i * predictors + k]
-                for p in range(starts[i * predictors + k], starts[i * predictors + k + 1]):
-                    last = last + entries[p] * coefficients[t, columns[p]]
-                if k == 0:
-                    eta = last
-                elif k == 1:
-                    zeta = last
-            if predictors == 1:
-                value, slope, _ = terms(counts == _LOGIT, ys[i], trials[i], eta)
-                in_zeta = in_shape = slope
+            y, first, last = ys[i], i * count, i * count + count - 1
+            eta = _predictor(starts, columns, entries, first, coefficients, offsets[first])
+            held = where(eta > _LEAST_ETA, eta, _LEAST_ETA) if zeros == _HURDLE else eta
+            if zeros != _PLAIN:
+                before, zeta = zeta, _predictor(starts, columns, entries, first + 1, coefficients, offsets[first + 1])
+                if i == 0 or some(abs(zeta - before) > 0):
+                    normalizer, chance = _softplus(zeta)
+            if shaped:  # `zero` is the log of the chance of a zero count, with its slopes
+                before, log_shape = log_shape, _predictor(starts, columns, entries, last, coefficients, offsets[last])
+                log_shape = where(log_shape > _LEAST_LOG_SHAPE, log_shape, _LEAST_LOG_SHAPE)
+                if i == 0 or y != ys[i - 1] or some(abs(log_shape - before) > 0):
+                    shape = exp(log_shape)
+                    rising, growth = _rising(y, shape)
+                log_ratio, share = _softplus(held - log_shape)
+                zero = -shape * log_ratio, -shape * share, shape * (share - log_ratio)
+                value, slope = zero[0] + y * (held - log_ratio) + rising, zero[1] + y * (1 - share)
+                in_shape = zero[2] + y * share + growth
             else:
-                value, slope, in_zeta, in_shape = _counts(counts, zeros, ys[i], eta, zeta, last)
-            total = total + weights[i] * value
-            for k in range(predictors):
-                own = weights[i] * (slope if k == 0 else in_zeta if k == 1 and zeros != _PLAIN else in_shape)
-                for p in range(starts[i * predictors + k], starts[i * predictors + k + 1]):
-                    out[t, columns[p]] += entries[p] * own
-        out[t, draws.shape[1]] = total
+                value, slope, mean = terms(False, y, 1.0, held)
+                zero, in_shape = (-mean, -mean, 0 * mean), 0 * mean
+
+            counted, in_zeta = 1.0, -chance  # the chance that the response is the count's
+            if y == 0 and zeros == _INFLATED:
+                value, counted = _softplus(value - zeta)
+                value, in_zeta = value + zeta, 1 - counted - chance
+            elif y == 0 and zeros == _HURDLE:
+                value, counted, in_zeta = zeta, 0.0, 1 - chance
+            elif zeros == _HURDLE:
+                rest = -expm1(zero[0])
+                value, odds = value + (y - 1) * (eta - held) - log(rest), (1 - rest) / rest
+                slope, in_shape = slope + odds * zero[1], in_shape + odds * zero[2]
+            total = total + weights[i] * (value - normalizer)
+            _add_slope(starts, columns, entries, first, weights[i] * counted * slope, out)
+            if zeros != _PLAIN:
+                _add_slope(starts, columns, entries, first + 1, weights[i] * in_zeta, out)
+            if shaped:
+                _add_slope(starts, columns, entries, last, weights[i] * counted * in_shape, out)
+        out[draws.shape[1]] = total

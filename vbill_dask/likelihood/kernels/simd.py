@@ -12,6 +12,7 @@ import numpy as np
 from numba.core import event
 from scipy import special
 
+from ...core.matrices import aligned
 from ..panels import canonical, modes
 from .lanes import into_exponent, out_of_exponent, where
 
@@ -187,6 +188,6 @@ def add_products(count: int, left: Any, right: Any, result: Any) -> None:
 
 def scratch(*shape: int) -> np.ndarray:
     """Zeros that start on a line of the cache."""
-    spare = np.zeros(math.prod(shape) + 8)
-    first = -spare.__array_interface__["data"][0] % 64 // 8
-    return spare[first : first + len(spare) - 8].reshape(shape)
+    zeros = aligned(*shape)
+    zeros[:] = 0
+    return zeros
