@@ -253,7 +253,7 @@ class Layout:
     @property
     def longest_step(self) -> Array:
         """How far one Newton step may move each parameter."""
-        return np.concatenate([block.longest_step for block in self.blocks])
+        return np.concatenate([[], *(block.longest_step for block in self.blocks)])
 
     @cached_property
     def natural(self) -> list[Natural]:

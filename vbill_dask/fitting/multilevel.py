@@ -16,6 +16,7 @@ from ..diagnostics.budget import Budget, Fault, sampler_verdict
 from ..diagnostics.pareto import pareto_k, ratio_spread
 from ..diagnostics.shape import Shape
 from ..engine.progress import Progress
+from ..inference.multilevel.laplace import laplace
 from ..inference.multilevel.outputs import Outputs
 from ..inference.multilevel.solving import EFFECT_TOLERANCES, Problem, Solution, solve
 from ..inference.multilevel.target import Data
@@ -94,6 +95,13 @@ class Multilevel:
         data, (x, theta) = self.likelihood(own.at, lambda _: -own.hessian, 0.0), self.parts(own.point)
         working = WorkingLikelihood.taylor(x, theta, data(x[None], theta[None]), data.second(x[None], theta[None]))
         return working.as_gaussian() if self.gaussian else working
+
+    def located(self, data: Data, tiling: Tiling, start: Array, seed: int) -> tuple["Multilevel", Array]:
+        """Return the model with ψ at the mode that Laplace's method gives, and the likelihood's parameters there."""
+        rng = generator(seed, Stream.CHAINS)
+        posterior, mode = laplace(self.split, data, *self.parts(start), False, tiling, rng, lambda *_: None)
+        point = self.parameters(posterior.given(mode.point[None]).draw(), mode.point[None])[0]
+        return replace(self, prior=replace(self.prior, psi=mode.point[len(self.split.scales) :])), point
 
     def solved(
         self,
@@ -177,7 +185,7 @@ class Multilevel:
             shape=Shape(
                 pareto_k(solution.log_ratios), spread, (solution.distorted | np.zeros(count, bool))[self.order]
             ),
-            refined=solution.sampled,
+            refined=options.refine != "never",
             draws=draws[..., :count],
             effects=draws[..., count:] if draws.shape[2] > count else None,
         )

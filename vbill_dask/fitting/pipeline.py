@@ -1,6 +1,7 @@
 """A fit to chunks of data: centre the likelihood, fit the Gaussian, and refine that if it is not enough."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,11 +32,13 @@ from ..estimator.surrogate import Surrogate
 from ..families.base import Family
 from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
-from ..inference.multilevel.solving import RUN_LENGTH, Slow
+from ..inference.multilevel.solving import Slow
 from ..likelihood.base import Likelihood
+from ..likelihood.panels.model import Panel
 from ..likelihood.regression import Regression
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
+from ..priors.independent import LogPrior
 from ..priors.keys import given_priors
 from ..results.fit import Record
 from ..results.origin import Origin
@@ -57,7 +60,7 @@ _WHITENED_AT_ONCE, _WHITENED_AT_MOST = 64, 512
 _EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MOST_WORK / 10  # where the loop's error is all there is, and cheap to measure well
 _COARSE = 0.2  # posterior sd of error from the integration: ten times what a refined fit may have
 _TAILS_SHARE = 0.5  # of the error allowed to a pool that proved too small for the tails: four times the units
-_SAMPLER_START = 5e7  # GLM rows: the least that sampling takes
+_SAMPLER_START, _PLAIN_RUN = 2e7, 25_000  # what sampling takes: GLM rows whatever the data, and evaluations
 _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
@@ -197,7 +200,7 @@ def _stages(centered: Centered, options: Options, patience: float = np.inf) -> t
         run = fit_pooled(centered, _surrogate(centered), options, patience)
         run = replace(run, passes=centered.pool.session.reads, rows_used=totals.rows, rows_dropped=totals.dropped)
         return lambda: run, 0.0
-    return _fit_plain(centered, options)
+    return _fit_plain(centered, options, patience)
 
 
 def posterior_of(centered: Centered, options: Options) -> Run:
@@ -221,7 +224,7 @@ def _surrogate(centered: Centered) -> Surrogate:
     )
 
 
-def _fit_plain(centered: Centered, options: Options) -> tuple[Callable[[], Run], float]:
+def _fit_plain(centered: Centered, options: Options, patience: float) -> tuple[Callable[[], Run], float]:
     """Fit the Gaussian. Return the `_stages` that are left, which refine it if it is not enough."""
     pool, totals, uniform = centered.pool, centered.totals, options.subsampling == "uniform"
     session, basis, count = pool.session, pool.likelihood.basis, len(centered.mode)
@@ -259,10 +262,16 @@ def _fit_plain(centered: Centered, options: Options) -> tuple[Callable[[], Run],
     )
     needed = options.refine == "always" or shape.distorted.any() or outcome.stop is Stop.SUPERSEDED
     if needed and _refines(centered, options):
-        surrogate = surrogate or _surrogate(centered)
-        return partial(
-            refined, run, outcome.q, centered, surrogate, options
-        ), _SAMPLER_START + RUN_LENGTH * surrogate.work
+        surrogate, prior = surrogate or _surrogate(centered), centered.log_prior
+        sample = partial(refined, run, outcome.q, centered, surrogate, options)
+        work = _SAMPLER_START + _PLAIN_RUN * surrogate.work
+        if isinstance(pool.likelihood, Panel) and type(prior) is LogPrior and options.refine == "auto":
+            with suppress(Slow):  # calibrating takes a tenth of the evaluations, where it succeeds
+                own = replace(centered, log_prior=HierarchicalPrior.without_terms(prior, pool.likelihood.layout))
+                calibrated = fit_pooled(own, surrogate, options, min(work / 2, patience))
+                kept = {name: getattr(calibrated, name) for name in ("mean", "draws", "budget", "verdict", "refined")}
+                return lambda: replace(run, **kept, shape=shape._replace(distorted=calibrated.shape.distorted)), 0.0
+        return sample, work
     return lambda: run, 0.0
 
 

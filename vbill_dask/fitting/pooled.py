@@ -13,6 +13,7 @@ from ..diagnostics.budget import allowance
 from ..estimator.integration import Discrepancy
 from ..estimator.judging import Centered, judge_integration
 from ..estimator.surrogate import Surrogate
+from ..likelihood.latent import SplitLikelihood
 from ..likelihood.regression import Regression
 from ..priors.hierarchical import HierarchicalPrior
 from .finishing import Run
@@ -20,7 +21,6 @@ from .multilevel import Multilevel
 from .refining import CHOSEN_SHARE, accurate_surrogate
 
 _AUDIT_PAIRS = 8  # of mirrored draws, at which the subsample's error is measured
-_FAR_FROM_MODE = 1.0  # sds. Quadrature was chosen at the joint mode, which can put its variance far too low.
 
 
 def _accurate(model: Multilevel, centered: Centered, surrogate: Surrogate, options: Options) -> tuple[Surrogate, Array]:
@@ -36,47 +36,56 @@ def _accurate(model: Multilevel, centered: Centered, surrogate: Surrogate, optio
     return surrogate, errors
 
 
+def _with_rule_for(
+    point: Array, centered: Centered, surrogate: Surrogate, options: Options
+) -> tuple[Centered, Surrogate]:
+    """Judge the quadrature again. It was chosen at the joint mode, which can put its variance far too low."""
+    judged, finer = judge_integration(replace(centered, mode=point), allowance(options).integration)
+    if finer is None or not centered.pool.whole:  # a new rule would need a new pass
+        return judged, surrogate
+    pool = replace(centered.pool, likelihood=finer)
+    judged = replace(judged, pool=pool, polynomial=pool.corrected(point), integration=None)
+    return judge_integration(judged, np.inf)[0], Surrogate.of(pool, judged.polynomial, surrogate.units)
+
+
 def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options, patience: float = np.inf) -> Run:
     pool, regression, prior = centered.pool, centered.pool.likelihood, centered.log_prior
     assert isinstance(prior, HierarchicalPrior) and isinstance(regression, Regression)
     model, earlier = Multilevel(regression, prior), prior.earlier_rows(centered.mode)
     tiling = model.split.tiling(_links(model, [pool.exact, centered.polynomial, earlier]))
-    arguments = tiling, centered.mode, options, pool.seed, pool.session.progress, patience
+    arguments = options, pool.seed, pool.session.progress, patience
     if model.gaussian:  # the pass's own sums are exact
-        solution = model.solved(model.polynomial(pool.exact), *arguments)
+        solution = model.solved(model.polynomial(pool.exact), tiling, centered.mode, *arguments)
         return replace(model.run(solution, options), quadratic=model.quadratic(solution))
 
-    surrogate, subsample = _accurate(model, centered, surrogate, options)
-    data = model.likelihood(
-        surrogate if prior.past is None else lambda draws: surrogate(draws) + earlier.at(draws),
-        lambda draws: -(pool.corrected(draws.mean(axis=0)) + earlier).hessian,
-        surrogate.work,
-    )
-    solution = model.solved(data, *arguments)
-    center = model.parameters(*model.draws(solution, 2)).mean(axis=0)
-    moves = np.abs(center - centered.mode) / np.linalg.norm(covariance_root(centered.precision), axis=1)
-    if regression.integration is not None and moves[model.split.scales].max() > _FAR_FROM_MODE:
-        centered, finer = judge_integration(replace(centered, mode=center), allowance(options).integration)
-        if finer is not None and pool.whole:  # so that the new rule needs no new pass
-            pool = replace(pool, likelihood=finer)
-            centered = replace(centered, pool=pool, polynomial=pool.corrected(center), integration=None)
-            centered = judge_integration(centered, np.inf)[0]
-            return fit_pooled(centered, Surrogate.of(pool, centered.polynomial, surrogate.units), options, patience)
+    def stand_in(centered: Centered, surrogate: Surrogate) -> SplitLikelihood:
+        return model.likelihood(
+            surrogate if prior.past is None else lambda draws: surrogate(draws) + earlier.at(draws),
+            lambda draws: -(centered.pool.corrected(draws.mean(axis=0)) + earlier).hessian,
+            surrogate.work,
+        )
 
-    integration = centered.integration or Discrepancy.none(len(center))
+    start = centered.mode
+    if regression.integration is not None and prior.terms:
+        model, start = model.located(stand_in(centered, surrogate), tiling, start, pool.seed)
+        centered, surrogate = _with_rule_for(start, centered, surrogate, options)
+    surrogate, subsample = _accurate(model, centered, surrogate, options)
+    solution = model.solved(stand_in(centered, surrogate), tiling, start, *arguments)
+
+    integration = centered.integration or Discrepancy.none(len(start))
     sources = {"pool": model.reported(centered.pool_error), "integration": model.reported(integration.errors)}
     run, shift = (
         model.run(solution, options, model.reported(subsample), **sources),
         regression.basis @ integration.shift,
     )
-    assert run.draws is not None and run.effects is not None
+    assert run.draws is not None
     return replace(
         run,
         mean=run.mean + model.reported(shift),
         elbo=run.elbo + integration.value,
         elbo_error=float(np.linalg.norm([run.elbo_error, centered.value_error, integration.value_error])),
         draws=run.draws + model.reported(shift),
-        effects=run.effects + shift[regression.penalised] if shift.any() else run.effects,
+        effects=run.effects + shift[regression.penalised] if shift.any() and run.effects is not None else run.effects,
         quadratic=model.quadratic(solution),
     )
 

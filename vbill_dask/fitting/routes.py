@@ -29,7 +29,8 @@ _PASSING_START, _POOL_START = 3e7, 2e7  # whatever the rows
 _INTEGRATION, _CALIBRATION = 1000, (500, 3000)  # evaluations; the second for long levels and for short ones
 _LONG_LEVEL = 100  # rows for each effect, which make its posterior nearly Gaussian
 _POOL_ROWS = 300  # for each column, in a pool that can stand for the data
-_GAUSSIAN_LEVELS = 300  # with fewer, a variance is so skewed that quadrature has to be sampled
+_GAUSSIAN_LEVELS, _CALIBRATED_LEVELS = 300, 100  # with fewer, a variance is skewed; and too skewed for calibration
+_NUMPY = 5.0  # times the work of a compiled family
 _FILLING = 3.0  # links for each level, from which a random graph's factor is as good as dense
 _PATIENCE = 3.0  # times the next route's work, before a sparse factor is given up
 
@@ -102,7 +103,7 @@ class _Model:
     def held(self, pairs: Mapping[str, int]) -> Route:
         rows, long = self.rows, all(self.rows >= _LONG_LEVEL * self.effects(name) for name in self.ranked)
         evaluations = 0 if self.family.quadratic else _CALIBRATION[not long]
-        draw, count = _DRAW * (1 if self.family.compiled else _NODES * self.family.cost), _INTEGRATION + 4 * evaluations
+        draw, count = _DRAW * (1 if self.family.sampled else _NUMPY * self.family.cost), _INTEGRATION + 4 * evaluations
         work = rows * (_HOLD * (5 if evaluations else 1) + evaluations * draw) + count * self._factor(
             self.ranked, pairs
         )
@@ -110,17 +111,21 @@ class _Model:
 
     def pooled(self) -> Route:
         pool = min(self.rows, _POOL_ROWS * self.columns(self.ranked))
-        work = _POOL_START + self.rows * _PASS + pool * _CALIBRATION[2 * pool > self.rows] * _DRAW * self.family.cost
+        if self.census.factors and 2 * pool > self.rows:  # the pool would be all the rows, with a dense Hessian
+            return Route(self.methods([]), np.inf)
+        work = _POOL_START + self.rows * _PASS + pool * _CALIBRATION[0] * _DRAW * self.family.cost
         return Route(self.methods([]), work + self.dense(self.ranked))
 
     def integrated(self) -> Route:
         largest, *others = self.ranked
         nodes = 1.0 if self.family.quadratic else _NODES ** min(effect_count(self.census.terms, largest), 2.5)
-        levels, work = self.census.counts[largest], self.rows * (_SHUFFLE + _PASS * nodes) + self.dense(others)
-        if levels < _GAUSSIAN_LEVELS:
-            work += _POOL_START + RUN_LENGTH * self.rows * nodes
-        elif self.columns(others) > self.fixed:
-            work += 2 * _POOL_START + _CALIBRATION[0] * min(self.rows, _POOL_ROWS * self.columns(others)) * nodes
+        levels, size = self.census.counts[largest], self.columns(others)
+        work = _POOL_START + self.rows * (_SHUFFLE + _PASS * nodes) + self.dense(others)
+        if levels < _CALIBRATED_LEVELS:
+            work += RUN_LENGTH * self.rows * nodes
+        elif size > self.fixed or levels < _GAUSSIAN_LEVELS:
+            pool = min(self.rows, _POOL_ROWS * size * self.rows / levels)
+            work += _CALIBRATION[0] * pool * nodes * (1 if self.family.compiled else _NUMPY)
         return Route(self.methods([largest]), work)
 
     def crossed(self, count: int) -> Route:
@@ -154,8 +159,8 @@ def routes(census: Census, family: Family, fixed: int, options: Options) -> list
     held, best = model.held({}), rivals[0].work if rivals else np.inf
     if least.work < best < held.work:  # it depends on how the factors cross, which is worth a read
         held = model.held(census.pairs(model.ranked[0]))
-    first = replace(held, allowed=_PATIENCE * best, patience=model.integrated().work)
-    return [*[first] * (held.work <= best), *rivals, least]
+    first = replace(held, allowed=_PATIENCE * max(best, held.work), patience=model.integrated().work)
+    return [*sorted([first, *rivals], key=lambda each: each.work), least]
 
 
 def first_to_finish(candidates: Sequence[Route], attempt: Callable[[Route], Record]) -> Record:

@@ -20,7 +20,7 @@ WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the 
 _ROUND = 48  # iterations, after which the error is judged
 # As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
 _CHAIN_RANGE, _BATCH_WORK = (16, 128), 60_000
-_SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' quantiles are about three times as noisy
+SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' quantiles are about three times as noisy
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, MOST_WORK, _MOST_ITERATIONS = 1e7, 6e9, 6000
@@ -89,7 +89,7 @@ class Chains:
     @property
     def noise(self) -> float:
         """The largest error, on the scale of the tolerance."""
-        errors = np.maximum(self.error / self.sd, self.sd_error / _SD_SHARE)
+        errors = np.maximum(self.error / self.sd, self.sd_error / SD_SHARE)
         return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 

@@ -115,6 +115,10 @@ class WorkingPosterior:
         self, prior: LatentPrior, likelihood: WorkingLikelihood, tiling: Tiling, pinned: Array | None = None
     ) -> None:
         self.prior, self.likelihood, self.tiling = prior, likelihood, tiling
+        # Calibration sets these two. D = B'P⁻¹B adds (1 − s) ε'Dε / 2 to the log density, so that s scales the whole
+        # of the square in which x follows θ. Otherwise the marginal would rise as s does.
+        self.damping = np.zeros(likelihood.curvature.shape)
+        self.region: Array | None = None  # A. If it is set, θ is confined to |Aε| ≤ 1.
         pattern, center, size = tiling.pattern, likelihood.x, len(likelihood.x)
         self.fixed_prior = fixed = prior.log_fixed(center[None, prior.fixed]).about(center[prior.fixed])
         own = prior.spread(-fixed.hessian, prior.fixed)
@@ -250,16 +254,19 @@ class Conditional:
         bent = moves @ likelihood.curvature
         values = hyper.values + self.kappa @ self.posterior.heights + (self.decrements - self.log_determinants) / 2
         values += np.einsum("sk,sk->s", moves, likelihood.score - bent / 2)
-        return Estimate(np.where(np.isnan(values), -np.inf, values), hyper.gradients + likelihood.score - bent)
+        scale, damped = self.kappa[:, 1:2], moves @ self.posterior.damping
+        squares = np.einsum("sk,sk->s", moves, damped)[:, None] / 2
+        values += ((1 - scale) * squares)[:, 0]
+        gradients = hyper.gradients + likelihood.score - bent + (1 - scale) * damped - scale * squares * likelihood.rate
+        return Estimate(np.where(np.isnan(values), -np.inf, values), gradients)
 
     @cached_property
     def log_density(self) -> Array:
         """That of θ and the data. It is −∞ where x has no Gaussian."""
-        return np.where(self.factors.totals[:, 0].ravel()[: len(self)] == 0, self.direct.values, -np.inf)
-
-    @cached_property
-    def _sds(self) -> Array:
-        return 1 / np.sqrt(self.factors.pivots)
+        proper = self.factors.totals[:, 0].ravel()[: len(self)] == 0
+        if (region := self.posterior.region) is not None:
+            proper &= np.linalg.norm((self.theta - self.posterior.likelihood.theta) @ region.T, axis=1) <= 1
+        return np.where(proper, self.direct.values, -np.inf)
 
     def tiled(self, vectors: Array) -> Array:
         tiling = self.posterior.tiling
@@ -273,8 +280,9 @@ class Conditional:
         """Return δ in tiles, from z in tiles. A short z has the last positions. With none, it is the mean."""
         if noise is None:
             return self.factors.backward(self.ratios.copy())
-        last = slice(self.ratios.shape[1] - noise.shape[1], None)
-        return self.factors.backward(self.ratios[:, last] + self._sds[:, last] * noise)
+        last = slice(self.whitened.shape[1] - noise.shape[1], None)
+        sds = 1 / np.sqrt(self.factors.values.take(self.posterior.tiling.pattern.starts[:-1][last], axis=1))
+        return self.factors.backward((self.whitened[:, last] * sds + noise) * sds)
 
     def draw(self, z: Array | None = None) -> Array:
         """Return x, or with no z its mean."""

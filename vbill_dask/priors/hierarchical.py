@@ -32,6 +32,12 @@ class HierarchicalPrior:
     psi: Array
     past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_plain`, whose place it then takes
 
+    @staticmethod
+    def without_terms(prior: LogPrior, layout: Layout) -> "HierarchicalPrior":
+        """Return the same prior, for a likelihood that has integrated all its effects out."""
+        names = dict(enumerate(layout.names))
+        return HierarchicalPrior(prior.priors, layout, layout, names, prior.basis, (), Layout(()), np.zeros(0))
+
     @cached_property
     def plain(self) -> Array:
         """The positions of the likelihood's parameters that are in no term."""

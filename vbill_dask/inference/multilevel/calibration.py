@@ -22,6 +22,8 @@ from .target import Evaluation, Exact
 MOST_END_ERROR = 0.1  # posterior sd, in an interval's end: about what 1,000 draws of MCMC would give
 SURE = 2.0  # standard errors
 _END = 1.96  # where an interval ends, in sds
+_TRUSTED = 7.0  # sds beyond a typical draw of θ. Further out, nothing keeps the working posterior from rising.
+_AGREEMENT = 0.1, 6.0  # in sds: a margin, and four standard errors of draws that are half as good as independent
 _FARTHEST = 3.0  # sds, beyond which the draws say nothing of the skewness
 _PRIOR_DRAWS = 32  # the weight of the marginal's mean curvature against the draws' covariance of θ
 _CURVATURE_DRAWS, _CURVATURE_WORK = (16, 256), 2e6  # over which H is averaged: as many as this work allows
@@ -53,6 +55,11 @@ class Calibrated:
     ends: Array  # how far the working posterior then misplaces an interval's end
     end_errors: Array  # and the standard errors of that
     effect_error: float  # the root mean square of the effects' standard errors
+
+    def agrees(self, mean: Array, sd: Array) -> Array:
+        """Return whether these moments of the working posterior's θ are what the chains' own draws suggest."""
+        own, noise = np.linalg.norm(self.root, axis=1), _AGREEMENT[0] + _AGREEMENT[1] / np.sqrt(len(self.shifts))
+        return (np.abs(mean - self.center) / own <= self.distance + noise) & (np.abs(np.log(sd / own)) <= noise)
 
     @property
     def distorted(self) -> Array:
@@ -155,6 +162,9 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     working = _fitted_in_x(exact, visits, root, slopes)
     posterior = WorkingPosterior(prior, working, tiling).concave(prior.widened(working.theta))
     working, moves = posterior.likelihood, theta - working.theta
+    posterior.damping = damping = (
+        _by_batches(posterior, np.tile(working.theta, (len(root), 1)), working.cross.T) @ working.cross
+    )
 
     # The mean over z of the exact gradient in θ is the exact marginal's score.
     marginal = np.nan_to_num(posterior.marginal(theta).gradients)
@@ -163,6 +173,7 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     working = replace(working, score=working.score + scores.mean(axis=0), curvature=working.curvature - bend)
     marginal, scores = marginal + scores.mean(axis=0) + moves @ bend, scores - scores.mean(axis=0) - moves @ bend
     posterior, precision = WorkingPosterior(prior, working, tiling), np.linalg.inv(root @ root.T)
+    posterior.damping = damping
     own = covariance_root(precision - _symmetric(_slopes(moves, root, marginal + moves @ precision)[0]))
     covariance = (moves.T @ moves + _PRIOR_DRAWS * own @ own.T) / (len(moves) + _PRIOR_DRAWS)
 
@@ -173,14 +184,16 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     sds = np.r_[np.sqrt(covariance.diagonal()), draws.std(axis=0)[len(root) :]]
     z, r = (draws - draws.mean(axis=0)) / draws.std(axis=0), outputs(pulls, whole[:, fixed]) / sds
     effects = np.delete(_standard_errors(whole, visits.chains) / x.std(axis=0), fixed)
+    root = positive_factor(covariance)
+    posterior.region = np.linalg.inv(root) / (_TRUSTED + np.sqrt(len(root)))
     return Calibrated(
         posterior,
         working.theta,
-        positive_factor(covariance),
+        root,
         float(np.max(np.abs(own @ (marginal.mean(axis=0) @ own)) / sds[: len(root)])),
         x - means,
         shifts,
         _standard_errors(r, visits.chains),
         *_shape_errors(z, r, visits.chains),
-        float(np.sqrt(np.mean(effects**2))),
+        float(np.sqrt(effects @ effects / max(len(effects), 1))),
     )

@@ -1,72 +1,34 @@
 """Draws from a working posterior, which need no data: θ from its marginal, and x from its Gaussian given θ.
 
-θ is integrated by importance sampling on Sobol points, from a multivariate t that is fitted to earlier rounds. Where the
+θ is integrated by importance sampling on Sobol points, from a mixture that is fitted to earlier rounds. Where the
 weights are too uneven, as with many correlations, it is sampled by Hamiltonian Monte Carlo.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from ...core.draws import power_of_two
-from ...core.expansion import covariance_root, positive_factor
-from ...core.newton import Mode
+from ...core.expansion import positive_factor
 from ...core.units import Array
 from ...priors.conditional import Conditional, WorkingPosterior
-from ..chains import MOST_WORK, Chains, chain_count, most_draws, run_chains
+from ..chains import MOST_WORK, SD_SHARE, Chains, chain_count, most_draws, run_chains
 from ..hamiltonian import Hamiltonian, plain_target
+from ..mixture import Mixture
 from .outputs import Outputs
 
-_BLOCKS = 8  # of points. Each is a Sobol net, so their spread overstates the error a little.
-_POINT_RANGE, _FREE_WORK = (512, 16_384), 4e6  # the first points: as many as take a tenth of a second, in GLM rows
+_BLOCKS = 16  # of points. Each is a Sobol net, so their spread overstates the error a little.
+_POINT_RANGE, _FREE_WORK = (512, 8192), 2e6  # the first points: as many as take a twentieth of a second, in GLM rows
 _PILOT_POINTS, _PILOT_ROUNDS = 64, 4  # for each hyperparameter, in each round that fits the proposal
 _PRIOR_DRAWS = 20  # the weight that the last proposal keeps against new draws
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.1  # of the points that the weights leave effective. With less, chains are quicker.
+_LEARNT_DRAWS = 2048  # that a mixture is fitted to
+_MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
 _LEAST_DRAWS = 8192  # of x, which give an interval's ends to 0.03 sd
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """A multivariate t. Its tails outlast the exponential one that few levels give a log variance."""
-
-    mean: Array
-    root: Array
-
-    @property
-    def half_freedom(self) -> int:
-        """Half its degrees of freedom. They grow with the dimension, so that the weights stay even."""
-        return 2 + len(self.mean) // 4
-
-    def at(self, uniforms: Array) -> tuple[Array, Array]:
-        """Return draws and their log densities. A χ² of 2m degrees of freedom takes the last m uniforms."""
-        size, half = len(self.mean), self.half_freedom
-        standard = special.ndtri(uniforms[:, :size]) / np.sqrt(-np.log(uniforms[:, size:]).mean(axis=1, keepdims=True))
-        return self.mean + standard @ self.root.T, self._log_density(standard, half)
-
-    def log_density(self, theta: Array) -> Array:
-        return self._log_density(np.linalg.solve(self.root, (theta - self.mean).T).T, self.half_freedom)
-
-    def _log_density(self, standard: Array, half: int) -> Array:
-        power = half + len(self.mean) / 2
-        constant = special.gammaln(power) - special.gammaln(half) - (power - half) * np.log(2 * half * np.pi)
-        squares = np.einsum("sk,sk->s", standard, standard)
-        return constant - np.linalg.slogdet(self.root)[1] - power * np.log1p(squares / (2 * half))
-
-    def points(self, rng: np.random.Generator) -> Callable[[int], tuple[Array, Array]]:
-        """Return a source of the next so many draws of one Sobol sequence."""
-        from scipy.stats import qmc
-
-        sequence = qmc.Sobol(len(self.mean) + self.half_freedom, bits=30, rng=rng)
-        return lambda count: self.at(sequence.random(count) + 2.0**-31)  # the middle of each cell, since 0 is a point
-
-    def fitted(self, theta: Array, shares: Array) -> "Proposal":
-        """Return the one whose centre and scale are the mean and covariance of these weighted draws."""
-        mean, count = shares @ theta, 1 / (shares @ shares)
-        covariance = count * ((theta - mean).T * shares) @ (theta - mean) + _PRIOR_DRAWS * self.root @ self.root.T
-        return Proposal(mean, positive_factor(covariance / (count + _PRIOR_DRAWS)))
 
 
 class Integrated(NamedTuple):
@@ -75,106 +37,166 @@ class Integrated(NamedTuple):
     evidence_error: float
 
 
-def _effective_share(log_ratios: Array) -> float:
-    shares = special.softmax(log_ratios)
-    return float(np.nan_to_num(1 / (shares @ shares) / len(shares)))
+@dataclass(frozen=True)
+class _Weighted:
+    """Points of θ, with the means there of the coefficients that have priors of their own."""
+
+    theta: Array
+    log_densities: Array
+    log_ratios: Array  # of the marginal to the proposal
+    means: Array  # of the outputs, up to the effects
+
+    @staticmethod
+    def at(posterior: WorkingPosterior, proposal: Mixture, theta: Array, outputs: Outputs) -> "_Weighted":
+        fixed, parts = replace(outputs, kept=outputs.kept[: outputs.fixed]), []
+        for span in posterior.batches(len(theta)):
+            given = posterior.given(theta[span])
+            parts.append((given.log_density, _given_theta(given, fixed)))
+        log_densities, means = map(np.concatenate, zip(*parts, strict=True))
+        return _Weighted(theta, log_densities, log_densities - proposal.log_density(theta), means)
+
+    def __add__(self, other: "_Weighted") -> "_Weighted":
+        return _Weighted(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    @property
+    def shares(self) -> Array:
+        return np.nan_to_num(special.softmax(self.log_ratios))
+
+    @property
+    def effective(self) -> float:
+        """Kish's effective number of points."""
+        return float(self.shares.any() and 1 / (self.shares @ self.shares))
+
+    @property
+    def evidence(self) -> tuple[float, float]:
+        top = self.log_ratios.max()
+        blocks = np.exp(self.log_ratios - top).reshape(_BLOCKS, -1).mean(axis=1)
+        return float(top + np.log(blocks.mean())), float(blocks.std(ddof=1) / blocks.mean() / np.sqrt(_BLOCKS))
+
+    def resampled(self, count: int) -> Array:
+        """Return the positions of equally weighted points. They are taken systematically, from the centre outwards."""
+        gaps = self.theta - self.shares @ self.theta
+        distances = gaps / np.sqrt(self.shares @ gaps**2)
+        farthest = np.abs(distances).argmax(axis=1)
+        order = np.lexsort([distances[np.arange(len(self)), farthest], farthest])
+        steps = np.searchsorted(np.cumsum(self.shares[order]), (np.arange(count) + 0.5) / count)
+        return order[steps.clip(max=len(self) - 1)]
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return each block's estimates of the means' mean and variance."""
+        shares = self.shares
+        gaps = np.where(shares[:, None] > 0, self.means, 0.0)
+        gaps -= (mean := shares @ gaps)
+        blocks, variance = (_BLOCKS * shares).reshape(_BLOCKS, 1, -1), shares @ gaps**2
+        first, second = ((blocks @ each.reshape(_BLOCKS, -1, len(mean)))[:, 0] for each in (gaps, gaps**2 - variance))
+        return mean + first, variance + second
 
 
-def _evidence(log_ratios: Array) -> tuple[float, float]:
-    blocks = np.exp(log_ratios - log_ratios.max()).reshape(_BLOCKS, -1).mean(axis=1)
-    return float(log_ratios.max() + np.log(blocks.mean())), float(blocks.std(ddof=1) / blocks.mean() / np.sqrt(_BLOCKS))
-
-
-def _pilot(posterior: WorkingPosterior, mode: Mode, rng: np.random.Generator) -> tuple[Proposal, Array]:
-    """Return a fitted proposal, and the last round's log ratios."""
-    proposal = Proposal(mode.point, covariance_root(-mode.expansion.hessian))
-    for _ in range(_PILOT_ROUNDS):
-        theta, log_proposal = proposal.points(rng)(power_of_two(_PILOT_POINTS * len(mode.point)))
-        log_densities = [posterior.given(theta[span]).log_density for span in posterior.batches(len(theta))]
-        if not np.isfinite((log_ratios := np.concatenate(log_densities) - log_proposal).max()):
-            break
-        proposal = proposal.fitted(theta, special.softmax(log_ratios))
-        if _effective_share(log_ratios) > _GOOD_SHARE:
-            break
-    return proposal, log_ratios
-
-
-def _conditional_draws(
-    given: Conditional, theta: Array, outputs: Outputs, repeats: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return the outputs' means given each θ, and so many draws for each: (θ, repeats, outputs)."""
-    posterior, (tiles, size, lanes) = given.posterior, given.ratios.shape
+def _given_theta(given: Conditional, outputs: Outputs, rng: np.random.Generator | None = None) -> Array:
+    """Return a draw of the outputs given each θ, or with no generator their means."""
+    posterior, (tiles, size, lanes) = given.posterior, given.whitened.shape
     places = posterior.tiling.pattern.ranks[outputs.kept]
     first = places.min(initial=size - 1)  # earlier positions have no bearing on these
-
-    def draws(noise: Array) -> Array:
-        steps = posterior.tiling.untiled(given.steps(noise).take(places - first, axis=1), len(theta))
-        return outputs(theta, posterior.likelihood.x[outputs.kept] + steps)
-
-    shape = (tiles, size - first, lanes)
-    return draws(np.zeros(shape)), np.stack([draws(rng.standard_normal(shape)) for _ in range(repeats)], axis=1)
+    noise = (np.zeros if rng is None else rng.standard_normal)((tiles, size - first, lanes))
+    steps = posterior.tiling.untiled(given.steps(noise).take(places - first, axis=1), len(given))
+    return outputs(given.theta, posterior.likelihood.x[outputs.kept] + steps)
 
 
-def _at_each(
+def _draws(
     posterior: WorkingPosterior, theta: Array, outputs: Outputs, repeats: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Return the log density, and the `_conditional_draws`."""
-    parts = []
+) -> Array:
+    """Return so many draws of the outputs for each θ: (θ, repeats, outputs)."""
+    draws = np.empty((len(theta), repeats, theta.shape[1] + len(outputs.kept)))
     for span in posterior.batches(len(theta)):
         given = posterior.given(theta[span])
-        parts.append((given.log_density, *_conditional_draws(given, theta[span], outputs, repeats, rng)))
-    log_densities, means, draws = map(np.concatenate, zip(*parts, strict=True))
-    return log_densities, means, draws
+        for k in range(repeats):
+            draws[span, k] = _given_theta(given, outputs, rng)
+    return draws
 
 
-def _resampled(log_ratios: Array, means: Array, draws: Array, count: int, rng: np.random.Generator) -> Chains:
-    """Return equally weighted draws, by systematic resampling, with each block's estimates of the moments."""
-    shares, (points, repeats, size) = special.softmax(log_ratios), draws.shape
-    gaps = np.where(shares[:, None] > 0, means, 0.0)
-    gaps -= (mean := shares @ gaps)
-    blocks = (_BLOCKS * shares).reshape(_BLOCKS, 1, -1)
-    order = np.argsort(draws[:, 0, 0])  # so that the first hyperparameter's quantiles have no noise from resampling
-    chosen = order[np.searchsorted(np.cumsum(shares[order]), (np.arange(count) + 0.5) / count).clip(max=points - 1)]
-    kept = draws[chosen, np.arange(count) % repeats][rng.permutation(count)]
-    squares = gaps**2 - shares @ gaps**2  # the variance of x given θ has only the noise of `count` draws
-    first, second = ((blocks @ each.reshape(_BLOCKS, -1, size))[:, 0] for each in (gaps, squares))
-    return Chains(kept.reshape(_BLOCKS, -1, size), mean + first, kept.var(axis=0) + second, count // _BLOCKS, 0)
+def _pilot(
+    posterior: WorkingPosterior, center: Array, root: Array, outputs: Outputs, rng: np.random.Generator
+) -> tuple[Array, Array, _Weighted]:
+    """Return the mean of θ and a root of its covariance, as a few rounds find them, and the last round's points."""
+    for _ in range(_PILOT_ROUNDS):
+        proposal = Mixture.around(center, root)
+        points = _Weighted.at(
+            posterior, proposal, proposal.sobol(rng)(power_of_two(_PILOT_POINTS * len(root))), outputs
+        )
+        if count := points.effective:
+            gaps = points.theta - (center := points.shares @ points.theta)
+            covariance = count * (gaps.T * points.shares) @ gaps + _PRIOR_DRAWS * root @ root.T
+            root = positive_factor(covariance / (count + _PRIOR_DRAWS))
+        if not count or count > _GOOD_SHARE * len(points):
+            break
+    return center, root, points
+
+
+def _chains(posterior: WorkingPosterior, points: _Weighted, outputs: Outputs, rng: np.random.Generator) -> Chains:
+    """Return equally weighted draws, with the moments that the weights give."""
+    count = min(max(power_of_two(int(points.effective)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
+    theta = points.theta[points.resampled(min(count, len(points)))]
+    draws = _draws(posterior, theta, outputs, count // len(theta), rng).reshape(count, -1)[rng.permutation(count)]
+    blocks, (means, squares), size = draws.reshape(_BLOCKS, count // _BLOCKS, -1), points.moments(), theta.shape[1]
+    own, spread = slice(means.shape[1]), draws.var(axis=0)
+    all_means, all_squares = blocks.mean(axis=1), np.tile(spread, (_BLOCKS, 1))
+    all_means[:, own] = means
+    all_squares[:, own] += squares - squares.mean(axis=0)  # the variance of x given θ has only the draws' noise
+    draws[:, :size] *= np.sqrt(squares.mean(axis=0) / spread[own])[:size]
+    draws[:, :size] += means.mean(axis=0)[:size] - draws[:, :size].mean(axis=0)
+    return Chains(blocks, all_means, all_squares, count // _BLOCKS, 0)
+
+
+def _most_draws(theta: Array, outputs: Outputs) -> int:
+    return 1 << (most_draws(theta.shape[-1] + len(outputs.kept)).bit_length() - 1)
 
 
 def integrate(
     posterior: WorkingPosterior,
-    mode: Mode,
+    center: Array,
+    root: Array,
     outputs: Outputs,
-    tolerance: float,
+    tolerances: tuple[float, float],
     rng: np.random.Generator,
     report: Callable[[float], None],
 ) -> Integrated:
-    """Return draws whose means are within the tolerance, in posterior sds, unless that would take too long."""
-    proposal, log_ratios = _pilot(posterior, mode, rng)
-    size, most = len(mode.point), 1 << (most_draws(len(mode.point) + len(outputs.kept)).bit_length() - 1)
-    count = min(int(np.clip(power_of_two(int(_FREE_WORK / posterior.work)), *_POINT_RANGE)), most)
-    points, parts, repeats = proposal.points(rng), [], max(min(_LEAST_DRAWS, most) // count, 1)
-    while _effective_share(log_ratios) >= _LEAST_SHARE:
-        theta, log_proposal = points(count)
-        log_densities, means, draws = _at_each(posterior, theta, outputs, repeats, rng)
-        parts.append((log_densities - log_proposal, means, draws))
-        log_ratios, means, draws = map(np.concatenate, zip(*parts, strict=True))
-        count, effective = len(log_ratios), _effective_share(log_ratios) * len(log_ratios)
-        chains = _resampled(log_ratios, means, draws, min(max(count, _LEAST_DRAWS), most), rng)
-        noise = max(chains.of(slice(size + outputs.fixed)).noise, (effective * repeats) ** -0.5) / tolerance
-        if noise <= 1 or 2 * count * posterior.work > MOST_WORK:
-            return Integrated(chains, *_evidence(log_ratios))
-        if count * repeats > 4 * most:
-            break
+    """Return draws whose means and sds are within the two tolerances, unless that would take too long.
+
+    `center` and `root` are guesses at the mean of θ and at a root of its covariance.
+    """
+    center, root, points = _pilot(posterior, center, root, outputs, rng)
+    proposal, size = Mixture.around(center, root), len(center)
+    count = int(np.clip(power_of_two(int(_FREE_WORK / posterior.work)), *_POINT_RANGE))
+    variances = _draws(posterior, center[None], outputs, 16, rng)[0, :, : points.means.shape[1]].var(axis=0)
+    source, learnt, fresh = proposal.sobol(rng), 0, True
+    while points.effective >= _LEAST_SHARE * len(points) / (1 if learnt else 4) and len(points) < _MOST_POINTS:
+        more = _Weighted.at(posterior, proposal, source(count if fresh else len(points)), outputs)
+        points, fresh = more if fresh else points + more, False
+        means, squares = points.moments()
+        total = squares.mean(axis=0) + variances
+        errors = means.std(axis=0, ddof=1) / np.sqrt(total), squares.std(axis=0, ddof=1) / total / 2 / SD_SHARE
+        noise = max(each.max() / tolerance for each, tolerance in zip(errors, tolerances, strict=True)) / _BLOCKS**0.5
+        if noise <= 1 or 2 * len(points) * posterior.work > MOST_WORK:
+            return Integrated(_chains(posterior, points, outputs, rng), *points.evidence)
         report(noise**-2)
+        if noise > 2 and learnt < _PILOT_ROUNDS:  # four times the points would not do
+            chosen = points.resampled(min(int(points.effective), _LEARNT_DRAWS) + size + 1)
+            with suppress(np.linalg.LinAlgError):
+                proposal = Mixture.fitted(points.theta[chosen], points.log_densities[chosen], rng)
+                source, count, fresh = proposal.sobol(rng), min(2 * len(points), _POINT_RANGE[1]), True
+            learnt += 1
 
     work = 3 * posterior.work
-    starts = proposal.mean + rng.standard_normal((chain_count(work), size)) @ proposal.root.T / 2
-    kernel = Hamiltonian(starts, proposal.root, work, sparse.eye_array(size))
-    own, _ = run_chains(kernel, plain_target(posterior.marginal, kernel.basis), rng, tolerance, report)
-    theta = own.draws[:, :: -(-own.draws[..., 0].size // most)]
-    _, means, draws = _at_each(posterior, theta.reshape(-1, size), outputs, 1, rng)
-    means, draws = (each.reshape(*theta.shape[:2], -1) for each in (means, draws))
-    means, squares = means.mean(axis=1), np.mean((draws - draws.mean(axis=(0, 1))) ** 2, axis=1)
+    starts = center + rng.standard_normal((chain_count(work), size)) @ root.T / 2
+    kernel = Hamiltonian(starts, root, work, sparse.eye_array(size))
+    own, _ = run_chains(kernel, plain_target(posterior.marginal, kernel.basis), rng, tolerances[1], report)
+    theta = own.draws[:, :: -(-own.draws[..., 0].size // _most_draws(center, outputs))]
+    draws = _draws(posterior, theta.reshape(-1, size), outputs, 1, rng).reshape(*theta.shape[:2], -1)
+    means, squares = draws.mean(axis=1), np.mean((draws - draws.mean(axis=(0, 1))) ** 2, axis=1)
+    given = _Weighted.at(posterior, proposal, theta.reshape(-1, size), outputs).means
+    means[:, : given.shape[1]] = given.reshape(*theta.shape[:2], -1).mean(axis=1)
     means[:, :size], squares[:, :size] = own.means, own.squares
-    return Integrated(Chains(draws, means, squares, own.iterations, own.divergences), *_evidence(log_ratios))
+    return Integrated(Chains(draws, means, squares, own.iterations, own.divergences), *points.evidence)

@@ -19,14 +19,15 @@ from ...core.units import Array
 from ...priors.conditional import LatentPrior, WorkingPosterior
 from ..chains import MOST_WORK, WARM_UP, Chains, chain_count, run_chains
 from ..hamiltonian import MOST_JUMPING, Hamiltonian
+from ..mixture import Mixture
 from .calibration import MOST_END_ERROR, SURE, Calibrated, Visits, calibrated, skewed
-from .integration import Proposal, integrate
+from .integration import integrate
 from .laplace import laplace
 from .outputs import Outputs
 from .target import Data, Evaluation, Exact
 
 EFFECT_TOLERANCES = 2.5  # the error that effects may have, as a root mean square. They are many, and each says little.
-RUN_LENGTH = 40_000  # evaluations, in a usual run of the chains to the default tolerance
+RUN_LENGTH = 60_000  # evaluations, in a usual run of the chains to the default tolerance
 _BURN_IN = 2  # iterations in each of the first two calibrations, which are not judged
 _NEAR = 1.0  # sds from the draws of θ to the working mode, within which the calibration holds there
 _MOST_DRAWS, _MOST_CELLS = 4096, 3e7  # in one calibration. With more, the draws are nearly a sample themselves.
@@ -69,12 +70,7 @@ class Solution:
     calibration: Calibrated | None = None  # None if the working posterior is exact
     sampled: bool = False  # whether the draws are the exact chains' own
     log_ratios: Array = field(default_factory=lambda: np.zeros(0))  # of the posterior to an approximation, at its draws
-
-    @property
-    def distorted(self) -> Array | bool:
-        """Whether the draws misplace the interval of each hyperparameter and coefficient."""
-        own = self.calibration
-        return False if own is None or self.sampled else own.distorted
+    distorted: Array | bool = False  # whether the draws misplace the interval of each hyperparameter and coefficient
 
 
 def _visit(kernel: Hamiltonian, exact: Exact, iterations: int, rng: np.random.Generator) -> tuple[Hamiltonian, Visits]:
@@ -90,7 +86,7 @@ def _visit(kernel: Hamiltonian, exact: Exact, iterations: int, rng: np.random.Ge
     return kernel, Visits(len(here.values), positions, Evaluation(values, gradients, *np.hsplit(both, 2)))
 
 
-def _bridge(exact: Exact, visits: Visits, proposal: Proposal, rng: np.random.Generator) -> tuple[float, float, Array]:
+def _bridge(exact: Exact, visits: Visits, proposal: Mixture, rng: np.random.Generator) -> tuple[float, float, Array]:
     """Return the log evidence, its standard error, and the log ratios at draws from `proposal` × N(z; 0, I).
 
     This is Bennett's bridge between those draws and the visits. Where the ratios vary much, they are tempered, which
@@ -99,7 +95,7 @@ def _bridge(exact: Exact, visits: Visits, proposal: Proposal, rng: np.random.Gen
     some = slice(None, None, max(len(visits.positions) // (8 * visits.chains), 1))
     after = visits.evaluation.values[some] - proposal.log_density(visits.theta[some])
     count = 1 << (len(after).bit_length() - 1)
-    theta, log_proposal = proposal.points(rng)(count)
+    log_proposal = proposal.log_density(theta := proposal.sobol(rng)(count))
     before = exact(np.hstack([theta, rng.standard_normal((count, visits.evaluation.x.shape[1]))])).values - log_proposal
     before, width = np.where(np.isfinite(before), before, -np.inf), max(after.std(), 1.0)
 
@@ -148,6 +144,10 @@ class _Stage(NamedTuple):
         return replace(self.exact, posterior=self.calibration.posterior)
 
 
+def _may_sample(stage: _Stage, refine: str) -> bool:
+    return refine == "always" or (refine == "auto" and RUN_LENGTH * stage.exact.work < MOST_WORK)
+
+
 def _calibrate(
     problem: Problem,
     stage: _Stage,
@@ -158,7 +158,7 @@ def _calibrate(
 ) -> tuple[_Stage, bool]:
     """Calibrate on ever more draws. Return the last stage, and whether the chains are to run on."""
     chains, work = len(stage.kernel.positions), stage.exact.work
-    may_sample = refine == "always" or (refine == "auto" and RUN_LENGTH * work < MOST_WORK)
+    may_sample = _may_sample(stage, refine)
     most = max(int(min(_MOST_DRAWS * (1 if may_sample else 2), _MOST_CELLS / len(problem.x))) // chains, _BURN_IN)
     iterations = _BURN_IN
     for number in range(_MOST_ROUNDS):
@@ -179,8 +179,6 @@ def _calibrate(
         ):
             raise Slow(forecast)
         iterations = int(min(np.ceil(iterations * np.clip(_MARGIN * shortfall, 1, _MOST_GROWTH)), most))
-    if may_sample and RUN_LENGTH * work > problem.patience and refine != "always":
-        raise Slow(RUN_LENGTH * work)
     return stage, may_sample
 
 
@@ -199,9 +197,8 @@ def _sample(problem: Problem, stage: _Stage, tolerance: float, rng: np.random.Ge
 
 def _integrate_calibrated(problem: Problem, own: Calibrated, tolerance: float, rng: np.random.Generator) -> Chains:
     """Return draws of the working posterior, with the spread and the skewness that it was measured to lack."""
-    outputs, local = problem.outputs, own.posterior.expansion(own.center)
-    start = Mode(replace(local, hessian=-np.linalg.inv(own.root @ own.root.T)), own.center, True)
-    chains = integrate(own.posterior, start, outputs, tolerance / 2, rng, problem.sampling).chains
+    outputs, tolerances = problem.outputs, (tolerance / 2, tolerance)  # the means also have the calibration's error
+    chains = integrate(own.posterior, own.center, own.root, outputs, tolerances, rng, problem.sampling).chains
     shifts = (own.shifts - own.shifts.mean(axis=0))[:, outputs.kept]
     further = outputs(np.zeros((len(shifts), len(own.root))), shifts)[
         rng.integers(len(shifts), size=chains.draws.shape[:2])
@@ -220,16 +217,22 @@ def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Genera
     start = problem.x, problem.theta
     posterior, mode = laplace(prior, problem.data, *start, problem.gaussian, problem.tiling, rng, record)
     if (problem.gaussian or problem.quadratic) and prior.log_fixed.gaussian:
-        chains, evidence, error = integrate(posterior, mode, outputs, tolerance, rng, problem.sampling)
+        guess, tolerances = (mode.point, covariance_root(-mode.expansion.hessian)), (tolerance, tolerance)
+        chains, evidence, error = integrate(posterior, *guess, outputs, tolerances, rng, problem.sampling)
         return Solution(chains, posterior, evidence, error, history)
 
     exact = Exact(posterior, posterior.likelihood if problem.gaussian else problem.data)
     stage = _Stage.of(_first_chains(exact, mode, rng), exact, _BURN_IN, outputs, rng)
     stage, sampled = _calibrate(problem, stage, tolerance, refine, rng, record)
+    distorted = stage.calibration.distorted
+    if not sampled:
+        chains, size = _integrate_calibrated(problem, stage.calibration, tolerance, rng), len(problem.theta)
+        distorted[:size] |= ~stage.calibration.agrees(chains.mean[:size], chains.sd[:size])
+        sampled = distorted.any() and _may_sample(stage, refine)
     if sampled:
-        chains, stage = _sample(problem, stage, tolerance, rng)
-    else:
-        chains = _integrate_calibrated(problem, stage.calibration, tolerance, rng)
+        if refine != "always" and RUN_LENGTH * exact.work > problem.patience:
+            raise Slow(RUN_LENGTH * exact.work)
+        (chains, stage), distorted = _sample(problem, stage, tolerance, rng), np.zeros(len(distorted), bool)
     own = stage.calibration
-    evidence, error, log_ratios = _bridge(stage.exact, stage.visits, Proposal(own.center, own.root), rng)
-    return Solution(chains, own.posterior, evidence, error, history, own, sampled, log_ratios)
+    evidence, error, log_ratios = _bridge(stage.exact, stage.visits, Mixture.around(own.center, own.root), rng)
+    return Solution(chains, own.posterior, evidence, error, history, own, sampled, log_ratios, distorted)
