@@ -192,7 +192,7 @@ class Hamiltonian:
         past = draws[:, :: max(draws[..., 0].size // _REMEMBERED_AT_ONCE, 1)].reshape(-1, draws.shape[2])
         past = past if self.past is None else np.vstack([self.past, past])[-_MOST_REMEMBERED:]
         state = replace(self, past=past, sampled=self.sampled or not tune)
-        if not (tune and (self.sampled or self.steps > _FEW_STEPS)):
+        if not (tune and (self.sampled or self._has_effects or self.steps > _FEW_STEPS)):
             return state
         theta, z, values = np.hsplit(past, [len(self.root), past.shape[1] - 1])
         try:

@@ -55,6 +55,7 @@ class LatentPrior:
     log_hyper: LogPrior
     longest_step: Array  # of θ
     log_variances: Array  # their positions in θ
+    predictors: Array  # the linear predictor that each entry of x belongs to
 
     def widened(self, theta: Array) -> Array:
         """Return θ with variances as large as the posterior could have them."""

@@ -90,6 +90,7 @@ class HierarchicalPrior:
             log_hyper=self._density(others, self.hyperlayout.names),
             longest_step=np.r_[self.layout.longest_step[others], self.hyperlayout.longest_step],
             log_variances=len(others) + self.hyperlayout.log_variances,
+            predictors=np.searchsorted([span.stop for span in self.layout.spans], latent, "right"),
         )
 
     def adapted(self, polynomial: Expansion) -> "HierarchicalPrior":

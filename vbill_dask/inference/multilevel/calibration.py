@@ -6,6 +6,7 @@ right covariance once that of d = P⁻¹∇r is added. Where r is small, a few h
 sample.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -79,12 +80,10 @@ def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _by_batches(posterior: WorkingPosterior, theta: Array, vectors: Array | None = None) -> Array:
-    """Return P⁻¹v at each θ, or with no vectors the conditional means."""
-    conditionals = ((span, posterior.given(theta[span])) for span in posterior.batches(len(theta)))
-    return np.concatenate(
-        [each.draw() if vectors is None else each.solve(vectors[span]) for span, each in conditionals]
-    )
+def _by_batches(posterior: WorkingPosterior, theta: Array, function: Callable[..., Sequence[Array]]) -> list[Array]:
+    """Return the arrays that function(conditional, span) gives, for all θ."""
+    parts = [function(posterior.given(theta[span]), span) for span in posterior.batches(len(theta))]
+    return list(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array) -> WorkingLikelihood:
@@ -97,7 +96,7 @@ def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array) -> Wo
     if old.squares:  # a Gaussian response, whose form is exact
         squares = -2 * scale * old.bracket(center)
     else:
-        deviations = x - _by_batches(exact.posterior, theta)
+        deviations = x - _by_batches(exact.posterior, theta, lambda given, _: [given.draw()])[0]
         held = np.vdot(deviations, (information @ deviations.T).T) / len(x)
         excess = -np.einsum("sn,sn->s", deviations, slopes - old(x, theta).x) / max(
             held, 1.0
@@ -162,12 +161,15 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     working = _fitted_in_x(exact, visits, root, slopes)
     posterior = WorkingPosterior(prior, working, tiling).concave(prior.widened(working.theta))
     working, moves = posterior.likelihood, theta - working.theta
-    posterior.damping = damping = (
-        _by_batches(posterior, np.tile(working.theta, (len(root), 1)), working.cross.T) @ working.cross
+    middle, residuals = np.tile(working.theta, (len(root), 1)), slopes - working(x, theta).x
+    (following,) = _by_batches(posterior, middle, lambda given, span: [given.solve(working.cross.T[span])])
+    posterior.damping = damping = following @ working.cross
+    means, shifts, marginal = _by_batches(
+        posterior, theta, lambda given, span: [given.draw(), given.solve(residuals[span]), given.marginal().gradients]
     )
 
     # The mean over z of the exact gradient in θ is the exact marginal's score.
-    marginal = np.nan_to_num(posterior.marginal(theta).gradients)
+    marginal = np.nan_to_num(marginal)
     scores = np.nan_to_num(visits.evaluation.gradients[:, : len(root)]) - marginal
     bend = _symmetric(_slopes(moves, root, scores)[0])
     working = replace(working, score=working.score + scores.mean(axis=0), curvature=working.curvature - bend)
@@ -177,9 +179,8 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     own = covariance_root(precision - _symmetric(_slopes(moves, root, marginal + moves @ precision)[0]))
     covariance = (moves.T @ moves + _PRIOR_DRAWS * own @ own.T) / (len(moves) + _PRIOR_DRAWS)
 
-    means, shifts = _by_batches(posterior, theta), _by_batches(posterior, theta, slopes - working(x, theta).x)
     fixed, pulls = outputs.kept[: outputs.fixed], scores @ covariance
-    following = np.linalg.lstsq(moves, means - means.mean(axis=0))[0] if np.isfinite(means).all() else 0 * moves.T @ x
+    following = np.linalg.pinv(moves) @ np.nan_to_num(means - means.mean(axis=0))
     whole, draws = shifts + pulls @ following, outputs(theta, x[:, fixed])
     sds = np.r_[np.sqrt(covariance.diagonal()), draws.std(axis=0)[len(root) :]]
     z, r = (draws - draws.mean(axis=0)) / draws.std(axis=0), outputs(pulls, whole[:, fixed]) / sds

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, sparse, special
 
 from ...cholesky.factors import Tiling
 from ...core.expansion import covariance_root
@@ -182,10 +182,24 @@ def _calibrate(
     return stage, may_sample
 
 
+def _decoupled(exact: Exact) -> Exact:
+    """Return the target without the blocks of H between predictors.
+
+    Those links fade in the tails, as where a zero probability vanishes, and z would have to undo them there. The chains
+    learn the coefficients' own correlations.
+    """
+    prior, working = exact.posterior.prior, exact.posterior.likelihood
+    information = sparse.coo_array(working.information)
+    information.data = information.data * (prior.predictors[information.row] == prior.predictors[information.col])
+    working = replace(working, information=sparse.csr_array(information))
+    return replace(exact, posterior=WorkingPosterior(prior, working, exact.posterior.tiling))
+
+
 def _sample(problem: Problem, stage: _Stage, tolerance: float, rng: np.random.Generator) -> tuple[Chains, _Stage]:
     """Run the chains on. Return their draws, and a last calibration, from which the many effects are summarised."""
     outputs, exact, kernel, size = problem.outputs, stage.improved, stage.kernel, len(stage.kernel.root)
     lifted = int(np.clip(MOST_JUMPING - size, 0, outputs.fixed))
+    exact = _decoupled(exact) if lifted == outputs.fixed else exact
     target = exact.target(lambda theta, there: outputs(theta, there.x[:, outputs.kept]), lifted)
     kernel = replace(kernel, root=linalg.block_diag(kernel.root, np.eye(lifted)))
     chains, kernel = run_chains(
