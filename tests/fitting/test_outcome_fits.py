@@ -238,6 +238,7 @@ def needless(response, family, simpler, count):
     with pytest.warns(vb.DataWarning, match=f"Use family='{simpler}'"):
         fit = vb.fit(f"{response} ~ x", frame, family=family, seed=0)
     plain = vb.fit(f"{response} ~ x", frame, family=simpler, seed=0)
+    assert fit.diagnostics.converged
     assert abs(fit.mean["x"] - plain.mean["x"]) < 0.3 * plain.sd["x"]
     return frame, fit
 
@@ -245,14 +246,9 @@ def needless(response, family, simpler, count):
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [3000, 500_000])
 def test_normal_tails_are_named(count):
-    assert needless("y", "t", "gaussian", count)[1].diagnostics.converged
+    assert needless("y", "t", "gaussian", count)[1].mean["log_df"] > np.log(30)
 
 
-# About one trajectory in 100 diverges against the likelihood's wall, so rounding decides whether the fit warns of it.
-@pytest.mark.filterwarnings(
-    "ignore:The fit did not converge. .% of the trajectories diverged, so the tails of 'zero~Intercept' may be too "
-    "short. The coefficients can be used:vbill_dask.ConvergenceWarning"
-)
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [3000, 500_000])
 def test_no_excess_zeros_are_named_and_their_chance_has_its_exact_posterior(count):

@@ -5,7 +5,8 @@ import pytest
 from oracles import CASES, distribution, has_extra
 from scipy import sparse
 
-from vbill_dask.core.structure import Structure
+from vbill_dask.core.layout import Variances
+from vbill_dask.core.structure import Structure, Varying
 from vbill_dask.core.units import Units
 from vbill_dask.estimator.sampling import Quota
 from vbill_dask.families.table import find_family
@@ -97,3 +98,28 @@ def test_compiled_panels_give_what_numpy_does(family, link, effects, sampler, pa
     monkeypatch.setattr("vbill_dask.likelihood.panels.model.load", lambda name: None)
     for ours, numpys in zip(found, results(), strict=True):
         np.testing.assert_allclose(ours, numpys, rtol=1e-8, atol=1e-8)
+
+
+COUNTS = ["negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial"]
+COUNTS += ["hurdle_poisson", "hurdle_negative_binomial"]
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson", *COUNTS])
+@pytest.mark.parametrize(("formulas", "spread"), [(False, 0.5), (True, 0.5), (False, 4.0)])
+def test_the_samplers_kernel_gives_what_numpy_does(family, formulas, spread):
+    rng, kind = np.random.default_rng(0), find_family(family, None)
+    X, trials = np.column_stack([np.ones(1100), rng.normal(size=(1100, 2))]), rng.integers(0, 5, 1100)
+    y = np.floor(rng.lognormal(0, 2.5, 1100)) if "b" != family[0] else rng.binomial(1, 0.4, 1100)
+    arrays = {"X": sparse.csr_array(X), "y": y, "offset": rng.normal(size=1100), "weights": rng.integers(0, 3, 1100)}
+    arrays |= {"trials": trials, "y": rng.binomial(trials, 0.4)} if family == "binomial" else {}
+    designs = {name: ["0", "1"] for name in kind.others} if formulas else {}
+    arrays |= {f"X:{name}": X[:, :2].round() for name in designs}
+    smooth = Structure((Varying(Variances("s", ("",)), 2),))
+    model, units = GLM(kind, ["0"], "y", designs=designs, structure=smooth), Units(arrays)
+    draws, scale = rng.normal(0, spread, (21, len(model.layout))), np.r_[np.ones(800), rng.random(300)]
+    compiled, numpys = model.bound(units, scale)(draws), model.evaluate(units, draws, scale)
+    np.testing.assert_allclose(compiled.values, numpys.values, rtol=1e-9)
+    sizes = np.abs(numpys.gradients).max(axis=1, keepdims=True)
+    np.testing.assert_allclose(compiled.gradients / sizes, numpys.gradients / sizes, atol=1e-8)
+    information = model.sparse_information(units, draws[:16], scale).toarray()
+    np.testing.assert_allclose(information, -model.evaluate(units, draws[:16], scale).hessian, rtol=1e-8, atol=1e-8)

@@ -4,6 +4,8 @@ A position is (θ, z). The target is exp h(θ, z) times a standard normal densit
 lacks. With momenta p ~ N(0, I), θ follows dθ/dt = Rp and dp/dt = R'∇h, where RR' is near its covariance. The normal
 part of z's motion is an exact rotation (Shahbaba, Lan, Johnson and Neal 2014), so only h limits the step.
 
+A trajectory that meets a wall or a narrow tail is tried again with shorter steps (Modi, Barnett and Carpenter 2024).
+
 A trajectory along a curved ridge takes many steps. So a short θ also *jumps*: it takes independence Metropolis steps
 from a mixture that is fitted to its past, each of which costs one evaluation.
 """
@@ -22,6 +24,7 @@ _TRAJECTORY = 1.8  # sds. A quarter turn, π/2, makes a Gaussian's draws indepen
 _ACCEPTANCE = 0.85  # Stan's 0.8, raised a little because one step size must serve all the chains
 _MOST_STEPS = 48  # in a trajectory; a posterior that needs more gets a warning sooner
 _DIVERGENCE = 1000.0  # the error in the energy that Stan calls one
+_UNSTABLE, _FINER = 10.0, 4  # an error that is as good as never accepted; and how many times shorter the steps then get
 _LONGEST_JITTER = 1.4  # times the step size. Some steps are far shorter, which frees a chain from a narrow place.
 _DRAWS_PER_PARAMETER = 10  # at which a sample covariance deserves half the weight
 _BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
@@ -68,11 +71,25 @@ class Trace(NamedTuple):
     work: float
 
 
-def _accepted(log_ratio: Array, rng: np.random.Generator) -> tuple[Array, float, int]:
-    """Return whether each chain accepts its proposal, the mean chance of that, and the number of divergences."""
-    log_ratio = np.where(np.isfinite(log_ratio), log_ratio, -np.inf)
-    chance = np.exp(np.minimum(log_ratio, 0))
-    return rng.random(len(chance)) < chance, float(chance.mean()), int(np.sum(log_ratio < -_DIVERGENCE))
+class _Phase(NamedTuple):
+    """The chains' positions and momenta, and the target there."""
+
+    positions: Array
+    momenta: Array
+    point: Point
+
+    def of(self, chains: Array) -> "_Phase":
+        return _Phase(self.positions[chains], self.momenta[chains], Point(*(each[chains] for each in self.point)))
+
+    def energy(self, size: int) -> Array:
+        """Return the Hamiltonian, where θ has this size."""
+        return (_squares(self.momenta) + _squares(self.positions[:, size:])) / 2 - self.point.values
+
+
+def _accepted(log_ratio: Array, rng: np.random.Generator) -> tuple[Array, float]:
+    """Return whether each chain accepts its proposal, and the mean chance of that."""
+    chance = np.exp(np.minimum(np.where(np.isfinite(log_ratio), log_ratio, -np.inf), 0))
+    return rng.random(len(chance)) < chance, float(chance.mean())
 
 
 def _squares(vectors: Array) -> Array:
@@ -131,13 +148,30 @@ class Hamiltonian:
 
     def moved(
         self, target: Target, here: Point, rng: np.random.Generator, gain: float = 0.0
-    ) -> tuple["Hamiltonian", Point, int]:
-        """Follow one trajectory, and count the divergences. A `gain` moves the step size, as Robbins and Monro do."""
-        proposals, there, log_ratio = self._leapfrog(target, here, rng)
-        taken, chance, diverged = _accepted(log_ratio, rng)
+    ) -> tuple["Hamiltonian", Point, int, float]:
+        """Follow one trajectory. Return also the number of divergences, and the work.
+
+        A `gain` moves the step size, as Robbins and Monro do. Without one, unstable trajectories are tried again.
+        """
+        chains, size = len(self.positions), len(self.root)
+        start = _Phase(self.positions, rng.standard_normal(self.positions.shape[::-1]).T, here)
+        times = min(self.step, _TRAJECTORY / self.steps) * _LONGEST_JITTER * np.sqrt(rng.random((chains, 1)))
+        end = self._leapfrog(target, start, times, self.steps)
+        errors, work = end.energy(size) - start.energy(size), self.steps * (chains * self.work + _BATCH_OVERHEAD)
+        stable = np.abs(errors) <= _UNSTABLE
+        if not gain and len(again := np.flatnonzero(~stable)):
+            # Delayed rejection is reversible only if the way back would have been tried again too.
+            finer = self._leapfrog(target, start.of(again), times[again] / _FINER, self.steps * _FINER)
+            back = self._leapfrog(target, finer._replace(momenta=-finer.momenta), times[again], self.steps)
+            errors[again] = finer.energy(size) - start.of(again).energy(size)
+            stable[again] = ~(np.abs(back.energy(size) - finer.energy(size)) <= _UNSTABLE)
+            for whole, part in zip((end.positions, *end.point), (finer.positions, *finer.point), strict=True):
+                whole[again] = part
+            work += (_FINER + 1) * self.steps * (len(again) * self.work + _BATCH_OVERHEAD)
+        taken, chance = _accepted(np.where(stable | (gain > 0), -errors, -np.inf), rng)
         step = min(self.step * np.exp(2 * gain * (chance - _ACCEPTANCE)), _TRAJECTORY / 2)
-        positions = np.where(taken[:, None], proposals, self.positions)
-        return replace(self, positions=positions, step=step), here.replaced(taken, there), diverged
+        state = replace(self, positions=np.where(taken[:, None], end.positions, self.positions), step=step)
+        return state, here.replaced(taken, end.point), int(np.sum(~(errors <= _DIVERGENCE))), work
 
     def advanced(
         self, target: Target, iterations: int, tune: bool, rng: np.random.Generator
@@ -149,12 +183,12 @@ class Hamiltonian:
         gradients, visited = np.empty((chains, iterations, size)), np.empty((chains, iterations, width + 1))
         jumping = self.jump_rate > _GOOD_JUMPS and self._few_effects and not tune
         every = _DYNAMICS_EVERY[self._has_effects] if jumping else 1
-        divergences, batches, rates = 0, 0, []
+        divergences, work, rates = 0, 0.0, []
         for t in range(iterations):
             if t % every == 0:
-                batches += state.steps
-                state, here, diverged = state.moved(target, here, rng, tune / np.sqrt(1 + t))
+                state, here, diverged, spent = state.moved(target, here, rng, tune / np.sqrt(1 + t))
                 divergences += every * diverged  # it stands for the iterations that have no trajectory
+                work += spent
             for _ in range(0 if self.mixture is None else _JUMPS if self._few_effects else 1):
                 state, here, chance = state._jumped(target, here, rng)
                 rates.append(chance)
@@ -164,7 +198,7 @@ class Hamiltonian:
         means = outputs.mean(axis=1)
         if self.control is not None and self.basis is not None:
             means += (self.basis @ (gradients.mean(axis=1) @ self.control).T).T
-        work = (batches + len(rates)) * (chains * self.work + _BATCH_OVERHEAD)
+        work += len(rates) * (chains * self.work + _BATCH_OVERHEAD)
         state, settled = replace(state, jump_rate=float(np.mean(rates or [0.0]))), slice(iterations // 3 * tune, None)
         state = state._tuned(visited[:, settled, :size], gradients[:, settled]) if tune else state
         return state._remembering(visited[:, settled], tune, rng), Trace(outputs, means, divergences, work)
@@ -181,7 +215,7 @@ class Hamiltonian:
             log_ratio += (_squares(self.positions[:, size:]) - _squares(proposals[:, size:])) / 2
         there = target(proposals)
         log_ratio += np.where(np.isfinite(there.gradients.sum(axis=1)), there.values - here.values, -np.inf)
-        taken, chance, _ = _accepted(log_ratio, rng)
+        taken, chance = _accepted(log_ratio, rng)
         positions = np.where(taken[:, None], proposals, self.positions)
         return replace(self, positions=positions), here.replaced(taken, there), chance
 
@@ -201,28 +235,28 @@ class Hamiltonian:
             return state
         return replace(state, mixture=mixture, following=_ridge(mixture.with_features(theta)[1], z) if z.size else None)
 
-    def _leapfrog(self, target: Target, here: Point, rng: np.random.Generator) -> tuple[Array, Point, Array]:
-        """Return the trajectories' ends, the target there, and the log of the Metropolis ratio."""
-        size, positions, there = len(self.root), self.positions.copy(order="F"), here  # chains adjacent, as in lanes
-        momenta = rng.standard_normal(positions.shape[::-1]).T
-        step = min(self.step, _TRAJECTORY / self.steps)
-        times = step * _LONGEST_JITTER * np.sqrt(rng.random((len(positions), 1)))
-        before = here.values - (_squares(momenta) + _squares(positions[:, size:])) / 2
-        pushes, phases, turn = momenta[:, :size], positions[:, size:] + 1j * momenta[:, size:], np.exp(-1j * times)
+    def _leapfrog(self, target: Target, start: "_Phase", times: Array, steps: int) -> "_Phase":
+        """Return the trajectories' ends. Each chain has its own time step. z and its momentum turn as one complex number."""
+        size, positions, there = (
+            len(self.root),
+            start.positions.copy(order="F"),
+            start.point,
+        )  # chains adjacent, as in lanes
+        pushes, phases = start.momenta[:, :size].copy(), positions[:, size:] + 1j * start.momenta[:, size:]
+        turn = np.exp(-1j * times)
 
         def kick(lengths: Array) -> None:
             pushes[:] += lengths * (there.gradients[:, :size] @ self.root)
             phases.imag += lengths * there.gradients[:, size:]
 
-        for k in range(self.steps):
+        for k in range(steps):
             kick(times if k else times / 2)
             positions[:, :size] += (times * pushes) @ self.root.T
             phases *= turn
             positions[:, size:] = phases.real
             there = target(positions if np.isfinite(pushes.sum()) else np.nan_to_num(positions))
         kick(times / 2)
-        energies = _squares(pushes) + _squares(phases.real) + _squares(phases.imag)
-        return positions, there, there.values - energies / 2 - before
+        return _Phase(positions, np.hstack([pushes, phases.imag]), there)
 
     def _tuned(self, draws: Array, gradients: Array) -> "Hamiltonian":
         """Fit R and B to these draws. Each is shrunk towards what the present R implies, as the draws are few."""

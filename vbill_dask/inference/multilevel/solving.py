@@ -78,7 +78,7 @@ def _visit(kernel: Hamiltonian, exact: Exact, iterations: int, rng: np.random.Ge
     target = exact.target(lambda theta, there: np.concatenate([there.x, there.slopes], axis=1))
     (kernel, here), records = kernel.started(target), []
     for t in range(iterations):
-        kernel, here, _ = kernel.moved(target, here, rng, 1 / np.sqrt(1 + t))
+        kernel, here, *_ = kernel.moved(target, here, rng, 1 / np.sqrt(1 + t))
         records.append((kernel.positions, *here))
     positions, values, gradients, both = (
         np.stack(each, axis=1).reshape(-1, *each[0].shape[1:]) for each in zip(*records, strict=True)
