@@ -8,11 +8,23 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import calibration, crossed, families, multilevel, ordinary, questions, refinement, release, scale, speed
+from . import (
+    calibration,
+    crossed,
+    everyday,
+    families,
+    multilevel,
+    ordinary,
+    questions,
+    refinement,
+    release,
+    scale,
+    speed,
+)
 from .measure import Race, isolated
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
-JOBS |= families.JOBS | questions.JOBS | release.JOBS
+JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS
 CHARTED = {
     ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
     ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",

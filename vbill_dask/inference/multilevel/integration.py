@@ -1,7 +1,8 @@
 """Draws from a working posterior, which need no data: θ from its marginal, and x from its Gaussian given θ.
 
 θ is integrated by importance sampling on Sobol points, from a mixture that is fitted to earlier rounds. Where the
-weights are too uneven, as with many correlations, it is sampled by Hamiltonian Monte Carlo.
+weights are too uneven, as with many correlations, the points come from Hamiltonian Monte Carlo instead. Its chains run
+on a cheap approximation if the weights can correct that, and otherwise on the marginal itself.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from ...core.draws import power_of_two
 from ...core.expansion import positive_factor
 from ...core.units import Array
 from ...priors.conditional import Conditional, WorkingPosterior
-from ..chains import MOST_WORK, SD_SHARE, Chains, chain_count, most_draws, run_chains
+from ..chains import MOST_RHAT, MOST_WORK, SD_SHARE, Chains, chain_count, most_draws, run_chains
 from ..hamiltonian import Hamiltonian, plain_target
 from ..mixture import Mixture
 from .outputs import Outputs
@@ -28,6 +29,9 @@ _PRIOR_DRAWS = 20  # the weight that the last proposal keeps against new draws
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.1  # of the points that the weights leave effective. With less, chains are quicker.
 _LEARNT_DRAWS = 2048  # that a mixture is fitted to
 _MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
+_CHEAPER = 0.25  # of the work, under which chains on separated terms are tried first
+_HYPERPARAMETER_WORK = 2.0  # for the square of their number, in GLM rows, as timed
+Report = Callable[[float], None]  # of the share of the work that is done
 _LEAST_DRAWS = 8192  # of x, which give an interval's ends to 0.03 sd
 
 
@@ -47,13 +51,13 @@ class _Weighted:
     means: Array  # of the outputs, up to the effects
 
     @staticmethod
-    def at(posterior: WorkingPosterior, proposal: Mixture, theta: Array, outputs: Outputs) -> "_Weighted":
+    def at(posterior: WorkingPosterior, theta: Array, log_proposal: Array | float, outputs: Outputs) -> "_Weighted":
         fixed, parts = replace(outputs, kept=outputs.kept[: outputs.fixed]), []
         for span in posterior.batches(len(theta)):
             given = posterior.given(theta[span])
             parts.append((given.log_density, _given_theta(given, fixed)))
         log_densities, means = map(np.concatenate, zip(*parts, strict=True))
-        return _Weighted(theta, log_densities, log_densities - proposal.log_density(theta), means)
+        return _Weighted(theta, log_densities, log_densities - log_proposal, means)
 
     def __add__(self, other: "_Weighted") -> "_Weighted":
         return _Weighted(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -123,22 +127,21 @@ def _pilot(
     """Return the mean of θ and a root of its covariance, as a few rounds find them, and the last round's points."""
     for _ in range(_PILOT_ROUNDS):
         proposal = Mixture.around(center, root)
-        points = _Weighted.at(
-            posterior, proposal, proposal.sobol(rng)(power_of_two(_PILOT_POINTS * len(root))), outputs
-        )
+        theta = proposal.sobol(rng)(power_of_two(_PILOT_POINTS * len(root)))
+        points = _Weighted.at(posterior, theta, proposal.log_density(theta), outputs)
         if count := points.effective:
             gaps = points.theta - (center := points.shares @ points.theta)
             covariance = count * (gaps.T * points.shares) @ gaps + _PRIOR_DRAWS * root @ root.T
             root = positive_factor(covariance / (count + _PRIOR_DRAWS))
-        if not count or count > _GOOD_SHARE * len(points):
+        if count < len(root) or count > _GOOD_SHARE * len(points):
             break
     return center, root, points
 
 
 def _chains(posterior: WorkingPosterior, points: _Weighted, outputs: Outputs, rng: np.random.Generator) -> Chains:
     """Return equally weighted draws, with the moments that the weights give."""
-    count = min(max(power_of_two(int(points.effective)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
-    theta = points.theta[points.resampled(min(count, len(points)))]
+    count = min(max(power_of_two(len(points)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
+    theta = points.theta[points.resampled(min(count, power_of_two(len(points))))]
     draws = _draws(posterior, theta, outputs, count // len(theta), rng).reshape(count, -1)[rng.permutation(count)]
     blocks, (means, squares), size = draws.reshape(_BLOCKS, count // _BLOCKS, -1), points.moments(), theta.shape[1]
     own, spread = slice(means.shape[1]), draws.var(axis=0)
@@ -154,6 +157,46 @@ def _most_draws(theta: Array, outputs: Outputs) -> int:
     return 1 << (most_draws(theta.shape[-1] + len(outputs.kept)).bit_length() - 1)
 
 
+def _noise(points: _Weighted, variances: Array, tolerances: tuple[float, float]) -> float:
+    """Return the largest error of a mean or an sd, over its tolerance. `variances` are those given θ."""
+    means, squares = points.moments()
+    total = squares.mean(axis=0) + variances
+    errors = means.std(axis=0, ddof=1) / np.sqrt(total), squares.std(axis=0, ddof=1) / total / 2 / SD_SHARE
+    return max(each.max() / tolerance for each, tolerance in zip(errors, tolerances, strict=True)) / _BLOCKS**0.5
+
+
+def _separated(posterior: WorkingPosterior, theta: Array) -> WorkingPosterior:
+    """Return an approximation in which each term is fitted to what the others leave at their means."""
+    prior, own, x = posterior.prior, posterior.likelihood, posterior.given(theta[None]).draw()[0]
+    owners, information = np.zeros(len(x)), sparse.coo_array(own.information)
+    for k, term in enumerate(prior.terms, 1):
+        owners[prior.places(term)] = k
+    kept = owners[information.row] == owners[information.col]
+    blocks = sparse.csr_array(
+        (information.data[kept], (information.row[kept], information.col[kept])), information.shape
+    )
+    gradient, score = own.gradient - own.information @ (x - own.x), own.score + (x - own.x) @ own.cross
+    likelihood = replace(own, x=x, squares=-2 * own.bracket(x), gradient=gradient, score=score, information=blocks)
+    return WorkingPosterior(prior, likelihood, prior.tiling(blocks))
+
+
+def _sampled(
+    posterior: WorkingPosterior, center: Array, root: Array, tolerance: float, rng: np.random.Generator, report: Report
+) -> Chains:
+    """Return chains on the marginal of θ."""
+    size = len(center)
+    work = 3 * posterior.work + _HYPERPARAMETER_WORK * size**2
+    starts = center + rng.standard_normal((chain_count(work), size)) @ root.T / 2
+    kernel = Hamiltonian(starts, root, work, sparse.eye_array(size))
+    return run_chains(kernel, plain_target(posterior.marginal, kernel.basis), rng, tolerance, report)[0]
+
+
+def _thinned(chains: Chains, most: int) -> Array:
+    """Return at most so many of the draws, chain by chain, as (chains, draws, θ)."""
+    count, kept, _ = chains.draws.shape
+    return chains.draws[:, np.linspace(0, kept - 1, min(kept, most // count)).astype(int)]
+
+
 def integrate(
     posterior: WorkingPosterior,
     center: Array,
@@ -161,7 +204,7 @@ def integrate(
     outputs: Outputs,
     tolerances: tuple[float, float],
     rng: np.random.Generator,
-    report: Callable[[float], None],
+    report: Report,
 ) -> Integrated:
     """Return draws whose means and sds are within the two tolerances, unless that would take too long.
 
@@ -173,12 +216,11 @@ def integrate(
     variances = _draws(posterior, center[None], outputs, 16, rng)[0, :, : points.means.shape[1]].var(axis=0)
     source, learnt, fresh = proposal.sobol(rng), 0, True
     while points.effective >= _LEAST_SHARE * len(points) / (1 if learnt else 4) and len(points) < _MOST_POINTS:
-        more = _Weighted.at(posterior, proposal, source(count if fresh else len(points)), outputs)
+        theta = source(count if fresh else len(points))
+        more = _Weighted.at(posterior, theta, proposal.log_density(theta), outputs)
         points, fresh = more if fresh else points + more, False
-        means, squares = points.moments()
-        total = squares.mean(axis=0) + variances
-        errors = means.std(axis=0, ddof=1) / np.sqrt(total), squares.std(axis=0, ddof=1) / total / 2 / SD_SHARE
-        noise = max(each.max() / tolerance for each, tolerance in zip(errors, tolerances, strict=True)) / _BLOCKS**0.5
+        cheap = len(points) * (posterior.work + _HYPERPARAMETER_WORK * size**2) < _FREE_WORK
+        noise = _noise(points, variances, tolerances) * (2 if cheap else 1)
         if noise <= 1 or 2 * len(points) * posterior.work > MOST_WORK:
             return Integrated(_chains(posterior, points, outputs, rng), *points.evidence)
         report(noise**-2)
@@ -189,14 +231,35 @@ def integrate(
                 source, count, fresh = proposal.sobol(rng), min(2 * len(points), _POINT_RANGE[1]), True
             learnt += 1
 
-    work = 3 * posterior.work
-    starts = center + rng.standard_normal((chain_count(work), size)) @ root.T / 2
-    kernel = Hamiltonian(starts, root, work, sparse.eye_array(size))
-    own, _ = run_chains(kernel, plain_target(posterior.marginal, kernel.basis), rng, tolerances[1], report)
-    theta = own.draws[:, :: -(-own.draws[..., 0].size // _most_draws(center, outputs))]
+    most, rough = _most_draws(center, outputs), _separated(posterior, center)
+    if rough.work < _CHEAPER * posterior.work:
+        own = _sampled(rough, center, root, tolerances[1], rng, report)
+        for count in _LEAST_DRAWS * 2 ** np.arange(3):
+            theta = _thinned(own, count).reshape(-1, size)
+            log_proposal = np.concatenate([rough.given(theta[span]).log_density for span in rough.batches(len(theta))])
+            points = _Weighted.at(posterior, theta, log_proposal, outputs)
+            if own.rhat.max() > MOST_RHAT or points.effective < _GOOD_SHARE / 2 * len(points):
+                break
+            if _noise(points, variances, (tolerances[0], 2 * tolerances[1])) <= 1:
+                chains = _chains(posterior, points, outputs, rng)
+                return Integrated(chains, *_evidence(posterior, chains, outputs, rng))
+
+    own = _sampled(posterior, center, root, tolerances[1], rng, report)
+    theta = _thinned(own, most)
     draws = _draws(posterior, theta.reshape(-1, size), outputs, 1, rng).reshape(*theta.shape[:2], -1)
     means, squares = draws.mean(axis=1), np.mean((draws - draws.mean(axis=(0, 1))) ** 2, axis=1)
-    given = _Weighted.at(posterior, proposal, theta.reshape(-1, size), outputs).means
+    given = _Weighted.at(posterior, theta.reshape(-1, size), 0.0, outputs).means
     means[:, : given.shape[1]] = given.reshape(*theta.shape[:2], -1).mean(axis=1)
     means[:, :size], squares[:, :size] = own.means, own.squares
-    return Integrated(Chains(draws, means, squares, own.iterations, own.divergences), *points.evidence)
+    chains = Chains(draws, means, squares, own.iterations, own.divergences)
+    return Integrated(chains, *_evidence(posterior, chains, outputs, rng))
+
+
+def _evidence(
+    posterior: WorkingPosterior, chains: Chains, outputs: Outputs, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return the log of the marginal's integral and its error, from a t that has these draws' moments."""
+    theta = chains.draws.reshape(-1, chains.draws.shape[2])[:, : len(posterior.likelihood.theta)]
+    proposal = Mixture.around(theta.mean(axis=0), positive_factor(np.atleast_2d(np.cov(theta.T))))
+    theta = proposal.sobol(rng)(_LEARNT_DRAWS)
+    return _Weighted.at(posterior, theta, proposal.log_density(theta), outputs).evidence
