@@ -1,7 +1,9 @@
 """Several group terms and smooths: their matrices, their levels and the choice of methods."""
 
 import json
+import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import dask.dataframe as dd
 import numpy as np
@@ -9,7 +11,6 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.interpolate import CubicSpline
-from vbill_dask.data.methods import choose_methods
 
 import vbill_dask as vb
 from vbill_dask.core.layout import Variances
@@ -19,6 +20,8 @@ from vbill_dask.data.factors import joined_labels, with_effect_columns
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
 from vbill_dask.data.tables import Request
 from vbill_dask.engine.session import run
+from vbill_dask.families.table import find_family
+from vbill_dask.fitting.routes import routes
 
 
 def table(rows=3000):
@@ -31,12 +34,20 @@ def table(rows=3000):
 FRAME = table()
 
 
-def prepared(terms, frame=FRAME, parts=3, context=None, weights=None, options=None, **keywords):
-    """The design, and its columns in the table's order, which y numbers."""
+def prepared(terms, frame=FRAME, parts=3, context=None, weights=None, latent=(), **keywords):
+    """The design, and its columns in the table's order, which y numbers.
+
+    One `latent` factor is integrated out, and several are crossed. The other factors are columns.
+    """
 
     def work(session):
         request = Request.of(f"y ~ {terms}", dd.from_pandas(frame, parts), context or {}, weights, None, **keywords)
-        design, chunks, _ = request.prepare(session, False, options)
+        table, structure = request.prepare(session, False), None
+        if census := table.census:
+            method = Method.CROSSED if len(latent) > 1 else Method.INTEGRATED
+            structure = census.structure({g: method if g in latent else Method.COLUMNS for g in census.factors})
+            census.grouping(structure)  # which refuses some models
+        design, chunks = table.arranged(structure)
         units = Units(Units.concatenate(session.compute("read", chunks)).columns)
         units = units.take(np.argsort(units["y"]))
         return design, {name: a.toarray() if sparse.issparse(a) else a for name, a in units.columns.items()}
@@ -59,7 +70,7 @@ def new_matrix(design, frame):
 
 
 def test_matrices_are_those_built_by_hand():
-    design, found = prepared("x + (1 + x | a) + (1 + z || c) + (0 + z | a:b)")
+    design, found = prepared("x + (1 + x | a) + (1 + z || c) + (0 + z | a:b)", latent=["c"])
     one, a = np.ones(len(FRAME)), indicators(FRAME.a, design, "a")
     slopes = np.column_stack([a[:, j] * effect for j in range(3) for effect in (one, FRAME.x)])
     pairs = indicators(FRAME.a + ":" + FRAME.b.astype(str), design, "a:b") * FRAME.z.to_numpy()[:, None]
@@ -75,14 +86,14 @@ def test_sparse_fixed_columns_come_before_the_effects():
 
 
 def test_a_double_bar_gives_each_column_a_term():
-    design, found = prepared("(0 + a:poly(x, 2, raw=True) || c)")
+    design, found = prepared("(0 + a:poly(x, 2, raw=True) || c)", latent=["c"])
     expected = [(FRAME.a == level) * FRAME.x**power for power in (1, 2) for level in "pqr"]
     np.testing.assert_allclose(found["Z"], np.column_stack(expected))
     assert len(names(design)) == 6
 
 
-def test_nesting_expands_and_the_finest_factor_is_integrated():
-    design, found = prepared("(1 | a/factor(b)/w)")
+def test_nesting_expands_and_the_finest_factor_can_be_integrated():
+    design, found = prepared("(1 | a/factor(b)/w)", latent=["a:b:w"])
     assert names(design) == [f"log_var(Intercept|{name})" for name in ("a", "a:b", "a:b:w")]
     assert design.structure.named(Method.INTEGRATED) == ["a:b:w"]
     np.testing.assert_array_equal(pd.factorize(found["group"])[0], FRAME.groupby(["a", "b", "w"], sort=False).ngroup())
@@ -98,18 +109,28 @@ def test_levels_are_those_of_the_rows_used(terms):
     assert (factor.levels, sorted(factor.labels)) == (4, ["late", "p", "q", "r"])
 
 
-def test_a_lone_factor_is_integrated_if_it_is_short_or_the_options_ask():
-    for terms, options in [("(1 | c)", None), ("(1 | a)", vb.Options(integration_points=9))]:
-        design = prepared(terms, options=options)[0]
-        assert (design.structure, design.group, design.effect_terms) == (None, terms[-2], ["Intercept"])
+def first_route(terms, frame=FRAME, family="gaussian", options=None):
+    def work(session):
+        census = Request.of(f"y ~ {terms}", dd.from_pandas(frame, 3), {}, None, None).prepare(session, False).census
+        return routes(census, find_family(family, None), 1, options or vb.Options())[0]
+
+    return run(work, None, False)
+
+
+def test_a_lone_factor_is_integrated_if_the_options_ask():
+    for name in "ac":
+        terms = f"(1 | {name})"
+        assert first_route(terms, options=vb.Options(integration_points=9)).methods == {name: Method.INTEGRATED}
+        design = prepared(terms, latent=[name])[0]
+        assert (design.structure, design.group, design.effect_terms) == (None, name, ["Intercept"])
     with pytest.raises(vb.InputError, match="covariance='factor'"):
-        prepared("(1 | a) + (1 | c)", options=vb.Options(covariance="factor"))
+        first_route("(1 | a) + (1 | c)", options=vb.Options(covariance="factor"))
 
 
 def test_crossed_factors_list_every_level():
     rng = np.random.default_rng(1)
     frame = table(40_000).assign(u=rng.integers(0, 12_000, 40_000) * 10**9, i=rng.integers(0, 5000, 40_000).astype(str))
-    design, found = prepared("(1 | u) + (1 | a) + (1 | i)", frame)
+    design, found = prepared("(1 | u) + (1 | a) + (1 | i)", frame, latent=["u", "i"])
     assert design.structure.named(Method.CROSSED) == ["u", "i"]
     for name, codes in zip("ui", found["codes"].T, strict=True):
         factor = design.structure.factors[name]
@@ -118,31 +139,39 @@ def test_crossed_factors_list_every_level():
 
 
 def test_nesting_is_found_in_the_data():
-    pupil = np.arange(20_000) // 2
-    design = prepared("(1 | school) + (1 | pupil)", table(20_000).assign(pupil=pupil, school=pupil // 4))[0]
-    assert design.structure.named(Method.COLUMNS) == ["school"]
-    with pytest.warns(vb.DataWarning, match="nested"):
-        prepared("(1 | school) + (1 | pupil)", table(20_000).assign(pupil=pupil, school=pupil // 2))
+    pupil, terms = np.arange(20_000) // 2, "(1 | school) + (1 | pupil)"
+    frame = table(20_000).assign(pupil=pupil, school=pupil // 4)
+    assert first_route(terms, frame).held
+    assert first_route(terms, frame.assign(school=pupil // 2)).held
+    assert not first_route(terms, frame.assign(school=np.random.default_rng(0).permutation(frame.school))).held
 
 
 @pytest.mark.parametrize(
     ("levels", "rows", "nested", "expected"),
     [
         ([12], 20_000_000, False, "c"),
-        ([300], 100_000, False, "i"),
+        ([300], 100_000, False, "[ic]"),
+        ([10**6], 10**7, False, "i"),
         ([900, 50], 10_000_000, False, "cc"),
-        ([2972, 1128, 14], 73_421, False, "icc"),
+        ([2972, 1128, 14], 73_421, False, "..c"),
         ([3000, 900, 500], 73_421, False, "xxx"),
-        ([3000, 50_000], 200_000, True, "ci"),
+        ([3000, 50_000], 200_000, True, "c[ic]"),
         ([3000, 50_000, 30], 200_000, False, "xxc"),
-        ([10**6, 10**5, 900], 10**8, False, "xxc"),
+        ([10**6, 10**5, 900], 10**8, False, "xx[xc]"),
     ],
 )
 def test_the_choice_of_methods(levels, rows, nested, expected):
+    """`expected` is a pattern, with a choice wherever two routes are both good."""
     counts = {f"g{i}": count for i, count in enumerate(levels)}
+
+    def pairs(name):
+        return {other: counts[name] if nested else min(rows, counts[name] * counts[other]) for other in counts}
+
     terms = [Varying(Variances(name, ("Intercept",))) for name in counts]
+    census = SimpleNamespace(terms=terms, factors=counts, counts=counts, rows=rows, pairs=pairs)
+    first = routes(census, find_family("gaussian", None), 3, vb.Options())[0]
     letters = {Method.COLUMNS: "c", Method.INTEGRATED: "i", Method.CROSSED: "x"}
-    assert "".join(map(letters.get, choose_methods(terms, counts, rows, lambda _: nested).values())) == expected
+    assert re.fullmatch(expected, "".join(map(letters.get, first.methods.values())))
 
 
 @pytest.mark.parametrize(
@@ -168,7 +197,7 @@ def test_mistakes_are_named(terms, message):
 
 
 def test_a_saved_design_gives_the_same_columns_and_zeros_for_new_levels():
-    design, found = prepared("s(x, k=6, by=a) + (1 | a:b) + (1 | c)")
+    design, found = prepared("s(x, k=6, by=a) + (1 | a:b) + (1 | c)", latent=["c"])
     loaded = design_from_json(json.loads(json.dumps(design_to_json(design))), {}, False)
     np.testing.assert_array_equal(new_matrix(loaded, FRAME), found["X"])
     found["X"][:, -60:] = 0

@@ -17,6 +17,7 @@ from oracles import (
     log_prior,
     panel_table,
 )
+from routing import forced
 from scipy import sparse, special, stats
 
 import vbill_dask as vb
@@ -26,12 +27,20 @@ from vbill_dask.data import grouping
 from vbill_dask.data.grouping import into_panels
 from vbill_dask.families.table import find_family
 from vbill_dask.likelihood.building import regression
+from vbill_dask.results.posterior.forms import DrawsPosterior
 
 PRIOR, SLOPES = vb.Normal(0, PRIOR_SD), [[0.8, 0.2], [0.2, 0.4]]
 
 
 def fit(data, formula="y ~ x + (1 | g)", **keywords):
     return vb.fit(formula, data, **{"family": "bernoulli", "prior": PRIOR, "seed": 0} | keywords)
+
+
+@pytest.fixture(params=["chosen", "integrated"])
+def route(request):
+    """For data so small that quadrature may not be the route that they choose."""
+    with forced(request.param):
+        yield request.param
 
 
 def effect_root(parameters):
@@ -110,7 +119,7 @@ def test_importance_sampling_is_close_and_depends_on_the_panel_alone(sampler):
 
 
 @pytest.mark.parametrize("family", ["bernoulli", pytest.param("poisson", marks=pytest.mark.slow)])
-def test_random_slopes_match_a_brute_force_posterior(family):
+def test_random_slopes_match_a_brute_force_posterior(family, route):
     # Panels share a few designs and outcomes, so brute force need integrate only the distinct ones.
     rng, x = np.random.default_rng(0), np.array([-1.5, -0.5, 0.5, 1.5])
     x, binary = (np.tile(x, 2), True) if family == "bernoulli" else (x[1:] - 0.5, False)
@@ -147,7 +156,7 @@ def test_gaussian_panels_match_statsmodels():
 
 
 @pytest.mark.slow
-def test_four_effects_take_importance_sampling_and_agree_with_the_closed_form():
+def test_four_effects_take_importance_sampling_and_agree_with_the_closed_form(route):
     cov = 2 * (np.eye(4) + 0.5)
     frame, formula = panel_table(200, 12, "gaussian", "identity", cov), "y ~ x + (1 + x + z0 + z1 | g)"
     closed = fit(frame, formula, family="gaussian")
@@ -240,7 +249,7 @@ def test_missing_ids_and_values_are_dropped_and_counted(uneven):
 
 
 @pytest.mark.slow
-def test_very_long_panels_among_short_and_constant_ones():
+def test_very_long_panels_among_short_and_constant_ones(route):
     frame = panel_table(1002, np.r_[100_000, 100_000, np.arange(1000) % 8 + 1])
     assert {0, 1} <= set(frame.groupby("g").y.mean())
     found = fit(frame)
@@ -260,9 +269,10 @@ def test_too_few_nodes_by_choice_warn():
 
 @pytest.mark.parametrize(("groups", "variance"), [pytest.param(300, 0.0, marks=pytest.mark.slow), (8, 1.0)])
 @pytest.mark.parametrize("family", [("bernoulli", "logit"), ("gaussian", "identity")])
-def test_little_information_on_the_variance_is_sampled(groups, variance, family):
+def test_little_information_on_the_variance_is_sampled(groups, variance, family, route):
     found = fit(panel_table(groups, 10, *family, [[variance]]), family=family[0], prior=None)
-    assert found.diagnostics.refined
+    assert isinstance(found._posterior, DrawsPosterior)
+    assert found.diagnostics.refined or route == "chosen"  # which may integrate over the variance instead
     assert np.isfinite(found.summary()).all(axis=None)
     assert abs(found.mean["x"] - 0.5) < 3 * found.sd["x"]
 
@@ -303,7 +313,7 @@ def test_group_effects_are_lazy_for_lazy_input(counts, source, text, tmp_path):
     )
 
 
-def test_group_effects_after_fit_arrays():
+def test_group_effects_after_fit_arrays(route):
     frame = panel_table(200, 5, "gaussian", "identity", [[4.0]])
     X = np.column_stack([np.ones(1000), frame.x])
     found = vb.fit_arrays(X, frame.y, groups=frame.g, family="gaussian", seed=0)
@@ -340,7 +350,7 @@ def test_counts_in_the_millions(level):
     np.testing.assert_allclose(found.sd.iloc[[0, 2]], [effects.std() / 300**0.5, (2 / 300) ** 0.5], rtol=0.02)
 
 
-def test_a_random_slope_on_the_year_warns_and_finds_the_slopes_variance():
+def test_a_random_slope_on_the_year_warns_and_finds_the_slopes_variance(route):
     frame = panel_table(200, 8, "gaussian", "identity", np.diag([3.0, 1.5]))
     expected = fit(frame, "y ~ x + (x | g)", family="gaussian", prior=None)
     with pytest.warns((vb.DataWarning, vb.ConvergenceWarning)) as caught:

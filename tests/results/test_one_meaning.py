@@ -5,16 +5,16 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from routing import forced
 
 import vbill_dask as vb
-from vbill_dask.core.structure import Method
-from vbill_dask.data import census
 
 METHODS = {
-    "columns": (Method.COLUMNS, Method.COLUMNS),
-    "quadrature": (Method.INTEGRATED, Method.COLUMNS),
-    "quadrature over the smaller": (Method.COLUMNS, Method.INTEGRATED),
-    "message passing": (Method.CROSSED, Method.CROSSED),
+    "held": ("held",),
+    "pooled": ("pooled",),
+    "quadrature": ("integrated", "a"),
+    "quadrature over the smaller": ("integrated", "b"),
+    "message passing": ("crossed",),
 }
 
 
@@ -80,16 +80,15 @@ def answers(fit, old, new):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz", "ignore:More chains")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_every_call_by_every_method(family, monkeypatch, tmp_path):
+def test_every_call_by_every_method(family, tmp_path):
     frame, results = simulated(family), {}
     new = (frame.index >= 2400) | (frame.a == "a149") | (frame.b == 59)
-    for name, chosen in METHODS.items():
-        monkeypatch.setattr(census, "choose_methods", lambda *_, chosen=chosen: dict(zip("ab", chosen, strict=True)))
-        with warnings.catch_warnings():  # message passing doubts the variance of so few levels
+    for name, route in METHODS.items():
+        with forced(*route), warnings.catch_warnings():  # message passing doubts the variance of so few levels
             warnings.simplefilter("ignore", vb.ConvergenceWarning)
             vb.fit("y ~ x + side + (1 | a) + (1 | b)", frame[~new], family=family, seed=0).save(tmp_path / "fit")
             results[name] = answers(vb.load(tmp_path / "fit"), frame[~new], frame[new])
-    moments, numbers = results.pop("columns")
+    moments, numbers = results.pop("held")
     faults = []
     for method, (own_moments, own_numbers) in results.items():
         for call, table in moments.items():

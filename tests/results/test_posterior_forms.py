@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from oracles import panel_table
+from routing import forced
 from scipy import special, stats
 
 import vbill_dask as vb
@@ -29,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::vbill_dask.ConvergenceWarning")
 @pytest.fixture(scope="module")
 def fit():
     make_fit = pipeline.make_fit
-    with pytest.MonkeyPatch.context() as patch:
+    with forced("integrated"), pytest.MonkeyPatch.context() as patch:
         patch.setattr(pipeline, "make_fit", lambda run, *rest: make_fit(replace(run, draws=DRAWS), *rest))
         return vb.fit("y ~ x + (1 | g)", FRAME, family="gaussian", seed=0)
 

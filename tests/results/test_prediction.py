@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from oracles import CASES, INVERSE_LINKS, distribution, has_extra, panel_table, table
+from routing import forced
 
 import vbill_dask as vb
 
@@ -52,13 +53,16 @@ def test_panel_predictions_match_simulation(family, link):
     assert min(np.mean(outcomes <= lower), np.mean(outcomes >= upper)) > 0.09
 
 
-def test_known_groups_are_conditioned_on_and_new_ones_averaged_over():
+@pytest.mark.parametrize("route", ["integrated", "held"])
+def test_known_groups_are_conditioned_on_and_new_ones_averaged_over(route):
     frame = panel_table(200, 8, "poisson", "log")
-    fit = vb.fit("y ~ x + (1 | g)", frame, family="poisson", seed=0)
+    with forced(route):
+        fit = vb.fit("y ~ x + (1 | g)", frame, family="poisson", seed=0)
     effects, new = fit.group_effects(frame), pd.DataFrame({"x": 0.0, "g": [5, 999]})
     found = fit.predict(new, group_effects=effects[["mean", "sd"]])  # which says nothing of the coefficients
     variance = effects.loc[5, "sd"] ** 2 + fit.sd["Intercept"] ** 2
-    assert found["mean"][0] == pytest.approx(np.exp(fit.mean["Intercept"] + effects.loc[5, "mean"] + variance / 2))
+    expected = np.exp(fit.mean["Intercept"] + effects.loc[5, "mean"] + variance / 2)
+    assert found["mean"][0] == pytest.approx(expected, rel=1e-6 if route == "integrated" else 1e-3)  # of draws
     np.testing.assert_allclose(found.iloc[1], fit.predict(new, group_effects=False).iloc[1])
 
 
@@ -125,9 +129,11 @@ def test_a_column_must_hold_what_it_held_in_the_fit(tmp_path):
             fit.predict(frame.assign(**{name: values}))
 
 
-def test_ids_as_text_find_their_effects_or_say_that_they_cannot():
+@pytest.mark.parametrize("route", ["integrated", "held"])
+def test_ids_as_text_find_their_effects_or_say_that_they_cannot(route):
     frame = panel_table(100, 8, "poisson", "log")
-    fit = vb.fit("y ~ x + (1 | g)", frame, family="poisson", seed=0)
+    with forced(route):
+        fit = vb.fit("y ~ x + (1 | g)", frame, family="poisson", seed=0)
     effects = fit.group_effects(frame)
     expected = fit.predict(frame, group_effects=effects)
     pd.testing.assert_frame_equal(fit.predict(frame.astype({"g": str}), group_effects=effects), expected)
@@ -166,9 +172,11 @@ def test_an_outcomes_interval_follows_its_precision():
     np.testing.assert_allclose(found.upper - found["mean"], 1.96 * np.exp(fit.mean["log_sigma"]) / [1, 2], rtol=0.03)
 
 
-def test_where_picks_the_rows_of_group_effects_and_not_of_predictions(tmp_path):
+@pytest.mark.parametrize("route", ["integrated", "held"])
+def test_where_picks_the_rows_of_group_effects_and_not_of_predictions(route, tmp_path):
     frame = panel_table(60, 8, "poisson", "log").assign(late=lambda f: f.index % 4 == 0, z=lambda f: f.x.mask(f.x > 1))
-    vb.fit("y ~ z.fillna(0) + (1 | g)", frame, family="poisson", where="~late", seed=0).save(tmp_path / "a.vbill")
+    with forced(route):
+        vb.fit("y ~ z.fillna(0) + (1 | g)", frame, family="poisson", where="~late", seed=0).save(tmp_path / "a.vbill")
     fit = vb.load(tmp_path / "a.vbill")
     pd.testing.assert_frame_equal(fit.group_effects(frame), fit.group_effects(frame[~frame.late].fillna(0)))
     found = fit.predict(frame[["z"]], kind="linear")["mean"]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import table
+from oracles import assert_close, table
 
 import vbill_dask as vb
 from vbill_dask.cli import main
@@ -19,7 +19,7 @@ from vbill_dask.results.storage.migration import migrated
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KEYS = {
     "": "format version written_by seed names mean mcse posterior elbo elbo_mcse prior options diagnostics model "
-    "effects quadratic",
+    "effects quadratic past",
     "effects": "factors normals",
     "effects.factors": "name arrays width labels",
     "posterior": "form",
@@ -71,6 +71,29 @@ def test_a_multilevel_fixture_holds_its_effects(fresh):
     assert set(structure["factors"][0]) == {"name", "method", "levels", "keys", "labels"}
     towns = vb.load(path).group_effects(group="town").index
     assert set(towns) == set(pd.read_csv(FIXTURES / "rows.csv")["town"].dropna())
+
+
+def test_a_held_fixture_has_its_past_and_a_summarised_factor(fresh):
+    for path in (folder / f"fit-{schema.VERSION}-held.vbill" for folder in (fresh.parent, FIXTURES)):
+        with zipfile.ZipFile(path) as archive:
+            members = {name.removesuffix(".npy") for name in archive.namelist()}
+        past = ("x", "theta", "score", "curvature", "rate", "gradient", "cross", "data", "indices", "indptr")
+        assert {name for name in members if not name.startswith("factor-0-")} == {
+            *("fit.json", "draws", "effects"),
+            *(f"past-{name}" for name in past),
+        }
+        saved = document(path)
+        assert set(saved["past"]) == {"value", "squares", "changes"}
+        methods = {each["name"]: each["method"] for each in saved["model"]["design"]["structure"]["factors"]}
+        assert methods == {"town": "columns", "g": "summarised"}
+
+
+def test_a_saved_past_stands_for_its_rows():
+    """For a Gaussian response it is exact, so an update is a fit to all the rows under the first priors."""
+    fit, rows = vb.load(FIXTURES / "fit-3-held.vbill"), pd.read_csv(FIXTURES / "rows.csv")
+    new = rows[::2].assign(y=lambda frame: frame.y + frame.x / 2)
+    whole = vb.fit("y ~ x + (1 | town) + (1 | g)", pd.concat([rows, new]), family="gaussian", prior=fit.prior, seed=0)
+    assert_close(fit.update(new), whole.mean, whole.sd)
 
 
 def test_no_public_field_is_left_out_of_the_file(fresh):

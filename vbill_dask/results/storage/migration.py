@@ -59,6 +59,7 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
         "model": model | {"short": [name for name, method in methods.items() if method != "columns"]},
         "effects": {"factors": [], "normals": 0} | ({"crossed": crossed} if crossed else {}),
         "quadratic": columns and not crossed,
+        "past": None,
     }
 
 
