@@ -141,7 +141,8 @@ def test_random_slopes_match_a_brute_force_posterior(family, route):
     found = fit(frame, "y ~ x + (1 + x | g)", family=family)
     assert list(found.mean.index[2:]) == ["log_var(Intercept|g)", "log_var(x|g)", "atanh_cor(Intercept,x|g)"]
     assert_close(found, mean, sd, 0.05, 0.03)
-    assert found.elbo == pytest.approx(evidence - special.gammaln(y + 1).sum(), abs=0.1)
+    allowed = 0.1 if route == "integrated" else max(0.1, 3 * found.elbo_mcse)  # sampling thousands of effects is noisy
+    assert found.elbo == pytest.approx(evidence - special.gammaln(y + 1).sum(), abs=allowed)
 
 
 def test_gaussian_panels_match_statsmodels():
