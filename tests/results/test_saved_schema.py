@@ -19,7 +19,7 @@ from vbill_dask.results.storage.migration import migrated
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KEYS = {
     "": "format version written_by seed names mean mcse posterior elbo elbo_mcse prior options diagnostics model "
-    "effects quadratic past",
+    "effects quadratic past anchor",
     "effects": "factors normals",
     "effects.factors": "name arrays width labels",
     "posterior": "form",

@@ -1,7 +1,7 @@
 """What a family is: a log density in K linear predictors, with its first two derivatives."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, ClassVar
 
@@ -87,6 +87,7 @@ class Family:
 
     link: Any
     levels: tuple[Any, ...] = ()  # of a response that is `leveled`, whose `y` is then a position among them
+    anchor: int = field(default=1, kw_only=True)  # the cut point that an `ordered` one's `eta` is measured from
     support: ClassVar[str] = "a finite number"
     discrete: ClassVar[bool] = True
     exact_zeros: ClassVar[bool] = False  # whether 0 has a probability, though other values have a density

@@ -28,7 +28,7 @@ class _Leveled(Family):
 
 
 class Cumulative(_Leveled):
-    """P(y ≤ k) = F(cut[k] − η). The first cut point is a column of −1, so `eta` is η − cut[1].
+    """P(y ≤ k) = F(cut[k] − η). One cut point is a column of −1, so `eta` is η − cut[`anchor`].
 
     With a and b the cut points above and below y, less η, ℓ = log(F(a) − F(b)). It is taken as a difference of the two
     lower tails or of the two upper ones, whichever are smaller: ℓ = u + log(1 − exp(v − u)), for their logs u > v.
@@ -48,8 +48,9 @@ class Cumulative(_Leveled):
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         gaps = [np.exp(np.clip(each, -_LOG_GAP_LIMIT, _LOG_GAP_LIMIT)) for each in others]
-        below = [gap * (y > k) for k, gap in enumerate(gaps, 1)]  # a gap under y moves both of its cut points
-        own = [gap * (y == k) for k, gap in enumerate(gaps, 1)]  # and its own moves the upper one
+        # A gap between the anchor and y's lower cut point moves both of y's,
+        below = [gap * (y > k) if k >= self.anchor else -gap * (y <= k) for k, gap in enumerate(gaps, 1)]
+        own = [gap * (y == k) for k, gap in enumerate(gaps, 1)]  # and y's own moves the upper one
         b, width, inner = sum(below) - eta, sum(own), (y > 0) & (y <= len(gaps))
         lower = (y == 0) | (inner & (2 * b + width < 0))
         u, du, ddu = self.link.binomial(1.0 * lower, None, b + width * lower)
@@ -66,14 +67,20 @@ class Cumulative(_Leveled):
         upper_slope, across, upper = share * np.where(lower, du, dv), bend + spread * da * apart, bend + spread * da**2
         slopes, curvatures = [-slope], [curvature]
         for k, (gap, both, one) in enumerate(zip(gaps, below, own, strict=True)):
-            shifted = both * curvature
             slopes.append(both * slope + one * upper_slope)
-            mixed = shifted + one * across
-            curvatures += [-mixed, *(each * mixed for each in gaps[:k]), gap * (shifted + one * upper) - slopes[-1]]
+            mixed = both * curvature + one * across
+            if k + 1 < self.anchor:
+                raised = both * across + one * upper
+                row = [below[j] * mixed + own[j] * raised for j in range(k + 1)]
+            else:  # a row that this gap moves is above the earlier ones, so only those from the anchor on move it
+                row = [gaps[j] * mixed if j + 1 >= self.anchor else 0.0 for j in range(k)]
+                row.append(gap * (both * curvature + one * upper))
+            curvatures += [-mixed, *row[:-1], row[-1] - slopes[-1]]
         return Derivatives(u + np.log(rest), slopes, curvatures)
 
     def expectation(self, eta: Array, others: Sequence[Array]) -> Array:
-        below = [self.link.mean(each) for each in accumulate(map(np.exp, others), initial=-eta)]
+        gaps = list(map(np.exp, others))
+        below = [self.link.mean(each) for each in accumulate(gaps, initial=-eta - sum(gaps[: self.anchor - 1]))]
         return np.diff(np.broadcast_arrays(*below), axis=0, prepend=0.0, append=1.0)
 
 

@@ -11,7 +11,7 @@ from ..core.units import Array
 from .base import Derivatives, Family
 
 _BORROWED = {"support", "discrete", "exact_zeros", "leveled", "ordered", "precision_power", "cost", "roughness"}
-_BORROWED |= {"others", "concave", "require_regular"}
+_BORROWED |= {"anchor", "others", "concave", "require_regular"}
 
 
 @dataclass(frozen=True)

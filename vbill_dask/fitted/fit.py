@@ -251,6 +251,8 @@ class Fit(Questions):
         if isinstance(self._posterior, DrawsPosterior):
             chains, draws, _ = self._posterior.draws.shape
             how = "refined by MCMC" if run.refined else "Gaussian given the variances, which are sampled"
+            if self._anchor > 1 and not (run.refined or self._effects.draws is not None or self._past):
+                how = f"Gaussian in cut[{self._anchor}] and the gaps"
             facts.append(("Posterior", f"{how}: {chains:,} chains of {draws:,} draws"))
         if run.error_budget:
             facts.append(("Error in sds", text.budget(run.error_budget)))

@@ -88,7 +88,16 @@ class Multilevel:
         work: float,
         past: WorkingLikelihood | None = None,
     ) -> SplitLikelihood:
-        return SplitLikelihood(density, information, work, self.split.latent, self.split.scales, past)
+        """Return the likelihood of (x, θ), times the prior's `coupling` unless the `past` already has that."""
+        positions, coupling = (self.split.latent, self.split.scales), self.prior.coupling
+        if coupling is None or past is not None:
+            return SplitLikelihood(density, information, work, *positions, past)
+        return SplitLikelihood(
+            lambda draws: density(draws) + coupling(draws),
+            lambda draws: sparse.csr_array(information(draws)) - coupling.hessian(draws),
+            work,
+            *positions,
+        )
 
     def polynomial(self, own: Expansion) -> WorkingLikelihood:
         """Return a quadratic log-likelihood as a working one. A `gaussian` response's is then exact."""
@@ -159,6 +168,8 @@ class Multilevel:
             draws.mean(axis=0), 0.0, self.parameters(first.x, first.theta).mean(axis=0), hessian[back][:, back]
         )
         own = replace(own, value=float(np.mean(first.values - own.at(draws).values)))
+        if self.prior.coupling is not None:  # which the working likelihood and `log_plain` both have
+            own -= self.prior.coupling.whole(own.point[None]).about(own.point)
         return Quadratic(own + self.prior.log_plain(own.point[None]).about(own.point), self.regression.basis.toarray())
 
     def run(self, solution: Solution, options: Options, sds: Array | float = 0.0, **sources: Array) -> Run:

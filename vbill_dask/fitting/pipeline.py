@@ -42,6 +42,7 @@ from ..priors.independent import LogPrior
 from ..priors.keys import given_priors
 from ..results.fit import Record
 from ..results.origin import Origin
+from .anchoring import as_reported, with_anchor
 from .crossed import fit_crossed
 from .effects import with_panel_effects
 from .finishing import Run, make_fit, with_data
@@ -74,15 +75,15 @@ def fit_regression(
 ) -> Record:
     """Fit by the cheapest route that proves good enough. `arranged` lays the data out for a structure."""
     if census is None:
-        origin, chunks = arranged(None)
-        return infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin)
+        origin, chunks = with_anchor(session, *arranged(None), settings)
+        return as_reported(infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin))
     checked = False
 
     def attempt(route: Route) -> Record:
         nonlocal checked
         structure = census.structure(route.methods)
         grouping, (origin, chunks) = census.grouping(structure), arranged(structure)
-        origin = replace(origin, short=grouping.short)
+        origin, chunks = with_anchor(session, replace(origin, short=grouping.short), chunks, settings)
         likelihood = origin.likelihood(settings.options, settings.seed)
         priors, checked = _priors(session, chunks, likelihood, settings, origin, not checked), True
         try:
@@ -113,7 +114,7 @@ def fit_regression(
         ids = grouping.ids if grouping.ids is not None and (len(grouping.ids.keys) or not grouping.ids.whole) else None
         return _fit_centered(session, chunks, likelihood, priors, settings, origin, ids, route)
 
-    return first_to_finish(routes(census, family, fixed, settings.options), attempt)
+    return as_reported(first_to_finish(routes(census, family, fixed, settings.options), attempt))
 
 
 def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin) -> Record:

@@ -44,6 +44,7 @@ from ..results.rows.inputs import Inputs
 from ..results.rows.likelihood import fitted_chunks
 from ..results.rows.source import Source
 from . import old_levels
+from .anchoring import as_fitted, as_reported
 from .crossed import run_crossed
 from .effects import shared_positions, shifted, with_crossed_effects, with_panel_effects
 from .finishing import Run, make_fit, with_data
@@ -348,6 +349,7 @@ def _update_held(fit: Record, past: PastRows, session: Session, source: Source, 
 def update(fit: Record, source: Source, seed: int | None) -> Record:
     settings = Settings.of(None, fit.seed if seed is None else seed, fit.options)
     _require_past(fit)
+    fit = as_fitted(fit)
 
     def work(session: Session) -> Record:
         if fit._past is not None:
@@ -358,4 +360,4 @@ def update(fit: Record, source: Source, seed: int | None) -> Record:
         crossed = problem.origin.multilevel.named(Method.CROSSED)
         return (_update_crossed if crossed else _update_centered)(fit, problem, session, settings)
 
-    return source.run(work)
+    return as_reported(source.run(work))

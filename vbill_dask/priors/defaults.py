@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..core.anchoring import Anchoring
 from ..core.covariance import effect_parameters
 from ..core.layout import Block, Coefficients, Intercept, Layout, Variances
 from ..core.moments import Moments
@@ -16,6 +17,7 @@ from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..likelihood.user import UserModel
+from .anchored import AnchoredLogPrior
 from .hierarchical import HierarchicalPrior
 from .independent import LogPrior, Normal, Prior
 from .terms import Exchangeable
@@ -47,8 +49,11 @@ class Priors:
             priors = {name: Normal(mean, sd) for name, mean, sd in defaults} | priors
 
         priors = {name: priors[name] for name in layout.names}
+        basis, anchoring = sparse.csr_array(likelihood.basis), None
+        if isinstance(likelihood, Regression) and likelihood.family.anchor > 1:
+            anchoring = Anchoring.of(likelihood.layout.names, len(likelihood.terms) - 1, likelihood.family.anchor)
         if not (isinstance(likelihood, Regression) and likelihood.structure.columns):
-            return LogPrior(priors, sparse.csr_array(likelihood.basis), layout)
+            return AnchoredLogPrior(priors, basis, layout, anchoring) if anchoring else LogPrior(priors, basis, layout)
         columns, positions = likelihood.structure.columns, np.r_[likelihood.penalised]
         hyperlayout = Layout(tuple(each.term.variances for each in columns))
         means = np.zeros(len(layout)) if summary is None else default_priors(likelihood, summary)[0]
@@ -58,13 +63,14 @@ class Priors:
             reported=layout,
             layout=likelihood.layout,
             names={position: name for name, position in likelihood.plain.items()},
-            basis=sparse.csr_array(likelihood.basis),
+            basis=basis,
             terms=[
                 Exchangeable(positions[each.span].reshape(each.levels, -1), span)
                 for each, span in zip(columns, hyperlayout.spans, strict=True)
             ],
             hyperlayout=hyperlayout,
             psi=np.array([starts[name] for name in hyperlayout.names]),
+            anchoring=anchoring,
         )
 
     def start(self, likelihood: Likelihood, summary: Any) -> Array:

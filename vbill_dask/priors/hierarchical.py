@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..core.anchoring import Anchoring
 from ..core.expansion import Estimate, Expansion
 from ..core.layout import Coefficients, Layout
 from ..core.units import Array, Matrix
 from ..likelihood.working import WorkingLikelihood
+from .anchored import AnchoredLogPrior, Coupling, separable
 from .conditional import LatentPrior, WorkingPosterior
 from .independent import LogPrior, Prior
 from .terms import Term
@@ -31,6 +33,7 @@ class HierarchicalPrior:
     hyperlayout: Layout  # of ψ
     psi: Array
     past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_plain`, whose place it then takes
+    anchoring: Anchoring | None = None  # in the likelihood's parameters
 
     @staticmethod
     def without_terms(prior: LogPrior, layout: Layout) -> "HierarchicalPrior":
@@ -46,7 +49,18 @@ class HierarchicalPrior:
     def _density(self, positions: Array, further: Sequence[str] = ()) -> LogPrior:
         names = [*(self.names[j] for j in positions), *further]
         basis = sparse.block_diag([self.basis[positions][:, positions], sparse.eye_array(len(further))], "csr")
-        return LogPrior({name: self.priors[name] for name in names}, sparse.csr_array(basis), self.reported)
+        priors, own = {name: self.priors[name] for name in names}, self.anchoring
+        if own is None or own.cut not in positions:
+            return LogPrior(priors, sparse.csr_array(basis), self.reported)
+        if own.gaps[0] not in positions:
+            return LogPrior(separable(priors, own.cut), sparse.csr_array(basis), self.reported)
+        own = Anchoring(own.cut, np.searchsorted(positions, own.gaps))
+        return AnchoredLogPrior(priors, sparse.csr_array(basis), self.reported, own)
+
+    @cached_property
+    def coupling(self) -> Coupling | None:
+        """The part of `log_plain` that ties x to θ. `split` leaves it out, so it must be added to the likelihood."""
+        return self.anchoring and Coupling(self.priors[self.names[self.anchoring.cut]], self.anchoring)
 
     @cached_property
     def _log_plain(self) -> LogPrior:

@@ -80,6 +80,7 @@ class Record:
     _effects: HeldEffects = field(default_factory=HeldEffects)
     _quadratic: Quadratic | None = None  # what `update` needs of a fit whose effects are columns
     _past: PastRows | None = None  # or, if its Hessian was sparse, this
+    _anchor: int = 1  # the cut point that has the place of cut[1] in those two, and in any update
 
     @cached_property
     def _joint(self) -> Joint:

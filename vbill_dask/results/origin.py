@@ -36,6 +36,7 @@ class Origin:
     covariance: str | None = None  # how it was found, if it is not the posterior's own
     updates: int = 0  # how many times rows have been added
     short: tuple[str, ...] = ()  # the `short_factors`, by which some defaults go
+    anchor: int = 1  # the cut point that has the place of cut[1], while an ordinal model is being fitted
 
     @property
     def designs(self) -> dict[str, list[str]]:
@@ -113,7 +114,7 @@ class Origin:
     def distribution(self) -> Family:
         if self.family is None:
             raise InputError("This needs a regression. For your own model, work from the draws of fit.sample().")
-        return find_family(self.family, self.link, self.levels)
+        return replace(find_family(self.family, self.link, self.levels), anchor=self.anchor)
 
     def likelihood(self, options: Options, seed: int) -> Regression:
         structure = without_labels(self.multilevel)

@@ -60,6 +60,7 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
         "effects": {"factors": [], "normals": 0} | ({"crossed": crossed} if crossed else {}),
         "quadratic": columns and not crossed,
         "past": None,
+        "anchor": 1,
     }
 
 

@@ -218,6 +218,7 @@ def to_saved(fit: Record) -> tuple[Document, dict[str, Array]]:
         "effects": effects,
         "quadratic": fit._quadratic is not None,
         "past": past,
+        "anchor": fit._anchor,
     }
     return document, arrays | further | of_past | write_quadratic(fit._quadratic)
 
@@ -227,6 +228,8 @@ def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[
     names, mean = saved["names"], np.array(saved["mean"], float)
     origin = _read_model(saved["model"], context, trust)
     _require_consistent(origin, names, mean)
+    if (anchor := saved.get("anchor", 1)) not in range(1, max(len(origin.levels), 2)):
+        raise ValueError("its anchor is not one of its cut points")
     posterior = _read_posterior(saved["posterior"], origin.layout(names), mean, array)
     return {
         "mean": pd.Series(mean, names, float, "mean"),
@@ -242,4 +245,5 @@ def from_saved(saved: Document, array: Callable[[str], Array], context: Mapping[
         "_origin": origin,
         "_quadratic": read_quadratic(array("quadratic")) if saved["quadratic"] else None,
         "_past": read_past(saved.get("past"), array),
+        "_anchor": anchor,
     }
