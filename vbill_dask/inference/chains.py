@@ -30,11 +30,13 @@ _PATIENT_ROUNDS = 24  # before a cheap run is given up, since one chain's early 
 # A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
 _TRIALS, _WORTH_RETUNING = (4, 6), 4.0
 _DRAW_RANGE, _MOST_CELLS = (4096, 32_768), 8_000_000  # that are kept; the rest are thinned out, but count in the means
+_WIDE_CELLS, _FEWEST_DRAWS = 25_000_000, 1024  # 200 MB, above which fewer are kept; these give an sd to 2%
 
 
 def most_draws(outputs: int) -> int:
     """Return how many draws of so many outputs are kept."""
-    return int(np.clip(_MOST_CELLS // outputs, *_DRAW_RANGE))
+    affordable = max(_WIDE_CELLS // outputs, _FEWEST_DRAWS)
+    return int(min(np.clip(_MOST_CELLS // outputs, *_DRAW_RANGE), affordable))
 
 
 def chain_count(work: float) -> int:
