@@ -109,7 +109,7 @@ def test_two_thousand_parameters():
 
 def test_an_id_used_as_a_factor_is_refused():
     frame = pd.DataFrame({"id": [f"p{i}" for i in range(200_000)], "y": 1})
-    with pytest.raises(vb.InputError, match=r"limit of 5,000.*\(1 \| id\)"):
+    with pytest.raises(vb.InputError, match=r"limit of 50,000.*\(1 \| id\)"):
         vb.fit("y ~ id", frame, family="poisson")
     with pytest.raises(vb.InputError, match="limit of 5,000"):
         vb.fit_arrays(*logistic_data(3, 5001), family="bernoulli")

@@ -57,7 +57,9 @@ def exact(frame, priors):
         return value + (groups > 1) * stats.norm.logpdf(effects, 0, np.exp(parameters[:, -1:] / 2)).sum(axis=1)
 
     def gradient(z, step=1e-5):
-        return np.subtract(*np.split(log_density(z + step * np.vstack([np.eye(len(z)), -np.eye(len(z))])), 2)) / 2 / step
+        return (
+            np.subtract(*np.split(log_density(z + step * np.vstack([np.eye(len(z)), -np.eye(len(z))])), 2)) / 2 / step
+        )
 
     start = np.r_[np.zeros(top + 1), np.linspace(-1, 0, groups + 1)[: (groups + 1) * (groups > 1)]]
     mean = optimize.minimize(lambda z: -log_density(z[None])[0], start, jac=lambda z: -gradient(z)).x
@@ -104,7 +106,9 @@ def test_the_anchored_density_is_the_reported_one(anchor, link):
     expected = chances("cumulative", link, 0.4 * x - reported[1], point[2:])
     np.testing.assert_allclose(family.expectation(0.4 * x - point[1], point[2:]), expected)
     found = expansion(point)
-    assert found.value == pytest.approx(np.log(expected[y, range(10)]).sum() + stats.t.logpdf(reported, 4, 0.5, 2).sum())
+    assert found.value == pytest.approx(
+        np.log(expected[y, range(10)]).sum() + stats.t.logpdf(reported, 4, 0.5, 2).sum()
+    )
     np.testing.assert_allclose(found.gradient, derivative(lambda z: expansion(z).value, point), atol=1e-5)
     np.testing.assert_allclose(found.hessian, derivative(lambda z: expansion(z).gradient, point), atol=1e-5)
 
@@ -112,10 +116,10 @@ def test_the_anchored_density_is_the_reported_one(anchor, link):
 @pytest.mark.parametrize(
     ("low", "high", "prior"),
     [
-        ([9], [], None),
+        pytest.param([9], [], None, marks=pytest.mark.slow),
         ([9], [], {"cut[1]": vb.Normal(-10, 0.3)}),
-        ([5], [4], None),
-        ([3, 6], [], {"cut[1]": vb.StudentT(3, 0, 2.5)}),
+        pytest.param([5], [4], None, marks=pytest.mark.slow),
+        pytest.param([3, 6], [], {"cut[1]": vb.StudentT(3, 0, 2.5)}, marks=pytest.mark.slow),
         pytest.param([1], [], None, marks=pytest.mark.slow),
         ([300], [], None),
     ],
@@ -152,9 +156,8 @@ def test_a_million_rows(order, tmp_path):
     assert_matches(fit.summary(), exact(frame, fit.prior)[0])
 
 
-@pytest.mark.parametrize(
-    "route", ["held", *(pytest.param(each, marks=pytest.mark.slow) for each in ("pooled", "integrated"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["held", "pooled", "integrated"])
 def test_group_terms_and_an_update(route, tmp_path):
     frame, prior = counts([12], total=240_000, groups=8), {"cut[1]": vb.Normal(-9, 0.5)}
     with forced(route):

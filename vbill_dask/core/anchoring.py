@@ -1,8 +1,8 @@
 """An ordinal model's parameters, with a later cut point in the place of the first.
 
-As reported, cut[a] = cut[1] + Σ exp(log_gap[k]) over k ≤ a. A rare lowest level leaves cut[1] vague while the other rows
-fix that sum, so the posterior is a thin curved ridge. With cut[a] as the parameter, there is none. The change has a
-Jacobian of 1, so it alters no density.
+As reported, cut[a] = cut[1] + Σ exp(log_gap[k]) over k ≤ a. A rare lowest level leaves cut[1] vague while the other
+rows fix that sum, so the posterior is a thin curved ridge. With cut[a] as the parameter, there is none. The change has
+a Jacobian of 1, so it alters no density.
 """
 
 from typing import NamedTuple
@@ -40,9 +40,10 @@ class Anchoring(NamedTuple):
 def choose_anchor(counts: Array, total: float) -> int:
     """Return the cut point to work from, given each level's count in a sample of data whose weights add to `total`.
 
-    It is the one nearest the median, unless the ridge is nearly straight. With N_k rows below cut[k], a gap in the lower
-    tail is about log(N_k / N_{k−1}), with the variance v = 1 / N_{k−1} − 1 / N_k. It bends the ridge by v / (gap √2),
-    and the ridge is about 2 / √total wide. The sample's counts are not scaled up, so the bend is seldom understated.
+    It is the one nearest the median, unless the ridge is nearly straight. With N_k rows below cut[k], a gap in the
+    lower tail is about log(N_k / N_{k−1}), with the variance v = 1 / N_{k−1} − 1 / N_k. It bends the ridge by
+    v / (gap √2), and the ridge is about 2 / √total wide. The sample's counts are not scaled up, so the bend is seldom
+    understated.
     """
     below = np.cumsum(counts + 0.5)  # half a row stands for those that the sample missed
     anchor = int(np.argmin(np.abs(below[:-1] - below[-1] / 2))) + 1

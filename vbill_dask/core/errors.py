@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 MOST_PARAMETERS = 5000  # a Hessian of this size takes 200 MB, and each worker thread holds a few
+# With the sparse columns of a formula's factors, whose Hessian is sparse. A thousand draws of so many take 400 MB.
+MOST_SPARSE_PARAMETERS = 50_000
 
 
 class InputError(ValueError):
@@ -48,8 +50,8 @@ def no_rows(dropped: int) -> InputError:
     return InputError(f"There are no rows left to fit: {reason if dropped else 'the data are empty'}.")
 
 
-def too_many_parameters(detail: str) -> InputError:
-    return InputError(f"The model has more than the limit of {MOST_PARAMETERS:,} parameters. {detail}")
+def too_many_parameters(detail: str, limit: int = MOST_PARAMETERS) -> InputError:
+    return InputError(f"The model has more than the limit of {limit:,} parameters. {detail}")
 
 
 def breakdown(cause: Exception) -> InputError:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .units import TINY, Array
 
@@ -60,7 +60,8 @@ class Expansion:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
+        entries = self.hessian.data if sparse.issparse(self.hessian) else self.hessian
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(entries).all())
 
     def at(self, draws: Array) -> Estimate:
         steps = draws - self.point

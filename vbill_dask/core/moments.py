@@ -44,7 +44,7 @@ class Moments:
         gap = first / max(weight, 1e-300)
         return Moments(weight, shift + gap, np.maximum(second - first * gap, 0), binary)
 
-    def __getitem__(self, columns: slice) -> "Moments":
+    def __getitem__(self, columns: slice | Array) -> "Moments":
         return Moments(self.weight, self.mean[columns], self.squares[columns], self.binary[columns])
 
     def pooled(self, size: int) -> "Moments":

@@ -38,23 +38,33 @@ def _off_saddle(objective: Callable[[Array], Expansion], here: Expansion, longes
     return None
 
 
+def _dense_step(here: Expansion) -> Array:
+    return linalg.cho_solve((positive_factor(-here.hessian), True), here.gradient, check_finite=False)
+
+
 def maximize(
-    objective: Callable[[Array], Expansion], start: Array, longest_step: Array, within: float, steps: int = MOST_STEPS
+    objective: Callable[[Array], Expansion],
+    start: Array,
+    longest_step: Array,
+    within: float,
+    steps: int = MOST_STEPS,
+    solve: Callable[[Expansion], Array] | None = None,
 ) -> Mode:
     """Climb by steps −H⁻¹g until the next is shorter than `within` standard deviations.
 
-    The squared length of a step in those units is Newton's decrement, −g'H⁻¹g.
+    The squared length of a step in those units is Newton's decrement, −g'H⁻¹g. A sparse H needs its own way to `solve`
+    for the step, and is not searched for saddles.
     """
     here = objective(start)
     for _ in range(steps):
         if not here.finite:
             break
-        step = linalg.cho_solve((positive_factor(-here.hessian), True), here.gradient, check_finite=False)
+        step = (solve or _dense_step)(here)
         decrement = step @ here.gradient
         length = 1 / max(np.max(np.abs(step) / longest_step), 1.0)
         # Steps are short on a plateau too, such as a correlation near 1 makes, but there the curvature is wrong.
         if decrement < within**2 and length == 1:
-            if cholesky(-here.hessian) is not None:
+            if solve or cholesky(-here.hessian) is not None:
                 return Mode(here, here.point + step, True)
             if (higher := _off_saddle(objective, here, longest_step)) is not None:
                 here = higher

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ..core.errors import DataWarning, listing
 from ..core.expansion import Expansion
@@ -17,6 +18,7 @@ from ..families.links import Log
 from ..likelihood import conditioning
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
+from ..priors import wide
 from ..priors.defaults import effect_moments
 from .dispersion import overdispersed, overdispersed_at
 from .separation import separated
@@ -27,8 +29,12 @@ _MOST_RELATIONS, _MOST_NAMES = 8, 20  # in a message
 
 def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
     """Return the sets of terms that the data cannot tell apart."""
-    if summary.gram is None:
+    if summary.gram is None or sparse.issparse(summary.gram):
         found = [[regression.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
+        if summary.gram is not None:  # all relations are one set, in which numbers come before indicators
+            related = np.flatnonzero(wide.aliased(regression.change, summary.gram) & (summary.design.rms > 0))
+            related = related[np.argsort(summary.design.binary[related], kind="stable")]
+            found = [[regression.terms[j] for j in related]] * bool(len(related)) + found
     else:
         relations = conditioning.aliased(regression.change, summary.gram, summary.design)
         found = [[regression.terms[j] for j in columns] for columns in relations.values()]
@@ -143,7 +149,8 @@ def held_warnings(rows: SparseRows, draws: Array, prior: Array) -> list[Warning]
     def expand(point: Array) -> Expansion:
         whole = center.copy()
         whole[plain] = point
-        first, second = rows.density(whole[None]), rows.information(whole[None])[plain][:, plain].toarray()
+        first, second = rows.density(whole[None]), rows.information(whole[None])[plain][:, plain]
+        second = second if likelihood.wide else second.toarray()
         return Expansion(point, first.values[0], first.gradients[0, plain], -second)
 
     separable = likelihood.family.discrete or likelihood.family.exact_zeros

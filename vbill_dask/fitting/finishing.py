@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.errors import ConvergenceWarning, InputError, warn
 from ..core.expansion import Quadratic
 from ..core.structure import Method
-from ..core.units import Array
+from ..core.units import Array, Matrix
 from ..diagnostics.budget import Budget, Verdict
 from ..diagnostics.pareto import LEAST_SPREAD
 from ..diagnostics.shape import Shape
@@ -32,7 +32,7 @@ class Run:
 
     history: list[dict[str, float]]
     mean: Array
-    root: Array
+    root: Matrix  # which goes unused if there are draws
     elbo: float
     elbo_error: float
     budget: Budget

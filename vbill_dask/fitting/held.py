@@ -7,7 +7,8 @@ from scipy import sparse
 
 from ..cholesky.ordering import TooDense
 from ..core.effects import GroupEffects
-from ..core.errors import MOST_PARAMETERS
+from ..core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, too_many_parameters
+from ..core.seeds import Stream, generator
 from ..core.structure import Method, Structure
 from ..core.units import Array, Matrix
 from ..data.level_ids import LevelIds
@@ -19,6 +20,7 @@ from ..likelihood.working import PastRows, WorkingLikelihood
 from ..priors.conditional import factor_work
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
+from ..priors.wide import inverse_basis
 from ..results.fit import Record
 from ..results.origin import Origin
 from .effects import holding, on_shared
@@ -26,17 +28,21 @@ from .finishing import Run
 from .multilevel import Multilevel
 from .routes import Declined, Route
 from .settings import Settings
+from .stratifying import stratified
 
 _MOST_DRAWN = 500  # effects. With more, the largest factor's are summarised, which loses nothing given the others.
 _POINTS, _POINT_WORK = (8, 128), 2e7  # of θ, over which they are averaged: as many as this work allows
 _CHECKED_DRAWS = 4  # at which the residuals are measured
 
 
-def _summarised(structure: Structure) -> Structure:
-    """Return the structure that a finished fit has."""
+def _summarised(structure: Structure, wide: bool) -> Structure:
+    """Return the structure that a finished fit has.
+
+    Several summarised factors have dense slopes on the coefficients, so a `wide` model has one at most.
+    """
     ranked = sorted(structure.factors, key=lambda name: structure.column_positions[name].size, reverse=True)
     for k, name in enumerate(ranked):
-        if structure.width > (MOST_PARAMETERS if k else _MOST_DRAWN):
+        if structure.width > (MOST_PARAMETERS if k else _MOST_DRAWN) and not (k and wide):
             structure = structure.with_method([name], Method.SUMMARISED)
     return structure
 
@@ -48,8 +54,14 @@ class HeldFit:
         self, rows: SparseRows, priors: Priors, settings: Settings, route: Route, past: WorkingLikelihood | None = None
     ) -> None:
         regression, self.rows, self.options = rows.regression, rows, settings.options
-        prior, kept = priors.density(regression, rows.summary), _summarised(regression.structure)
+        prior, kept = priors.density(regression, rows.summary), _summarised(regression.structure, regression.wide)
         assert isinstance(prior, HierarchicalPrior)
+        if (count := len(regression.reported) + kept.width) > MOST_SPARSE_PARAMETERS:
+            raise too_many_parameters(
+                f"It has {count:,} with the effects of all but its largest grouping factor. Make its widest fixed "
+                "factor a group term too.",
+                MOST_SPARSE_PARAMETERS,
+            )
         self.summarised, drawn = kept.named(Method.SUMMARISED), {each.term for each in kept.columns}
         spans = [np.r_[each.span] for each in regression.structure.columns if each.term in drawn]
         self.model = model = Multilevel(
@@ -67,6 +79,8 @@ class HeldFit:
         self.solution: Solution = model.solved(
             data, tiling, start, settings.options, settings.seed, rows.session.progress, route.patience
         )
+        if regression.wide:
+            self.solution = stratified(self.solution, model.outputs, generator(settings.seed, Stream.SKETCH))
 
     def run(self) -> Run:
         rows, run = self.rows, self.model.run(self.solution, self.options)
@@ -129,5 +143,4 @@ class HeldFit:
 
 def _inverse(basis: Matrix, size: int) -> Matrix:
     """Return the inverse of a matrix of this size that is the identity but for its first block."""
-    own = basis if basis.nnz == basis.shape[0] else sparse.csr_array(np.linalg.inv(basis.toarray()))
-    return sparse.csr_array(sparse.block_diag([own, sparse.eye_array(size - basis.shape[0])], "csr"))
+    return sparse.csr_array(sparse.block_diag([inverse_basis(basis), sparse.eye_array(size - basis.shape[0])], "csr"))

@@ -175,7 +175,7 @@ class Multilevel:
     def run(self, solution: Solution, options: Options, sds: Array | float = 0.0, **sources: Array) -> Run:
         """`sources` has further errors in the reported means, and `sds` the subsample's, in posterior sds."""
         chains, count, own = solution.chains, len(self.order), solution.calibration
-        chains = chains.of(np.r_[self.order, count : chains.means.shape[1]])
+        chains = chains.of(np.r_[self.order, len(self.names) : chains.means.shape[1]])
         sd, errors, tolerance = chains.sd[:count], chains.error[:count], options.tolerance or SAMPLER_TOLERANCE
         if own is not None and not solution.sampled:
             errors = np.hypot(errors, sd * own.errors[self.order])
@@ -188,13 +188,15 @@ class Multilevel:
         return Run(
             history=solution.history,
             mean=chains.mean[:count],
-            root=np.diag(sd),
+            root=sparse.diags_array(sd),
             elbo=solution.evidence,
             elbo_error=solution.evidence_error,
             budget=budget,
             verdict=verdict,
             shape=Shape(
-                pareto_k(solution.log_ratios), spread, (solution.distorted | np.zeros(count, bool))[self.order]
+                pareto_k(solution.log_ratios),
+                spread,
+                (solution.distorted | np.zeros(len(self.names), bool))[self.order],
             ),
             refined=options.refine != "never",
             draws=draws[..., :count],

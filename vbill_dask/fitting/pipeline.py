@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..cholesky.ordering import TooDense
 from ..core.draws import antithetic_points, power_of_two
+from ..core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, InputError, too_many_parameters
 from ..core.expansion import Estimate
 from ..core.options import Options
 from ..core.seeds import Stream, generator
@@ -36,10 +38,12 @@ from ..inference.multilevel.solving import Slow
 from ..likelihood.base import Likelihood
 from ..likelihood.panels.model import Panel
 from ..likelihood.regression import Regression
+from ..priors.conditional import factor_work
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.independent import LogPrior
 from ..priors.keys import given_priors
+from ..priors.wide import MOST_FLOPS
 from ..results.fit import Record
 from ..results.origin import Origin
 from .anchoring import as_reported, with_anchor
@@ -76,7 +80,8 @@ def fit_regression(
     """Fit by the cheapest route that proves good enough. `arranged` lays the data out for a structure."""
     if census is None:
         origin, chunks = with_anchor(session, *arranged(None), settings)
-        return as_reported(infer(session, chunks, origin.likelihood(settings.options, settings.seed), settings, origin))
+        likelihood = origin.likelihood(settings.options, settings.seed)
+        return as_reported((_fit_wide if likelihood.wide else infer)(session, chunks, likelihood, settings, origin))
     checked = False
 
     def attempt(route: Route) -> Record:
@@ -85,6 +90,10 @@ def fit_regression(
         grouping, (origin, chunks) = census.grouping(structure), arranged(structure)
         origin, chunks = with_anchor(session, replace(origin, short=grouping.short), chunks, settings)
         likelihood = origin.likelihood(settings.options, settings.seed)
+        if likelihood.wide and set(route.methods.values()) - {Method.COLUMNS}:
+            return attempt(Route(dict.fromkeys(route.methods, Method.COLUMNS), 0.0))
+        if likelihood.wide:
+            return _fit_wide(session, chunks, likelihood, settings, origin)
         priors, checked = _priors(session, chunks, likelihood, settings, origin, not checked), True
         try:
             return by_route(route, grouping, origin, chunks, likelihood, priors)
@@ -124,11 +133,37 @@ def infer(session: Session, chunks: Blocks, likelihood: Likelihood, settings: Se
     )
 
 
+def _fit_wide(session: Session, chunks: Blocks, likelihood: Regression, settings: Settings, origin: Origin) -> Record:
+    """Fit a model with too many parameters for a dense Hessian, which only the sparse columns of factors may give."""
+    if origin.design is None or not origin.design.is_sparse:
+        check_names(likelihood.reported.names)
+    if settings.options != replace(settings.options, covariance="full", step=Options.step, stop=Options.stop):
+        raise InputError(
+            f"A model with over {MOST_PARAMETERS:,} parameters needs the default `covariance`, `step` and `stop`."
+        )
+    priors = _priors(session, chunks, likelihood, settings, origin, limit=MOST_SPARSE_PARAMETERS)
+    held = session.hold("parse", chunks.map(likelihood.checked))
+    try:
+        rows = SparseRows(session, held, likelihood, sum(held.rows or ()) <= MOST_LOCAL)
+        return _fit_held(rows, priors, settings, origin, Route({}, 0.0, True, allowed=factor_work(MOST_FLOPS, 0, 0)))
+    except (Declined, TooDense):
+        raise too_many_parameters(
+            f"It has {len(likelihood.reported):,}, and its factors cross so much that its Hessian has no sparse "
+            "factorisation. Make the large ones group terms, such as (1 | id)."
+        ) from None
+
+
 def _priors(
-    session: Session, chunks: Blocks, likelihood: Likelihood, settings: Settings, origin: Origin, check: bool = True
+    session: Session,
+    chunks: Blocks,
+    likelihood: Likelihood,
+    settings: Settings,
+    origin: Origin,
+    check: bool = True,
+    limit: int = MOST_PARAMETERS,
 ) -> Priors:
     """Return the user's priors, after the checks that come before a pass."""
-    check_names(likelihood.reported.names)
+    check_names(likelihood.reported.names, limit)
     priors = Priors(given_priors(settings.prior, likelihood.reported, origin.term_columns))
     if check:
         offsets = [each.expression.text for each in origin.design.mean.offsets] if origin.design else []

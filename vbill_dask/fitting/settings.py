@@ -29,11 +29,11 @@ class Settings:
         return Settings(prior, int(chosen), options or Options())
 
 
-def check_names(names: list[str]) -> None:
+def check_names(names: list[str], limit: int = MOST_PARAMETERS) -> None:
     if not names:
         raise InputError("The model has no parameters. Give it an intercept or a column.")
-    if len(names) > MOST_PARAMETERS:
-        raise too_many_parameters(f"It has {len(names):,}. For a factor that identifies groups, use (1 | id).")
+    if len(names) > limit:
+        raise too_many_parameters(f"It has {len(names):,}. For a factor that identifies groups, use (1 | id).", limit)
     repeated = pd.Index(names)[pd.Index(names).duplicated()]
     if len(repeated):
         raise InputError(f"More than one parameter is called {listing(repeated.unique())}. Rename the columns.")

@@ -15,6 +15,7 @@ from scipy import sparse, stats
 from ..core.effects import GroupEffects
 from ..core.errors import DataWarning, InputError, listing
 from ..core.expansion import Expansion, Quadratic, covariance_root, positive_factor
+from ..core.layout import Variances
 from ..core.structure import Method
 from ..core.units import TINY, Array, Matrix, Units
 from ..data.factors import key_positions, without_labels
@@ -144,6 +145,7 @@ def _doubts(fit: Record, names: Array, shifts: Array, stretches: Array) -> list[
         )
     if isinstance(posterior, DrawsPosterior) and fit.diagnostics.refined:
         skewed = np.abs(stats.skew(posterior.pooled)) > _MOST_SKEW
+        skewed &= ~posterior.layout.mask(Variances) | (fit._past is None)  # held rows' likelihood has no variances
         if shown := [name for name in np.array(posterior.names)[skewed] if name in names]:
             found.append(f"The old posterior of {listing(shown)} was skewed, and only its mean and sd carry over.")
     return list(map(DataWarning, found))

@@ -82,8 +82,27 @@ def _relation(basis: Matrix | None, factor: Array, moments: Moments, j: int) -> 
     return np.flatnonzero(involved)
 
 
-def improved(basis: Matrix | None, working_gram: Array, moments: Moments) -> Matrix | None:
+def _improved_among_dense(basis: Matrix | None, working_gram: Matrix, moments: Moments) -> Matrix | None:
+    """The same for a sparse Gram matrix. Only columns that share rows with most others are recombined, for no fill."""
+    size, whole = (
+        working_gram.shape[0],
+        sparse.eye_array(working_gram.shape[0], format="csr") if basis is None else basis,
+    )
+    links = np.diff(sparse.csr_array(working_gram).indptr)
+    own = np.flatnonzero((links > size / 2) | (np.diff(whole.indptr) > 1) | (np.bincount(whole.indices) > 1))
+    block = None if basis is None else basis[own][:, own]
+    if not len(own) or (better := improved(block, working_gram[own][:, own].toarray(), moments[own])) is None:
+        return None
+    above = sparse.triu(better, 1, format="coo")
+    return sparse.csr_array(
+        sparse.eye_array(size) + sparse.coo_array((above.data, (own[above.row], own[above.col])), whole.shape)
+    )
+
+
+def improved(basis: Matrix | None, working_gram: Matrix, moments: Moments) -> Matrix | None:
     """A better basis, given the Gram matrix in this one. None if this one will do."""
+    if sparse.issparse(working_gram):
+        return _improved_among_dense(basis, working_gram, moments)
     size, squares = len(working_gram), working_gram.diagonal()
     factor, pivots = _eliminate(basis, working_gram, moments)
     weak = np.flatnonzero((pivots < _NEARLY * squares) & (squares > _arithmetic_noise(basis, moments)))

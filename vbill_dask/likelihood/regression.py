@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ..core.errors import InputError
+from ..core.errors import MOST_PARAMETERS, InputError
 from ..core.expansion import Expansion
 from ..core.layout import Coefficients, Layout
-from ..core.matrices import as_block, block_rows, gram
+from ..core.matrices import as_block, block_rows, gram, scaled_rows
 from ..core.moments import Moments
 from ..core.structure import Method, Structure
 from ..core.units import Array, Matrix, Units
@@ -66,6 +66,11 @@ class Regression(Likelihood):
         return Layout(
             (*self.family.blocks(self.terms, self.designs), *(term.variances for term in self.structure.terms))
         )
+
+    @property
+    def wide(self) -> bool:
+        """Whether the reported parameters are too many for any dense matrix of them."""
+        return len(self.reported) > MOST_PARAMETERS
 
     @property
     def difficulty(self) -> float:
@@ -156,7 +161,7 @@ class Regression(Likelihood):
             products=products[self.fixed],
             offset=moments("offset"),
             effects=moments("Z"),
-            gram=self.gram(self._fixed_columns(block["X"]), weights) if self.needs_gram else None,
+            gram=self._fixed_gram(block["X"], weights) if self.needs_gram else None,
             log_precision=moments("log_precision"),
             fractional=count_fractional(weights),
             others=OtherColumns(
@@ -213,6 +218,12 @@ class Regression(Likelihood):
     def sweeps(self, X: Matrix) -> bool:
         """Whether to use the compiled sweep."""
         return self.large and kernels(X) is not None
+
+    def _fixed_gram(self, X: Matrix, weights: Array | None) -> Matrix:
+        own = self._fixed_columns(X)
+        if not self.wide:
+            return self.gram(own, weights)
+        return sparse.csr_array(own.T @ (own if weights is None else scaled_rows(own, weights)))
 
     def gram(self, X: Matrix, weights: Array | None) -> Array:
         return (sparse_gram if sparse.issparse(X) and self.sweeps(X) else gram)(X, weights)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.moments import Moments
-from ..core.units import Array
+from ..core.units import Array, Matrix
 
 _SAMPLED_GROUPS = 1024
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Knuth's multiplicative hash
@@ -66,7 +66,7 @@ class Summary:
     products: Array  # of each column with the response
     offset: Moments | None
     effects: Moments | None  # of Z
-    gram: Array | None  # in working coordinates, and only where columns are entangled
+    gram: Matrix | None  # in working coordinates, and only where columns are entangled; sparse if they are `wide`
     log_precision: Moments | None
     fractional: int  # weights that are not whole numbers
     others: OtherColumns

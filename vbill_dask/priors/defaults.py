@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..core.anchoring import Anchoring
 from ..core.covariance import effect_parameters
-from ..core.layout import Block, Coefficients, Intercept, Layout, Variances
+from ..core.layout import Block, Coefficients, Free, Intercept, Layout, Variances
 from ..core.moments import Moments
 from ..core.units import Array, Matrix
 from ..families.base import WIDE
@@ -17,6 +17,7 @@ from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..likelihood.user import UserModel
+from . import wide
 from .anchored import AnchoredLogPrior
 from .hierarchical import HierarchicalPrior
 from .independent import LogPrior, Normal, Prior
@@ -44,19 +45,22 @@ class Priors:
         The summary may be None if every prior is given.
         """
         layout, priors = likelihood.reported, self.given
-        if len(priors) < len(layout):
-            defaults = zip(layout.names, *default_priors(likelihood, summary), strict=True)
+        means = np.zeros(len(layout))
+        if summary is not None or len(priors) < len(layout):
+            means, sds = default_priors(likelihood, summary)
+            defaults = zip(layout.names, means, sds, strict=True)
             priors = {name: Normal(mean, sd) for name, mean, sd in defaults} | priors
 
         priors = {name: priors[name] for name in layout.names}
         basis, anchoring = sparse.csr_array(likelihood.basis), None
         if isinstance(likelihood, Regression) and likelihood.family.anchor > 1:
             anchoring = Anchoring.of(likelihood.layout.names, len(likelihood.terms) - 1, likelihood.family.anchor)
-        if not (isinstance(likelihood, Regression) and likelihood.structure.columns):
+        if not (isinstance(likelihood, Regression) and (likelihood.structure.columns or likelihood.wide)):
             return AnchoredLogPrior(priors, basis, layout, anchoring) if anchoring else LogPrior(priors, basis, layout)
         columns, positions = likelihood.structure.columns, np.r_[likelihood.penalised]
         hyperlayout = Layout(tuple(each.term.variances for each in columns))
-        means = np.zeros(len(layout)) if summary is None else default_priors(likelihood, summary)[0]
+        if not columns and layout.mask(Coefficients).all():  # θ cannot be empty, so it gets one that bears on nothing
+            hyperlayout = Layout((Free(("",)),))
         starts = dict(zip(layout.names, means, strict=True))
         return HierarchicalPrior(
             priors=priors,
@@ -66,10 +70,10 @@ class Priors:
             basis=basis,
             terms=[
                 Exchangeable(positions[each.span].reshape(each.levels, -1), span)
-                for each, span in zip(columns, hyperlayout.spans, strict=True)
+                for each, span in zip(columns, hyperlayout.spans, strict=False)
             ],
             hyperlayout=hyperlayout,
-            psi=np.array([starts[name] for name in hyperlayout.names]),
+            psi=np.array([starts.get(name, 0.0) for name in hyperlayout.names]),
             anchoring=anchoring,
         )
 
@@ -135,7 +139,7 @@ def effect_moments(regression: Regression, summary: Summary, block: Variances) -
 
 
 def _for_coefficients(
-    design: Moments, level: float, unit: float, gram: Array | None = None, change: Matrix | None = None
+    design: Moments, level: float, unit: float, gram: Matrix | None = None, change: Matrix | None = None
 ) -> tuple[Array, Array]:
     """`level` is an ordinary value of the linear predictor, and `unit` an ordinary change in it."""
     intercepts = np.flatnonzero(design.constant & (design.mean != 0))[:1]
@@ -143,7 +147,7 @@ def _for_coefficients(
     width = WIDE * (unit if len(intercepts) else np.hypot(unit, level))
     mean, sd = np.zeros(len(design.mean)), width / design.scale
     if gram is not None:
-        inflation = conditioning.inflation(change, gram, design)
+        inflation = (wide if sparse.issparse(gram) else conditioning).inflation(change, gram, design)
         # A change of `width` in what is the column's own needs a coefficient that is larger by the whole inflation.
         # The square rises to that from 1 at the limit, without a jump.
         sd *= np.clip((inflation / conditioning.INFLATION_LIMIT) ** 2, 1, inflation)

@@ -14,7 +14,7 @@ from ..core.units import Array, Matrix
 from ..likelihood.working import WorkingLikelihood
 from .anchored import AnchoredLogPrior, Coupling, separable
 from .conditional import LatentPrior, WorkingPosterior
-from .independent import LogPrior, Prior
+from .independent import LogPrior, Normal, Prior
 from .terms import Term
 
 _UNMOVED = 1.0  # sd. The variances only centre the pass, so they are not changed by less.
@@ -30,7 +30,7 @@ class HierarchicalPrior:
     names: dict[int, str]  # of those that are in no term, by position
     basis: Matrix  # from working coordinates to those
     terms: Sequence[Term]
-    hyperlayout: Layout  # of ψ
+    hyperlayout: Layout  # of ψ. Any entry that is not reported is standard normal.
     psi: Array
     past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_plain`, whose place it then takes
     anchoring: Anchoring | None = None  # in the likelihood's parameters
@@ -47,9 +47,9 @@ class HierarchicalPrior:
         return np.array(list(self.names), int)
 
     def _density(self, positions: Array, further: Sequence[str] = ()) -> LogPrior:
-        names = [*(self.names[j] for j in positions), *further]
+        names = [*(self.names[j] for j in positions.tolist()), *further]
         basis = sparse.block_diag([self.basis[positions][:, positions], sparse.eye_array(len(further))], "csr")
-        priors, own = {name: self.priors[name] for name in names}, self.anchoring
+        priors, own = {name: self.priors.get(name, Normal()) for name in names}, self.anchoring
         if own is None or own.cut not in positions:
             return LogPrior(priors, sparse.csr_array(basis), self.reported)
         if own.gaps[0] not in positions:

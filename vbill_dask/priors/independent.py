@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
+from ..core.errors import MOST_PARAMETERS
 from ..core.expansion import Estimate, Expansion
 from ..core.layout import Layout, Variances
 from ..core.units import Array, Matrix
@@ -102,6 +104,7 @@ class LogPrior:
     """The log density of priors on `basis @ point`, as a function of the point.
 
     `priors` is in the parameters' order. Priors on the natural scale need the `layout` that names those parameters.
+    The Hessian is sparse if they are too many for a dense one.
     """
 
     def __init__(self, priors: dict[str, Prior], basis: Matrix, layout: Layout | None = None) -> None:
@@ -132,6 +135,8 @@ class LogPrior:
         curvature = np.empty(len(self.priors))
         for own, density in self._parts:
             curvature[own] = density.curvatures(reported[:, own]).mean(axis=0)
+        if len(curvature) > MOST_PARAMETERS:
+            return Estimate(total, gradients, sparse.csr_array(basis.T @ basis.multiply(-curvature[:, None])))
         second = np.diag(-curvature) if plain else -(basis.T @ basis.multiply(curvature[:, None])).toarray()
         return Estimate(total, gradients, second)
 

@@ -226,6 +226,11 @@ class Design:
 
         return {name: is_sparse(products_of(each.terms)) for name, each in self.predictors.items()}
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the fixed columns of the main formula are."""
+        return self._is_sparse[MEAN]
+
     def _matrix(self, predictor: str, units: Units) -> Matrix:
         build = self._sparse if self._is_sparse[predictor] else self._dense
         return build(products_of(self.predictors[predictor].terms), units)

@@ -11,9 +11,10 @@ import pandas as pd
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as ParsedTerm
 from formulaic.transforms import C
+from formulaic.transforms.contrasts import TreatmentContrasts
 from scipy import sparse
 
-from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
+from ...core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.layout import FIRST_CUT, MEAN
 from ...core.units import Matrix
 from .design import Design
@@ -58,12 +59,24 @@ class _Prototype:
         series = pd.Series(pd.Categorical.from_codes(np.arange(rows), pd.Index(levels, dtype=object)))
         return C(series, coded.contrasts, levels=levels, spans_intercept=coded.spans_intercept)
 
+    @property
+    def indicators(self) -> TreatmentContrasts | None:
+        """The contrasts of a factor whose columns are its levels' indicators."""
+        if self._coded is None:
+            return None
+        contrasts = TreatmentContrasts if self._coded.contrasts is None else self._coded.contrasts
+        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        return contrasts if isinstance(contrasts, TreatmentContrasts) else None
+
     def coding(self, reduced: bool) -> tuple[int, Matrix | None]:
         if self._coded is None:
             metadata = getattr(self._numbers, "__formulaic_metadata__", None)
             if not (reduced and metadata and metadata.spans_intercept):
                 return self.size, None
             return self.size - 1, sparse.eye_array(self.size, format="csr")[:, 1:]
+        if self.indicators is not None:  # which needs no table of every level against every column
+            coding = sparse.csr_array(self.indicators.get_coding_matrix(self.variable.levels, reduced, sparse=True))
+            return coding.shape[1], coding
         terms = [*[_ONE] * reduced, ParsedTerm([Factor("x", eval_method="lookup")])]
         table = _materialize(terms, {"x": self.values(self.size)}, self.size)
         coding = sparse.csr_array(np.asarray(table, np.float64)[:, int(reduced) :])
@@ -104,9 +117,17 @@ def _lay_out(terms: list[ParsedTerm], prototypes: dict[str, _Prototype]) -> list
 
 
 def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> None:
+    def used(term: ParsedTerm) -> list[_Prototype]:
+        return [prototypes[factor.expr] for factor in term.factors if factor.expr in prototypes]
+
     def least_width(term: ParsedTerm) -> int:
-        used = [prototypes[factor.expr] for factor in term.factors if factor.expr in prototypes]
-        return prod(max(each.size - (each.variable.levels is not None), 1) for each in used)
+        return prod(max(each.size - (each.variable.levels is not None), 1) for each in used(term))
+
+    def dense_width(term: ParsedTerm) -> int:
+        """Return how many columns count as dense. A row has only one of a factor's indicators."""
+        return prod(
+            max(each.size - (each.variable.levels is not None), 1) for each in used(term) if not each.indicators
+        )
 
     terms = formula.terms + formula.effects + [term for each in formula.others.values() for term in each.terms]
     for term in terms:  # with its margins, an interaction has a column for each cell
@@ -114,14 +135,19 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> Non
         if 2 ** len(factors) > MOST_PARAMETERS:
             raise too_many_parameters(f"`{term}` crosses {len(factors)} factors. Cross fewer.")
 
-    if sum(map(least_width, terms)) >= MOST_PARAMETERS:
-        widest = max(terms, key=least_width)
-        column = max((prototypes[f.expr] for f in widest.factors if f.expr in prototypes), key=lambda each: each.size)
-        name = column.variable.expression.columns[0]
-        raise too_many_parameters(
-            f"`{widest}` alone has {least_width(widest):,} columns or more. If {name!r} identifies groups, "
-            f"use the random effect (1 | {name}) instead."
-        )
+    dense = [*map(dense_width, formula.terms), *map(least_width, terms[len(formula.terms) :])]
+    for widths, limit in ((list(map(least_width, terms)), MOST_SPARSE_PARAMETERS), (dense, MOST_PARAMETERS)):
+        if sum(widths) >= limit:
+            widest = terms[int(np.argmax(widths))]
+            name = max(used(widest), key=lambda each: each.size).variable.expression.columns[0]
+            raise too_many_parameters(
+                f"`{widest}` alone has {least_width(widest):,} columns or more. If {name!r} identifies groups, "
+                f"use the random effect (1 | {name}) instead."
+                + (
+                    " Only the main formula's factors, in treatment coding, can have more." * (limit == MOST_PARAMETERS)
+                ),
+                limit,
+            )
 
 
 def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable:

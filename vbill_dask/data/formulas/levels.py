@@ -12,7 +12,7 @@ from ...core.errors import InputError, listing
 from ..columns import FALSE, TRUE, Labels, common_integers
 
 # A scan stops collecting a factor's levels just past this many, so that a column of ids cannot fill the memory.
-# It must be at least MOST_PARAMETERS, so that a factor whose list was cut short is refused as too wide.
+# A formula's factor has its own limit, at which it is refused as too wide.
 MOST_LEVELS = 5000
 
 
@@ -21,21 +21,22 @@ class Levels:
     seen: pd.Index  # those that have rows; no more are collected once there are too many
     order: pd.Index | None  # the categories that the user declared, while the chunks agree on their order
     ordered: bool = False  # whether that order ranks them
+    most: int = MOST_LEVELS
 
     @staticmethod
-    def of(labels: Labels) -> "Levels":
-        seen = labels.levels[labels.counts() > 0][: MOST_LEVELS + 1]
-        return Levels(seen, labels.levels if labels.declared and len(seen) <= MOST_LEVELS else None, labels.ordered)
+    def of(labels: Labels, most: int = MOST_LEVELS) -> "Levels":
+        seen = labels.levels[labels.counts() > 0][: most + 1]
+        return Levels(seen, labels.levels if labels.declared and len(seen) <= most else None, labels.ordered, most)
 
     def __add__(self, other: "Levels") -> "Levels":
         first, second = common_integers([self.seen, other.seen])
-        seen, order = first.append(second).unique()[: MOST_LEVELS + 1], None
+        seen, order = first.append(second).unique()[: self.most + 1], None
         if self.order is not None and other.order is not None:
             for longer, shorter in ((self.order, other.order), (other.order, self.order)):
                 positions = longer.get_indexer(shorter)
                 if (positions >= 0).all() and (np.diff(positions) > 0).all():
                     order = longer
-        return Levels(seen, order, self.ordered and other.ordered and order is not None)
+        return Levels(seen, order, self.ordered and other.ordered and order is not None, self.most)
 
     @property
     def final(self) -> pd.Index:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import DataWarning, InputError, listing, warn
+from ...core.errors import MOST_SPARSE_PARAMETERS, DataWarning, InputError, listing, warn
 from ...core.units import Array
 from ...engine.blocks import Blocks
 from ...engine.session import Session
@@ -111,7 +111,7 @@ def _scan(chunk: dict[str, Any], sieve: Sieve, expressions: Sequence[Expression]
                 continue
             values = expression.values(rows, state)
             if isinstance(values, Coded):
-                facts["levels", expression.text] = Levels.of(values.labels)
+                facts["levels", expression.text] = Levels.of(values.labels, MOST_SPARSE_PARAMETERS)
             if not expression.rowwise:
                 _require_rowwise(expression, rows, values, state)
     except InputError as error:

@@ -7,6 +7,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ...core.errors import InputError, listing
 from ...core.layout import Variances
@@ -52,10 +53,12 @@ class Part:
     def slots(self) -> tuple[Array, Array]:
         """For each level, the columns that are not zero and their values, padded to one length."""
         assert self.coding is not None
-        table = self.coding.toarray()
-        count = max(np.count_nonzero(table, axis=1).max(initial=0), 1)
-        columns = np.argsort(table == 0, axis=1, kind="stable")[:, :count].astype(np.int32)
-        return columns, np.take_along_axis(table, columns, axis=1)
+        table = sparse.csr_array(self.coding).sorted_indices()
+        counts = np.diff(table.indptr)
+        filled = np.arange(counts.max(initial=1)) < counts[:, None]
+        columns, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
+        columns[filled], values[filled] = table.indices, table.data
+        return columns, values
 
 
 @dataclass(frozen=True)

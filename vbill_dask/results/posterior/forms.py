@@ -165,7 +165,24 @@ class DrawsPosterior(Posterior):
             raise ValueError("the draws must be finite, and of shape (chains, draws, parameters)")
         self.layout, self.draws = layout, draws
         self.mean = self.pooled.mean(axis=0)
-        self.root = np.linalg.qr(self.pooled - self.mean).R.T / np.sqrt(len(self.pooled))
+
+    @cached_property
+    def root(self) -> Array:  # type: ignore[override]
+        """It has a column for each parameter, or for each draw if those are fewer."""
+        deviations = (self.pooled - self.mean) / np.sqrt(len(self.pooled))
+        return deviations.T if self._outnumbered else np.linalg.qr(deviations).R.T
+
+    @property
+    def _outnumbered(self) -> bool:
+        return len(self.pooled) < len(self.mean)
+
+    @property
+    def sd(self) -> Array:
+        return self._sd.copy()
+
+    @cached_property
+    def _sd(self) -> Array:
+        return self.pooled.std(axis=0)
 
     @property
     def pooled(self) -> Array:
@@ -190,6 +207,8 @@ class DrawsPosterior(Posterior):
     @cached_property
     def chosen(self) -> Array:
         """The positions of the representative draws. Any leading part is representative too."""
+        if self._outnumbered:  # once standardised, every draw is as far as any other from the rest
+            return np.random.default_rng(0).permutation(len(self.pooled))[:_REPRESENTATIVE_DRAWS]
         standard = np.linalg.qr(self.pooled - self.mean)[0] * np.sqrt(len(self.pooled))
         return representatives(standard, _REPRESENTATIVE_DRAWS)
 

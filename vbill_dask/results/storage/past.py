@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.expansion import Expansion, Quadratic
-from ...core.units import Array
+from ...core.units import Array, Matrix
 from ...likelihood.working import PastRows, WorkingLikelihood
 
 _ARRAYS, _SPARSE = ("x", "theta", "score", "curvature", "rate", "gradient", "cross"), ("data", "indices", "indptr")
@@ -32,17 +32,26 @@ def write_past(past: PastRows | None) -> tuple[dict[str, Any] | None, dict[str, 
         return None, {}
     own, lower = past.likelihood, sparse.tril(past.likelihood.information, format="csr")
     arrays = {name: getattr(own, name) for name in _ARRAYS} | {name: getattr(lower, name) for name in _SPARSE}
-    arrays |= {f"change-{k}": change.toarray() for k, change in enumerate(past.changes.values())}
+    for k, change in enumerate(past.changes.values()):
+        arrays |= {f"change-{k}-{name}": getattr(sparse.csr_array(change), name) for name in _SPARSE}
     document = {"value": float(own.value), "squares": float(own.squares), "changes": list(past.changes)}
     return document, {f"past-{name}": array for name, array in arrays.items()}
+
+
+def _read_square(stem: str, array: Callable[[str], Array]) -> Matrix:
+    parts = tuple(array(f"{stem}-{name}") for name in _SPARSE)
+    matrix = sparse.csr_array(parts, (len(parts[-1]) - 1,) * 2)
+    matrix.check_format()
+    return matrix
 
 
 def read_past(saved: dict[str, Any] | None, array: Callable[[str], Array]) -> PastRows | None:
     if saved is None:
         return None
     arrays = {name: array(f"past-{name}") for name in _ARRAYS}
-    lower = sparse.csr_array(tuple(array(f"past-{name}") for name in _SPARSE), (len(arrays["x"]),) * 2)
-    lower.check_format()
+    lower = _read_square("past", array)
+    if lower.shape[0] != len(arrays["x"]):
+        raise ValueError("its working likelihood's parts disagree")
     information = sparse.csr_array(lower + sparse.triu(lower.T, 1))
     own = WorkingLikelihood(value=saved["value"], squares=saved["squares"], information=information, **arrays)
-    return PastRows(own, {name: sparse.csr_array(array(f"past-change-{k}")) for k, name in enumerate(saved["changes"])})
+    return PastRows(own, {name: _read_square(f"past-change-{k}", array) for k, name in enumerate(saved["changes"])})

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.effects import GroupEffects
-from ...core.errors import DataWarning, InputError, listing, warn
+from ...core.errors import MOST_PARAMETERS, DataWarning, InputError, listing, warn
 from ...core.expansion import covariance_root
 from ...core.matrices import dense, scaled_rows
 from ...core.units import Array, Units
@@ -120,6 +120,11 @@ def robust(fit: Record, source: Source, cluster: Any) -> dict[str, Any]:
     origin, joint = fit._origin, fit._joint
     if origin.covariance is not None:
         raise InputError("This fit already has a sandwich covariance. Call `robust` on the fit that it came from.")
+    if len(fit.mean) > MOST_PARAMETERS:
+        raise InputError(
+            f"The sandwich is a dense matrix, so it is for models of up to {MOST_PARAMETERS:,} parameters. "
+            "Make the widest factor a group term, such as (1 | id)."
+        )
     alone = not any(effects.noisy for name, effects in joint.effects.items() if name != origin.unit)
     scorer, sums = _summed(fit, source, cluster, origin.unit if alone else None)
     if sums.spanning:  # some groups are not within one cluster, so they are not independent units
