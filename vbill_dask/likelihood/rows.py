@@ -122,8 +122,8 @@ class GLM(Regression):
 
     @property
     def _draws_kernel(self) -> Any:
-        """The compiled kernel for many draws, which repays its loading with terms or with several predictors."""
-        pays = self.structure.width or len(self.layout.predictors) > 1
+        """The compiled kernel for many draws, which repays its loading with terms, width or several predictors."""
+        pays = self.structure.width or self.wide or len(self.layout.predictors) > 1
         return load("draws") if self.family.sampled and pays else None
 
     def draw_cost(self, units: Units) -> float:
@@ -131,7 +131,7 @@ class GLM(Regression):
         entries, predictors = units["X"].size / max(units.rows, 1), len(self.layout.predictors)
         if self._draws_kernel is not None:
             return _COMPILED_COST[0] * (2 * predictors - 1) + _COMPILED_COST[1] * entries
-        if not self.structure.width:
+        if not (self.structure.width or self.wide):
             return self.cost
         return self.cost * predictors * _NUMPY_COST[0] + _NUMPY_COST[1] * entries
 
@@ -167,9 +167,8 @@ class GLM(Regression):
     def bound(self, units: Units, weights: Array) -> Density:
         if self._draws_kernel is not None and units.rows:
             return self._compiled_bound(units, weights)
-        blocks = [
-            (self.ready(block), weights[span]) for span, block in units.blocks(max(_BOUND_ROWS, self.structure.width))
-        ]
+        rows = max(_BOUND_ROWS, len(self.layout) if self.wide else self.structure.width)
+        blocks = [(self.ready(block), weights[span]) for span, block in units.blocks(rows)]
         scales = [product(block.get("weights"), scale) for block, scale in blocks]
 
         def density(draws: Array) -> Estimate:
