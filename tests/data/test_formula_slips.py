@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 
 import vbill_dask as vb
 from vbill_dask.core.matrices import dense
+from vbill_dask.core.structure import Method
 from vbill_dask.data.columns import Rows
 from vbill_dask.data.formulas.expressions import Expression
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
@@ -32,7 +33,13 @@ def build():
         def build(formula, data=FRAME, context=None, parts=3, ordered=None, **keywords):
             data = dd.from_pandas(data, parts) if parts else data
             request = Request.of(formula, data, context or {}, None, None, **keywords)
-            design, chunks = request.prepare(session, False, ordered=ordered).arranged()
+            table, method = (
+                request.prepare(session, False, ordered=ordered),
+                Method.COLUMNS if parts else Method.INTEGRATED,
+            )
+            design, chunks = table.arranged(
+                table.census and table.census.structure(dict.fromkeys(table.census.factors, method))
+            )
             return design, np.vstack([dense(part["X"]) for part in session.compute("read", chunks) if part.rows])
 
         yield build
