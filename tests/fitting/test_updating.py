@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from oracles import assert_same
 from outcome_oracles import simulate
+from routing import forced
 from scipy import special
 
 import vbill_dask as vb
@@ -40,23 +41,35 @@ def monthly(formula, frame, path, **keywords):
 
 
 @pytest.mark.parametrize(
-    ("formula", "family"),
+    ("formula", "family", "route"),
     [
-        ("hit ~ x + town", "bernoulli"),
-        ("y ~ x * town", "gaussian"),
-        ("count ~ x", "zero_inflated_poisson"),
-        ("grade ~ x", "cumulative"),
-        ("repeated ~ x + (1 | g)", "bernoulli"),
-        pytest.param("local ~ x + (1 | state)", "bernoulli", marks=pytest.mark.slow),
+        ("hit ~ x + town", "bernoulli", "chosen"),
+        ("y ~ x * town", "gaussian", "chosen"),
+        ("count ~ x", "zero_inflated_poisson", "chosen"),
+        ("grade ~ x", "cumulative", "chosen"),
+        ("repeated ~ x + (1 | g)", "bernoulli", "integrated"),
+        pytest.param("repeated ~ x + (1 | g)", "bernoulli", "chosen", marks=pytest.mark.slow),
+        pytest.param("local ~ x + (1 | state)", "bernoulli", "chosen", marks=pytest.mark.slow),
     ],
 )
-def test_twelve_months_are_the_year(formula, family, tmp_path):
+def test_twelve_months_are_the_year(formula, family, route, tmp_path):
     frame = year()
-    fit = monthly(formula, frame, tmp_path / "fit.vbill", family=family)
+    with forced(route):
+        fit = monthly(formula, frame, tmp_path / "fit.vbill", family=family)
     whole = vb.fit(formula, frame, family=family, prior=fit.prior, seed=0)
     assert_same(fit, whole, 0.05, 0.04 if "state" in formula else 0.02)  # two samplers' sds differ by about 2%
     assert "Updates      11" in repr(fit)
     assert abs(vb.compare({"updated": fit, "whole": whole})["difference"]).max() < 0.5
+
+
+def test_the_evidence_of_held_rows_carries_over(tmp_path):
+    frame, formula = year().query("month < 3"), "repeated ~ x + (1 | g)"
+    with forced("held"):
+        fit = monthly(formula, frame, tmp_path / "fit.vbill", family="bernoulli")
+    whole = vb.fit(
+        formula, frame, family="bernoulli", prior=fit.prior, seed=0, options=vb.Options(integration_points=15)
+    )
+    assert fit.elbo == pytest.approx(whole.elbo, abs=0.5)
 
 
 def test_the_prior_counts_once_and_transforms_are_kept():

@@ -88,7 +88,7 @@ class HeldFit:
             f"X:{name}": own for name, own in rows.regression.other_changes.items()
         }
         past = PastRows(
-            self.solution.posterior.likelihood, {key: own for key, own in changes.items() if own is not None}
+            self.model.levelled(self.solution), {key: own for key, own in changes.items() if own is not None}
         )
         return replace(run, passes=rows.session.reads, rows_used=rows.count, rows_dropped=rows.dropped, past=past)
 

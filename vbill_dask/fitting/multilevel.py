@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ..cholesky.factors import Tiling
 from ..core.expansion import Density, Expansion, Quadratic
@@ -16,6 +16,7 @@ from ..diagnostics.budget import Budget, Fault, sampler_verdict
 from ..diagnostics.pareto import pareto_k, ratio_spread
 from ..diagnostics.shape import Shape
 from ..engine.progress import Progress
+from ..inference.mixture import Mixture
 from ..inference.multilevel.laplace import laplace
 from ..inference.multilevel.outputs import Outputs
 from ..inference.multilevel.solving import EFFECT_TOLERANCES, Problem, Solution, solve
@@ -153,13 +154,22 @@ class Multilevel:
         points = theta[np.argsort(theta[:, -1])[((np.arange(count) + 0.5) * len(theta) / count).astype(int)]]
         return points - points.mean(axis=0) + solution.chains.mean[:size]
 
+    def levelled(self, solution: Solution) -> WorkingLikelihood:
+        """Return the working likelihood at the height that gives the evidence, which calibration does not fit."""
+        posterior, own = solution.posterior, solution.calibration
+        if own is None:
+            return posterior.likelihood
+        proposal = Mixture.around(own.center, own.root)
+        theta = proposal.sobol(np.random.default_rng(0))(_AVERAGED)
+        log_densities = np.concatenate(
+            [posterior.given(theta[span]).log_density for span in posterior.batches(len(theta))]
+        )
+        working = special.logsumexp(log_densities - proposal.log_density(theta), b=1 / len(theta))
+        return replace(posterior.likelihood, value=posterior.likelihood.value + solution.evidence - working)
+
     def quadratic(self, solution: Solution) -> Quadratic:
         """Return the log-likelihood plus the plain parameters' prior, as its mean polynomial over the posterior."""
-        (x, theta), working, count = (
-            self.draws(solution, _AVERAGED),
-            solution.posterior.likelihood,
-            len(self.split.scales),
-        )
+        (x, theta), working, count = (self.draws(solution, _AVERAGED), self.levelled(solution), len(self.split.scales))
         first, second, draws = working(x, theta), working.second(x, theta), self.parameters(x, theta)
         back = np.argsort(np.r_[self.split.latent, self.split.scales])
         edge = second.cross[:, :count]
