@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ..cholesky.factors import Tiling
 from ..core.expansion import Density, Expansion, Quadratic
@@ -16,6 +16,7 @@ from ..diagnostics.budget import Budget, Fault, sampler_verdict
 from ..diagnostics.pareto import pareto_k, ratio_spread
 from ..diagnostics.shape import Shape
 from ..engine.progress import Progress
+from ..inference.mixture import Mixture
 from ..inference.multilevel.laplace import laplace
 from ..inference.multilevel.outputs import Outputs
 from ..inference.multilevel.solving import EFFECT_TOLERANCES, Problem, Solution, solve
@@ -88,7 +89,16 @@ class Multilevel:
         work: float,
         past: WorkingLikelihood | None = None,
     ) -> SplitLikelihood:
-        return SplitLikelihood(density, information, work, self.split.latent, self.split.scales, past)
+        """Return the likelihood of (x, θ), times the prior's `coupling` unless the `past` already has that."""
+        positions, coupling = (self.split.latent, self.split.scales), self.prior.coupling
+        if coupling is None or past is not None:
+            return SplitLikelihood(density, information, work, *positions, past)
+        return SplitLikelihood(
+            lambda draws: density(draws) + coupling(draws),
+            lambda draws: sparse.csr_array(information(draws)) - coupling.hessian(draws),
+            work,
+            *positions,
+        )
 
     def polynomial(self, own: Expansion) -> WorkingLikelihood:
         """Return a quadratic log-likelihood as a working one. A `gaussian` response's is then exact."""
@@ -144,13 +154,22 @@ class Multilevel:
         points = theta[np.argsort(theta[:, -1])[((np.arange(count) + 0.5) * len(theta) / count).astype(int)]]
         return points - points.mean(axis=0) + solution.chains.mean[:size]
 
+    def levelled(self, solution: Solution) -> WorkingLikelihood:
+        """Return the working likelihood at the height that gives the evidence, which calibration does not fit."""
+        posterior, own = solution.posterior, solution.calibration
+        if own is None:
+            return posterior.likelihood
+        proposal = Mixture.around(own.center, own.root)
+        theta = proposal.sobol(np.random.default_rng(0))(_AVERAGED)
+        log_densities = np.concatenate(
+            [posterior.given(theta[span]).log_density for span in posterior.batches(len(theta))]
+        )
+        working = special.logsumexp(log_densities - proposal.log_density(theta), b=1 / len(theta))
+        return replace(posterior.likelihood, value=posterior.likelihood.value + solution.evidence - working)
+
     def quadratic(self, solution: Solution) -> Quadratic:
         """Return the log-likelihood plus the plain parameters' prior, as its mean polynomial over the posterior."""
-        (x, theta), working, count = (
-            self.draws(solution, _AVERAGED),
-            solution.posterior.likelihood,
-            len(self.split.scales),
-        )
+        (x, theta), working, count = (self.draws(solution, _AVERAGED), self.levelled(solution), len(self.split.scales))
         first, second, draws = working(x, theta), working.second(x, theta), self.parameters(x, theta)
         back = np.argsort(np.r_[self.split.latent, self.split.scales])
         edge = second.cross[:, :count]
@@ -159,12 +178,14 @@ class Multilevel:
             draws.mean(axis=0), 0.0, self.parameters(first.x, first.theta).mean(axis=0), hessian[back][:, back]
         )
         own = replace(own, value=float(np.mean(first.values - own.at(draws).values)))
+        if self.prior.coupling is not None:  # which the working likelihood and `log_plain` both have
+            own -= self.prior.coupling.whole(own.point[None]).about(own.point)
         return Quadratic(own + self.prior.log_plain(own.point[None]).about(own.point), self.regression.basis.toarray())
 
     def run(self, solution: Solution, options: Options, sds: Array | float = 0.0, **sources: Array) -> Run:
         """`sources` has further errors in the reported means, and `sds` the subsample's, in posterior sds."""
         chains, count, own = solution.chains, len(self.order), solution.calibration
-        chains = chains.of(np.r_[self.order, count : chains.means.shape[1]])
+        chains = chains.of(np.r_[self.order, len(self.names) : chains.means.shape[1]])
         sd, errors, tolerance = chains.sd[:count], chains.error[:count], options.tolerance or SAMPLER_TOLERANCE
         if own is not None and not solution.sampled:
             errors = np.hypot(errors, sd * own.errors[self.order])
@@ -177,13 +198,15 @@ class Multilevel:
         return Run(
             history=solution.history,
             mean=chains.mean[:count],
-            root=np.diag(sd),
+            root=sparse.diags_array(sd),
             elbo=solution.evidence,
             elbo_error=solution.evidence_error,
             budget=budget,
             verdict=verdict,
             shape=Shape(
-                pareto_k(solution.log_ratios), spread, (solution.distorted | np.zeros(count, bool))[self.order]
+                pareto_k(solution.log_ratios),
+                spread,
+                (solution.distorted | np.zeros(len(self.names), bool))[self.order],
             ),
             refined=options.refine != "never",
             draws=draws[..., :count],

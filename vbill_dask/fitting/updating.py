@@ -15,6 +15,7 @@ from scipy import sparse, stats
 from ..core.effects import GroupEffects
 from ..core.errors import DataWarning, InputError, listing
 from ..core.expansion import Expansion, Quadratic, covariance_root, positive_factor
+from ..core.layout import Variances
 from ..core.structure import Method
 from ..core.units import TINY, Array, Matrix, Units
 from ..data.factors import key_positions, without_labels
@@ -44,6 +45,7 @@ from ..results.rows.inputs import Inputs
 from ..results.rows.likelihood import fitted_chunks
 from ..results.rows.source import Source
 from . import old_levels
+from .anchoring import as_fitted, as_reported
 from .crossed import run_crossed
 from .effects import shared_positions, shifted, with_crossed_effects, with_panel_effects
 from .finishing import Run, make_fit, with_data
@@ -143,6 +145,7 @@ def _doubts(fit: Record, names: Array, shifts: Array, stretches: Array) -> list[
         )
     if isinstance(posterior, DrawsPosterior) and fit.diagnostics.refined:
         skewed = np.abs(stats.skew(posterior.pooled)) > _MOST_SKEW
+        skewed &= ~posterior.layout.mask(Variances) | (fit._past is None)  # held rows' likelihood has no variances
         if shown := [name for name in np.array(posterior.names)[skewed] if name in names]:
             found.append(f"The old posterior of {listing(shown)} was skewed, and only its mean and sd carry over.")
     return list(map(DataWarning, found))
@@ -348,6 +351,7 @@ def _update_held(fit: Record, past: PastRows, session: Session, source: Source, 
 def update(fit: Record, source: Source, seed: int | None) -> Record:
     settings = Settings.of(None, fit.seed if seed is None else seed, fit.options)
     _require_past(fit)
+    fit = as_fitted(fit)
 
     def work(session: Session) -> Record:
         if fit._past is not None:
@@ -358,4 +362,4 @@ def update(fit: Record, source: Source, seed: int | None) -> Record:
         crossed = problem.origin.multilevel.named(Method.CROSSED)
         return (_update_crossed if crossed else _update_centered)(fit, problem, session, settings)
 
-    return source.run(work)
+    return as_reported(source.run(work))

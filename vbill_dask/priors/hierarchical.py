@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..core.anchoring import Anchoring
 from ..core.expansion import Estimate, Expansion
 from ..core.layout import Coefficients, Layout
 from ..core.units import Array, Matrix
 from ..likelihood.working import WorkingLikelihood
+from .anchored import AnchoredLogPrior, Coupling, separable
 from .conditional import LatentPrior, WorkingPosterior
-from .independent import LogPrior, Prior
+from .independent import LogPrior, Normal, Prior
 from .terms import Term
 
 _UNMOVED = 1.0  # sd. The variances only centre the pass, so they are not changed by less.
@@ -28,9 +30,10 @@ class HierarchicalPrior:
     names: dict[int, str]  # of those that are in no term, by position
     basis: Matrix  # from working coordinates to those
     terms: Sequence[Term]
-    hyperlayout: Layout  # of ψ
+    hyperlayout: Layout  # of ψ. Any entry that is not reported is standard normal.
     psi: Array
     past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_plain`, whose place it then takes
+    anchoring: Anchoring | None = None  # in the likelihood's parameters
 
     @staticmethod
     def without_terms(prior: LogPrior, layout: Layout) -> "HierarchicalPrior":
@@ -44,9 +47,20 @@ class HierarchicalPrior:
         return np.array(list(self.names), int)
 
     def _density(self, positions: Array, further: Sequence[str] = ()) -> LogPrior:
-        names = [*(self.names[j] for j in positions), *further]
+        names = [*(self.names[j] for j in positions.tolist()), *further]
         basis = sparse.block_diag([self.basis[positions][:, positions], sparse.eye_array(len(further))], "csr")
-        return LogPrior({name: self.priors[name] for name in names}, sparse.csr_array(basis), self.reported)
+        priors, own = {name: self.priors.get(name, Normal()) for name in names}, self.anchoring
+        if own is None or own.cut not in positions:
+            return LogPrior(priors, sparse.csr_array(basis), self.reported)
+        if own.gaps[0] not in positions:
+            return LogPrior(separable(priors, own.cut), sparse.csr_array(basis), self.reported)
+        own = Anchoring(own.cut, np.searchsorted(positions, own.gaps))
+        return AnchoredLogPrior(priors, sparse.csr_array(basis), self.reported, own)
+
+    @cached_property
+    def coupling(self) -> Coupling | None:
+        """The part of `log_plain` that ties x to θ. `split` leaves it out, so it must be added to the likelihood."""
+        return self.anchoring and Coupling(self.priors[self.names[self.anchoring.cut]], self.anchoring)
 
     @cached_property
     def _log_plain(self) -> LogPrior:
