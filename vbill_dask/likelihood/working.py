@@ -7,6 +7,9 @@ variances. With δ = x − x₀ and ε = θ − θ₀,
 
 With a = 0 this is any quadratic, such as a Taylor polynomial. With s = σ₀² / σ² it is exactly a Gaussian response's
 log-likelihood, and R is the scaled sum of squared residuals at x₀.
+
+The true likelihood does not depend on the variances. They enter T only to correct for where they put x, which stops
+changing as they near 0 or grow large. So for those, ε is 2 tanh((θ − θ₀) / 2).
 """
 
 from dataclasses import dataclass, replace
@@ -48,6 +51,7 @@ class WorkingLikelihood:
     gradient: Array  # g
     cross: Array  # B
     information: Matrix  # H, which is sparse
+    bounded: int = 0  # how many of the last entries of θ are variances
 
     @staticmethod
     def taylor(x: Array, theta: Array, first: Slopes, second: Curvature) -> "WorkingLikelihood":
@@ -72,9 +76,16 @@ class WorkingLikelihood:
             cross=0 * self.cross,
         )
 
+    def moves(self, theta: Array) -> tuple[Array, Array]:
+        """Return ε, and its slopes in θ."""
+        moves, slopes, last = theta - self.theta, np.ones(theta.shape), slice(theta.shape[1] - self.bounded, None)
+        moves[:, last] = 2 * np.tanh(moves[:, last] / 2)
+        slopes[:, last] -= moves[:, last] ** 2 / 4
+        return moves, slopes
+
     def _parts(self, x: Array, theta: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Return ε, s, the bracket that s multiplies, and that bracket's gradients in x and θ."""
-        steps, moves = x - self.x, theta - self.theta
+        """Return ε, s, the bracket that s multiplies, and that bracket's gradients in x and ε."""
+        steps, moves = x - self.x, self.moves(theta)[0]
         linear = self.gradient + moves @ self.cross.T
         gradients = linear - (self.information @ steps.T).T
         bracket = (np.einsum("sn,sn->s", linear + gradients, steps) - self.squares) / 2
@@ -85,7 +96,7 @@ class WorkingLikelihood:
         bent = moves @ self.curvature
         values = self.value + np.einsum("sk,sk->s", moves, self.score - bent / 2) + scale * bracket
         scores = self.score - bent + scale[:, None] * (across + bracket[:, None] * self.rate)
-        return Slopes(values, scale[:, None] * gradients, scores)
+        return Slopes(values, scale[:, None] * gradients, scores * self.moves(theta)[1])
 
     @property
     def work(self) -> float:
@@ -97,7 +108,7 @@ class WorkingLikelihood:
         return float(self._parts(x[None], self.theta[None])[2][0])
 
     def second(self, x: Array, theta: Array) -> Curvature:
-        """Return its curvature at the mean of the draws."""
+        """Return its curvature at the mean of the draws, in x and ε."""
         parts = self._parts(x.mean(axis=0, keepdims=True), theta.mean(axis=0, keepdims=True))
         _, scale, bracket, gradient, across = (each[0] for each in parts)
         half = np.outer(self.rate, across + bracket * self.rate / 2)

@@ -33,6 +33,7 @@ _BATCH_CELLS = 500_000  # entries of the factors that are held at once, so that 
 _DIFFERENCE = 1e-4  # in θ, for a Hessian from gradients. Every hyperparameter is on a scale of logs.
 _WITHIN, _MOST_STEPS = 0.1, 30  # posterior sds, to which the mode of θ is found; and Newton steps, where ten are usual
 _WIDEST = 4.0  # above a log variance's mode; even with three levels, the posterior has little beyond
+_MOST_CANCELLED = 1e13  # in the terms of a log density, which leaves an error of 0.001
 _PINNED = 1e100  # a precision that holds a coefficient at x₀
 # The time of a multiplication in the factorisation, and that spent on an entry and on a coefficient, in GLM rows.
 _FLOP_WORK, _ENTRY_WORK, _COEFFICIENT_WORK = 0.006, 0.03, 0.3
@@ -155,14 +156,14 @@ class WorkingPosterior:
 
     def weights(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return κ for each row of θ, and the function that takes gradients in κ to gradients in θ."""
-        rate, moves, first = self.likelihood.rate, theta - self.likelihood.theta, len(self.prior.scales)
+        rate, (moves, stretches), first = self.likelihood.rate, self.likelihood.moves(theta), len(self.prior.scales)
         scale = np.exp(moves @ rate)[:, None]
         terms = [term.weights(theta[:, first:][:, term.parameters]) for term in self.prior.terms]
         kappa = np.concatenate([np.ones(scale.shape), scale, scale * moves, *(each.values for each in terms)], axis=1)
 
         def chain_rule(slopes: Array) -> Array:
             end = 2 + len(rate)
-            gradients = (
+            gradients = stretches * (
                 scale * slopes[:, 2:end] + np.einsum("sk,sk->s", slopes[:, 1:end], kappa[:, 1:end])[:, None] * rate
             )
             for term, (values, own) in zip(self.prior.terms, terms, strict=True):
@@ -251,20 +252,26 @@ class Conditional:
     def direct(self) -> Estimate:
         """The marginal's values, and the part of its gradient that does not go through κ."""
         likelihood, hyper = self.posterior.likelihood, self.posterior.prior.log_hyper.gradients(self.theta)
-        moves = self.theta - likelihood.theta
+        moves, stretches = likelihood.moves(self.theta)
         bent = moves @ likelihood.curvature
         values = hyper.values + self.kappa @ self.posterior.heights + (self.decrements - self.log_determinants) / 2
         values += np.einsum("sk,sk->s", moves, likelihood.score - bent / 2)
         scale, damped = self.kappa[:, 1:2], moves @ self.posterior.damping
         squares = np.einsum("sk,sk->s", moves, damped)[:, None] / 2
         values += ((1 - scale) * squares)[:, 0]
-        gradients = hyper.gradients + likelihood.score - bent + (1 - scale) * damped - scale * squares * likelihood.rate
+        gradients = likelihood.score - bent + (1 - scale) * damped - scale * squares * likelihood.rate
+        gradients = hyper.gradients + stretches * gradients
         return Estimate(np.where(np.isnan(values), -np.inf, values), gradients)
+
+    @property
+    def computable(self) -> Array:
+        """Whether each density has any digits left. Rounding can make false peaks where a precision is huge."""
+        return np.abs(self.kappa) @ np.abs(self.posterior.heights) < _MOST_CANCELLED
 
     @cached_property
     def log_density(self) -> Array:
         """That of θ and the data. It is −∞ where x has no Gaussian."""
-        proper = self.factors.totals[:, 0].ravel()[: len(self)] == 0
+        proper = (self.factors.totals[:, 0].ravel()[: len(self)] == 0) & self.computable
         if (region := self.posterior.region) is not None:
             proper &= np.linalg.norm((self.theta - self.posterior.likelihood.theta) @ region.T, axis=1) <= 1
         return np.where(proper, self.direct.values, -np.inf)

@@ -90,7 +90,9 @@ def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array) -> Wo
     """Return the working likelihood about the draws' means, with a, H, g and B fitted to the true `slopes` in x."""
     old, theta, x = exact.posterior.likelihood, visits.theta, visits.evaluation.x
     center, middle = x.mean(axis=0), theta.mean(axis=0)
-    moves, scale, rate = theta - middle, np.exp((middle - old.theta) @ old.rate), old.rate
+    bounded = len(middle) - len(exact.posterior.prior.scales)
+    moves, _ = replace(old, theta=middle, bounded=bounded).moves(theta)
+    scale, rate = np.exp(old.moves(middle[None])[0][0] @ old.rate), old.rate
     first, second = old(center[None], middle[None]), old.second(center[None], middle[None])
     squares, information = 0.0, second.x
     if old.squares:  # a Gaussian response, whose form is exact
@@ -123,6 +125,7 @@ def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array) -> Wo
         gradient=gradients.mean(axis=0),
         cross=cross + np.linalg.solve(root.T, kept[:, None] * whitened).T,
         information=sparse.csr_array(information),
+        bounded=bounded,
     )
 
 
@@ -171,9 +174,15 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     # The mean over z of the exact gradient in θ is the exact marginal's score.
     marginal = np.nan_to_num(marginal)
     scores = np.nan_to_num(visits.evaluation.gradients[:, : len(root)]) - marginal
-    bend = _symmetric(_slopes(moves, root, scores)[0])
-    working = replace(working, score=working.score + scores.mean(axis=0), curvature=working.curvature - bend)
-    marginal, scores = marginal + scores.mean(axis=0) + moves @ bend, scores - scores.mean(axis=0) - moves @ bend
+    bounded, stretches = working.moves(theta)
+    usual = stretches.mean(axis=0)
+    bend = _symmetric(_slopes(moves, root, scores - stretches * scores.mean(axis=0) / usual)[0]) / np.outer(
+        usual, usual
+    )
+    score = np.mean(scores - stretches * (bounded @ bend), axis=0) / usual
+    working = replace(working, score=working.score + score, curvature=working.curvature - bend)
+    explained = stretches * (score + bounded @ bend)
+    marginal, scores = marginal + explained, scores - explained
     posterior, precision = WorkingPosterior(prior, working, tiling), np.linalg.inv(root @ root.T)
     posterior.damping = damping
     own = covariance_root(precision - _symmetric(_slopes(moves, root, marginal + moves @ precision)[0]))

@@ -90,7 +90,7 @@ class Exact:
         gradients = np.empty_like(positions)
         gradients[:, :size] = given.chain_rule(in_kappa) + scores + hyper.gradients
         gradients[:, size:] = tiling.untiled(forces, count)
-        return Evaluation(values, gradients, x, slopes)
+        return Evaluation(np.where(given.computable, values, -np.inf), gradients, x, slopes)
 
     def __call__(self, positions: Array) -> Evaluation:
         parts = [self._batch(positions[span]) for span in self.posterior.batches(len(positions))]

@@ -34,7 +34,8 @@ def write_past(past: PastRows | None) -> tuple[dict[str, Any] | None, dict[str, 
     arrays = {name: getattr(own, name) for name in _ARRAYS} | {name: getattr(lower, name) for name in _SPARSE}
     for k, change in enumerate(past.changes.values()):
         arrays |= {f"change-{k}-{name}": getattr(sparse.csr_array(change), name) for name in _SPARSE}
-    document = {"value": float(own.value), "squares": float(own.squares), "changes": list(past.changes)}
+    document: dict[str, Any] = {"value": float(own.value), "squares": float(own.squares), "bounded": own.bounded}
+    document["changes"] = list(past.changes)
     return document, {f"past-{name}": array for name, array in arrays.items()}
 
 
@@ -53,5 +54,6 @@ def read_past(saved: dict[str, Any] | None, array: Callable[[str], Array]) -> Pa
     if lower.shape[0] != len(arrays["x"]):
         raise ValueError("its working likelihood's parts disagree")
     information = sparse.csr_array(lower + sparse.triu(lower.T, 1))
-    own = WorkingLikelihood(value=saved["value"], squares=saved["squares"], information=information, **arrays)
+    numbers = {name: saved[name] for name in ("value", "squares", "bounded")}
+    own = WorkingLikelihood(information=information, **numbers, **arrays)
     return PastRows(own, {name: _read_square(f"past-change-{k}", array) for k, name in enumerate(saved["changes"])})
