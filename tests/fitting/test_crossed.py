@@ -10,9 +10,9 @@ from scipy import linalg, special, stats
 
 import vbill_dask as vb
 from vbill_dask.core.structure import Method
-from vbill_dask.data import census
 from vbill_dask.engine.progress import Progress
-from vbill_dask.estimator import crossed
+from vbill_dask.estimator import crossed, held
+from vbill_dask.fitting.routes import Route
 
 INTERCEPTS = "y ~ x + (1 | a) + (1 | b)"
 
@@ -28,15 +28,19 @@ def simulated(rows, users, items, seed=0):
 
 @pytest.fixture
 def fit(monkeypatch):
-    """Fit with `a` and `b` crossed, or else by quadrature over `a`, however few their levels."""
+    """Fit with `a` and `b` crossed, or else exactly: by quadrature over `a`, or by a "sparse" factor."""
 
     def run(formula, data, exact=False, **keywords):
         chosen = [Method.INTEGRATED, Method.COLUMNS] if exact else [Method.CROSSED] * 2
         methods = dict(zip("ab", chosen, strict=True))
-        monkeypatch.setattr(
-            census, "choose_methods", lambda terms, levels, *_: {g: methods.get(g, Method.COLUMNS) for g in levels}
-        )
-        return vb.fit(formula, data, seed=0, **keywords)
+
+        def routes(census, *_):
+            columns = dict.fromkeys(census.factors, Method.COLUMNS)
+            return [Route(columns, 0.0, held=True) if exact == "sparse" else Route(columns | methods, 0.0)]
+
+        with monkeypatch.context() as patch:
+            patch.setattr("vbill_dask.fitting.pipeline.routes", routes)
+            return vb.fit(formula, data, seed=0, **keywords)
 
     return run
 
@@ -158,25 +162,62 @@ def test_compiled_code_and_scratch_files_change_nothing(fit, family, monkeypatch
     data, rng = simulated(3000, 300, 100)
     data = data.assign(y=OUTCOMES[family](rng, data), w=1 + data.index % 2)
     expected = fit(INTERCEPTS, data, family=family, weights="w")
-    monkeypatch.setattr(crossed, "_LEAST_COMPILED", 0)
-    monkeypatch.setattr(crossed, "_MOST_RESIDENT", 0)
+    monkeypatch.setattr(held, "_LEAST_COMPILED", 0)
+    monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
     pd.testing.assert_frame_equal(
         fit(INTERCEPTS, data, family=family, weights="w").summary(), expected.summary(), atol=1e-4
     )
 
 
-def test_repeated_pairs_are_warned_of(fit):
+def repeated_pairs():
     data, rng = simulated(500, 300, 200)
     data = data.loc[data.index.repeat(6)].assign(x=rng.normal(size=3000))
+    return data.assign(y=data.eta + rng.normal(size=3000))
+
+
+def no_variance():
+    data, rng = simulated(1500, 200, 100)
+    return data.assign(y=rng.normal(size=200)[data.a] + rng.normal(size=len(data)))
+
+
+def test_repeated_pairs_are_warned_of(fit):
     with pytest.warns(vb.ConvergenceWarning, match="same pairs of levels recur"):
-        fit(INTERCEPTS, data.assign(y=data.eta + rng.normal(size=3000)), family="gaussian")
+        fit(INTERCEPTS, repeated_pairs(), family="gaussian")
 
 
 def test_a_variance_near_zero_is_warned_of(fit):
-    data, rng = simulated(1500, 200, 100)
-    data["y"] = rng.normal(size=200)[data.a] + rng.normal(size=len(data))
     with pytest.warns(vb.ConvergenceWarning, match=r"say little of 'log_var\(Intercept\|b\)'"):
-        fit(INTERCEPTS, data, family="gaussian")
+        fit(INTERCEPTS, no_variance(), family="gaussian")
+
+
+def gaussian_posterior(data, found):
+    """Means and sds by importance sampling of the three scales, with all else integrated out by dense algebra."""
+    indicators = [pd.get_dummies(data[name]) for name in "ab"]
+    design, y = np.column_stack([np.ones(len(data)), data.x, *indicators]).astype(float), data.y.to_numpy()
+    center, scale = np.array([(each.mean, each.sd) for each in found.prior.values()]).T
+    y = y - design[:, :2] @ center[:2]
+    gram, right, counts = design.T @ design, design.T @ y, [1, 1, *(each.shape[1] for each in indicators)]
+    noise = stats.t.ppf(stats.qmc.Sobol(3, seed=0).random(512), 5)
+    scales, logs, means, variances = found.mean.to_numpy()[2:] + noise * found.sd.to_numpy()[2:], [], [], []
+    for theta in scales:
+        prior, weight = np.repeat([*scale[:2] ** -2, *np.exp(-theta[1:])], counts), np.exp(-2 * theta[0])
+        root = linalg.cho_factor(weight * gram + np.diag(prior))
+        solved = linalg.cho_solve(root, np.column_stack([weight * right, np.eye(len(prior), 2)]))
+        determinant = np.log(prior).sum() / 2 - np.log(root[0].diagonal()).sum() - len(y) * theta[0]
+        logs.append(determinant - weight * (y @ y - right @ solved[:, 0]) / 2)
+        means.append([*center[:2] + solved[:2, 0], *theta])
+        variances.append([*solved[:2, 1:].diagonal(), 0, 0, 0])
+    ratios = stats.norm.logpdf(scales, center[2:], scale[2:]) - stats.t.logpdf(noise, 5)
+    shares = special.softmax(logs + ratios.sum(axis=1))
+    mean = shares @ means
+    return mean, np.sqrt(shares @ (variances + (means - mean) ** 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [repeated_pairs, no_variance])
+def test_the_default_route_is_right_where_message_passing_warns(make):
+    found = vb.fit(INTERCEPTS, make(), family="gaussian", seed=0)
+    assert_close(found, *gaussian_posterior(make(), found), 0.1)
 
 
 def sparse_binary(rows, users):
@@ -185,10 +226,9 @@ def sparse_binary(rows, users):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
 def test_the_stated_error_on_sparse_binary_data_is_near_the_true_one(fit):
-    data, quick = sparse_binary(4000, 2500), vb.Options(refine="never")
-    found, exact = (fit(INTERCEPTS, data, exact, family="bernoulli", options=quick) for exact in (False, True))
+    data = sparse_binary(4000, 2500)
+    found, exact = (fit(INTERCEPTS, data, exact, family="bernoulli") for exact in (False, "sparse"))
     assert 0.5 < np.max(np.abs(found.mean - exact.mean) / exact.sd) / found.diagnostics.error_budget["total"] < 2
 
 
@@ -215,10 +255,10 @@ def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_pat
             killed.append(max(held.values())[1])
             os.kill(killed[0], signal.SIGKILL)
 
-    monkeypatch.setattr(crossed, "_PART_ROWS", (1, 1))
+    monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
     expected = fit(INTERCEPTS, tmp_path, family="bernoulli")
     processes.wait_for_workers(2)
-    monkeypatch.setattr(crossed, "_MOST_LOCAL", 0)
+    monkeypatch.setattr(crossed, "MOST_LOCAL", 0)
     monkeypatch.setattr(Progress, "iterating", kill)
     found = fit(INTERCEPTS, tmp_path, family="bernoulli", client=processes)
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
