@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from operator import getitem
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class _Levels:
     """A factor's levels or, if they are too many, those whose keys have the smallest hashes."""
 
     keys: Array
-    ids: Array  # of objects, as the user has them: (levels, the factor's columns)
+    ids: tuple[Array, ...]  # in each of the factor's columns: whole numbers, or else objects as the user has them
     rows: int
     whole: bool
 
@@ -43,7 +43,7 @@ class _Levels:
 
     def factor(self, method: Method) -> Factor:
         order = np.argsort(self.keys)
-        return Factor(method, len(order), self.keys[order], joined_labels(self.ids[order].T.tolist()))
+        return Factor(method, len(order), self.keys[order], joined_labels([ids[order].tolist() for ids in self.ids]))
 
 
 def _sampled(keys: Array, most: int | None) -> Array:
@@ -53,6 +53,13 @@ def _sampled(keys: Array, most: int | None) -> Array:
     return np.argpartition(pd.util.hash_array(keys), most)[:most]
 
 
+def _compact_ids(column: Column) -> Array:
+    """Whole numbers stay in an array until they are labels, since as objects they take five times the memory."""
+    if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and np.can_cast(column.dtype, np.int64):
+        return column.astype(np.int64)
+    return np.array(plain_ids(column), object)
+
+
 def _levels_in(ids: Sequence[Column], most: int | None) -> _Levels:
     lone = ids[0] if len(ids) == 1 else None
     codes, distinct = pd.factorize(lone.codes if isinstance(lone, Labels) else joint_keys(ids))
@@ -60,7 +67,7 @@ def _levels_in(ids: Sequence[Column], most: int | None) -> _Levels:
     examples[codes] = np.arange(len(codes))
     keys, first = np.unique(joint_keys([column[examples] for column in ids]), return_index=True)
     kept = _sampled(keys, most)
-    plain = np.array([plain_ids(column[examples[first[kept]]]) for column in ids], object).T
+    plain = tuple(_compact_ids(column[examples[first[kept]]]) for column in ids)
     return _Levels(keys[kept], plain, len(codes), len(kept) == len(keys))
 
 
@@ -77,10 +84,14 @@ class _Merger:
         return {ids: self._merged([scan[ids] for scan in filled]) for ids in filled[0]} if filled else {}
 
     def _merged(self, parts: list[_Levels]) -> _Levels:
-        keys, first = np.unique(np.concatenate([part.keys for part in parts]), return_index=True)
-        kept, ids = _sampled(keys, self.most), np.concatenate([part.ids for part in parts])
-        whole = len(kept) == len(keys) and all(part.whole for part in parts)
-        return _Levels(keys[kept], ids[first[kept]], sum(part.rows for part in parts), whole)
+        """Take in one part at a time, since they mostly repeat each other's levels."""
+        return reduce(self._joined, parts)
+
+    def _joined(self, one: _Levels, other: _Levels) -> _Levels:
+        keys, first = np.unique(np.concatenate([one.keys, other.keys]), return_index=True)
+        kept = _sampled(keys, self.most)
+        ids = tuple(np.concatenate(both)[first[kept]] for both in zip(one.ids, other.ids, strict=True))
+        return _Levels(keys[kept], ids, one.rows + other.rows, len(kept) == len(keys) and one.whole and other.whole)
 
 
 def _outlined(chunk: dict[str, Any]) -> tuple[Outline | None, LevelIds]:
@@ -92,9 +103,10 @@ def _outlined(chunk: dict[str, Any]) -> tuple[Outline | None, LevelIds]:
 
 def _warn_of_spellings(factors: Mapping[Ids, _Levels]) -> None:
     """Check each column once, though several factors may share it."""
-    columns = {name: levels.ids[:, j] for ids, levels in factors.items() for j, name in enumerate(ids)}
+    columns = {name: levels.ids[j] for ids, levels in factors.items() for j, name in enumerate(ids)}
     for name, values in columns.items():
-        warn_of_spellings(name, dict.fromkeys(values))
+        if values.dtype.hasobject:
+            warn_of_spellings(name, dict.fromkeys(values))
 
 
 class Grouping(NamedTuple):

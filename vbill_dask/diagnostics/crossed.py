@@ -12,32 +12,25 @@ from ..likelihood.summary import Summary
 
 _MOST_ERROR = 0.3  # posterior sd, from any one cause: a 95% interval then still covers 94%
 _MOST_UNSETTLED = 0.1  # posterior sd
-# The correction c for skewness is the first term of a series. Exact fits show that it leaves a tenth of itself, or
-# about 5c² in a log variance where that is more.
-_LEAST_LEFT, _LEFT_GROWTH = 0.1, 5.0
-_LEFT_OF_RESHAPING = 0.25  # likewise for the family's own scales, by exact fits with t errors and three rows a level
 _NOISE = 2.0  # standard errors of the loops' estimate, which are not held against the fit
 _MOST_SCALE_SD = 0.3  # of a log variance, whose skewness then moves its interval's ends by about a quarter of an sd
 _LEAST_INFORMATION = 4.0  # about a coefficient, as from four rare events; its likelihood is skewed with less
 
 
-def _loop_error(marginal: Marginal, basis: Array) -> Array:
+def _loop_error(marginal: Marginal, basis: Array, strict: bool = False) -> Array:
     estimates = marginal.loops @ basis.T
-    noise = estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
-    return np.maximum(np.abs(estimates.mean(axis=0)) - _NOISE * noise, 0)
+    size, noise = np.abs(estimates.mean(axis=0)), estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
+    return np.hypot(size, noise) if strict else np.maximum(size - _NOISE * noise, 0)
 
 
-def _skew_error(regression: Regression, marginal: Marginal) -> Array:
-    largest = np.abs(marginal.correction[regression.layout.variances]).max()
-    left = np.clip(_LEFT_GROWTH * largest, _LEAST_LEFT, 1) * marginal.correction
-    return left + np.copysign(_LEFT_OF_RESHAPING * marginal.reshaping, left)
+def approximation_error(regression: Regression, marginal: Marginal, strict: bool) -> Array:
+    """Return an estimate of the error in each mean, in the order of the likelihood's layout.
 
-
-def approximation_error(regression: Regression, marginal: Marginal) -> Array:
-    """Return an estimate of the error in each mean, in the order of the likelihood's layout."""
+    If `strict`, what the probes for loops are too noisy to rule out counts as error.
+    """
     basis = regression.basis
-    causes = [marginal.unsettled, basis @ _skew_error(regression, marginal), _loop_error(marginal, basis)]
-    return np.linalg.norm(causes, axis=0)
+    shape = [basis @ each for each in (*marginal.last_terms, marginal.asymmetry)]
+    return np.linalg.norm([marginal.unsettled, *shape, _loop_error(marginal, basis, strict)], axis=0)
 
 
 def doubts(regression: Regression, summary: Summary, marginal: Marginal, sd: Array) -> Iterator[str]:
@@ -53,11 +46,11 @@ def doubts(regression: Regression, summary: Summary, marginal: Marginal, sd: Arr
             f"leaves an error of {loops.max():.1f} posterior sd or more in {listing(names[loops > _MOST_ERROR])}. "
             "If rows of one pair share their columns, merge them by `trials` or `weights`"
         )
-    correction = scales * np.abs(marginal.correction + marginal.reshaping)
-    if (large := scales & (np.abs(_skew_error(regression, marginal)) > _MOST_ERROR * sd)).any():
+    last = np.linalg.norm(marginal.last_terms, axis=0) / sd
+    if last.max() > _MOST_ERROR:
         yield (
-            f"the levels have so little data that their effects are far from Gaussian. Correcting for that moved "
-            f"{listing(names[large])} by up to {np.max(correction / sd):.1f} posterior sd, and may not be enough"
+            "the levels have so little data that their effects are far from Gaussian. The last term of the correction "
+            f"for that still moved {listing(names[last > _MOST_ERROR])} by up to {last.max():.1f} posterior sd"
         )
     if (wide := scales & ~(sd <= _MOST_SCALE_SD)).any() or not marginal.concave:
         yield (

@@ -1,28 +1,39 @@
-"""The tasks of message passing, and the sites that they keep between passes."""
+"""The tasks of message passing, and what the rows keep between passes."""
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from operator import getitem
 from pathlib import Path
 from typing import Any
 
-from ..core.units import Array, Units
+from ..core.units import Units
 from ..engine.blocks import Blocks, call
 from ..engine.scratch import restore, save
 from ..engine.session import Session
-from ..likelihood.crossed import passes
 from ..likelihood.crossed.model import CrossedModel
-from ..likelihood.crossed.passes import Beliefs, Swept
-from ..likelihood.crossed.sites import Sites
+from ..likelihood.crossed.passes import Sums
 from ..likelihood.regression import Regression
 from .held import MOST_GATHERED, MOST_LOCAL, HeldRows, added
 
+# A task takes a run of parts, with this many rows for each effect. With fewer, its sums would outweigh its rows, and
+# the caller's own work on the effects would leave nothing to gain from more tasks.
+_ROWS_FOR_EACH_EFFECT = 2
+_LONGEST_RUN = 16  # parts, since each nests a call in the task
 
-def _saving(swept: tuple[Sites, list[Array]], path: Path) -> list[Array]:
-    save(swept[0], path)
-    return swept[1]
+_Done = tuple[list[Any], list[Sums]]  # what each part of a run keeps, and the run's sums
+
+
+def _step(
+    done: _Done | None, function: Callable[..., Any], message: tuple[Any, ...], path: Path | None, *part: Any
+) -> _Done:
+    """Add one more part, which is its rows and then what they have kept. Save what they now keep, if given a path."""
+    kept, (sums,) = done or ([], [Sums()])
+    own = function(sums, part[0], *message, *part[1:])
+    if path is not None and own is not None:
+        own = save(own, path)
+    return [*kept, own], [sums]
 
 
 def _remove(paths: list[Path]) -> None:
@@ -32,7 +43,7 @@ def _remove(paths: list[Path]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Kept:
-    """The sites of every part. Their futures or files last as long as this does."""
+    """What every part keeps from one pass. The futures or files last as long as this does."""
 
     nodes: list[Any]
 
@@ -44,30 +55,27 @@ class LocalRows:
     model: CrossedModel
     parts: list[Units]
 
-    def _each(self, function: Callable[..., Any], sites: list[Sites] | None, argument: Any) -> list[Any]:
-        return [function(part, sites and sites[i], self.model, argument) for i, part in enumerate(self.parts)]
+    def keep(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> tuple[Kept, Sums]:
+        parts = zip(self.parts, *(each.nodes for each in kept), strict=True)
+        own, sums = zip(*(_step(None, function, (self.model, argument), None, *part) for part in parts), strict=True)
+        return Kept([each for (each,) in own]), added(*sums)[0]
 
-    def sweep(self, sites: list[Sites] | None, beliefs: Beliefs) -> tuple[list[Sites], Swept]:
-        renewed, sums = zip(*self._each(passes.sweep, sites, beliefs), strict=True)
-        return list(renewed), Swept(*added(*sums))
-
-    def product(self, sites: list[Sites], vectors: Array) -> Array:
-        return added(*self._each(passes.product, sites, vectors))[0]
-
-    def misfits(self, sites: list[Sites], beliefs: Beliefs) -> list[Array]:
-        return added(*self._each(passes.misfits, sites, beliefs))
-
-    def pearson(self, sites: list[Sites], beliefs: Beliefs) -> Array:
-        return added(*self._each(passes.pearson, sites, beliefs))[0]
+    def sum(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> Sums:
+        return self.keep(function, argument, *kept)[1]
 
 
 class CrossedRows(HeldRows):
-    """It has the methods of `inference.crossed.passing.Rows`."""
+    """The rows on the workers, with the methods of `inference.crossed.passing.Rows`."""
 
     def __init__(self, session: Session, chunks: Blocks, regression: Regression) -> None:
         super().__init__(session, chunks.map(CrossedModel(regression).compact), regression)
-        self.model, self._numbers = CrossedModel(self.regression), count()
-        self._folder = None if self.resident else session.scratch()
+        self.model, self._numbers, structure = CrossedModel(self.regression), count(), regression.structure
+        unkeyed = {name: replace(factor, keys=None) for name, factor in structure.factors.items()}
+        self._sent = CrossedModel(replace(self.regression, structure=replace(structure, factors=unkeyed)))
+        self._folder, parts = None if self.resident else session.scratch(), len(self.parts)
+        wanted = -(-_ROWS_FOR_EACH_EFFECT * self.model.effects * parts // self.count)
+        length = max(min(wanted, parts // MOST_GATHERED, _LONGEST_RUN), 1)
+        self._runs = [range(first, min(first + length, parts)) for first in range(0, parts, length)]
 
     def nearest(self) -> "CrossedRows | LocalRows":
         """Return what passes over these rows fastest. Both give the same digits."""
@@ -75,27 +83,32 @@ class CrossedRows(HeldRows):
             return self
         return LocalRows(self.model, self.session.gather(self.parts.nodes))
 
-    def _tasks(self, function: Callable[..., Any], sites: Kept | None, argument: Any) -> Blocks:
-        return self.tasks(function, (self.model, argument), [None] * len(self.parts) if sites is None else sites.nodes)
+    def _tasks(self, function: Callable[..., Any], message: Blocks, kept: tuple[Kept, ...], paths: list[Any]) -> Blocks:
+        """Return a task for each run. Its calls are nested, so that it reads one part at a time."""
+        nodes = []
+        for run in self._runs:
+            node = None
+            for i in run:
+                part = self.parts.nodes[i], *(each.nodes[i] for each in kept)
+                node = call(_step, node, function, *message.nodes, paths[i], *part)
+            nodes.append(node)
+        return Blocks(nodes, message.graph)
 
-    def sweep(self, sites: Kept | None, beliefs: Beliefs) -> tuple[Kept, Swept]:
-        tasks = self._tasks(passes.sweep, sites, beliefs)
-        if self._folder is None:
-            both = self.session.name("sweep", tasks)
+    def sum(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> Sums:
+        with self.message((self._sent, argument)) as message:
+            tasks = self._tasks(function, message, kept, [None] * len(self.parts))
+            return self.total(function.__name__, tasks.map(getitem, 1))[0]
+
+    def keep(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> tuple[Kept, Sums]:
+        with self.message((self._sent, argument)) as message:
+            paths = [self._folder and self._folder / str(next(self._numbers)) for _ in self.parts.nodes]
+            name, tasks = function.__name__, self._tasks(function, message, kept, paths)
+            if self._folder is not None:
+                new = Kept([call(restore, path) for path in paths])
+                weakref.finalize(new, _remove, list(filter(None, paths)))
+                return new, self.total(name, tasks.map(getitem, 1))[0]
+            both = self.session.name(name, tasks)
             sums = self.session.merge("sums", both.map(getitem, 1), added, MOST_GATHERED)
-            futures = self.submit("sites", Blocks([*both.map(getitem, 0).nodes, *sums.nodes], sums.graph))
-            return Kept(futures[: len(both)]), Swept(*added(*self.session.gather(futures[len(both) :])))
-        paths = [self._folder / str(next(self._numbers)) for _ in tasks.nodes]
-        saving = [call(_saving, node, path) for node, path in zip(tasks.nodes, paths, strict=True)]
-        kept = Kept([call(restore, path) for path in paths])
-        weakref.finalize(kept, _remove, paths)
-        return kept, Swept(*self.total("sweep", Blocks(saving, tasks.graph)))
-
-    def product(self, sites: Kept, vectors: Array) -> Array:
-        return self.total("product", self._tasks(passes.product, sites, vectors))[0]
-
-    def misfits(self, sites: Kept, beliefs: Beliefs) -> list[Array]:
-        return self.total("misfits", self._tasks(passes.misfits, sites, beliefs))
-
-    def pearson(self, sites: Kept, beliefs: Beliefs) -> Array:
-        return self.total("dispersion", self._tasks(passes.pearson, sites, beliefs))[0]
+            futures = self.submit("kept", Blocks([*both.map(getitem, 0).nodes, *sums.nodes], sums.graph))
+            nodes = [call(getitem, futures[r], j) for r, run in enumerate(self._runs) for j in range(len(run))]
+            return Kept(nodes), added(*self.session.gather(futures[len(both) :]))[0]

@@ -1,9 +1,10 @@
 """All the rows, parsed once and kept for many passes, whose sums add up in a fixed order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, reduce
-from operator import add
+from operator import add, getitem
 from typing import Any
 
 import dask
@@ -39,10 +40,6 @@ def _joined(*chunks: Units) -> Units:
 def added(*parts: list[Any]) -> list[Any]:
     """Add up lists, entry by entry."""
     return [reduce(add, each) for each in zip(*parts, strict=True)]
-
-
-def _with_message(function: Callable[..., Any], message: tuple[Any, ...], *own: Any) -> Any:
-    return function(*own, *message)
 
 
 def _parts(held: Blocks) -> Blocks:
@@ -91,16 +88,22 @@ class HeldRows:
         if self.resident and not few:
             self.parts = Blocks(session.submit("rows", self.parts))
 
-    def tasks(self, function: Callable[..., Any], message: tuple[Any, ...], *beside: list[Any]) -> Blocks:
-        """Return function(part, what is beside it, *message) for each part.
+    @contextmanager
+    def message(self, value: Any) -> Iterator[Blocks]:
+        """Give a lone node for what every task of one pass needs, in the parts' graph.
 
-        The message is a node of the graph, so that it is sent once, and outlives any worker.
+        It is sent once, and outlives any worker. With the rows in scratch files nothing is recomputed later, so the
+        workers in this process borrow it for the pass, and no copy is made.
         """
-        key = self.session.key("message")
-        nodes = [
-            call(_with_message, function, TaskRef(key), *own) for own in zip(self.parts.nodes, *beside, strict=True)
-        ]
-        return Blocks(nodes, self.parts.graph | {key: DataNode(key, message)})
+        if self.resident:
+            key = self.session.key("message")
+            yield Blocks([TaskRef(key)], self.parts.graph | {key: DataNode(key, value)})
+            return
+        lent = [value]
+        try:
+            yield Blocks([call(getitem, *self.session.share([lent]), 0)], self.parts.graph)
+        finally:
+            lent.clear()
 
     def submit(self, name: str, tasks: Blocks) -> list[Any]:
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
@@ -111,8 +114,8 @@ class HeldRows:
         return added(*self.session.gather(self.submit(name, self.session.merge(name, tasks, added, MOST_GATHERED))))
 
 
-def _listed(units: Units, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    return [function(units, *arguments)]
+def _listed(units: Units, function: Callable[..., Any], glm: GLM, arguments: tuple[Any, ...]) -> list[Any]:
+    return [function(units, glm, *arguments)]
 
 
 def _density(units: Units, glm: GLM, draws: Array) -> Estimate:
@@ -142,8 +145,9 @@ class SparseRows(HeldRows):
         """Return the sum over the parts of function(part, regression, *arguments)."""
         if self.local is not None:
             return function(self.local, self.regression, *arguments)
-        name, count = function.__name__.strip("_"), len(self.parts)
-        return self.total(name, self.tasks(_listed, arguments, [function] * count, [self._shared] * count))[0]
+        with self.message(arguments) as message:
+            tasks = Blocks(self.parts.nodes, message.graph).map(_listed, function, self._shared, *message.nodes)
+            return self.total(function.__name__.strip("_"), tasks)[0]
 
     @cached_property
     def density(self) -> Density:

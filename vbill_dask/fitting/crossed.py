@@ -6,9 +6,10 @@ import numpy as np
 
 from ..core.expansion import Expansion, covariance_root
 from ..core.newton import maximize
+from ..core.options import Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
-from ..diagnostics.budget import USABLE, Budget, Fault, Verdict, error_budget, rounded_up
+from ..diagnostics.budget import Budget, Fault, Verdict, error_budget, rounded_up
 from ..diagnostics.crossed import approximation_error, doubts
 from ..diagnostics.data import data_warnings
 from ..diagnostics.dispersion import dispersion_warnings
@@ -31,14 +32,19 @@ from .routes import LONG_WORK, Declined
 from .settings import Settings
 
 _WITHIN = 1e-3  # sds, to which the mode of the quadratic times the prior is found
-_SMALL_ERROR = 0.05  # sds. With more, an exact route takes over if it needs under the first work, in GLM rows.
-_SHORT_WORK, _ASKED_WORK = 5e8, 3e9  # ten seconds; and a minute, to reach a tolerance that was asked for
+_TOLERANCE = 0.05  # sds: the error that message passing aims at by default
+# In GLM rows, the work that an exact route may take to do better: ten seconds, or a minute for a tighter tolerance.
+_SHORT_WORK, _ASKED_WORK = 5e8, 3e9
+
+
+def _is_strict(options: Options) -> bool:
+    return (options.tolerance or _TOLERANCE) < _TOLERANCE
 
 
 def fit_crossed(
     session: Session, chunks: Blocks, regression: Regression, priors: Priors, settings: Settings, origin: Origin
 ) -> Record:
-    """It declines unless its error is small, and what was asked for."""
+    """Fit by message passing, and decline if the error is over the tolerance. A looser one never declines sooner."""
     rows, options = CrossedRows(session, chunks, regression), settings.options
     run, marginal, used = run_crossed(rows, priors, settings)
 
@@ -51,10 +57,10 @@ def fit_crossed(
         fit = make_fit(run, used, settings, with_data(origin, regression, summary, rows.count), found)
         return with_crossed_effects(fit, regression, marginal)
 
-    if not run.verdict.converged:
-        raise Declined(finished, LONG_WORK if not run.verdict.near or options.refine == "always" else _ASKED_WORK)
-    if options.tolerance is None and run.budget.worst["total"] > _SMALL_ERROR:
-        raise Declined(finished, _SHORT_WORK)
+    if not run.verdict.near or options.refine == "always":
+        raise Declined(finished, LONG_WORK)
+    if not run.verdict.converged or run.budget.worst["total"] > (options.tolerance or _TOLERANCE):
+        raise Declined(finished, _ASKED_WORK if _is_strict(options) else _SHORT_WORK)
     return finished()
 
 
@@ -70,18 +76,16 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
     else:
         run = _gaussian(regression, prior, polynomial)
 
-    errors = dict(zip(regression.layout.names, approximation_error(regression, marginal), strict=True))
+    options = settings.options
+    own = approximation_error(regression, marginal, _is_strict(options))
+    errors = dict(zip(regression.layout.names, own, strict=True))
     integration = np.array([errors.get(name, 0.0) for name in regression.reported.names])
     budget = Budget(run.budget.sources | {"integration": integration}, run.budget.sd)
     sd = np.linalg.norm(covariance_root(-(polynomial + passing.log_prior(polynomial.point)).hessian), axis=1)
-    faults, error, options = (
-        list(map(Fault, doubts(regression, summary, marginal, sd))),
-        budget.worst["total"],
-        settings.options,
-    )
+    faults, error = list(map(Fault, doubts(regression, summary, marginal, sd))), budget.worst["total"]
     if not faults and error > (options.tolerance or np.inf):
         text = f"message passing leaves an error of {rounded_up(error)} posterior sd, above the tolerance"
-        faults.append(Fault(text, error <= USABLE))
+        faults.append(Fault(text, True))  # with no doubts, it is a fit that the default tolerance accepts
     if options.refine == "always":
         faults.append(Fault("the crossed factors are too large for the sampling that refine='always' asks for", True))
     settled = f"the messages settled, with an estimated error of {rounded_up(error, 1)} posterior sd"

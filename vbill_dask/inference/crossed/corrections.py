@@ -8,12 +8,18 @@ from scipy import special
 from ...core.effects import lower_roots
 from ...core.expansion import covariance_root
 from ...core.units import Array
-from ...likelihood.crossed.model import roots, times
-from ...likelihood.crossed.passes import level_rule
+from ...likelihood.crossed import passes
+from ...likelihood.crossed.model import inverses, roots, times
+from ...likelihood.crossed.sites import hermite
 from ...likelihood.panels.louis import Shape
 from .passing import Passing, State
-from .system import BATCH, Elimination
+from .system import Elimination, batches
 
+# Nodes for each of a level's q effects, from the coarsest rule to the finest. More effects have one rule, of 3.
+_LEVEL_NODES = {1: (5, 7, 11, 17, 25), 2: (4, 5, 7, 11), 3: (3, 4, 5), 4: (3, 4)}
+_RULE_ERROR = 0.03  # sds between two rules, under which no finer one is tried: about what the sweeps leave
+_NODE_CELLS = 8_000_000  # nodes times levels in one pass, whose every task returns them
+_BLOCK_LEVELS = 65_536  # whose values at every node are held at once
 _PROBES = 4  # for each factor; their noise is then about a tenth of a posterior sd
 _PROBE_ERROR = 3e-3  # times the root of the number of effects, which is the scale of a score's sd
 _SUMS_ERROR = 0.01  # of the variance of the rows' mean effect, which is the least that any sum over factors has
@@ -23,43 +29,60 @@ def inherited(state: State, elimination: Elimination, root: Array) -> list[Array
     """Return the covariance that each level's effects owe to coefficients whose covariance is root @ root.T."""
     factors = state.system.model.factors
     totals = [np.zeros((factor.levels, factor.size, factor.size)) for factor in factors]
-    for start in range(0, root.shape[1], BATCH):
-        moves = elimination.slopes @ root[:, start : start + BATCH].astype(np.float32)
+    for batch in batches(state.system.model, root.shape[1]):
+        moves = elimination.slopes @ root[:, batch].astype(np.float32)
         for factor, total in zip(factors, totals, strict=True):
             total += np.einsum("lak,lbk->lab", factor.own(moves), factor.own(moves))
     return totals
 
 
 class Skew(NamedTuple):
-    """What changes when each level is integrated by quadrature over all its rows at once."""
+    """What changes when each level of a factor is integrated by quadrature over all its rows at once."""
 
     value: float  # in the log-likelihood
-    means: list[Array]  # (levels, q) for each factor
-    covariances: list[Array]  # (levels, q, q)
-    moments: list[Array]  # in Σ E[uu']
-    skewness: list[Array | None]  # as in `GroupEffects`
+    moment: Array  # in Σ E[uu']
+    means: Array  # (levels, q)
+    covariances: Array  # (levels, q, q)
+    skewness: Array | None  # as in `GroupEffects`
+    rule: tuple[Array, Array] | None  # the nodes, and each level's posterior shares of them: (nodes, levels)
 
 
-def skew(passing: Passing, state: State) -> Skew:
-    model, beliefs = passing.model, state.beliefs
-    if model.regression.family.quadratic:
-        zeros = [np.zeros(each.shape) for each in beliefs.covariances]
-        return Skew(0.0, [each[..., 0] for each in zeros], zeros, [each[0] for each in zeros], [None] * len(zeros))
-    value, shifts, changes, moments, skewness = 0.0, [], [], [], []
-    misfits = passing.rows.misfits(state.sites, beliefs)
-    for factor, covariances, misfit in zip(model.factors, beliefs.covariances, misfits, strict=True):
-        (nodes, log_weights), root, means = level_rule(factor.size), roots(covariances), factor.own(beliefs.means)
-        logs = misfit.T + log_weights
+def skew(passing: Passing, state: State, f: int, count: int = 0) -> Skew:
+    """Integrate factor f's levels with so many nodes for each effect, or else by the coarsest rule."""
+    factor, beliefs = passing.model.factors[f], state.beliefs
+    if passing.model.regression.family.quadratic:
+        zeros = np.zeros((factor.size,) * 2)
+        return Skew(0.0, zeros, zeros[0], zeros, None, None)
+    nodes, log_weights = hermite(count or _LEVEL_NODES.get(factor.size, (3,))[0], factor.size)
+    batched = np.array_split(nodes, min(-(-len(nodes) * factor.levels // _NODE_CELLS), len(nodes)))
+    misfits = np.vstack(
+        [passing.rows.sum(passes.misfits, (beliefs, f, own), state.sites)["misfits"] for own in batched]
+    )
+    value, moment, parts = 0.0, np.zeros((factor.size,) * 2), []
+    for own in (slice(first, first + _BLOCK_LEVELS) for first in range(0, factor.levels, _BLOCK_LEVELS)):
+        means, covariances = factor.own(beliefs.means)[own], beliefs.covariances[f][own]
+        logs, root = misfits[:, own].T + log_weights, roots(covariances)
         shares = special.softmax(logs, axis=1)
-        shift = times(root, (shares @ nodes)[..., None])[..., 0]
-        second = root @ np.einsum("lk,ka,kb->lab", shares, nodes, nodes) @ root.swapaxes(1, 2) - covariances
+        shape = Shape.of(np.zeros(means.T.shape), root.transpose(1, 2, 0), nodes.T[..., None], shares.T)
+        shift, change = shape.means.T, shape.covariances.transpose(2, 0, 1) - covariances
         value += special.logsumexp(logs, axis=1).sum()
-        shifts.append(shift)
-        changes.append(second - shift[:, :, None] * shift[:, None])
-        moments.append(second.sum(axis=0) + means.T @ shift + shift.T @ means)
-        shape = Shape.of(np.zeros(shift.T.shape), root.transpose(1, 2, 0), nodes.T[..., None], shares.T)
-        skewness.append(None if shape.skew is None else shape.skew.T)
-    return Skew(value, shifts, changes, moments, skewness)
+        moment += change.sum(axis=0) + (means + shift).T @ shift + shift.T @ means
+        parts.append((shift, change, np.asarray(shape.skew).T))
+        misfits[:, own] = shares.T
+    shift, change, third = (np.concatenate(each, dtype=np.float32) for each in zip(*parts, strict=True))
+    return Skew(value, moment, shift, change, third, (nodes, misfits))
+
+
+def refined_skew(passing: Passing, state: State, f: int, moment: Array) -> tuple[Skew, Array]:
+    """Refine the rule that gave this `Skew.moment` until two agree. Return also their difference in the scales' score."""
+    root, factors = covariance_root(passing.information(state)), passing.model.factors
+    for count in _LEVEL_NODES.get(factors[f].size, (3, 3))[1:]:
+        skewed = skew(passing, state, f, count)
+        changes = [skewed.moment - moment if g == f else np.zeros((own.size,) * 2) for g, own in enumerate(factors)]
+        difference, moment = passing.pull(state.point, changes), skewed.moment
+        if np.linalg.norm(difference @ root) < _RULE_ERROR:
+            break
+    return skewed, difference
 
 
 def factor_sums(state: State, noises: list[Array]) -> tuple[Array, list[Array]]:
@@ -77,8 +100,25 @@ def factor_sums(state: State, noises: list[Array]) -> tuple[Array, list[Array]]:
         factor.own(sums[first:])[:, :, factor.columns] = weights
         whitened = lower_roots(noise).swapaxes(1, 2) @ weights
         balances.append(np.linalg.qr(whitened.reshape(-1, factor.size)).Q.reshape(whitened.shape))
-    solution = state.system.solve(sums, lambda _: _SUMS_ERROR * sums.sum(axis=0), held=True).x
-    return solution[first:] @ covariance_root(solution.T @ state.system.product(solution)), balances
+    columns, precision = batches(model, sums.shape[1]), np.empty((sums.shape[1],) * 2)
+    for own in columns:  # each solution takes the place of its right-hand side
+        sums[:, own] = state.system.solve(sums[:, own], _SUMS_ERROR * sums[:, own].sum(axis=0), held=True).x
+    for own in columns:
+        precision[:, own] = sums.T @ state.system.product(np.ascontiguousarray(sums[:, own]))
+    return sums[first:] @ covariance_root(precision), balances
+
+
+def asymmetry(passing: Passing, state: State, root: Array) -> Array:
+    """Return how far the scales' score averages from its central value, if they have the covariance root @ root.T.
+
+    That moves their means from their mode. Each level's evidence is held, so this takes no pass.
+    """
+
+    def score(step: Array) -> Array:
+        there = passing.moved(state, passing.limited(step))
+        return passing.score(there) + passing.log_prior(there.point).gradient[passing.scales]
+
+    return np.sum([score(step) + score(-step) for step in root.T], axis=0) / 2 - len(root) * score(0 * root[0])
 
 
 def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:
@@ -89,16 +129,16 @@ def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:
     that the estimate has no noise where S is right and a factor's levels are independent.
     """
     model, first = passing.model, passing.model.coefficients
-    right = np.zeros((first + model.effects, len(model.factors), _PROBES))
-    colored = []
-    for f, (factor, covariances) in enumerate(zip(model.factors, state.system.covariances, strict=True)):
-        signs, root = rng.choice([-1.0, 1.0], (factor.levels, factor.size, _PROBES)), roots(covariances)
-        factor.own(right[first:])[:, :, f] = np.linalg.solve(root.swapaxes(1, 2), signs)
-        colored.append(times(root, signs))
-    allowed = _PROBE_ERROR * np.sqrt(np.repeat([factor.levels for factor in model.factors], _PROBES))
-    solution = state.system.solve(right.reshape(len(right), -1), lambda _: allowed, held=True).x.reshape(right.shape)
-    excesses = [
-        np.einsum("lak,lbk->kab", factor.own(solution[first:])[:, :, f] - own, own)
-        for f, (factor, own) in enumerate(zip(model.factors, colored, strict=True))
-    ]
-    return np.array([passing.pull(state.point, list(moments)) for moments in zip(*excesses, strict=True)])
+    owners, estimates = np.repeat(np.arange(len(model.factors)), _PROBES), []
+    for batch in batches(model, len(owners)):
+        right, colored = np.zeros((first + model.effects, len(owners[batch]))), []
+        for f, column in zip(owners[batch], right.T, strict=True):
+            factor, root = model.factors[f], roots(state.system.covariances[f])
+            signs = rng.choice([-1.0, 1.0], (factor.levels, factor.size, 1))
+            factor.own(column[first:])[:] = times(inverses(root.swapaxes(1, 2)), signs)[..., 0]
+            colored.append(times(root, signs)[..., 0])
+        allowed = _PROBE_ERROR * np.sqrt([model.factors[f].levels for f in owners[batch]])
+        solution = state.system.solve(right, allowed, held=True).x
+        for f, column, own in zip(owners[batch], solution.T, colored, strict=True):
+            estimates.append((model.factors[f].own(column[first:]) - own).T @ own)
+    return np.array([passing.pull(state.point, estimates[k::_PROBES]) for k in range(_PROBES)])

@@ -1,15 +1,17 @@
 """The log-likelihood with the crossed effects integrated out, as a quadratic about the posterior's mode."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ...core.effects import GroupEffects
 from ...core.expansion import Expansion, cholesky, covariance_root
-from ...core.units import Array
+from ...core.units import TINY, Array
+from ...likelihood.crossed import passes
 from ...likelihood.crossed.passes import Beliefs
-from .corrections import Skew, factor_sums, inherited, loops, skew
+from .corrections import Skew, asymmetry, factor_sums, inherited, loops, refined_skew, skew
 from .passing import Passing, State, with_nodes
 from .system import Elimination
 
@@ -32,8 +34,10 @@ class Marginal:
     concave: bool  # whether the scales' log posterior curves down
     # What follows is in the parameters' own units.
     unsettled: Array  # the error that the iteration and its last solve leave
-    correction: Array  # how far the levels' skewness moved them
-    reshaping: Array  # and how far it did through the family's own scales
+    # Of the correction for skewness, (3, parameters): its last term; the last refinement of its quadrature; and as
+    # large a share of the coefficients' own correction as those two are of the scales'.
+    last_terms: Array
+    asymmetry: Array  # how far their means are from the mode
     loops: Array  # (probes, parameters): estimates of the error that short loops leave
 
 
@@ -50,61 +54,90 @@ def _polynomial(passing: Passing, state: State, elimination: Elimination, profil
     return Expansion(state.point, passing.value(state), gradient, -information)
 
 
-def _differences(passing: Passing, state: State) -> tuple[Array, Array, float, Array, Array]:
-    """Move each scale in turn, and let all else settle. Return `profile`, `drift` and the largest unsettled change.
+class _Differences(NamedTuple):
+    """What is learnt by moving each scale in turn, and letting all else settle."""
 
-    Return also what the levels' true shapes add to the score of the family's own scales, and the rate at which the
-    effects move.
-    """
-    first, score = passing.model.coefficients, passing.score(state)
+    profile: Array  # the scales' information
+    drift: Array  # the rate at which the coefficients follow: (coefficients, scales)
+    rates: Array  # and the effects, were the coefficients held: (effects, scales)
+    unsettled: float  # the largest last change, in sds
+    skews: list[Skew]
+    quadrature: Array  # the difference between their last two rules, in the scales' score
+    # The gradient of the correction for skewness. In the scales it has three terms, with the coefficients following:
+    # through each level's own integral, through its neighbours' means, and through the rest of their cavities.
+    terms: Array
+    gradient: Array  # in the coefficients, with the effects following
+
+
+def _differences(passing: Passing, state: State, elimination: Elimination, moments: list[Array]) -> _Differences:
+    model, rows, score = passing.model, passing.rows, passing.score(state)
     lengths = np.minimum(passing.information(state).diagonal() ** -0.5, _LONGEST_DIFFERENCE)
-    profile, drift, worst = np.zeros((len(score),) * 2), np.zeros((first, len(score))), 0.0
-    own = 0 if passing.model.regression.family.quadratic else state.swept.others.shape[1]
-    shaped, before = np.zeros(len(score)), skew(passing, state).value if own else 0.0
-    rates = np.zeros((passing.model.effects, len(score)), np.float32)
+    first, size, worst = model.coefficients, len(score), 0.0
+    profile, drift, terms = np.zeros((size, size)), np.zeros((first, size)), np.zeros((3, size))
+    rates, force, kept = np.zeros((model.effects, size), np.float32), np.zeros(first + model.effects), None
+    skews, errors = zip(*(refined_skew(passing, state, *each) for each in enumerate(moments)), strict=True)
+    if not model.regression.family.quadratic:
+        kept, sums = rows.keep(passes.sensitivities, (state.beliefs, [each.rule for each in skews]), state.sites)
+        force, terms[0] = sums["gradient"], passing.pull(state.point, [each.moment for each in skews])
+        terms[0, : len(sums["others"])] = sums["others"]
+    skews = tuple(each._replace(rule=None) for each in skews)
+
+    def linearized(at: State) -> float:
+        return 0.0 if kept is None else rows.sum(passes.linearized, at.beliefs, at.sites, kept)["value"]
+
+    before = linearized(state)
     for j, step in enumerate(np.diag(lengths)):
         there, change = passing.settle(passing.moved(state, step))
-        profile[:, j] = (score - passing.score(there)) / lengths[j]
+        profile[:, j], worst = (score - passing.score(there)) / lengths[j], max(worst, change)
         drift[:, j] = (there.point - state.point)[:first] / lengths[j]
-        rates[:, j], worst = (there.beliefs.means - state.beliefs.means) / lengths[j], max(worst, change)
-        if j < own:
-            shaped[j] = (skew(passing, there).value - before) / lengths[j]
-    return (profile + profile.T) / 2, drift, worst, shaped, rates
+        rate = (there.beliefs.means - state.beliefs.means) / lengths[j]
+        terms[1, j] = force[:first] @ drift[:, j] + force[first:] @ rate
+        terms[2, j] = (linearized(there) - before) / lengths[j] - terms[1, j]
+        rates[:, j] = rate + elimination.slopes @ drift[:, j].astype(np.float32)
+        del there, rate
+    gradient = force[:first] - np.array([force[first:] @ column for column in elimination.slopes.T])
+    return _Differences((profile + profile.T) / 2, drift, rates, worst, list(skews), sum(errors), terms, gradient)
 
 
-def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, Skew]:
-    """Add the corrections to the variances' score, and learn the variances of any effects that are columns."""
+def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, list[Array]]:
+    """Add the corrections to the variances' score, and learn the variances of any effects that are columns.
+
+    Return also the part of them that is each `Skew.moment`.
+    """
     fourth, second = state.swept.spread
     state = with_nodes(state, _NODES[np.searchsorted(_SPREADS, np.sqrt(fourth / second) if second else 0.0)])
     state = passing.step(state)
     passing.elimination = elimination = state.system.eliminated()
-    skewed, information = skew(passing, state), passing.information(state)
+    moments, information = (
+        [skew(passing, state, f).moment for f in range(len(passing.extra))],
+        passing.information(state),
+    )
     first = passing.model.coefficients
     rough = _polynomial(passing, state, elimination, information, np.zeros((first, len(information))))
     passing.prior = passing.prior.adapted(rough)
     precision = elimination.information - passing.log_prior(state.point).hessian[:first, :first]
     owed = inherited(state, elimination, covariance_root(precision) if first else precision)
-    passing.extra = [moment + each.sum(axis=0) for moment, each in zip(skewed.moments, owed, strict=True)]
-    return state, elimination, skewed
+    passing.extra = [moment + each.sum(axis=0) for moment, each in zip(moments, owed, strict=True)]
+    return state, elimination, moments
 
 
-def _effects(state: State, beliefs: Beliefs, skewed: Skew, slopes: list[Array]) -> dict[str, GroupEffects]:
+def _effects(state: State, beliefs: Beliefs, skews: list[Skew], slopes: list[Array]) -> dict[str, GroupEffects]:
     model = state.system.model
-    noises = [own + change for own, change in zip(beliefs.covariances, skewed.covariances, strict=True)]
+    noises = [own + skewed.covariances for own, skewed in zip(beliefs.covariances, skews, strict=True)]
     shared, balances = factor_sums(state, noises)
     effects = {}
     for f, factor in enumerate(model.factors):
-        keys, means = model.regression.structure.factors[factor.name].keys, factor.own(beliefs.means) + skewed.means[f]
+        keys, means = model.regression.structure.factors[factor.name].keys, factor.own(beliefs.means) + skews[f].means
         own = np.hstack([each[factor.span] for each in (*slopes, shared)], dtype=np.float32)
         assert keys is not None
-        effects[factor.name] = GroupEffects(keys, means, noises[f], own, skewed.skewness[f], balances[f])
+        effects[factor.name] = GroupEffects(keys, means, noises[f], own, skews[f].skewness, balances[f])
     return effects
 
 
 def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> Marginal:
     scales, state = passing.scales, passing.climb(passing.start(start, _FIRST_NODES))
     for _ in range(_MOST_ROUNDS):
-        state, elimination, skewed = _corrected(passing, state)
+        state, elimination, moments = _corrected(passing, state)
         corrected = state.point[scales]
         state = passing.climb(state)
         if np.max(np.abs(state.point[scales] - corrected)) < _STALE:
@@ -114,8 +147,10 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
     for _ in range(_MOST_NEWTON_STEPS):
         state, change = passing.settle(passing.moved(state, passing.limited(step)))
         if np.max(np.abs(state.point[scales] - measured)) > _STALE:
-            (profile, drift, rough, shaped, rates), measured = _differences(passing, state), state.point[scales]
-        prior = passing.log_prior(state.point)
+            differences, measured = _differences(passing, state, elimination, moments), state.point[scales]
+            # The score has an earlier value of the first term already.
+            added = differences.terms.sum(axis=0) - passing.pull(state.point, moments)
+        prior, profile, drift = passing.log_prior(state.point), differences.profile, differences.drift
         across = prior.hessian[scales, : scales.start] @ drift  # which only the prior of an update has
         precision = profile - prior.hessian[scales, scales] - (across + across.T) / 2
         root = covariance_root(precision)
@@ -125,23 +160,31 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
             left = 0.0
             break
 
+    gradient, terms, first = differences.gradient, differences.terms, scales.start
     polynomial = _polynomial(passing, state, elimination, profile, drift)
     polynomial += Expansion(
-        state.point, skewed.value, np.r_[np.zeros(scales.start), shaped], np.zeros((len(start),) * 2)
+        state.point,
+        sum(each.value for each in differences.skews),
+        np.r_[gradient, added - gradient @ drift],
+        np.zeros((len(start),) * 2),
     )
     moves = np.vstack([drift, np.eye(len(step))]) @ root @ root.T  # of every parameter, for a change in the score
     sd = np.linalg.norm(covariance_root(-(polynomial + prior).hessian), axis=1)
+    doubtful = np.array([terms[2], differences.quadrature])
+    share = linalg.norm(doubtful @ root) / max(linalg.norm(terms @ root, axis=1).sum(), TINY)
+    in_coefficients = np.pad(share * elimination.root @ (gradient @ elimination.root), (0, len(start) - first))
+    unsettled = np.hypot(max(change, differences.unsettled, left), state.error) if elimination.solved else np.inf
+    probes, lopsided = loops(passing, state, rng), asymmetry(passing, state, root)
     last = passing.moved(state, passing.limited(step)).beliefs
-    rates = rates + elimination.slopes @ drift.astype(np.float32)  # with the coefficients held
     return Marginal(
         polynomial=polynomial,
-        effects=_effects(state, last, skewed, [-elimination.slopes, rates]),
-        pearson=passing.rows.pearson(state.sites, state.beliefs),
+        effects=_effects(state, last, differences.skews, [-elimination.slopes, differences.rates]),
+        pearson=passing.rows.sum(passes.pearson, state.beliefs, state.sites)["pearson"],
         center=last.point,
-        information=state.swept.gram.diagonal()[: passing.model.coefficients],
+        information=state.swept.gram.diagonal()[:first],
         concave=cholesky(precision) is not None,
-        unsettled=sd * (np.hypot(max(change, rough, left), state.error) if elimination.solved else np.inf),
-        correction=moves @ passing.pull(state.point, skewed.moments),
-        reshaping=moves @ shaped,
-        loops=loops(passing, state, rng) @ moves.T,
+        unsettled=sd * unsettled,
+        last_terms=np.vstack([doubtful @ moves.T, in_coefficients]),
+        asymmetry=moves @ lopsided,
+        loops=probes @ moves.T,
     )

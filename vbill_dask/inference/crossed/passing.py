@@ -14,8 +14,9 @@ from scipy import linalg
 from ...core.errors import InputError
 from ...core.expansion import Expansion, covariance_root
 from ...core.units import TINY, Array
+from ...likelihood.crossed import passes
 from ...likelihood.crossed.model import CrossedModel, inverses, times
-from ...likelihood.crossed.passes import Beliefs, Swept
+from ...likelihood.crossed.passes import Beliefs, Sums, Swept
 from ...priors.defaults import AnyPrior
 from .system import Elimination, System
 
@@ -31,13 +32,10 @@ _MOST_SWEEPS = 50  # in one stage. Ten is usual.
 
 
 class Rows(Protocol):
-    """Passes over all the rows. `sites` stands for what they keep, wherever that is."""
+    """All the rows, over which one of the `passes` can be made, given what earlier ones have `kept` for each row."""
 
-    def sweep(self, sites: Any, beliefs: Beliefs) -> tuple[Any, Swept]: ...
-    def product(self, sites: Any, vectors: Array) -> Array: ...
-    def misfits(self, sites: Any, beliefs: Beliefs) -> list[Array]: ...
-
-    def pearson(self, sites: Any, beliefs: Beliefs) -> Array: ...
+    def sum(self, function: Callable[..., Any], argument: Any, *kept: Any) -> Sums: ...
+    def keep(self, function: Callable[..., Any], argument: Any, *kept: Any) -> tuple[Any, Sums]: ...
 
 
 @dataclass(frozen=True)
@@ -73,15 +71,16 @@ class Passing:
         """Return the state after two Newton steps towards the joint mode of the coefficients and effects."""
         factors = self.model.factors
         covariances = [np.tile(np.linalg.inv(each.precision(point)), (each.levels, 1, 1)) for each in factors]
-        state = self._step(None, Beliefs(point, np.zeros(self.model.effects), covariances, 1), rough=True)
+        state = self._step(Beliefs(point, np.zeros(self.model.effects), covariances, 1), True)
         return with_nodes(self.step(state, rough=True), nodes)
 
     def step(self, state: State, rough: bool = False) -> State:
         """Sweep, and solve for the coefficients and effects."""
-        return self._step(state.sites, state.beliefs, rough)
+        return self._step(state.beliefs, rough, state.sites)
 
-    def _step(self, sites: Any, beliefs: Beliefs, rough: bool) -> State:
-        sites, swept = self.rows.sweep(sites, beliefs)
+    def _step(self, beliefs: Beliefs, rough: bool, *old: Any) -> State:
+        sites, sums = self.rows.keep(passes.sweep, beliefs, *old)
+        swept = Swept(**sums)
         if not all(np.isfinite(each).all() for each in swept):
             raise InputError(
                 "The likelihood of the crossed factors is not finite. Look for extreme values in the data, or for a "
@@ -99,10 +98,9 @@ class Passing:
         # A heavy-tailed prior curves the wrong way far out, where conjugate gradients need it not to.
         curvature = -prior.hessian[:first, :first]
         curvature = curvature if curvature.diagonal().min(initial=0) >= 0 else np.diag(np.abs(curvature.diagonal()))
-        product = partial(self.rows.product, sites)
+        product = partial(_product, self.rows, sites)
         system = System(model, product, swept.gram, curvature, precisions, covariances, self.elimination)
-        share = _ROUGH_SOLVE if rough else 0.0
-        solution = system.solve(gradient[:, None], lambda gained: share * gained + _FINE_SOLVE)
+        solution = system.solve(gradient[:, None], _FINE_SOLVE, _ROUGH_SOLVE if rough else 0.0)
         if solution.steps > _SLOW_SOLVE and self.elimination is None and beliefs.nodes > 1:
             self.elimination = system.eliminated()
         point, step = beliefs.point.copy(), solution.x[:, 0]
@@ -201,6 +199,10 @@ class Passing:
     def _record(self, state: State, move: float, rate: float) -> None:
         self.history.append({"elbo": self.value(state), "move": move, "rate": rate, "draws": 0})
         self.report(len(self.history), move)
+
+
+def _product(rows: Rows, sites: Any, vectors: Array) -> Array:
+    return rows.sum(passes.product, vectors, sites)["product"]
 
 
 def _at_least(matrix: Array, least: Array) -> Array:

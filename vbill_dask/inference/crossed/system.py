@@ -17,10 +17,17 @@ from ...core.expansion import covariance_root, positive_factor
 from ...core.units import TINY, Array
 from ...likelihood.crossed.model import CrossedModel, times
 
-BATCH = 16  # right-hand sides that share a pass
+_BATCH = 16  # right-hand sides that share a pass
+_BATCH_CELLS = 2_000_000  # or as many as have this many entries in all, since a solve holds a dozen copies
 _MOST_STEPS = 500  # well-connected factors take about ten, and counts that differ a thousandfold about two hundred
 _SCHUR_ERROR = 1e-6  # of a column's information. Nearly collinear columns need it far smaller than their sds do.
 _ROUNDING = 1e-13  # of the information that it would have with the effects known
+
+
+def batches(model: CrossedModel, count: int) -> list[slice]:
+    """Split so many vectors of effects into those that are worked on together."""
+    size = int(np.clip(_BATCH_CELLS // model.effects, 1, _BATCH))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 class Solution(NamedTuple):
@@ -52,7 +59,7 @@ class System:
     earlier: Elimination | None = None  # of a similar system
 
     def product(self, vectors: Array) -> Array:
-        first, total = self.model.coefficients, self.rows(vectors).copy()
+        first, total = self.model.coefficients, np.require(self.rows(vectors), requirements="W")
         total[:first] += self.prior @ vectors[:first]
         for factor, precision in zip(self.model.factors, self.precisions, strict=True):
             factor.own(total[first:])[:] += times(precision, factor.own(vectors[first:]))
@@ -100,26 +107,38 @@ class System:
             total += np.einsum("lak,lak->k", own, times(np.linalg.inv(precision), own))
         return total
 
-    def solve(self, right: Array, allowed: Callable[[Array], Array | float], held: bool = False) -> Solution:
-        """Step until each δ² is within what is `allowed`, given b'x so far. If `held`, the coefficients stay 0."""
+    def solve(
+        self,
+        right: Array,
+        allowed: Array | float,
+        share: float = 0.0,
+        held: bool = False,
+        rounding: Array | float = 0.0,
+    ) -> Solution:
+        """Step until each δ² is within what is `allowed`, plus a `share` of b'x. If `held`, the coefficients stay 0."""
         precondition, residual = self._preconditioner(held), right.copy()
         solution, gained = np.zeros(right.shape), np.zeros(right.shape[1])
         direction = precondition(residual)
         size, active = np.einsum("ij,ij->j", residual, direction), np.ones(right.shape[1], bool)
         for steps in range(_MOST_STEPS + 1):
             errors = size + self._under_prior(residual)
-            active &= errors > allowed(gained)
+            active &= errors > np.maximum(allowed + share * gained, rounding)
             if steps == _MOST_STEPS or not active.any():
                 break
-            change = np.zeros(right.shape)
-            change[:, active] = self.product(np.ascontiguousarray(direction[:, active]))
+            if active.all():
+                change = self.product(direction)
+            else:
+                change = np.zeros(right.shape)
+                change[:, active] = self.product(np.ascontiguousarray(direction[:, active]))
             length = active * size / np.maximum(np.einsum("ij,ij->j", direction, change), TINY)
             solution += length * direction
             residual -= length * change
             gained += length * size
             step, before = precondition(residual), size
             size = np.einsum("ij,ij->j", residual, step)
-            direction = step + active * size / np.maximum(before, TINY) * direction
+            direction *= active * size / np.maximum(before, TINY)
+            direction += step
+            del change, step  # before the next pass makes its sums
         error = float(np.sqrt(errors.max(initial=0)))
         return Solution(solution, error, bool(np.isfinite(error) and not active.any()), steps)
 
@@ -128,24 +147,20 @@ class System:
         first = self.model.coefficients
         slopes, solved = np.zeros((self.model.effects, first), np.float32), True
         information = np.zeros((first, first))
-        for start in range(0, first, BATCH):
-            own = np.arange(start, min(start + BATCH, first))
+        for batch in batches(self.model, first):
+            own = np.r_[batch]
             vectors = np.zeros((first + len(slopes), len(own)))
             vectors[own, np.arange(len(own))] = 1
             if self.earlier is not None:
                 vectors[first:] = -self.earlier.slopes[:, own]
             right = self.product(vectors)
             before, rounding = np.einsum("ij,ij->j", vectors, right), _ROUNDING * self.gram[own, own]
-
-            def allowed(gained: Array, before: Array = before, rounding: Array = rounding) -> Array:
-                return _SCHUR_ERROR * np.abs(before - gained) + rounding
-
-            solution = self.solve(right, allowed, held=True)
+            # What is left of a column's information is `before` less b'x.
+            solution = self.solve(right, _SCHUR_ERROR * before + rounding, -_SCHUR_ERROR, True, rounding)
             slopes[:, own], solved = solution.x[first:] - vectors[first:], solved and solution.reached
             vectors[first:] = -slopes[:, own]
             product = self.product(vectors)
-            for done in range(0, start + 1, BATCH):
-                some = slice(done, min(done + BATCH, first))
+            for some in batches(self.model, batch.stop):
                 information[some, own] = product[some] - self.prior[some, own] - slopes[:, some].T @ product[first:]
         information = np.triu(information) + np.triu(information, 1).T
         return Elimination(

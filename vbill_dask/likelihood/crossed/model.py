@@ -74,12 +74,16 @@ class CrossedModel:
     def Z(self, units: Units) -> Array:
         """Return the effects' columns, which a chunk may leave out if they are all intercepts."""
         width = sum(factor.size for factor in self.factors)
-        return units["Z"].reshape(units.rows, width) if "Z" in units.columns else np.ones((units.rows, width))
+        if "Z" not in units.columns:
+            return np.ones((units.rows, width))
+        return np.asarray(units["Z"], float).reshape(units.rows, width)
 
     def compact(self, units: Units) -> Units:
         """Return a chunk, checked, in the form that is kept between sweeps."""
         units = self.regression.checked(units)
         columns = units.columns | {"X": as_block(units["X"]), "codes": np.ascontiguousarray(units["codes"], np.int32)}
+        if "Z" in columns and (columns["Z"] == 1).all():
+            columns["Z"] = columns["Z"].astype(np.int8)
         return Units(columns, None, units.dropped)
 
     def design(self, units: Units) -> Matrix:

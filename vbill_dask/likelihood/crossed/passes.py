@@ -1,11 +1,11 @@
 """What is done to a chunk: renew its sites, multiply by its Hessian, and test its levels' shapes and its dispersion.
 
-Each returns a list of arrays that add up over chunks.
+Each pass adds to some `Sums` in place, since those that have an entry for each level can be larger than the chunk.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,32 @@ from ...families.base import pairs
 from ..pearson import has_fixed_dispersion, pearson_sums
 from ..predictors import designs, information, linear_predictors, transposed
 from .model import CrossedModel, roots
-from .sites import Compiled, Sites, Tilted, hermite, kernel, line, tilt
+from .sites import Compiled, Sites, Tilted, kernel, line, tilt
 
 _BLOCK_ROWS = 16_384  # so that their values at every node stay in the cache
 _PRODUCT_CELLS = 2_000_000  # rows times vectors, at once
 _LONGEST_MOVE = 2.0  # of a site's centre in one sweep, since a quadratic misleads far out on an exponential
+_LEAST_NOISE = 1e-12  # a variance of η that stands for 0 in a divisor
 _LEAST_CAVITY = 1e-12  # the share of a level's precision that is left without a row; less is rounding error
 # An outlier's site curves upwards. It may undo this share of its cavity's precision, so that a few cannot undo it all.
 _MOST_CONVEX = 0.3
 _EXACT_NODES = 3  # for a quadratic family, whose scores and their squares have a degree of 4 at most
-_LEVEL_NODES = {1: 7, 2: 5, 3: 4}  # for each of a level's q effects; more effects take 3 each
+
+
+class Sums(dict[str, Any]):
+    """Named sums over rows."""
+
+    def array(self, name: str, *shape: int, dtype: type = float) -> Array:
+        """Return the array that has this name, which starts as zeros."""
+        if name not in self:
+            self[name] = np.zeros(shape, dtype)
+        return self[name]
+
+    def add(self, **terms: Any) -> None:
+        self.update({name: self.get(name, 0) + term for name, term in terms.items()})
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums({name: total + other[name] for name, total in self.items()})
 
 
 @dataclass(frozen=True)
@@ -54,23 +70,44 @@ class _Block(NamedTuple):
     units: Units
     eta: Array
     others: list[Array]
+    codes: Array  # (factors, rows)
     columns: list[Array]  # z for each factor: (rows, q)
+    effects: list[Array]  # the mean of z'u for each factor
     cavities: Array  # c: (factors, rows), the variance of z'u without the row's own evidence
 
 
 def _blocks(model: CrossedModel, units: Units, sites: Sites, beliefs: Beliefs) -> Iterator[_Block]:
-    for span, block in units.blocks(_BLOCK_ROWS):
-        block = model.regression.ready(block, arranged=False)
+    rest = Units({name: values for name, values in units.columns.items() if name != "codes"})
+    for span, block in rest.blocks(_BLOCK_ROWS):
+        block, codes = model.regression.ready(block, arranged=False), units["codes"][span].T.astype(np.intp, order="C")
         eta, *others = (each[0] for each in linear_predictors(model.regression.layout, block, beliefs.point[None]))
-        Z, columns, variances = model.Z(block), [], []
-        for f, (factor, covariances) in enumerate(zip(model.factors, beliefs.covariances, strict=True)):
-            z, codes = Z[:, factor.columns], units["codes"][span, f]
-            eta = eta + np.einsum("na,na->n", z, factor.own(beliefs.means).take(codes, axis=0))
-            variances.append(np.einsum("na,nab,nb->n", z, covariances.take(codes, axis=0), z))
+        Z, columns, effects, variances = model.Z(block), [], [], []
+        for factor, covariances, own in zip(model.factors, beliefs.covariances, codes, strict=True):
+            z = Z[:, factor.columns]
+            effects.append(np.einsum("na,na->n", z, factor.own(beliefs.means).take(own, axis=0)))
+            variances.append(np.einsum("na,nab,nb->n", z, covariances.take(own, axis=0), z))
             columns.append(z)
         marginal = np.array(variances)
         cavities = marginal / np.maximum(1 - sites.shares[:, span] * marginal, _LEAST_CAVITY)
-        yield _Block(span, block, eta, others, columns, cavities)
+        yield _Block(span, block, sum(effects, eta), others, codes, columns, effects, cavities)
+
+
+def _add_gradient(sums: Sums, model: CrossedModel, block: _Block, slopes: Array, by_factor: Array) -> None:
+    """Add the rows' slopes to the gradient: one set for the coefficients, and one for each factor's effects."""
+    first, gradient = model.coefficients, sums.array("gradient", model.coefficients + model.effects)
+    gradient[:first] += block.units["X"].T @ slopes
+    for factor, codes, z, own in zip(model.factors, block.codes, block.columns, by_factor, strict=True):
+        for a in range(factor.size):
+            np.add.at(factor.own(gradient[first:])[:, a], codes, z[:, a] * own)
+
+
+def _add_evidence(sums: Sums, model: CrossedModel, block: _Block, shares: Array) -> None:
+    """Add to `Swept.precisions`."""
+    sizes = [factor.levels * factor.size**2 for factor in model.factors]
+    totals = np.split(sums.array("precisions", sum(sizes)), np.cumsum(sizes)[:-1])
+    for factor, codes, z, own, total in zip(model.factors, block.codes, block.columns, shares, totals, strict=True):
+        for a, b in np.ndindex(factor.size, factor.size):
+            np.add.at(total.reshape(-1, factor.size, factor.size)[:, a, b], codes, z[:, a] * z[:, b] * own)
 
 
 def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> tuple[float, Array]:
@@ -97,11 +134,10 @@ def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> t
     return value, np.vstack([score, matrix(observed), matrix(squares)])
 
 
-def sweep(units: Units, old: Sites | None, model: CrossedModel, beliefs: Beliefs) -> tuple[Sites, list[Array]]:
-    """Return the rows' new sites, and the fields of `Swept`."""
+def sweep(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, old: Sites | None = None) -> Sites:
+    """Add the fields of `Swept`, and return the rows' new sites."""
     family, new = model.regression.family, Sites.empty(len(model.factors), units.rows)
-    value, strayed, spread, others = 0.0, 0, np.zeros(2), np.zeros((1, 1))
-    slopes = np.empty(units.rows)
+    strayed, edge = 0, 0.0
     for block in _blocks(model, units, old or new, beliefs):
         span, eta, total = block.span, block.eta, block.cavities.sum(axis=0)
         center = eta
@@ -123,29 +159,20 @@ def sweep(units: Units, old: Sites | None, model: CrossedModel, beliefs: Beliefs
         new.center[span], new.weight[span] = center, weight
         new.slope[span] = slope - weight * (new.center[span] - center)
         new.shares[:, span] = weight / (1 + weight * (total - block.cavities))
-        slopes[span] = slope - weight * (eta - center)
+        slopes, Z = slope - weight * (eta - center), model.Z(block.units)
+        _add_gradient(sums, model, block, slopes, np.broadcast_to(slopes, block.cavities.shape))
+        _add_evidence(sums, model, block, new.shares[:, span])
+        weighted = Z * new.weight[span, None]
+        edge = edge + np.vstack([block.units["X"].T @ weighted, Z.T @ weighted])
 
         normalizer, further = _further(model, block, tilted)
         overlap = (1 + weight * total) / np.prod(1 + new.shares[:, span] * block.cavities, axis=0)
-        value += normalizer + np.sum(tilted.log_mean - np.log(overlap) / 2)
-        others = others + further
-        spread += variance @ variance, variance.sum()
-    return new, [np.array(value), np.array(strayed), spread, *_sums(model, units, new, slopes, others)]
-
-
-def _sums(model: CrossedModel, units: Units, sites: Sites, slopes: Array, others: Array) -> list[Array]:
-    X, Z, weights = _columns(model, units), model.Z(units), sites.weight.astype(float)
-    weighted = Z * weights[:, None]
-    edge = X.T @ weighted
-    whole = np.block([[model.regression.gram(X, weights), edge], [edge.T, Z.T @ weighted]])
-    precisions = []
-    for f, factor in enumerate(model.factors):
-        codes, sums = units["codes"][:, f].astype(np.intp), np.empty((factor.levels, factor.size, factor.size))
-        for a, b in pairs(factor.size):
-            terms = Z[:, factor.columns[a]] * Z[:, factor.columns[b]] * sites.shares[f]
-            sums[:, a, b] = sums[:, b, a] = np.bincount(codes, terms, factor.levels)
-        precisions.append(sums.ravel())
-    return [np.concatenate([X.T @ slopes, model.design(units).T @ slopes]), whole, others, np.concatenate(precisions)]
+        value = normalizer + np.sum(tilted.log_mean - np.log(overlap) / 2)
+        sums.add(value=value, others=further, spread=np.array([variance @ variance, variance.sum()]))
+    left, corner = np.split(edge, [model.coefficients])
+    dense = model.regression.gram(_columns(model, units), new.weight.astype(float))
+    sums.add(strayed=strayed, gram=np.block([[dense, left], [left.T, corner]]))
+    return new
 
 
 def _columns(model: CrossedModel, units: Units) -> Array:
@@ -153,55 +180,105 @@ def _columns(model: CrossedModel, units: Units) -> Array:
     return model.regression.ready(Units({"X": units["X"]}), arranged=False)["X"]
 
 
-def product(units: Units, sites: Sites, model: CrossedModel, vectors: Array) -> list[Array]:
-    """Multiply vectors of coefficients and effects, (both, count), by minus the Hessian of the sites."""
-    total, first = np.zeros(vectors.shape), model.coefficients
-    for span, block in units.blocks(_PRODUCT_CELLS // vectors.shape[1]):
+def product(sums: Sums, units: Units, model: CrossedModel, vectors: Array, sites: Sites) -> None:
+    """Add the `product` of minus the sites' Hessian and vectors of coefficients and effects, (both, count)."""
+    total, first = sums.array("product", *vectors.shape), model.coefficients
+    for span, block in units.blocks(_BLOCK_ROWS if vectors.shape[1] == 1 else _PRODUCT_CELLS // vectors.shape[1]):
         X, design = _columns(model, block), model.design(block)
         values = design @ vectors[first:]
         if vectors[:first].any():
             values += X @ vectors[:first]
         values *= sites.weight[span, None]
         total[:first] += X.T @ values
-        total[first:] += design.T @ values
-    return [total]
+        if vectors.shape[1] == 1:  # with no second vector of all the effects
+            np.add.at(total[first:, 0], design.indices, design.data * values[:, 0].repeat(design.indptr[1]))
+        else:
+            total[first:] += design.T @ values
 
 
-def pearson(units: Units, sites: Sites, model: CrossedModel, beliefs: Beliefs) -> list[Array]:
-    """Return the rows' `pearson_sums`, or zeros if the family has a dispersion to fit."""
-    total, family = np.zeros(3), model.regression.family
+def pearson(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites) -> None:
+    """Add the rows' `pearson_sums`, or zeros if the family has a dispersion to fit."""
+    total, family = sums.array("pearson", 3), model.regression.family
     for block in _blocks(model, units, sites, beliefs) if has_fixed_dispersion(family) else ():
         cavity = block.cavities.sum(axis=0)
         variance = cavity / (1 + sites.weight[block.span] * cavity)
         total += pearson_sums(family, block.units, [block.eta, *block.others], variance, 1.0)
-    return [total]
 
 
-def level_rule(size: int) -> tuple[Array, Array]:
-    """Return the nodes and log weights at which a level with so many effects is integrated."""
-    return hermite(_LEVEL_NODES.get(size, 3), size)
+class _Conditional(NamedTuple):
+    """A block's rows, with one factor's effects held at some value and the other cavities integrated out."""
+
+    tilted: Tilted | Compiled
+    move: Array | float  # of η
+    slope: Array  # of the site, there
+    sd: Array  # of η, under the noise and the site
+    noise: Array  # the variance of those cavities
+
+    @property
+    def scores(self) -> Array:
+        """The derivatives of each row's log-likelihood in the noise's mean and variance, and each further predictor."""
+        tilted, (_, _, slope, pull, _) = self.tilted, self.tilted.averages
+        in_variance = (self.slope * slope + self.sd * pull / np.maximum(self.noise, _LEAST_NOISE)) / 2  # by Stein
+        further = [tilted.mean(each) for each in tilted.found.slopes[1:]] if isinstance(tilted, Tilted) else []
+        return np.array([slope, in_variance, *further])
 
 
-def misfits(units: Units, sites: Sites, model: CrossedModel, beliefs: Beliefs) -> list[Array]:
-    """Return, for each factor, the log of the rows' likelihood over their Gaussian messages: (nodes, levels).
+def _conditionals(
+    model: CrossedModel, block: _Block, sites: Sites, beliefs: Beliefs, f: int = 0, nodes: Array | None = None
+) -> Iterator[_Conditional]:
+    """Hold factor f's effects at each of these nodes of their Gaussians. With none, hold nothing, as a sweep does."""
+    slope, weight = sites.slope_at(block.eta, block.span), sites.weight[block.span].astype(float)
+    noise, moves = block.cavities.sum(axis=0), np.zeros((1, 1))
+    if nodes is not None:
+        scale, noise = roots(beliefs.covariances[f].take(block.codes[f], axis=0)), noise - block.cavities[f]
+        moves = nodes @ np.einsum("na,nab->bn", block.columns[f], scale)
+    kept = 1 / (1 + weight * noise)  # the share of a move in z'u that the noise does not undo
+    sd = np.sqrt(noise * kept)
+    for move in moves * kept:
+        there = slope - weight * move
+        tilted = tilt(model.regression, block.units, block.others, block.eta + move, sd, there, weight, beliefs.nodes)
+        yield _Conditional(tilted, move, there, sd, noise)
 
-    The nodes are those of each level's Gaussian. The other factors' cavities are noise, which is integrated out.
+
+def misfits(sums: Sums, units: Units, model: CrossedModel, message: tuple[Beliefs, int, Array], sites: Sites) -> None:
+    """Add the `misfits`: the log of the rows' likelihood over their Gaussian messages, as (nodes, levels).
+
+    The message names a factor, and gives the standard normal nodes.
     """
-    factors = model.factors
-    rules, scales = [level_rule(factor.size)[0] for factor in factors], list(map(roots, beliefs.covariances))
-    totals = [np.zeros((len(rule), factor.levels)) for rule, factor in zip(rules, factors, strict=True)]
+    beliefs, f, nodes = message
+    totals = sums.array("misfits", len(nodes), model.factors[f].levels, dtype=np.float32)
     for block in _blocks(model, units, sites, beliefs):
-        slope, weight = sites.slope_at(block.eta, block.span), sites.weight[block.span].astype(float)
-        whole = block.cavities.sum(axis=0)
-        arguments = (block.eta, np.sqrt(whole / (1 + weight * whole)), slope, weight, beliefs.nodes)
-        counted = tilt(model.regression, block.units, block.others, *arguments).log_mean  # by the sweep
-        for f, (rule, scale, total) in enumerate(zip(rules, scales, totals, strict=True)):
-            codes, noise = units["codes"][block.span, f], whole - block.cavities[f]
-            moves = rule @ np.einsum("na,nab->bn", block.columns[f], scale.take(codes, axis=0))
-            kept = 1 / (1 + weight * noise)  # the share of a move in z'u that the noise does not undo
-            sd = np.sqrt(noise * kept)
-            for sums, move in zip(total, moves * kept, strict=True):
-                arguments = (block.eta + move, sd, slope - weight * move, weight, beliefs.nodes)
-                log_mean = tilt(model.regression, block.units, block.others, *arguments).log_mean
-                np.add.at(sums, codes, log_mean - counted - move * (slope - weight * move / 2))
-    return totals
+        (swept,) = _conditionals(model, block, sites, beliefs)
+        for total, node in zip(totals, _conditionals(model, block, sites, beliefs, f, nodes), strict=True):
+            misfit = node.tilted.log_mean - swept.tilted.log_mean - node.move * (swept.slope + node.slope) / 2
+            np.add.at(total, block.codes[f], misfit.astype(np.float32))
+
+
+def sensitivities(
+    sums: Sums, units: Units, model: CrossedModel, message: tuple[Beliefs, list[tuple[Array, Array]]], sites: Sites
+) -> Array:
+    """Return the derivatives of each factor's correction in the mean and the variance of each row's noise.
+
+    They are (factors, 2, rows). The message has each factor's nodes, and its levels' posterior shares of them. Add the
+    `gradient` that the first give in the coefficients and the other factors' effects, and in the family's `others`.
+    """
+    (beliefs, rules), derivatives = message, np.empty((len(model.factors), 2, units.rows), np.float32)
+    for block in _blocks(model, units, sites, beliefs):
+        (swept,) = _conditionals(model, block, sites, beliefs)
+        changes = np.array([-swept.scores] * len(rules))
+        for f, (nodes, shares) in enumerate(rules):
+            for share, node in zip(shares, _conditionals(model, block, sites, beliefs, f, nodes), strict=True):
+                changes[f] += share.take(block.codes[f]) * node.scores
+        derivatives[..., block.span], (slopes, _, *further) = changes[:, :2], changes.sum(axis=0)
+        _add_gradient(sums, model, block, slopes, slopes - changes[:, 0])
+        own = zip(designs(model.regression.layout, block.units)[1:], further, strict=True)
+        sums.add(others=np.concatenate([[], *(transposed(X, each, each.shape) for X, each in own)]))
+    return derivatives
+
+
+def linearized(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites, rates: Array) -> None:
+    """Add the correction's `value` to first order in the rows' noises, plus a constant, by its `sensitivities`."""
+    for block in _blocks(model, units, sites, beliefs):
+        noises = block.cavities.sum(axis=0) - block.cavities
+        means = block.eta - np.array(block.effects) - noises * sites.slope_at(block.eta, block.span)
+        sums.add(value=np.sum(rates[:, 0, block.span] * means + rates[:, 1, block.span] * noises))
