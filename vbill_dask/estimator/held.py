@@ -20,8 +20,7 @@ from ..likelihood.regression import Regression
 from ..likelihood.rows import GLM
 from ..likelihood.summary import Summary
 
-# A task's rows: enough to repay it and the sums for every level that it returns, and few enough to hold at once.
-_PART_ROWS = (20_000, 1_000_000)
+_PART_ROWS = (20_000, 500_000)  # enough to repay a task, and few enough for every thread to hold at once
 _MOST_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
 _LEAST_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
 MOST_LOCAL = 400_000  # rows; a pass over fewer takes less time than a round trip to the workers

@@ -202,7 +202,7 @@ class Passing:
 
 
 def _product(rows: Rows, sites: Any, vectors: Array) -> Array:
-    return rows.sum(passes.product, vectors, sites)["product"]
+    return rows.sum(passes.product, np.ascontiguousarray(vectors.T), sites)["product"].T
 
 
 def _at_least(matrix: Array, least: Array) -> Array:

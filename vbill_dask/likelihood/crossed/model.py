@@ -71,6 +71,15 @@ class CrossedModel:
         """How many columns X has. Their coefficients come first in the layout."""
         return self.regression.layout.mean.stop
 
+    @cached_property
+    def places(self) -> Array:
+        """For each column of Z: its factor's number, the step between levels' effects, and the first level's effect."""
+        places = np.empty((3, sum(factor.size for factor in self.factors)), np.int64)
+        for f, factor in enumerate(self.factors):
+            for j, column in enumerate(factor.columns):
+                places[:, column] = f, factor.size, factor.span.start + j
+        return places
+
     def Z(self, units: Units) -> Array:
         """Return the effects' columns, which a chunk may leave out if they are all intercepts."""
         width = sum(factor.size for factor in self.factors)
@@ -88,13 +97,8 @@ class CrossedModel:
 
     def design(self, units: Units) -> Matrix:
         """Return the sparse matrix that takes the vector of all effects to the rows' linear predictors."""
-        Z, codes = self.Z(units), units["codes"]
-        kind = np.int32 if max(Z.size, self.effects) < 2**31 else np.int64
-        positions: Array = np.empty(Z.shape, kind)
-        for f, factor in enumerate(self.factors):
-            for j, column in enumerate(factor.columns):
-                positions[:, column] = codes[:, f].astype(kind) * factor.size + (factor.span.start + j)
-        starts = np.arange(0, Z.size + 1, Z.shape[1], dtype=kind)
+        Z, (owners, strides, firsts) = self.Z(units), self.places
+        positions, starts = units["codes"][:, owners] * strides + firsts, np.arange(0, Z.size + 1, Z.shape[1])
         return sparse.csr_array((Z.ravel(), positions.ravel(), starts), (units.rows, self.effects))
 
 

@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.matrices import gram
+from ...core.matrices import gram, project
 from ...core.units import TINY, Array, Units
 from ...families.base import pairs
+from ..kernels import load
 from ..pearson import has_fixed_dispersion, pearson_sums
 from ..predictors import designs, information, linear_predictors, transposed
-from .model import CrossedModel, roots
+from .model import CrossedFactor, CrossedModel, roots
 from .sites import Compiled, Sites, Tilted, kernel, line, tilt
 
 _BLOCK_ROWS = 16_384  # so that their values at every node stay in the cache
-_PRODUCT_CELLS = 2_000_000  # rows times vectors, at once
+_PRODUCT_ROWS = 65_536  # likewise, with a value for each vector
 _LONGEST_MOVE = 2.0  # of a site's centre in one sweep, since a quadratic misleads far out on an exponential
 _LEAST_NOISE = 1e-12  # a variance of η that stands for 0 in a divisor
 _LEAST_CAVITY = 1e-12  # the share of a level's precision that is left without a row; less is rounding error
@@ -71,43 +72,49 @@ class _Block(NamedTuple):
     eta: Array
     others: list[Array]
     codes: Array  # (factors, rows)
-    columns: list[Array]  # z for each factor: (rows, q)
-    effects: list[Array]  # the mean of z'u for each factor
+    Z: Array  # transposed: (effects of one row, rows)
+    positions: Array  # of those effects among all, likewise
+    terms: Array  # each z times its effect's mean, likewise
     cavities: Array  # c: (factors, rows), the variance of z'u without the row's own evidence
 
 
+def _cells(factor: CrossedFactor, codes: Array, Z: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each entry of the rows' zz', with its position among the factor's flattened (levels, q, q)."""
+    for cell, (a, b) in enumerate(np.ndindex(factor.size, factor.size)):
+        yield Z[factor.columns[a]] * Z[factor.columns[b]], codes * factor.size**2 + cell if factor.size > 1 else codes
+
+
 def _blocks(model: CrossedModel, units: Units, sites: Sites, beliefs: Beliefs) -> Iterator[_Block]:
-    rest = Units({name: values for name, values in units.columns.items() if name != "codes"})
+    rest = Units({name: values for name, values in units.columns.items() if name not in ("codes", "Z")})
+    owners, strides, firsts = model.places
+    flat = [each.ravel() for each in beliefs.covariances]
     for span, block in rest.blocks(_BLOCK_ROWS):
         block, codes = model.regression.ready(block, arranged=False), units["codes"][span].T.astype(np.intp, order="C")
         eta, *others = (each[0] for each in linear_predictors(model.regression.layout, block, beliefs.point[None]))
-        Z, columns, effects, variances = model.Z(block), [], [], []
-        for factor, covariances, own in zip(model.factors, beliefs.covariances, codes, strict=True):
-            z = Z[:, factor.columns]
-            effects.append(np.einsum("na,na->n", z, factor.own(beliefs.means).take(own, axis=0)))
-            variances.append(np.einsum("na,nab,nb->n", z, covariances.take(own, axis=0), z))
-            columns.append(z)
-        marginal = np.array(variances)
+        Z = np.ascontiguousarray(model.Z(units.between(span.start, span.stop)).T)
+        positions = codes[owners] * strides[:, None] + firsts[:, None]
+        terms, marginal = Z * beliefs.means.take(positions), np.zeros(codes.shape)
+        for factor, own, covariances, variance in zip(model.factors, codes, flat, marginal, strict=True):
+            for square, cells in _cells(factor, own, Z):
+                variance += square * covariances.take(cells)
         cavities = marginal / np.maximum(1 - sites.shares[:, span] * marginal, _LEAST_CAVITY)
-        yield _Block(span, block, sum(effects, eta), others, codes, columns, effects, cavities)
+        yield _Block(span, block, eta + terms.sum(axis=0), others, codes, Z, positions, terms, cavities)
 
 
-def _add_gradient(sums: Sums, model: CrossedModel, block: _Block, slopes: Array, by_factor: Array) -> None:
-    """Add the rows' slopes to the gradient: one set for the coefficients, and one for each factor's effects."""
+def _add_gradient(sums: Sums, model: CrossedModel, block: _Block, slopes: Array, by_column: Array) -> None:
+    """Add the rows' slopes to the gradient: one set for the coefficients, and one that multiplies `block.Z`."""
     first, gradient = model.coefficients, sums.array("gradient", model.coefficients + model.effects)
     gradient[:first] += block.units["X"].T @ slopes
-    for factor, codes, z, own in zip(model.factors, block.codes, block.columns, by_factor, strict=True):
-        for a in range(factor.size):
-            np.add.at(factor.own(gradient[first:])[:, a], codes, z[:, a] * own)
+    np.add.at(gradient[first:], block.positions.ravel(), (block.Z * by_column).ravel())
 
 
 def _add_evidence(sums: Sums, model: CrossedModel, block: _Block, shares: Array) -> None:
     """Add to `Swept.precisions`."""
-    sizes = [factor.levels * factor.size**2 for factor in model.factors]
-    totals = np.split(sums.array("precisions", sum(sizes)), np.cumsum(sizes)[:-1])
-    for factor, codes, z, own, total in zip(model.factors, block.codes, block.columns, shares, totals, strict=True):
-        for a, b in np.ndindex(factor.size, factor.size):
-            np.add.at(total.reshape(-1, factor.size, factor.size)[:, a, b], codes, z[:, a] * z[:, b] * own)
+    rest = sums.array("precisions", sum(factor.levels * factor.size**2 for factor in model.factors))
+    for factor, codes, own in zip(model.factors, block.codes, shares, strict=True):
+        for square, cells in _cells(factor, codes, block.Z):
+            np.add.at(rest, cells, square * own)
+        rest = rest[factor.levels * factor.size**2 :]
 
 
 def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> tuple[float, Array]:
@@ -159,11 +166,11 @@ def sweep(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, old: 
         new.center[span], new.weight[span] = center, weight
         new.slope[span] = slope - weight * (new.center[span] - center)
         new.shares[:, span] = weight / (1 + weight * (total - block.cavities))
-        slopes, Z = slope - weight * (eta - center), model.Z(block.units)
-        _add_gradient(sums, model, block, slopes, np.broadcast_to(slopes, block.cavities.shape))
+        slopes = slope - weight * (eta - center)
+        _add_gradient(sums, model, block, slopes, slopes)
         _add_evidence(sums, model, block, new.shares[:, span])
-        weighted = Z * new.weight[span, None]
-        edge = edge + np.vstack([block.units["X"].T @ weighted, Z.T @ weighted])
+        weighted = (block.Z * new.weight[span]).T
+        edge = edge + np.vstack([block.units["X"].T @ weighted, block.Z @ weighted])
 
         normalizer, further = _further(model, block, tilted)
         overlap = (1 + weight * total) / np.prod(1 + new.shares[:, span] * block.cavities, axis=0)
@@ -181,19 +188,21 @@ def _columns(model: CrossedModel, units: Units) -> Array:
 
 
 def product(sums: Sums, units: Units, model: CrossedModel, vectors: Array, sites: Sites) -> None:
-    """Add the `product` of minus the sites' Hessian and vectors of coefficients and effects, (both, count)."""
+    """Add the `product` of minus the sites' Hessian and vectors of coefficients and effects, (count, both)."""
     total, first = sums.array("product", *vectors.shape), model.coefficients
-    for span, block in units.blocks(_BLOCK_ROWS if vectors.shape[1] == 1 else _PRODUCT_CELLS // vectors.shape[1]):
-        X, design = _columns(model, block), model.design(block)
-        values = design @ vectors[first:]
-        if vectors[:first].any():
-            values += X @ vectors[:first]
-        values *= sites.weight[span, None]
-        total[:first] += X.T @ values
-        if vectors.shape[1] == 1:  # with no second vector of all the effects
-            np.add.at(total[first:, 0], design.indices, design.data * values[:, 0].repeat(design.indptr[1]))
+    compiled = model.regression.large and load("crossed")
+    for span, block in units.blocks(_PRODUCT_ROWS):
+        X, weights = _columns(model, block), sites.weight[span]
+        values = np.ascontiguousarray(project(X, vectors[:, :first]))
+        if compiled:
+            rows = np.ascontiguousarray(block["codes"], np.int32), model.Z(block), weights, *model.places
+            for own in zip(vectors[:, first:], values, total[:, first:], strict=True):
+                compiled.multiply(*rows, *own)
         else:
-            total[first:] += design.T @ values
+            design = model.design(block)
+            values = (values + vectors[:, first:] @ design.T) * weights
+            total[:, first:] += values @ design
+        total[:, :first] += values @ X
 
 
 def pearson(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites) -> None:
@@ -231,7 +240,7 @@ def _conditionals(
     noise, moves = block.cavities.sum(axis=0), np.zeros((1, 1))
     if nodes is not None:
         scale, noise = roots(beliefs.covariances[f].take(block.codes[f], axis=0)), noise - block.cavities[f]
-        moves = nodes @ np.einsum("na,nab->bn", block.columns[f], scale)
+        moves = nodes @ np.einsum("an,nab->bn", block.Z[model.factors[f].columns], scale)
     kept = 1 / (1 + weight * noise)  # the share of a move in z'u that the noise does not undo
     sd = np.sqrt(noise * kept)
     for move in moves * kept:
@@ -270,7 +279,7 @@ def sensitivities(
             for share, node in zip(shares, _conditionals(model, block, sites, beliefs, f, nodes), strict=True):
                 changes[f] += share.take(block.codes[f]) * node.scores
         derivatives[..., block.span], (slopes, _, *further) = changes[:, :2], changes.sum(axis=0)
-        _add_gradient(sums, model, block, slopes, slopes - changes[:, 0])
+        _add_gradient(sums, model, block, slopes, slopes - changes[model.places[0], 0])
         own = zip(designs(model.regression.layout, block.units)[1:], further, strict=True)
         sums.add(others=np.concatenate([[], *(transposed(X, each, each.shape) for X, each in own)]))
     return derivatives
@@ -280,5 +289,6 @@ def linearized(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, 
     """Add the correction's `value` to first order in the rows' noises, plus a constant, by its `sensitivities`."""
     for block in _blocks(model, units, sites, beliefs):
         noises = block.cavities.sum(axis=0) - block.cavities
-        means = block.eta - np.array(block.effects) - noises * sites.slope_at(block.eta, block.span)
+        own = np.array([block.terms[factor.columns].sum(axis=0) for factor in model.factors])
+        means = block.eta - own - noises * sites.slope_at(block.eta, block.span)
         sums.add(value=np.sum(rates[:, 0, block.span] * means + rates[:, 1, block.span] * noises))
