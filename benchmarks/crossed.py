@@ -1,4 +1,4 @@
-"""Users crossed with items: a race with GPBoost, the error against a long Gibbs run, and growth with the rows."""
+"""Users crossed with items: a race with GPBoost, the error against a long Gibbs run, and growth with the data."""
 
 from pathlib import Path
 
@@ -152,13 +152,23 @@ def _alone(path):
     return Timing(seconds, fit.diagnostics.error_budget["total"]), peak_megabytes()
 
 
+def _from_files(folder, rows, users, items):
+    timing, peak = isolated(_alone, isolated(_stored, folder, rows, users, items))
+    outcome = f"{timing}, or {timing.seconds / rows * 1e6:.1f} s a million rows; {peak:.0f} MB"
+    return f"{rows // 1_000_000} million rows from files, {users:,} users × {items:,} items", outcome
+
+
 def growth(folder):
-    found = []
-    for rows in (5_000_000, 25_000_000):
-        timing, peak = isolated(_alone, isolated(_stored, folder, rows, 160_000, 60_000))
-        outcome = f"{timing}, or {timing.seconds / rows * 1e6:.1f} s a million rows; {peak:.0f} MB"
-        found.append((f"{rows // 1_000_000} million rows from files, 160,000 users × 60,000 items", outcome))
-    return found
+    return [_from_files(folder, rows, 160_000, 60_000) for rows in (5_000_000, 25_000_000)]
 
 
-JOBS = {"crossed-gibbs": against_gibbs, "crossed": against_gpboost, "crossed-rows": growth}
+def many_levels(folder):
+    return [_from_files(folder, 20_000_000, 2_000_000, 200_000)]
+
+
+JOBS = {
+    "crossed-gibbs": against_gibbs,
+    "crossed": against_gpboost,
+    "crossed-rows": growth,
+    "crossed-levels": many_levels,
+}

@@ -12,7 +12,8 @@ import vbill_dask as vb
 from vbill_dask.core.structure import Method
 from vbill_dask.engine.progress import Progress
 from vbill_dask.estimator import crossed, held
-from vbill_dask.fitting.routes import Route
+from vbill_dask.fitting.routes import Declined, Route
+from vbill_dask.inference.crossed import corrections, system
 
 INTERCEPTS = "y ~ x + (1 | a) + (1 | b)"
 
@@ -169,6 +170,29 @@ def test_compiled_code_and_scratch_files_change_nothing(fit, family, monkeypatch
     )
 
 
+def in_files(data, folder, count):
+    for part in range(count):
+        data[part::count].to_parquet(folder / f"{part}.parquet")
+    return folder
+
+
+@pytest.mark.slow
+def test_the_ways_of_saving_memory_change_nothing(fit, tmp_path, monkeypatch):
+    """With two rows a level, each task takes a run of parts."""
+    files = in_files(binary(1600, 900, 100), tmp_path, 8)
+    expected = fit(INTERCEPTS, files, family="bernoulli")
+    monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
+    monkeypatch.setattr(system, "_BATCH_CELLS", 1)
+    monkeypatch.setattr(corrections, "_NODE_CELLS", 2500)
+    monkeypatch.setattr(corrections, "_BLOCK_LEVELS", 300)
+    resident = fit(INTERCEPTS, files, family="bernoulli")
+    monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
+    found = fit(INTERCEPTS, files, family="bernoulli")
+    pd.testing.assert_frame_equal(found.summary(), resident.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), atol=1e-4)
+    pd.testing.assert_frame_equal(*(each.group_effects(group="a") for each in (found, expected)), atol=1e-3)
+
+
 def repeated_pairs():
     data, rng = simulated(500, 300, 200)
     data = data.loc[data.index.repeat(6)].assign(x=rng.normal(size=3000))
@@ -220,21 +244,57 @@ def test_the_default_route_is_right_where_message_passing_warns(make):
     assert_close(found, *gaussian_posterior(make(), found), 0.1)
 
 
-def sparse_binary(rows, users):
-    data, rng = simulated(rows, users, 100)
+def sparse_binary(rows, users, items=100):
+    data, rng = simulated(rows, users, items)
     return data.assign(y=rng.random(rows) < special.expit(2.5 * data.eta - 3))
 
 
+def sparse_counts(rows, users):
+    data, rng = simulated(rows, users, 100)
+    return data.assign(y=rng.poisson(np.exp(1.4 * data.eta - 2)))
+
+
 @pytest.mark.slow
-def test_the_stated_error_on_sparse_binary_data_is_near_the_true_one(fit):
-    data = sparse_binary(4000, 2500)
-    found, exact = (fit(INTERCEPTS, data, exact, family="bernoulli") for exact in (False, "sparse"))
-    assert 0.5 < np.max(np.abs(found.mean - exact.mean) / exact.sd) / found.diagnostics.error_budget["total"] < 2
+@pytest.mark.parametrize(("family", "make"), [("bernoulli", sparse_binary), ("poisson", sparse_counts)])
+def test_the_stated_error_with_few_rows_a_level_is_near_the_true_one(fit, family, make):
+    data, sampled = make(4000, 2500), vb.Options(refine="always", tolerance=0.03)
+    found, exact = fit(INTERCEPTS, data, family=family), fit(INTERCEPTS, data, "sparse", family=family, options=sampled)
+    errors = np.abs(found.mean - exact.mean)
+    assert found.diagnostics.error_budget["total"] < 2 * np.max((errors + exact.mcse) / exact.sd)
+    assert (errors < 2 * np.hypot(found.mcse, exact.mcse)).all()
 
 
-def test_more_of_such_data_leave_a_larger_error_and_are_warned_of(fit):
+def test_few_rows_a_level_in_both_factors_are_warned_of(fit):
     with pytest.warns(vb.ConvergenceWarning, match="far from Gaussian"):
-        fit(INTERCEPTS, sparse_binary(24_000, 15_000), family="bernoulli")
+        fit(INTERCEPTS, sparse_binary(16_000, 7000, 7000), family="bernoulli")
+
+
+@pytest.mark.parametrize(
+    ("options", "said"), [({"tolerance": 0.001}, "above the tolerance"), ({"refine": "always"}, "refine='always'")]
+)
+def test_options_that_cannot_be_honoured_are_warned_of(fit, options, said):
+    with pytest.warns(vb.ConvergenceWarning, match=f"near miss.*{said}"):
+        fit(INTERCEPTS, binary(), family="bernoulli", options=vb.Options(**options))
+
+
+@pytest.mark.filterwarnings("ignore::vbill_dask.ConvergenceWarning")
+def test_a_looser_tolerance_never_asks_for_more_work(monkeypatch):
+    data, work = sparse_binary(4000, 2500), []
+
+    def note_work(_, attempt):
+        try:
+            found, worth = attempt(Route(dict.fromkeys("ab", Method.CROSSED), 0.0)), 0.0
+        except Declined as declined:
+            found, worth = declined.resume(), declined.worth
+        work.append((worth, found.diagnostics.iterations))
+        return found
+
+    monkeypatch.setattr("vbill_dask.fitting.pipeline.first_to_finish", note_work)
+    for tolerance in (0.01, None, 0.06, 0.11, 0.5):
+        found = vb.fit(INTERCEPTS, data, family="bernoulli", seed=0, options=vb.Options(tolerance=tolerance))
+        assert found.diagnostics.converged == (found.diagnostics.error_budget["total"] <= (tolerance or np.inf))
+    assert (np.diff(work, axis=0) <= 0).all()
+    assert work[0][0] > work[1][0] > work[-1][0] == 0
 
 
 def test_separation_is_warned_of(fit):
@@ -245,22 +305,20 @@ def test_separation_is_warned_of(fit):
 
 @pytest.mark.slow
 def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_path, monkeypatch):
-    data, killed = binary(), []
-    for part in range(3):
-        data[part::3].to_parquet(tmp_path / f"{part}.parquet")
+    files, killed = in_files(binary(), tmp_path, 3), []
 
     def kill(self, iteration, move):
         if iteration == 3 and not killed:
-            held = processes.run(lambda dask_worker: (len(dask_worker.data), os.getpid()))
-            killed.append(max(held.values())[1])
+            loads = processes.run(lambda dask_worker: (len(dask_worker.data), os.getpid()))
+            killed.append(max(loads.values())[1])
             os.kill(killed[0], signal.SIGKILL)
 
     monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
-    expected = fit(INTERCEPTS, tmp_path, family="bernoulli")
+    expected = fit(INTERCEPTS, files, family="bernoulli")
     processes.wait_for_workers(2)
     monkeypatch.setattr(crossed, "MOST_LOCAL", 0)
     monkeypatch.setattr(Progress, "iterating", kill)
-    found = fit(INTERCEPTS, tmp_path, family="bernoulli", client=processes)
+    found = fit(INTERCEPTS, files, family="bernoulli", client=processes)
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
     assert killed
 

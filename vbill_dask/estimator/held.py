@@ -41,6 +41,11 @@ def added(*parts: list[Any]) -> list[Any]:
     return [reduce(add, each) for each in zip(*parts, strict=True)]
 
 
+def _large_graphs() -> Any:
+    """Keep Dask from warning of a graph's size. A model's keys and effects belong in it, and may be millions."""
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
+
+
 def _parts(held: Blocks) -> Blocks:
     """Join runs of small chunks. The data alone decide which, so that the answer does not depend on the cluster."""
     assert held.rows is not None
@@ -67,7 +72,8 @@ class HeldRows:
     ) -> None:
         session.progress.show("Reading the data")
         self.session, self.local = session, Units.concatenate(session.compute("read", chunks)) if few else None
-        held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
+        with _large_graphs():
+            held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
         session.reads, self.count = session.reads + 1, sum(held.rows or ())
         better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
         for _ in range(1 if settled else _MOST_BASES):
@@ -75,9 +81,8 @@ class HeldRows:
                 break
             self.regression = better
             own = [] if self.local is None else [_describe(self.local, better)]
-            summaries, dropped, sizes = zip(
-                *own or session.compute("summary", held.map(_describe, better)), strict=True
-            )
+            described = own or session.gather(self.submit("summary", held.map(_describe, better)))
+            summaries, dropped, sizes = zip(*described, strict=True)
             if not self.count:
                 raise no_rows(sum(dropped))
             self.summary: Summary = reduce(add, (each for each in summaries if each is not None))
@@ -105,7 +110,7 @@ class HeldRows:
             lent.clear()
 
     def submit(self, name: str, tasks: Blocks) -> list[Any]:
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        with _large_graphs():
             return self.session.submit(name, tasks)
 
     def total(self, name: str, tasks: Blocks) -> list[Any]:

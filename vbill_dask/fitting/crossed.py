@@ -69,14 +69,17 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
     session = rows.session
     regression, summary = rows.model.regression, rows.summary
     passing = Passing(rows.model, rows.nearest(), priors.density(regression, summary), session.progress.iterating)
-    marginal = find_marginal(passing, priors.start(regression, summary), generator(settings.seed, Stream.SKETCH))
+    options = settings.options
+    tolerance = min(options.tolerance or _TOLERANCE, _TOLERANCE)
+    marginal = find_marginal(
+        passing, priors.start(regression, summary), tolerance, generator(settings.seed, Stream.SKETCH)
+    )
     prior, polynomial = passing.prior, marginal.polynomial
     if isinstance(prior, HierarchicalPrior):
         run = _sampled(session, regression, prior, polynomial, settings)
     else:
         run = _gaussian(regression, prior, polynomial)
 
-    options = settings.options
     own = approximation_error(regression, marginal, _is_strict(options))
     errors = dict(zip(regression.layout.names, own, strict=True))
     integration = np.array([errors.get(name, 0.0) for name in regression.reported.names])

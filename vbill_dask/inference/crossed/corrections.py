@@ -74,7 +74,7 @@ def skew(passing: Passing, state: State, f: int, count: int = 0) -> Skew:
 
 
 def refined_skew(passing: Passing, state: State, f: int, moment: Array) -> tuple[Skew, Array]:
-    """Refine the rule that gave this `Skew.moment` until two agree. Return also their difference in the scales' score."""
+    """Refine the rule that gave this `Skew.moment` until two agree. Return also their difference in the score."""
     root, factors = covariance_root(passing.information(state)), passing.model.factors
     for count in _LEVEL_NODES.get(factors[f].size, (3, 3))[1:]:
         skewed = skew(passing, state, f, count)
@@ -106,19 +106,6 @@ def factor_sums(state: State, noises: list[Array]) -> tuple[Array, list[Array]]:
     for own in columns:
         precision[:, own] = sums.T @ state.system.product(np.ascontiguousarray(sums[:, own]))
     return sums[first:] @ covariance_root(precision), balances
-
-
-def asymmetry(passing: Passing, state: State, root: Array) -> Array:
-    """Return how far the scales' score averages from its central value, if they have the covariance root @ root.T.
-
-    That moves their means from their mode. Each level's evidence is held, so this takes no pass.
-    """
-
-    def score(step: Array) -> Array:
-        there = passing.moved(state, passing.limited(step))
-        return passing.score(there) + passing.log_prior(there.point).gradient[passing.scales]
-
-    return np.sum([score(step) + score(-step) for step in root.T], axis=0) / 2 - len(root) * score(0 * root[0])
 
 
 def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:

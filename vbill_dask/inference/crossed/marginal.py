@@ -11,7 +11,7 @@ from ...core.expansion import Expansion, cholesky, covariance_root
 from ...core.units import TINY, Array
 from ...likelihood.crossed import passes
 from ...likelihood.crossed.passes import Beliefs
-from .corrections import Skew, asymmetry, factor_sums, inherited, loops, refined_skew, skew
+from .corrections import Skew, factor_sums, inherited, loops, refined_skew, skew
 from .passing import Passing, State, with_nodes
 from .system import Elimination
 
@@ -19,7 +19,8 @@ _FIRST_NODES = 5
 # Nodes for a typical sd of η up to each bound. They give a logistic row's weight to about 1 part in 10,000.
 _SPREADS, _NODES = (0.5, 1.0, 1.6), (5, 7, 13, 25)
 _STALE = 0.1  # a change in a log scale, after which the corrections and the Hessian are taken again
-_LONGEST_DIFFERENCE = 0.1  # in a scale. A difference is otherwise over one sd, which is far above the sweeps' error.
+# A difference is over one sd, which is far above the sweeps' error, or this much of a scale, which is no longer local.
+_LONGEST_DIFFERENCE = 0.3
 _TRUSTED = 1.0  # sds: a last Newton step that need not be checked, since the Hessian was measured over as much
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 4, 8
 
@@ -58,6 +59,7 @@ class _Differences(NamedTuple):
     """What is learnt by moving each scale in turn, and letting all else settle."""
 
     profile: Array  # the scales' information
+    bends: Array  # the second derivative of their score along each, or 0 if it was moved one way only
     drift: Array  # the rate at which the coefficients follow: (coefficients, scales)
     rates: Array  # and the effects, were the coefficients held: (effects, scales)
     unsettled: float  # the largest last change, in sds
@@ -69,11 +71,18 @@ class _Differences(NamedTuple):
     gradient: Array  # in the coefficients, with the effects following
 
 
-def _differences(passing: Passing, state: State, elimination: Elimination, moments: list[Array]) -> _Differences:
-    model, rows, score = passing.model, passing.rows, passing.score(state)
+def _differences(
+    passing: Passing, state: State, elimination: Elimination, moments: list[Array], tolerance: float
+) -> _Differences:
+    """A log scale's mean is about sd / 2 sds from its mode. One whose sd is over the `tolerance` is moved both ways."""
+
+    def uncorrected(at: State) -> Array:
+        return passing.score(at) - passing.pull(at.point, moments)
+
+    model, rows, score = passing.model, passing.rows, uncorrected(state)
     lengths = np.minimum(passing.information(state).diagonal() ** -0.5, _LONGEST_DIFFERENCE)
     first, size, worst = model.coefficients, len(score), 0.0
-    profile, drift, terms = np.zeros((size, size)), np.zeros((first, size)), np.zeros((3, size))
+    (profile, bends), drift, terms = np.zeros((2, size, size)), np.zeros((first, size)), np.zeros((3, size))
     rates, force, kept = np.zeros((model.effects, size), np.float32), np.zeros(first + model.effects), None
     skews, errors = zip(*(refined_skew(passing, state, *each) for each in enumerate(moments)), strict=True)
     if not model.regression.family.quadratic:
@@ -86,17 +95,24 @@ def _differences(passing: Passing, state: State, elimination: Elimination, momen
         return 0.0 if kept is None else rows.sum(passes.linearized, at.beliefs, at.sites, kept)["value"]
 
     before = linearized(state)
-    for j, step in enumerate(np.diag(lengths)):
-        there, change = passing.settle(passing.moved(state, step))
-        profile[:, j], worst = (score - passing.score(there)) / lengths[j], max(worst, change)
-        drift[:, j] = (there.point - state.point)[:first] / lengths[j]
-        rate = (there.beliefs.means - state.beliefs.means) / lengths[j]
-        terms[1, j] = force[:first] @ drift[:, j] + force[first:] @ rate
-        terms[2, j] = (linearized(there) - before) / lengths[j] - terms[1, j]
-        rates[:, j] = rate + elimination.slopes @ drift[:, j].astype(np.float32)
-        del there, rate
+    for j, length in enumerate(lengths):
+        steps = (length, -length) if length > tolerance else (length,)
+        for step in steps:
+            there, change = passing.settle(passing.moved(state, step * np.eye(size)[j]))
+            rise, weight, worst = uncorrected(there) - score, 1 / (step * len(steps)), max(worst, change)
+            profile[:, j] -= weight * rise
+            bends[:, j] += (len(steps) - 1) * rise / step**2
+            drift[:, j] += weight * (there.point - state.point)[:first]
+            rates[:, j] += weight * (there.beliefs.means - state.beliefs.means)
+            terms[2, j] += weight * (linearized(there) - before)
+            del there
+        terms[1, j] = force[:first] @ drift[:, j] + force[first:] @ rates[:, j]
+        rates[:, j] += elimination.slopes @ drift[:, j].astype(np.float32)
+    terms[2] -= terms[1]
     gradient = force[:first] - np.array([force[first:] @ column for column in elimination.slopes.T])
-    return _Differences((profile + profile.T) / 2, drift, rates, worst, list(skews), sum(errors), terms, gradient)
+    return _Differences(
+        (profile + profile.T) / 2, bends, drift, rates, worst, list(skews), sum(errors), terms, gradient
+    )
 
 
 def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, list[Array]]:
@@ -134,7 +150,7 @@ def _effects(state: State, beliefs: Beliefs, skews: list[Skew], slopes: list[Arr
     return effects
 
 
-def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> Marginal:
+def find_marginal(passing: Passing, start: Array, tolerance: float, rng: np.random.Generator) -> Marginal:
     scales, state = passing.scales, passing.climb(passing.start(start, _FIRST_NODES))
     for _ in range(_MOST_ROUNDS):
         state, elimination, moments = _corrected(passing, state)
@@ -147,9 +163,7 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
     for _ in range(_MOST_NEWTON_STEPS):
         state, change = passing.settle(passing.moved(state, passing.limited(step)))
         if np.max(np.abs(state.point[scales] - measured)) > _STALE:
-            differences, measured = _differences(passing, state, elimination, moments), state.point[scales]
-            # The score has an earlier value of the first term already.
-            added = differences.terms.sum(axis=0) - passing.pull(state.point, moments)
+            differences, measured = _differences(passing, state, elimination, moments, tolerance), state.point[scales]
         prior, profile, drift = passing.log_prior(state.point), differences.profile, differences.drift
         across = prior.hessian[scales, : scales.start] @ drift  # which only the prior of an update has
         precision = profile - prior.hessian[scales, scales] - (across + across.T) / 2
@@ -161,6 +175,7 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
             break
 
     gradient, terms, first = differences.gradient, differences.terms, scales.start
+    added = terms.sum(axis=0) - passing.pull(state.point, moments)  # the score has a coarse first term already
     polynomial = _polynomial(passing, state, elimination, profile, drift)
     polynomial += Expansion(
         state.point,
@@ -174,7 +189,7 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
     share = linalg.norm(doubtful @ root) / max(linalg.norm(terms @ root, axis=1).sum(), TINY)
     in_coefficients = np.pad(share * elimination.root @ (gradient @ elimination.root), (0, len(start) - first))
     unsettled = np.hypot(max(change, differences.unsettled, left), state.error) if elimination.solved else np.inf
-    probes, lopsided = loops(passing, state, rng), asymmetry(passing, state, root)
+    probes = loops(passing, state, rng)
     last = passing.moved(state, passing.limited(step)).beliefs
     return Marginal(
         polynomial=polynomial,
@@ -185,6 +200,6 @@ def find_marginal(passing: Passing, start: Array, rng: np.random.Generator) -> M
         concave=cholesky(precision) is not None,
         unsettled=sd * unsettled,
         last_terms=np.vstack([doubtful @ moves.T, in_coefficients]),
-        asymmetry=moves @ lopsided,
+        asymmetry=moves @ differences.bends @ np.sum(root**2, axis=1) / 2,
         loops=probes @ moves.T,
     )
