@@ -15,6 +15,7 @@ from ..core.errors import no_rows
 from ..core.expansion import Density, Estimate, Expansion
 from ..core.units import Array, Matrix, Units
 from ..engine.blocks import Blocks, call
+from ..engine.memory import release_freed_memory
 from ..engine.session import Session
 from ..likelihood.regression import Regression
 from ..likelihood.rows import GLM
@@ -103,6 +104,7 @@ class HeldRows:
             key = self.session.key("message")
             yield Blocks([TaskRef(key)], self.parts.graph | {key: DataNode(key, value)})
             return
+        release_freed_memory()
         lent = [value]
         try:
             yield Blocks([call(getitem, *self.session.share([lent]), 0)], self.parts.graph)

@@ -54,10 +54,9 @@ def skew(passing: Passing, state: State, f: int, count: int = 0) -> Skew:
         zeros = np.zeros((factor.size,) * 2)
         return Skew(0.0, zeros, zeros[0], zeros, None, None)
     nodes, log_weights = hermite(count or _LEVEL_NODES.get(factor.size, (3,))[0], factor.size)
-    batched = np.array_split(nodes, min(-(-len(nodes) * factor.levels // _NODE_CELLS), len(nodes)))
-    misfits = np.vstack(
-        [passing.rows.sum(passes.misfits, (beliefs, f, own), state.sites)["misfits"] for own in batched]
-    )
+    misfits, size = np.empty((len(nodes), factor.levels), np.float32), max(_NODE_CELLS // factor.levels, 1)
+    for own in (slice(first, first + size) for first in range(0, len(nodes), size)):
+        misfits[own] = passing.rows.sum(passes.misfits, (beliefs, f, nodes[own]), state.sites)["misfits"]
     value, moment, parts = 0.0, np.zeros((factor.size,) * 2), []
     for own in (slice(first, first + _BLOCK_LEVELS) for first in range(0, factor.levels, _BLOCK_LEVELS)):
         means, covariances = factor.own(beliefs.means)[own], beliefs.covariances[f][own]

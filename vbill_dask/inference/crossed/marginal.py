@@ -111,7 +111,7 @@ def _differences(
     terms[2] -= terms[1]
     gradient = force[:first] - np.array([force[first:] @ column for column in elimination.slopes.T])
     return _Differences(
-        (profile + profile.T) / 2, bends, drift, rates, worst, list(skews), sum(errors), terms, gradient
+        (profile + profile.T) / 2, bends, drift, rates, worst, list(skews), np.sum(errors, axis=0), terms, gradient
     )
 
 
@@ -124,11 +124,8 @@ def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, list
     state = with_nodes(state, _NODES[np.searchsorted(_SPREADS, np.sqrt(fourth / second) if second else 0.0)])
     state = passing.step(state)
     passing.elimination = elimination = state.system.eliminated()
-    moments, information = (
-        [skew(passing, state, f).moment for f in range(len(passing.extra))],
-        passing.information(state),
-    )
-    first = passing.model.coefficients
+    moments = [skew(passing, state, f).moment for f in range(len(passing.model.factors))]
+    first, information = passing.model.coefficients, passing.information(state)
     rough = _polynomial(passing, state, elimination, information, np.zeros((first, len(information))))
     passing.prior = passing.prior.adapted(rough)
     precision = elimination.information - passing.log_prior(state.point).hessian[:first, :first]

@@ -59,7 +59,7 @@ class System:
     earlier: Elimination | None = None  # of a similar system
 
     def product(self, vectors: Array) -> Array:
-        first, total = self.model.coefficients, np.require(self.rows(vectors), requirements="CW")
+        first, total = self.model.coefficients, np.require(self.rows(vectors), requirements=("C", "W"))
         total[:first] += self.prior @ vectors[:first]
         for factor, precision in zip(self.model.factors, self.precisions, strict=True):
             factor.own(total[first:])[:] += times(precision, factor.own(vectors[first:]))
