@@ -179,12 +179,12 @@ def in_files(data, folder, count):
 @pytest.mark.slow
 def test_the_ways_of_saving_memory_change_nothing(fit, tmp_path, monkeypatch):
     """With two rows a level, each task takes a run of parts."""
-    files = in_files(binary(1600, 900, 100), tmp_path, 8)
+    files = in_files(sparse_binary(4000, 2500), tmp_path, 8)
     expected = fit(INTERCEPTS, files, family="bernoulli")
     monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
     monkeypatch.setattr(system, "_BATCH_CELLS", 1)
-    monkeypatch.setattr(corrections, "_NODE_CELLS", 2500)
-    monkeypatch.setattr(corrections, "_BLOCK_LEVELS", 300)
+    monkeypatch.setattr(corrections, "_NODE_CELLS", 5000)
+    monkeypatch.setattr(corrections, "_BLOCK_LEVELS", 700)
     resident = fit(INTERCEPTS, files, family="bernoulli")
     monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
     found = fit(INTERCEPTS, files, family="bernoulli")
