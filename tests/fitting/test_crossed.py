@@ -10,9 +10,10 @@ from scipy import linalg, special, stats
 
 import vbill_dask as vb
 from vbill_dask.core.structure import Method
-from vbill_dask.data import census
 from vbill_dask.engine.progress import Progress
-from vbill_dask.estimator import crossed
+from vbill_dask.estimator import crossed, held
+from vbill_dask.fitting.routes import Declined, Route
+from vbill_dask.inference.crossed import corrections, system
 
 INTERCEPTS = "y ~ x + (1 | a) + (1 | b)"
 
@@ -28,15 +29,19 @@ def simulated(rows, users, items, seed=0):
 
 @pytest.fixture
 def fit(monkeypatch):
-    """Fit with `a` and `b` crossed, or else by quadrature over `a`, however few their levels."""
+    """Fit with `a` and `b` crossed, or else exactly: by quadrature over `a`, or by a "sparse" factor."""
 
     def run(formula, data, exact=False, **keywords):
         chosen = [Method.INTEGRATED, Method.COLUMNS] if exact else [Method.CROSSED] * 2
         methods = dict(zip("ab", chosen, strict=True))
-        monkeypatch.setattr(
-            census, "choose_methods", lambda terms, levels, *_: {g: methods.get(g, Method.COLUMNS) for g in levels}
-        )
-        return vb.fit(formula, data, seed=0, **keywords)
+
+        def routes(census, *_):
+            columns = dict.fromkeys(census.factors, Method.COLUMNS)
+            return [Route(columns, 0.0, held=True) if exact == "sparse" else Route(columns | methods, 0.0)]
+
+        with monkeypatch.context() as patch:
+            patch.setattr("vbill_dask.fitting.pipeline.routes", routes)
+            return vb.fit(formula, data, seed=0, **keywords)
 
     return run
 
@@ -158,43 +163,138 @@ def test_compiled_code_and_scratch_files_change_nothing(fit, family, monkeypatch
     data, rng = simulated(3000, 300, 100)
     data = data.assign(y=OUTCOMES[family](rng, data), w=1 + data.index % 2)
     expected = fit(INTERCEPTS, data, family=family, weights="w")
-    monkeypatch.setattr(crossed, "_LEAST_COMPILED", 0)
-    monkeypatch.setattr(crossed, "_MOST_RESIDENT", 0)
+    monkeypatch.setattr(held, "_LEAST_COMPILED", 0)
+    monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
     pd.testing.assert_frame_equal(
         fit(INTERCEPTS, data, family=family, weights="w").summary(), expected.summary(), atol=1e-4
     )
 
 
-def test_repeated_pairs_are_warned_of(fit):
-    data, rng = simulated(500, 300, 200)
-    data = data.loc[data.index.repeat(6)].assign(x=rng.normal(size=3000))
-    with pytest.warns(vb.ConvergenceWarning, match="same pairs of levels recur"):
-        fit(INTERCEPTS, data.assign(y=data.eta + rng.normal(size=3000)), family="gaussian")
-
-
-def test_a_variance_near_zero_is_warned_of(fit):
-    data, rng = simulated(1500, 200, 100)
-    data["y"] = rng.normal(size=200)[data.a] + rng.normal(size=len(data))
-    with pytest.warns(vb.ConvergenceWarning, match=r"say little of 'log_var\(Intercept\|b\)'"):
-        fit(INTERCEPTS, data, family="gaussian")
-
-
-def sparse_binary(rows, users):
-    data, rng = simulated(rows, users, 100)
-    return data.assign(y=rng.random(rows) < special.expit(2.5 * data.eta - 3))
+def in_files(data, folder, count):
+    for part in range(count):
+        data[part::count].to_parquet(folder / f"{part}.parquet")
+    return folder
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")
-def test_the_stated_error_on_sparse_binary_data_is_near_the_true_one(fit):
-    data, quick = sparse_binary(4000, 2500), vb.Options(refine="never")
-    found, exact = (fit(INTERCEPTS, data, exact, family="bernoulli", options=quick) for exact in (False, True))
-    assert 0.5 < np.max(np.abs(found.mean - exact.mean) / exact.sd) / found.diagnostics.error_budget["total"] < 2
+def test_the_ways_of_saving_memory_change_nothing(fit, tmp_path, monkeypatch):
+    """With two rows a level, each task takes a run of parts."""
+    files = in_files(sparse_binary(4000, 2500), tmp_path, 8)
+    expected = fit(INTERCEPTS, files, family="bernoulli")
+    monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
+    monkeypatch.setattr(system, "_BATCH_CELLS", 1)
+    monkeypatch.setattr(corrections, "_NODE_CELLS", 5000)
+    monkeypatch.setattr(corrections, "_BLOCK_LEVELS", 700)
+    resident = fit(INTERCEPTS, files, family="bernoulli")
+    monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
+    found = fit(INTERCEPTS, files, family="bernoulli")
+    pd.testing.assert_frame_equal(found.summary(), resident.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), atol=1e-4)
+    pd.testing.assert_frame_equal(*(each.group_effects(group="a") for each in (found, expected)), atol=1e-3)
 
 
-def test_more_of_such_data_leave_a_larger_error_and_are_warned_of(fit):
+def repeated_pairs():
+    data, rng = simulated(500, 300, 200)
+    data = data.loc[data.index.repeat(6)].assign(x=rng.normal(size=3000))
+    return data.assign(y=data.eta + rng.normal(size=3000))
+
+
+def no_variance():
+    data, rng = simulated(1500, 200, 100)
+    return data.assign(y=rng.normal(size=200)[data.a] + rng.normal(size=len(data)))
+
+
+def test_repeated_pairs_are_warned_of(fit):
+    with pytest.warns(vb.ConvergenceWarning, match="same pairs of levels recur"):
+        fit(INTERCEPTS, repeated_pairs(), family="gaussian")
+
+
+def test_a_variance_near_zero_is_warned_of(fit):
+    with pytest.warns(vb.ConvergenceWarning, match=r"say little of 'log_var\(Intercept\|b\)'"):
+        fit(INTERCEPTS, no_variance(), family="gaussian")
+
+
+def gaussian_posterior(data, found):
+    """Means and sds by importance sampling of the three scales, with all else integrated out by dense algebra."""
+    indicators = [pd.get_dummies(data[name]) for name in "ab"]
+    design, y = np.column_stack([np.ones(len(data)), data.x, *indicators]).astype(float), data.y.to_numpy()
+    center, scale = np.array([(each.mean, each.sd) for each in found.prior.values()]).T
+    y = y - design[:, :2] @ center[:2]
+    gram, right, counts = design.T @ design, design.T @ y, [1, 1, *(each.shape[1] for each in indicators)]
+    noise = stats.t.ppf(stats.qmc.Sobol(3, seed=0).random(512), 5)
+    scales, logs, means, variances = found.mean.to_numpy()[2:] + noise * found.sd.to_numpy()[2:], [], [], []
+    for theta in scales:
+        prior, weight = np.repeat([*scale[:2] ** -2, *np.exp(-theta[1:])], counts), np.exp(-2 * theta[0])
+        root = linalg.cho_factor(weight * gram + np.diag(prior))
+        solved = linalg.cho_solve(root, np.column_stack([weight * right, np.eye(len(prior), 2)]))
+        determinant = np.log(prior).sum() / 2 - np.log(root[0].diagonal()).sum() - len(y) * theta[0]
+        logs.append(determinant - weight * (y @ y - right @ solved[:, 0]) / 2)
+        means.append([*center[:2] + solved[:2, 0], *theta])
+        variances.append([*solved[:2, 1:].diagonal(), 0, 0, 0])
+    ratios = stats.norm.logpdf(scales, center[2:], scale[2:]) - stats.t.logpdf(noise, 5)
+    shares = special.softmax(logs + ratios.sum(axis=1))
+    mean = shares @ means
+    return mean, np.sqrt(shares @ (variances + (means - mean) ** 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [repeated_pairs, no_variance])
+def test_the_default_route_is_right_where_message_passing_warns(make):
+    found = vb.fit(INTERCEPTS, make(), family="gaussian", seed=0)
+    assert_close(found, *gaussian_posterior(make(), found), 0.1)
+
+
+def sparse_binary(rows, users, items=100):
+    data, rng = simulated(rows, users, items)
+    return data.assign(y=rng.random(rows) < special.expit(2.5 * data.eta - 3))
+
+
+def sparse_counts(rows, users):
+    data, rng = simulated(rows, users, 100)
+    return data.assign(y=rng.poisson(np.exp(1.4 * data.eta - 2)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "make"), [("bernoulli", sparse_binary), ("poisson", sparse_counts)])
+def test_the_stated_error_with_few_rows_a_level_is_near_the_true_one(fit, family, make):
+    data, sampled = make(4000, 2500), vb.Options(refine="always", tolerance=0.03)
+    found, exact = fit(INTERCEPTS, data, family=family), fit(INTERCEPTS, data, "sparse", family=family, options=sampled)
+    errors = np.abs(found.mean - exact.mean)
+    assert found.diagnostics.error_budget["total"] < 2 * np.max((errors + exact.mcse) / exact.sd)
+    assert (errors < 2 * np.hypot(found.mcse, exact.mcse)).all()
+
+
+def test_few_rows_a_level_in_both_factors_are_warned_of(fit):
     with pytest.warns(vb.ConvergenceWarning, match="far from Gaussian"):
-        fit(INTERCEPTS, sparse_binary(24_000, 15_000), family="bernoulli")
+        fit(INTERCEPTS, sparse_binary(16_000, 7000, 7000), family="bernoulli")
+
+
+@pytest.mark.parametrize(
+    ("options", "said"), [({"tolerance": 0.001}, "above the tolerance"), ({"refine": "always"}, "refine='always'")]
+)
+def test_options_that_cannot_be_honoured_are_warned_of(fit, options, said):
+    with pytest.warns(vb.ConvergenceWarning, match=f"near miss.*{said}"):
+        fit(INTERCEPTS, binary(), family="bernoulli", options=vb.Options(**options))
+
+
+@pytest.mark.filterwarnings("ignore::vbill_dask.ConvergenceWarning")
+def test_a_looser_tolerance_never_asks_for_more_work(monkeypatch):
+    data, work = sparse_binary(4000, 2500), []
+
+    def note_work(_, attempt):
+        try:
+            found, worth = attempt(Route(dict.fromkeys("ab", Method.CROSSED), 0.0)), 0.0
+        except Declined as declined:
+            found, worth = declined.resume(), declined.worth
+        work.append((worth, found.diagnostics.iterations))
+        return found
+
+    monkeypatch.setattr("vbill_dask.fitting.pipeline.first_to_finish", note_work)
+    for tolerance in (0.01, None, 0.06, 0.11, 0.5):
+        found = vb.fit(INTERCEPTS, data, family="bernoulli", seed=0, options=vb.Options(tolerance=tolerance))
+        assert found.diagnostics.converged == (found.diagnostics.error_budget["total"] <= (tolerance or np.inf))
+    assert (np.diff(work, axis=0) <= 0).all()
+    assert work[0][0] > work[1][0] > work[-1][0] == 0
 
 
 def test_separation_is_warned_of(fit):
@@ -205,22 +305,20 @@ def test_separation_is_warned_of(fit):
 
 @pytest.mark.slow
 def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_path, monkeypatch):
-    data, killed = binary(), []
-    for part in range(3):
-        data[part::3].to_parquet(tmp_path / f"{part}.parquet")
+    files, killed = in_files(binary(), tmp_path, 3), []
 
     def kill(self, iteration, move):
         if iteration == 3 and not killed:
-            held = processes.run(lambda dask_worker: (len(dask_worker.data), os.getpid()))
-            killed.append(max(held.values())[1])
+            loads = processes.run(lambda dask_worker: (len(dask_worker.data), os.getpid()))
+            killed.append(max(loads.values())[1])
             os.kill(killed[0], signal.SIGKILL)
 
-    monkeypatch.setattr(crossed, "_PART_ROWS", (1, 1))
-    expected = fit(INTERCEPTS, tmp_path, family="bernoulli")
+    monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
+    expected = fit(INTERCEPTS, files, family="bernoulli")
     processes.wait_for_workers(2)
-    monkeypatch.setattr(crossed, "_MOST_LOCAL", 0)
+    monkeypatch.setattr(crossed, "MOST_LOCAL", 0)
     monkeypatch.setattr(Progress, "iterating", kill)
-    found = fit(INTERCEPTS, tmp_path, family="bernoulli", client=processes)
+    found = fit(INTERCEPTS, files, family="bernoulli", client=processes)
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
     assert killed
 

@@ -1,9 +1,10 @@
 """All the rows, parsed once and kept for many passes, whose sums add up in a fixed order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, reduce
-from operator import add
+from operator import add, getitem
 from typing import Any
 
 import dask
@@ -14,13 +15,13 @@ from ..core.errors import no_rows
 from ..core.expansion import Density, Estimate, Expansion
 from ..core.units import Array, Matrix, Units
 from ..engine.blocks import Blocks, call
+from ..engine.memory import release_freed_memory
 from ..engine.session import Session
 from ..likelihood.regression import Regression
 from ..likelihood.rows import GLM
 from ..likelihood.summary import Summary
 
-# A task's rows: enough to repay it and the sums for every level that it returns, and few enough to hold at once.
-_PART_ROWS = (20_000, 1_000_000)
+_PART_ROWS = (20_000, 500_000)  # enough to repay a task, and few enough for every thread to hold at once
 _MOST_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
 _LEAST_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
 MOST_LOCAL = 400_000  # rows; a pass over fewer takes less time than a round trip to the workers
@@ -41,8 +42,9 @@ def added(*parts: list[Any]) -> list[Any]:
     return [reduce(add, each) for each in zip(*parts, strict=True)]
 
 
-def _with_message(function: Callable[..., Any], message: tuple[Any, ...], *own: Any) -> Any:
-    return function(*own, *message)
+def _large_graphs() -> Any:
+    """Keep Dask from warning of a graph's size. A model's keys and effects belong in it, and may be millions."""
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
 
 
 def _parts(held: Blocks) -> Blocks:
@@ -71,7 +73,8 @@ class HeldRows:
     ) -> None:
         session.progress.show("Reading the data")
         self.session, self.local = session, Units.concatenate(session.compute("read", chunks)) if few else None
-        held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
+        with _large_graphs():
+            held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
         session.reads, self.count = session.reads + 1, sum(held.rows or ())
         better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
         for _ in range(1 if settled else _MOST_BASES):
@@ -79,9 +82,8 @@ class HeldRows:
                 break
             self.regression = better
             own = [] if self.local is None else [_describe(self.local, better)]
-            summaries, dropped, sizes = zip(
-                *own or session.compute("summary", held.map(_describe, better)), strict=True
-            )
+            described = own or session.gather(self.submit("summary", held.map(_describe, better)))
+            summaries, dropped, sizes = zip(*described, strict=True)
             if not self.count:
                 raise no_rows(sum(dropped))
             self.summary: Summary = reduce(add, (each for each in summaries if each is not None))
@@ -91,19 +93,26 @@ class HeldRows:
         if self.resident and not few:
             self.parts = Blocks(session.submit("rows", self.parts))
 
-    def tasks(self, function: Callable[..., Any], message: tuple[Any, ...], *beside: list[Any]) -> Blocks:
-        """Return function(part, what is beside it, *message) for each part.
+    @contextmanager
+    def message(self, value: Any) -> Iterator[Blocks]:
+        """Give a lone node for what every task of one pass needs, in the parts' graph.
 
-        The message is a node of the graph, so that it is sent once, and outlives any worker.
+        It is sent once, and outlives any worker. With the rows in scratch files nothing is recomputed later, so the
+        workers in this process borrow it for the pass, and no copy is made.
         """
-        key = self.session.key("message")
-        nodes = [
-            call(_with_message, function, TaskRef(key), *own) for own in zip(self.parts.nodes, *beside, strict=True)
-        ]
-        return Blocks(nodes, self.parts.graph | {key: DataNode(key, message)})
+        if self.resident:
+            key = self.session.key("message")
+            yield Blocks([TaskRef(key)], self.parts.graph | {key: DataNode(key, value)})
+            return
+        release_freed_memory()
+        lent = [value]
+        try:
+            yield Blocks([call(getitem, *self.session.share([lent]), 0)], self.parts.graph)
+        finally:
+            lent.clear()
 
     def submit(self, name: str, tasks: Blocks) -> list[Any]:
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        with _large_graphs():
             return self.session.submit(name, tasks)
 
     def total(self, name: str, tasks: Blocks) -> list[Any]:
@@ -111,8 +120,8 @@ class HeldRows:
         return added(*self.session.gather(self.submit(name, self.session.merge(name, tasks, added, MOST_GATHERED))))
 
 
-def _listed(units: Units, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    return [function(units, *arguments)]
+def _listed(units: Units, function: Callable[..., Any], glm: GLM, arguments: tuple[Any, ...]) -> list[Any]:
+    return [function(units, glm, *arguments)]
 
 
 def _density(units: Units, glm: GLM, draws: Array) -> Estimate:
@@ -142,8 +151,9 @@ class SparseRows(HeldRows):
         """Return the sum over the parts of function(part, regression, *arguments)."""
         if self.local is not None:
             return function(self.local, self.regression, *arguments)
-        name, count = function.__name__.strip("_"), len(self.parts)
-        return self.total(name, self.tasks(_listed, arguments, [function] * count, [self._shared] * count))[0]
+        with self.message(arguments) as message:
+            tasks = Blocks(self.parts.nodes, message.graph).map(_listed, function, self._shared, *message.nodes)
+            return self.total(function.__name__.strip("_"), tasks)[0]
 
     @cached_property
     def density(self) -> Density:
