@@ -109,7 +109,7 @@ COUNTS += ["hurdle_poisson", "hurdle_negative_binomial"]
 def test_the_samplers_kernel_gives_what_numpy_does(family, formulas, spread):
     rng, kind = np.random.default_rng(0), find_family(family, None)
     X, trials = np.column_stack([np.ones(1100), rng.normal(size=(1100, 2))]), rng.integers(0, 5, 1100)
-    y = np.floor(rng.lognormal(0, 2.5, 1100)) if "b" != family[0] else rng.binomial(1, 0.4, 1100)
+    y = np.floor(rng.lognormal(0, 2.5, 1100)) if family[0] != "b" else rng.binomial(1, 0.4, 1100)
     arrays = {"X": sparse.csr_array(X), "y": y, "offset": rng.normal(size=1100), "weights": rng.integers(0, 3, 1100)}
     arrays |= {"trials": trials, "y": rng.binomial(trials, 0.4)} if family == "binomial" else {}
     designs = {name: ["0", "1"] for name in kind.others} if formulas else {}

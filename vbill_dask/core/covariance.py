@@ -55,6 +55,19 @@ def score_forms(parameters: Array, sizes: tuple[int, ...]) -> tuple[Array, Array
     return root, forms
 
 
+def row_changes(parameters: Array, size: int) -> tuple[Array, Array, Array]:
+    """Return L for many draws, the one row of it that each parameter moves, and by how much: (draws, parameter, q)."""
+    (j, i), held = np.triu_indices(size, 1), np.clip(parameters[:, size:], -_MOST_ATANH, _MOST_ATANH)
+    tanh, sech = np.zeros((len(held), size, size)) + np.eye(size), np.ones((len(held), size, size + 1))
+    tanh[:, i, j], sech[:, i, j + 1] = np.tanh(held), 1 / np.cosh(held)
+    left = np.exp(parameters[:, :size, None] / 2) * sech.cumprod(axis=2)[..., :-1]  # of each row's length
+    root = left * tanh
+    changes = -tanh[:, i, j, None] * root[:, i] * (np.arange(size) > j[:, None])
+    changes[:, np.arange(len(j)), j] = left[:, i, j] * sech[:, i, j + 1] ** 2
+    changes *= (held == parameters[:, size:])[..., None]
+    return root, np.r_[:size, i], np.concatenate([root / 2, changes], axis=1)
+
+
 def effect_root(parameters: Array, size: int) -> Array:
     """Return the lower triangular L, whose LL' is the covariance. Leading axes of `parameters` are kept.
 

@@ -249,18 +249,19 @@ class Fit(Questions):
         facts = self._origin.facts(run.rows_used, run.rows_dropped)
         facts.append(("Converged", f"{'yes' if run.converged else 'NO'}: {run.reason}"))
         if isinstance(self._posterior, DrawsPosterior):
-            chains, draws, _ = self._posterior.draws.shape
+            (chains, draws, _), markov = self._posterior.draws.shape, self._posterior.markov
             how = "refined by MCMC" if run.refined else "Gaussian given the variances, which are sampled"
             if self._anchor > 1 and not (run.refined or self._effects.draws is not None or self._past):
                 how = f"Gaussian in cut[{self._anchor}] and the gaps"
-            facts.append(("Posterior", f"{how}: {chains:,} chains of {draws:,} draws"))
+            integrated = f"{chains * draws:,} draws, by numerical integration"
+            facts.append(("Posterior", f"{how}: {chains:,} chains of {draws:,} draws" if markov else integrated))
         if run.error_budget:
             facts.append(("Error in sds", text.budget(run.error_budget)))
         seed = "" if self.seed is None else f", seed {self.seed}"
         facts.append(("Work", f"passes {run.passes}, iterations {run.iterations}{seed}"))
         if np.isfinite(self.elbo):
-            if run.refined:
-                remark = ", of the Gaussian that MCMC replaced"
+            if run.refined:  # without a Gaussian's steps, the figure is the evidence itself
+                remark = ", of the Gaussian that MCMC replaced" if getattr(self._posterior, "markov", True) else ""
             elif np.isnan(run.khat) and run.khat_applies:
                 remark = ""
             elif run.khat_applies:

@@ -69,12 +69,12 @@ def _bendable(posterior: Posterior, own: Anchoring) -> Posterior:
         return posterior
     steps = whitened(fixed_points(_PAIRS, size)) @ root.T
     draws = posterior.mean + np.random.default_rng(0).permutation(np.concatenate([steps, -steps]))
-    return DrawsPosterior(posterior.layout, draws.reshape(_CHAINS, -1, size))
+    return DrawsPosterior(posterior.layout, draws.reshape(_CHAINS, -1, size), markov=False)
 
 
 def _moved(posterior: Posterior, own: Anchoring, sign: int) -> Posterior:
     if isinstance(posterior, DrawsPosterior):
-        return DrawsPosterior(posterior.layout, own.moved(posterior.draws, sign))
+        return DrawsPosterior(posterior.layout, own.moved(posterior.draws, sign), posterior.markov)
     mean, root, widths = posterior.mean.copy(), posterior.root.copy(), sign * _mean_widths(posterior, own)
     mean[own.cut] += widths.sum()
     root[own.cut] += widths @ root[own.gaps]

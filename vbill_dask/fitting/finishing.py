@@ -41,7 +41,8 @@ class Run:
     passes: int = 0
     rows_used: int = 0
     rows_dropped: int = 0
-    refined: bool = False  # whether the draws are from the likelihood itself, and not from a quadratic for it
+    refined: bool = False  # whether the draws follow the likelihood itself, and not just a quadratic for it
+    markov: bool = True  # whether they are from chains
     draws: Array | None = None  # (chains, draws, parameters); if given, they are the posterior
     effects: Array | None = None  # (chains, draws, columns): the `Structure.columns` that go with those draws
     quadratic: Quadratic | None = None  # the site of a fit whose effects are columns, with the other parameters' prior
@@ -79,7 +80,7 @@ def make_fit(
     if run.draws is None:
         posterior = GaussianPosterior(origin.layout(names), run.mean, np.ascontiguousarray(run.root))
     else:
-        posterior = DrawsPosterior(origin.layout(names), run.draws)
+        posterior = DrawsPosterior(origin.layout(names), run.draws, run.markov)
     return Record(
         mean=pd.Series(posterior.mean, names, name="mean"),
         mcse=pd.Series(run.budget.total, names, name="mcse"),

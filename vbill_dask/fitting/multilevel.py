@@ -209,6 +209,7 @@ class Multilevel:
                 (solution.distorted | np.zeros(len(self.names), bool))[self.order],
             ),
             refined=options.refine != "never",
+            markov=solution.sampled,
             draws=draws[..., :count],
             effects=draws[..., count:] if draws.shape[2] > count else None,
         )

@@ -305,7 +305,10 @@ def _fit_plain(centered: Centered, options: Options, patience: float) -> tuple[C
             with suppress(Slow):  # calibrating takes a tenth of the evaluations, where it succeeds
                 own = replace(centered, log_prior=HierarchicalPrior.without_terms(prior, pool.likelihood.layout))
                 calibrated = fit_pooled(own, surrogate, options, min(work / 2, patience))
-                kept = {name: getattr(calibrated, name) for name in ("mean", "draws", "budget", "verdict", "refined")}
+                kept = {
+                    name: getattr(calibrated, name)
+                    for name in ("mean", "draws", "budget", "verdict", "refined", "markov")
+                }
                 return lambda: replace(run, **kept, shape=shape._replace(distorted=calibrated.shape.distorted)), 0.0
         return sample, work
     return lambda: run, 0.0

@@ -24,6 +24,7 @@ _PASS, _SHUFFLE, _HOLD = 6.0, 15.0, 40.0  # for each row: a pass; regrouping; an
 _SWEEPS = 250.0  # for each row and crossed factor, in all of message passing
 _DRAW = 0.25  # for each row, at one draw
 _NODES = 8.0  # times that of a row, for each of the first few effects that quadrature integrates
+_SPREAD = 0.005  # for each integrated level and pair of columns, in Louis' identity
 _CUBIC = 0.01  # for the cube of the columns of a dense Hessian, over all the steps
 _PASSING_START, _POOL_START = 3e7, 2e7  # whatever the rows
 _INTEGRATION, _CALIBRATION = 1000, (500, 3000)  # evaluations; the second for long levels and for short ones
@@ -32,7 +33,8 @@ _POOL_ROWS = 300  # for each column, in a pool that can stand for the data
 _GAUSSIAN_LEVELS, _CALIBRATED_LEVELS = 300, 100  # with fewer, a variance is skewed; and too skewed for calibration
 _NUMPY = 5.0  # times the work of a compiled family
 _FILLING = 3.0  # links for each level, from which a random graph's factor is as good as dense
-_PATIENCE = 3.0  # times the next route's work, before a sparse factor is given up
+_PATIENCE = 5.0  # times its estimated work, before a sparse factor is given up
+_UNSURE = 1.5  # times: estimates that are closer than this are as good as equal
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,15 @@ class _Model:
         method = Method.INTEGRATED if len(latent) == 1 else Method.CROSSED
         return {name: method if name in latent else Method.COLUMNS for name in self.census.counts}
 
-    def dense(self, names: Sequence[str]) -> float:
-        """Return the work of a dense Hessian in these factors' effects, and of integrating over their variances."""
+    def dense(self, names: Sequence[str], factor: float | None = None) -> float:
+        """Return the work of a dense Hessian in these factors' effects, and of integrating over their variances.
+
+        `factor` is the work of one factorisation, if that is sparse.
+        """
         if (size := self.columns(names)) > MOST_PARAMETERS:
             return np.inf
-        return _CUBIC * size**3 + (size > self.fixed) * _INTEGRATION * self._factor(names, {})
+        factor = factor_work(size**3 / 6, size**2 / 2, size) if factor is None else factor
+        return _CUBIC * size**3 + (size > self.fixed) * _INTEGRATION * factor
 
     def _factor(self, names: Sequence[str], pairs: Mapping[str, int]) -> float:
         """Return the work of one sparse factorisation, where the first factor makes so many `pairs` with the others.
@@ -114,13 +120,19 @@ class _Model:
         if self.census.factors and 2 * pool > self.rows:  # the pool would be all the rows, with a dense Hessian
             return Route(self.methods([]), np.inf)
         work = _POOL_START + self.rows * _PASS + pool * _CALIBRATION[0] * _DRAW * self.family.cost
-        return Route(self.methods([]), work + self.dense(self.ranked))
+        return Route(self.methods([]), work + self.dense(self.ranked, self._factor(self.ranked, {})))
 
-    def integrated(self) -> Route:
+    def integrated(self, pairs: Mapping[str, int]) -> Route:
         largest, *others = self.ranked
         nodes = 1.0 if self.family.quadratic else _NODES ** min(effect_count(self.census.terms, largest), 2.5)
         levels, size = self.census.counts[largest], self.columns(others)
-        work = _POOL_START + self.rows * (_SHUFFLE + _PASS * nodes) + self.dense(others)
+        work = _POOL_START + self.rows * (_SHUFFLE + _PASS * nodes) + _SPREAD * levels * size**2
+        if others:  # integrating the largest out links them as eliminating it would
+            work += self.dense(
+                others, min(self._factor(self.ranked, pairs), factor_work(size**3 / 6, size**2 / 2, size))
+            )
+        else:
+            work += self.dense(others)
         if levels < _CALIBRATED_LEVELS:
             work += RUN_LENGTH * self.rows * nodes
         elif size > self.fixed or levels < _GAUSSIAN_LEVELS:
@@ -153,18 +165,19 @@ def routes(census: Census, family: Family, fixed: int, options: Options) -> list
         )
     if not census.factors:  # so the rows have not been counted
         return [model.pooled()]
-    rivals = [model.pooled(), model.integrated(), *map(model.crossed, range(2, len(census.factors) + 1))]
-    rivals = sorted((each for each in rivals if each.work < np.inf), key=lambda each: each.work)
-    least = model.held(dict.fromkeys(model.ranked[1:], census.counts[model.ranked[0]]))
-    held, best = model.held({}), rivals[0].work if rivals else np.inf
-    if least.work < best < held.work:  # it depends on how the factors cross, which is worth a read
-        held = model.held(census.pairs(model.ranked[0]))
-    first = replace(held, allowed=_PATIENCE * max(best, held.work), patience=model.integrated().work)
-    return [*sorted([first, *rivals], key=lambda each: each.work), least]
+    others = [model.pooled(), *map(model.crossed, range(2, len(census.factors) + 1))]
+    last, pairs = model.held(dict.fromkeys(model.ranked[1:], census.counts[model.ranked[0]])), dict[str, int]()
+    if last.work < min(each.work for each in (*others, model.integrated({}), model.held({}))) / _UNSURE:
+        pairs = census.pairs(model.ranked[0])  # the factors may be nested, which is worth a read
+        last = model.held(pairs)
+    held, integrated = model.held(pairs), model.integrated(pairs)
+    first = replace(held, allowed=_PATIENCE * held.work, patience=integrated.work)
+    rivals = [each for each in (first, integrated, *others) if each.work < np.inf]
+    return [*sorted(rivals, key=lambda each: each.work), last]
 
 
 def first_to_finish(candidates: Sequence[Route], attempt: Callable[[Route], Record]) -> Record:
-    """Return the fit of the first route that does not decline, or else finish the one that has the least left to do.
+    """Return the fit of the first route that does not decline, or else finish the one with the least left to do.
 
     Once a route could finish, only exact ones that promise less work are tried.
     """

@@ -20,7 +20,9 @@ WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the 
 _ROUND = 48  # iterations, after which the error is judged
 # As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
 _CHAIN_RANGE, _BATCH_WORK = (16, 128), 60_000
-SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' quantiles are about three times as noisy
+# Tolerances, in an sd's relative error. The first suits the tails' quantiles, which are about three times as noisy. A
+# rare far tail can put that out of reach, so after five seconds' work the aim eases towards the second.
+_SD_SHARES, _SD_WORK = (0.75, 3.0), 2.5e8
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, MOST_WORK, _MOST_ITERATIONS = 1e7, 6e9, 6000
@@ -31,6 +33,11 @@ _PATIENT_ROUNDS = 24  # before a cheap run is given up, since one chain's early 
 _TRIALS, _WORTH_RETUNING = (4, 6), 4.0
 _DRAW_RANGE, _MOST_CELLS = (4096, 32_768), 8_000_000  # that are kept; the rest are thinned out, but count in the means
 _WIDE_CELLS, _FEWEST_DRAWS = 25_000_000, 1024  # 200 MB, above which fewer are kept; these give an sd to 2%
+
+
+def sd_share(work: float) -> float:
+    """Return the relative error that an sd may have, in tolerances, after this much work."""
+    return float(np.clip(_SD_SHARES[0] * work / _SD_WORK, *_SD_SHARES))
 
 
 def most_draws(outputs: int) -> int:
@@ -88,10 +95,9 @@ class Chains:
             self, draws=self.draws[..., chosen], means=self.means[:, chosen], squares=self.squares[:, chosen]
         )
 
-    @property
-    def noise(self) -> float:
-        """The largest error, on the scale of the tolerance."""
-        errors = np.maximum(self.error / self.sd, self.sd_error / SD_SHARE)
+    def noise(self, work: float) -> float:
+        """Return the largest error, on the scale of the tolerance, after this much work."""
+        errors = np.maximum(self.error / self.sd, self.sd_error / sd_share(work))
         return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 
@@ -115,7 +121,7 @@ def run_chains(
     for trial in (*_TRIALS, None):
         for chains, spent, state in _rounds(kernel, target, rng):
             work, rounds = work + spent, chains.iterations // _ROUND
-            noise = chains.of(judged).noise / (tolerance / 2 if work < _SMALL_WORK else tolerance)
+            noise = chains.of(judged).noise(work) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
             if noise <= 1 and chains.rhat.max() <= MOST_RHAT:
                 return chains, state
             report(min(noise**-2, 1.0))

@@ -236,7 +236,7 @@ class Hamiltonian:
         return replace(state, mixture=mixture, following=_ridge(mixture.with_features(theta)[1], z) if z.size else None)
 
     def _leapfrog(self, target: Target, start: "_Phase", times: Array, steps: int) -> "_Phase":
-        """Return the trajectories' ends. Each chain has its own time step. z and its momentum turn as one complex number."""
+        """Return the trajectories' ends. Each chain has its own step. z and its momentum turn as one complex number."""
         size, positions, there = (
             len(self.root),
             start.positions.copy(order="F"),

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..core.expansion import Density, Estimate, Expansion
 from ..core.matrices import block_rows, project, scaled_rows, side_by_side
 from ..core.units import Array, Matrix, Units
-from ..families.base import Derivatives, pairs
+from ..families.base import Derivatives, is_zero, pairs
 from .base import Scan
 from .kernels import load
 from .pointwise import UnitTerms
@@ -94,15 +94,18 @@ class GLM(Regression):
 
     def _mean_curvatures(self, block: Units, draws: Array, weights: Array | None) -> Sequence[Array]:
         """Return those of a `ready` block's rows over the draws, weighted."""
-        scale = product(block.get("weights"), weights, np.ones(block.rows))
+        scale = block.columns.get("weights", 1.0) * (np.ones(block.rows) if weights is None else weights)
         if len(draws) > 1 and self.family.compiled and self._draws_kernel is not None:
-            curvatures = np.zeros(block.rows)
-            self._draws_kernel.sums(self.family.sampled, *self._for_kernel(block, scale), draws, curvatures)
-            return [curvatures]
+            means = np.zeros(block.rows)
+            self._draws_kernel.sums(self.family.sampled, *self._for_kernel(block, scale), draws, means)
+            return [means]
         step, sums = max(_SPARSE_ROWS // block.rows, 1), Derivatives(0.0)
         for some in (draws[first : first + step] for first in range(0, len(draws), step)):
-            own, shape = Derivatives(0.0, (), self._derivatives(block, some).curvatures), (len(some), block.rows)
-            sums += own.map(lambda each, shape=shape: np.broadcast_to(each, shape).sum(axis=0))  # type: ignore[misc]
+            curvatures = self._derivatives(block, some).curvatures
+            shape = len(some), block.rows
+            sums += Derivatives(
+                0.0, (), [each if is_zero(each) else np.broadcast_to(each, shape).sum(0) for each in curvatures]
+            )
         return sums.weighted(scale / len(draws)).curvatures
 
     def sparse_information(self, units: Units, draws: Array, weights: Array | None = None) -> Matrix:
@@ -154,7 +157,7 @@ class GLM(Regression):
 
     def _compiled_bound(self, units: Units, weights: Array) -> Density:
         block, kernel = self.ready(units), self._draws_kernel
-        scale = product(block.get("weights"), weights)
+        scale = block.columns.get("weights", 1.0) * weights
         rest = np.sum(self.family.constants(block["y"], block.get("trials")) * scale)
         arguments = self.family.sampled, *self._for_kernel(block, scale)
 

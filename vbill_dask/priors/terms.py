@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.covariance import score_forms
+from ..core.covariance import row_changes
 from ..core.units import Array, Matrix
 
 _LARGEST_LOG_VARIANCE = 300.0  # so that a precision stays finite
@@ -43,6 +43,14 @@ class Term(ABC):
         return sum(weight * matrix for weight, matrix in zip(weights, self.matrices(), strict=True)), log_determinant
 
 
+def _lower_inverse(root: Array) -> Array:
+    """Invert a stack of triangular matrices by forward substitution, which one that is not finite cannot stop."""
+    inverse, identity = np.zeros(root.shape), np.eye(root.shape[1])
+    for i, unit in enumerate(identity):
+        inverse[:, i] = (unit - np.einsum("sk,skj->sj", root[:, i, :i], inverse[:, :i])) / root[:, i, i, None]
+    return inverse
+
+
 class Exchangeable(Term):
     """Independent levels, each with q effects of the covariance Σ = LL'. The κ_k are the lower triangle of Σ⁻¹.
 
@@ -59,24 +67,19 @@ class Exchangeable(Term):
         return [ones(a, b) for a, b in zip(*np.tril_indices(len(places)), strict=True)]
 
     def weights(self, own: Array) -> Weights:
-        """With A = L⁻¹∂L, ∂Σ⁻¹ = −L⁻ᵀ(A + A')L⁻¹ and ∂ log |Σ⁻¹| = −2 tr A."""
+        """A parameter moves one row i of L, by v. With w' = v'L⁻¹, ∂Σ⁻¹ = −(Σ⁻¹eᵢw' + its transpose), and
+        ∂ log |Σ⁻¹| = −2wᵢ."""
         (levels, size), own = self.positions.shape, np.clip(own, -_LARGEST_LOG_VARIANCE, _LARGEST_LOG_VARIANCE)
         values, slopes = np.empty((len(own), own.shape[1] + 1)), np.empty((len(own), own.shape[1] + 1, own.shape[1]))
         if size == 1:
             values[:, :1], values[:, 1:] = np.exp(-own), -levels * own
             slopes[:, 0, 0], slopes[:, 1, 0] = -values[:, 0], -levels
             return Weights(values, slopes)
-        (root, forms), lower = score_forms(own, (size,)), np.tril_indices(size)
-        inverse = np.zeros(root.shape)
-        for i in range(size):  # by forward substitution, which a draw that is not finite cannot stop
-            inverse[:, i] = (np.eye(size)[i] - np.einsum("sk,skj->sj", root[:, i, :i], inverse[:, :i])) / root[
-                :, i, [i]
-            ]
-        values[:, :-1] = (inverse.swapaxes(1, 2) @ inverse)[:, *lower]
-        values[:, -1] = -2 * levels * np.log(np.einsum("sii->si", root)).sum(axis=1)
-        changes = -inverse.swapaxes(1, 2) @ (forms + forms.swapaxes(2, 3)) @ inverse
-        slopes[:, :-1], slopes[:, -1] = (
-            changes[:, :, *lower].transpose(1, 2, 0),
-            -2 * levels * np.einsum("jsii->sj", forms),
-        )
+        (root, rows, changes), (a, b) = row_changes(own, size), np.tril_indices(size)
+        inverse = _lower_inverse(root)
+        precision, w = inverse.swapaxes(1, 2) @ inverse, (changes @ inverse).swapaxes(1, 2)
+        values[:, :-1], values[:, -1] = precision[:, a, b], -2 * levels * np.log(np.einsum("sii->si", root)).sum(axis=1)
+        pulled = precision[:, :, rows]
+        slopes[:, :-1] = -(pulled[:, a] * w[:, b] + pulled[:, b] * w[:, a])
+        slopes[:, -1] = -2 * levels * w[:, rows, np.arange(len(rows))]
         return Weights(values, slopes)

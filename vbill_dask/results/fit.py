@@ -45,7 +45,8 @@ class Diagnostics:
     khat_applies : bool
         False where `ratio_spread` is under 0.3. The Gaussian then fits well, whatever `khat` is.
     refined : bool
-        Whether MCMC replaced the Gaussian. `khat` and `history` still describe the Gaussian.
+        Whether draws that follow the posterior's own shape replaced the Gaussian. They come from MCMC or, in a
+        multilevel model, from integrating over the variances. `khat` and `history` describe the approximation.
     """
 
     converged: bool

@@ -137,8 +137,8 @@ def _standard_errors(values: Array, chains: int) -> Array:
 def _shape_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array, Array]:
     """Return the `skews`, how far intervals' ends are off once those are applied, and the standard errors of that.
 
-    If a standard normal z has the further score Σ c_k He_k(z), its quantile at z moves by Σ c_k He_k(z) / (k + 1), to the
-    first order. The term in He₂ is applied. What it leaves is of the order of its square.
+    If a standard normal z has the further score Σ c_k He_k(z), its quantile at z moves by Σ c_k He_k(z) / (k + 1), to
+    the first order. The term in He₂ is applied. What it leaves is of the order of its square.
     """
     r = r - r.mean(axis=0)
     odd = (r * z) * _END / 2 + (r * (z**3 - 3 * z) / 6) * (_END**3 - 3 * _END) / 4

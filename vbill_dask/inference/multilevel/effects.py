@@ -57,8 +57,8 @@ def level_effects(
 ) -> dict[str, GroupEffects]:
     """Return each factor's effects, with slopes on the `kept` positions of x and then on θ.
 
-    `theta` has equally weighted points of the posterior, and `center` the posterior mean of the kept positions. A factor
-    is given by its keys, and by its effects' positions in x as (levels, q).
+    `theta` has equally weighted points of the posterior, and `center` the posterior mean of the kept positions. A
+    factor is given by its keys, and by its effects' positions in x as (levels, q).
     """
     posterior, middle, calibration = solution.posterior, theta.mean(axis=0), solution.calibration
     pinned = WorkingPosterior(posterior.prior, posterior.likelihood, posterior.tiling, kept)

@@ -17,7 +17,7 @@ from ...core.draws import power_of_two
 from ...core.expansion import positive_factor
 from ...core.units import Array
 from ...priors.conditional import Conditional, WorkingPosterior
-from ..chains import MOST_RHAT, MOST_WORK, SD_SHARE, Chains, chain_count, most_draws, run_chains
+from ..chains import MOST_RHAT, MOST_WORK, Chains, chain_count, most_draws, run_chains, sd_share
 from ..hamiltonian import Hamiltonian, plain_target
 from ..mixture import Mixture
 from .outputs import Outputs
@@ -29,6 +29,7 @@ _PRIOR_DRAWS = 20  # the weight that the last proposal keeps against new draws
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.1  # of the points that the weights leave effective. With less, chains are quicker.
 _LEARNT_DRAWS = 2048  # that a mixture is fitted to
 _MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
+_DRAWING_WORK = 3e7  # GLM rows, beyond which several draws of x share each θ
 _CHEAPER = 0.25  # of the work, under which chains on separated terms are tried first
 _HYPERPARAMETER_WORK = 2.0  # for the square of their number, in GLM rows, as timed
 Report = Callable[[float], None]  # of the share of the work that is done
@@ -49,6 +50,7 @@ class _Weighted:
     log_densities: Array
     log_ratios: Array  # of the marginal to the proposal
     means: Array  # of the outputs, up to the effects
+    controls: Array | None = None  # for each block, how far a better estimate of the proposal's mean is from its own
 
     @staticmethod
     def at(posterior: WorkingPosterior, theta: Array, log_proposal: Array | float, outputs: Outputs) -> "_Weighted":
@@ -60,7 +62,8 @@ class _Weighted:
         return _Weighted(theta, log_densities, log_densities - log_proposal, means)
 
     def __add__(self, other: "_Weighted") -> "_Weighted":
-        return _Weighted(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+        names = "theta", "log_densities", "log_ratios", "means"
+        return _Weighted(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -96,6 +99,8 @@ class _Weighted:
         gaps -= (mean := shares @ gaps)
         blocks, variance = (_BLOCKS * shares).reshape(_BLOCKS, 1, -1), shares @ gaps**2
         first, second = ((blocks @ each.reshape(_BLOCKS, -1, len(mean)))[:, 0] for each in (gaps, gaps**2 - variance))
+        if self.controls is not None:
+            first[:, : self.theta.shape[1]] += self.controls
         return mean + first, variance + second
 
 
@@ -141,7 +146,8 @@ def _pilot(
 def _chains(posterior: WorkingPosterior, points: _Weighted, outputs: Outputs, rng: np.random.Generator) -> Chains:
     """Return equally weighted draws, with the moments that the weights give."""
     count = min(max(power_of_two(len(points)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
-    theta = points.theta[points.resampled(min(count, power_of_two(len(points))))]
+    distinct = max(power_of_two(int(_DRAWING_WORK / posterior.work)), _LEARNT_DRAWS)
+    theta = points.theta[points.resampled(min(count, power_of_two(len(points)), distinct))]
     draws = _draws(posterior, theta, outputs, count // len(theta), rng).reshape(count, -1)[rng.permutation(count)]
     blocks, (means, squares), size = draws.reshape(_BLOCKS, count // _BLOCKS, -1), points.moments(), theta.shape[1]
     own, spread = slice(means.shape[1]), draws.var(axis=0)
@@ -157,11 +163,11 @@ def _most_draws(theta: Array, outputs: Outputs) -> int:
     return 1 << (most_draws(theta.shape[-1] + len(outputs.kept)).bit_length() - 1)
 
 
-def _noise(points: _Weighted, variances: Array, tolerances: tuple[float, float]) -> float:
+def _noise(points: _Weighted, variances: Array, tolerances: tuple[float, float], work: float) -> float:
     """Return the largest error of a mean or an sd, over its tolerance. `variances` are those given θ."""
     means, squares = points.moments()
     total = squares.mean(axis=0) + variances
-    errors = means.std(axis=0, ddof=1) / np.sqrt(total), squares.std(axis=0, ddof=1) / total / 2 / SD_SHARE
+    errors = means.std(axis=0, ddof=1) / np.sqrt(total), squares.std(axis=0, ddof=1) / total / 2 / sd_share(work)
     return max(each.max() / tolerance for each, tolerance in zip(errors, tolerances, strict=True)) / _BLOCKS**0.5
 
 
@@ -219,8 +225,8 @@ def integrate(
         theta = source(count if fresh else len(points))
         more = _Weighted.at(posterior, theta, proposal.log_density(theta), outputs)
         points, fresh = more if fresh else points + more, False
-        cheap = len(points) * (posterior.work + _HYPERPARAMETER_WORK * size**2) < _FREE_WORK
-        noise = _noise(points, variances, tolerances) * (2 if cheap else 1)
+        work = len(points) * (posterior.work + _HYPERPARAMETER_WORK * size**2)
+        noise = _noise(points, variances, tolerances, work) * (2 if work < _FREE_WORK else 1)
         if noise <= 1 or 2 * len(points) * posterior.work > MOST_WORK:
             return Integrated(_chains(posterior, points, outputs, rng), *points.evidence)
         report(noise**-2)
@@ -234,13 +240,15 @@ def integrate(
     most, rough = _most_draws(center, outputs), _separated(posterior, center)
     if rough.work < _CHEAPER * posterior.work:
         own = _sampled(rough, center, root, tolerances[1], rng, report)
-        for count in _LEAST_DRAWS * 2 ** np.arange(3):
+        for count in (_LEAST_DRAWS, 2 * _LEAST_DRAWS):
             theta = _thinned(own, count).reshape(-1, size)
             log_proposal = np.concatenate([rough.given(theta[span]).log_density for span in rough.batches(len(theta))])
             points = _Weighted.at(posterior, theta, log_proposal, outputs)
+            better, plain = (each.reshape(_BLOCKS, -1, size).mean(axis=1) for each in (own.means, theta))
+            points = replace(points, controls=better - plain)
             if own.rhat.max() > MOST_RHAT or points.effective < _GOOD_SHARE / 2 * len(points):
                 break
-            if _noise(points, variances, (tolerances[0], 2 * tolerances[1])) <= 1:
+            if _noise(points, variances, tolerances, np.inf) <= 1:
                 chains = _chains(posterior, points, outputs, rng)
                 return Integrated(chains, *_evidence(posterior, chains, outputs, rng))
 
@@ -261,5 +269,5 @@ def _evidence(
     """Return the log of the marginal's integral and its error, from a t that has these draws' moments."""
     theta = chains.draws.reshape(-1, chains.draws.shape[2])[:, : len(posterior.likelihood.theta)]
     proposal = Mixture.around(theta.mean(axis=0), positive_factor(np.atleast_2d(np.cov(theta.T))))
-    theta = proposal.sobol(rng)(_LEARNT_DRAWS)
+    theta = proposal.sobol(rng)(_LEARNT_DRAWS // 2)
     return _Weighted.at(posterior, theta, proposal.log_density(theta), outputs).evidence

@@ -242,7 +242,7 @@ def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Genera
     if not sampled:
         chains, size = _integrate_calibrated(problem, stage.calibration, tolerance, rng), len(problem.theta)
         distorted[:size] |= ~stage.calibration.agrees(chains.mean[:size], chains.sd[:size])
-        sampled = distorted.any() and _may_sample(stage, refine)
+        sampled = bool(distorted.any()) and _may_sample(stage, refine)
     if sampled:
         if refine != "always" and RUN_LENGTH * exact.work > problem.patience:
             raise Slow(RUN_LENGTH * exact.work)

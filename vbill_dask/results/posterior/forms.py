@@ -157,13 +157,13 @@ class GaussianPosterior(Posterior):
 
 
 class DrawsPosterior(Posterior):
-    """Equally weighted draws, of shape (chains, draws, parameters)."""
+    """Equally weighted draws, of shape (chains, draws, parameters). Unless `markov`, a chain is a random share."""
 
-    def __init__(self, layout: Layout, draws: Array) -> None:
+    def __init__(self, layout: Layout, draws: Array, markov: bool = True) -> None:
         draws = np.ascontiguousarray(draws, np.float64)
         if draws.ndim != 3 or draws.shape[2] != len(layout) or not draws.size or not np.isfinite(draws).all():
             raise ValueError("the draws must be finite, and of shape (chains, draws, parameters)")
-        self.layout, self.draws = layout, draws
+        self.layout, self.draws, self.markov = layout, draws, markov
         self.mean = self.pooled.mean(axis=0)
 
     @cached_property

@@ -49,7 +49,7 @@ def _read_square(stem: str, array: Callable[[str], Array]) -> Matrix:
 def read_past(saved: dict[str, Any] | None, array: Callable[[str], Array]) -> PastRows | None:
     if saved is None:
         return None
-    arrays = {name: array(f"past-{name}") for name in _ARRAYS}
+    arrays: dict[str, Any] = {name: array(f"past-{name}") for name in _ARRAYS}
     lower = _read_square("past", array)
     if lower.shape[0] != len(arrays["x"]):
         raise ValueError("its working likelihood's parts disagree")

@@ -160,13 +160,13 @@ def _read_model(saved: Document, context: Mapping[str, Any], trust: bool) -> Ori
 
 def _write_posterior(posterior: Posterior) -> tuple[Document, dict[str, Array]]:
     if isinstance(posterior, DrawsPosterior):
-        return {"form": "draws"}, {"draws": posterior.draws}
+        return {"form": "draws" if posterior.markov else "integrated"}, {"draws": posterior.draws}
     return {"form": "gaussian"}, {"root": posterior.root}
 
 
 def _read_posterior(saved: Document, layout: Layout, mean: Array, array: Callable[[str], Array]) -> Posterior:
-    if saved["form"] == "draws":
-        draws = DrawsPosterior(layout, array("draws"))
+    if saved["form"] in ("draws", "integrated"):
+        draws = DrawsPosterior(layout, array("draws"), saved["form"] == "draws")
         if not np.all(np.abs(draws.mean - mean) <= _SAME_MEAN * (draws.sd + np.abs(mean))):
             raise ValueError("its means are not those of its draws")
         return draws

@@ -185,4 +185,7 @@ def _stretched(fit: Record, positions: Array, root: Array, stretch: Array) -> di
         standard = np.linalg.solve(model, np.vstack([deviations, change]).T).T.reshape(2, len(pooled), -1)
         followed = standard[1] @ np.linalg.lstsq(standard[0], held.pooled - held.pooled.mean(axis=0))[0]
         held = replace(held, draws=(held.pooled + followed).reshape(held.draws.shape).astype(np.float32))
-    return {"_posterior": DrawsPosterior(posterior.layout, pooled.reshape(posterior.draws.shape)), "_effects": held}
+    return {
+        "_posterior": DrawsPosterior(posterior.layout, pooled.reshape(posterior.draws.shape), posterior.markov),
+        "_effects": held,
+    }
