@@ -28,7 +28,7 @@ def as_block(X: Matrix) -> Matrix:
 def aligned(*shape: int) -> Array:
     """Return an empty array that starts on a line of the cache, so that no vector instruction straddles two."""
     spare = np.empty(math.prod(shape) + 8)
-    first = -spare.ctypes.data % 64 // 8
+    first = -spare.__array_interface__["data"][0] % 64 // 8
     return spare[first : first + len(spare) - 8].reshape(shape)
 
 

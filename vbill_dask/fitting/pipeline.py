@@ -66,6 +66,7 @@ _EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MOST_WORK / 10  # where the loop's error is
 _COARSE = 0.2  # posterior sd of error from the integration: ten times what a refined fit may have
 _TAILS_SHARE = 0.5  # of the error allowed to a pool that proved too small for the tails: four times the units
 _SAMPLER_START, _PLAIN_RUN = 2e7, 25_000  # what sampling takes: GLM rows whatever the data, and evaluations
+_OF_THE_GAUSSIAN = "history", "elbo", "elbo_error", "passes", "rows_used", "rows_dropped", "quadratic"  # in a `Run`
 _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
@@ -305,11 +306,10 @@ def _fit_plain(centered: Centered, options: Options, patience: float) -> tuple[C
             with suppress(Slow):  # calibrating takes a tenth of the evaluations, where it succeeds
                 own = replace(centered, log_prior=HierarchicalPrior.without_terms(prior, pool.likelihood.layout))
                 calibrated = fit_pooled(own, surrogate, options, min(work / 2, patience))
-                kept = {
-                    name: getattr(calibrated, name)
-                    for name in ("mean", "draws", "budget", "verdict", "refined", "markov")
-                }
-                return lambda: replace(run, **kept, shape=shape._replace(distorted=calibrated.shape.distorted)), 0.0
+                kept = {name: getattr(run, name) for name in _OF_THE_GAUSSIAN}
+                return lambda: replace(
+                    calibrated, **kept, shape=shape._replace(distorted=calibrated.shape.distorted)
+                ), 0.0
         return sample, work
     return lambda: run, 0.0
 

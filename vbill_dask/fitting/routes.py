@@ -24,7 +24,7 @@ _PASS, _SHUFFLE, _HOLD = 6.0, 15.0, 40.0  # for each row: a pass; regrouping; an
 _SWEEPS = 250.0  # for each row and crossed factor, in all of message passing
 _DRAW = 0.25  # for each row, at one draw
 _NODES = 8.0  # times that of a row, for each of the first few effects that quadrature integrates
-_SPREAD = 0.005  # for each integrated level and pair of columns, in Louis' identity
+_SPREAD = 0.02  # for each integrated level and pair of columns, in Louis' identity
 _CUBIC = 0.01  # for the cube of the columns of a dense Hessian, over all the steps
 _PASSING_START, _POOL_START = 3e7, 2e7  # whatever the rows
 _INTEGRATION, _CALIBRATION = 1000, (500, 3000)  # evaluations; the second for long levels and for short ones
@@ -140,6 +140,11 @@ class _Model:
             work += _CALIBRATION[0] * pool * nodes * (1 if self.family.compiled else _NUMPY)
         return Route(self.methods([largest]), work)
 
+    def nested(self, route: Route, pairs: Mapping[str, int]) -> bool:
+        """Return whether the rows of a level mostly share their level of another crossed factor."""
+        most = min(_UNSURE * self.census.counts[self.ranked[0]], self.rows / _UNSURE)
+        return any(pairs[name] < most for name in self.ranked[1:] if route.methods[name] is Method.CROSSED)
+
     def crossed(self, count: int) -> Route:
         latent, others = self.ranked[:count], self.ranked[count:]
         if self.census.counts[latent[-1]] < _GAUSSIAN_LEVELS:  # its variance would be taken as Gaussian
@@ -165,11 +170,13 @@ def routes(census: Census, family: Family, fixed: int, options: Options) -> list
         )
     if not census.factors:  # so the rows have not been counted
         return [model.pooled()]
-    others = [model.pooled(), *map(model.crossed, range(2, len(census.factors) + 1))]
+    pooled, crossed = model.pooled(), list(map(model.crossed, range(2, len(census.factors) + 1)))
     last, pairs = model.held(dict.fromkeys(model.ranked[1:], census.counts[model.ranked[0]])), dict[str, int]()
-    if last.work < min(each.work for each in (*others, model.integrated({}), model.held({}))) / _UNSURE:
+    exact = min(each.work for each in (pooled, model.integrated({}), model.held({})))
+    if last.work < exact / _UNSURE or any(each.work < exact for each in crossed):
         pairs = census.pairs(model.ranked[0])  # the factors may be nested, which is worth a read
-        last = model.held(pairs)
+        last, crossed = model.held(pairs), [each for each in crossed if not model.nested(each, pairs)]
+    others = [pooled, *crossed]
     held, integrated = model.held(pairs), model.integrated(pairs)
     first = replace(held, allowed=_PATIENCE * held.work, patience=integrated.work)
     rivals = [each for each in (first, integrated, *others) if each.work < np.inf]

@@ -24,7 +24,8 @@ _TRAJECTORY = 1.8  # sds. A quarter turn, π/2, makes a Gaussian's draws indepen
 _ACCEPTANCE = 0.85  # Stan's 0.8, raised a little because one step size must serve all the chains
 _MOST_STEPS = 48  # in a trajectory; a posterior that needs more gets a warning sooner
 _DIVERGENCE = 1000.0  # the error in the energy that Stan calls one
-_UNSTABLE, _FINER = 10.0, 4  # an error that is as good as never accepted; and how many times shorter the steps then get
+_UNSTABLE, _FINER = 100.0, 4  # an error that is never accepted; and how many times shorter the steps then get
+_RETRY_EVERY = 4, 12  # iterations, without effects and with them. A retry takes five times the batches, however few.
 _LONGEST_JITTER = 1.4  # times the step size. Some steps are far shorter, which frees a chain from a narrow place.
 _DRAWS_PER_PARAMETER = 10  # at which a sample covariance deserves half the weight
 _BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
@@ -147,11 +148,11 @@ class Hamiltonian:
         return replace(self, positions=self.positions[chosen]), Point(*(each[chosen] for each in here))
 
     def moved(
-        self, target: Target, here: Point, rng: np.random.Generator, gain: float = 0.0
+        self, target: Target, here: Point, rng: np.random.Generator, gain: float = 0.0, retry: bool = False
     ) -> tuple["Hamiltonian", Point, int, float]:
         """Follow one trajectory. Return also the number of divergences, and the work.
 
-        A `gain` moves the step size, as Robbins and Monro do. Without one, unstable trajectories are tried again.
+        A `gain` moves the step size, as Robbins and Monro do. With `retry`, unstable trajectories are tried again.
         """
         chains, size = len(self.positions), len(self.root)
         start = _Phase(self.positions, rng.standard_normal(self.positions.shape[::-1]).T, here)
@@ -159,7 +160,7 @@ class Hamiltonian:
         end = self._leapfrog(target, start, times, self.steps)
         errors, work = end.energy(size) - start.energy(size), self.steps * (chains * self.work + _BATCH_OVERHEAD)
         stable = np.abs(errors) <= _UNSTABLE
-        if not gain and len(again := np.flatnonzero(~stable)):
+        if retry and len(again := np.flatnonzero(~stable)):
             # Delayed rejection is reversible only if the way back would have been tried again too.
             finer = self._leapfrog(target, start.of(again), times[again] / _FINER, self.steps * _FINER)
             back = self._leapfrog(target, finer._replace(momenta=-finer.momenta), times[again], self.steps)
@@ -183,11 +184,12 @@ class Hamiltonian:
         gradients, visited = np.empty((chains, iterations, size)), np.empty((chains, iterations, width + 1))
         jumping = self.jump_rate > _GOOD_JUMPS and self._few_effects and not tune
         every = _DYNAMICS_EVERY[self._has_effects] if jumping else 1
-        divergences, work, rates = 0, 0.0, []
+        seldom, divergences, work, rates = max(every, _RETRY_EVERY[self._has_effects]), 0, 0.0, []
         for t in range(iterations):
             if t % every == 0:
-                state, here, diverged, spent = state.moved(target, here, rng, tune / np.sqrt(1 + t))
-                divergences += every * diverged  # it stands for the iterations that have no trajectory
+                retry = not tune and t % seldom == 0
+                state, here, diverged, spent = state.moved(target, here, rng, tune / np.sqrt(1 + t), retry)
+                divergences += retry * seldom * diverged  # it stands for the iterations between
                 work += spent
             for _ in range(0 if self.mixture is None else _JUMPS if self._few_effects else 1):
                 state, here, chance = state._jumped(target, here, rng)

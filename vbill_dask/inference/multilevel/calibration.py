@@ -56,6 +56,19 @@ class Calibrated:
     ends: Array  # how far the working posterior then misplaces an interval's end
     end_errors: Array  # and the standard errors of that
     effect_error: float  # the root mean square of the effects' standard errors
+    estimate: Array  # of the same parameters' means, in their own units, as if θ were Gaussian
+    rounds: int = 1  # of equally many draws, which the errors rest on
+    offset: Array | float = 0.0  # what the earlier rounds add to the working posterior's means
+
+    def pooled(self, earlier: "Calibrated") -> "Calibrated":
+        """Return this calibration, averaged with the earlier rounds."""
+        new, old = 1 / (earlier.rounds + 1), earlier.rounds / (earlier.rounds + 1)
+        means = {name: new * getattr(self, name) + old * getattr(earlier, name) for name in ("skews", "ends")}
+        errors = {
+            name: np.hypot(new * getattr(self, name), old * getattr(earlier, name)) for name in ("errors", "end_errors")
+        }
+        offset = old * (earlier.estimate + earlier.offset - self.estimate)
+        return replace(self, **means, **errors, rounds=earlier.rounds + 1, offset=offset)
 
     def agrees(self, mean: Array, sd: Array) -> Array:
         """Return whether these moments of the working posterior's θ are what the chains' own draws suggest."""
@@ -194,16 +207,17 @@ def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> C
     sds = np.r_[np.sqrt(covariance.diagonal()), draws.std(axis=0)[len(root) :]]
     z, r = (draws - draws.mean(axis=0)) / draws.std(axis=0), outputs(pulls, whole[:, fixed]) / sds
     effects = np.delete(_standard_errors(whole, visits.chains) / x.std(axis=0), fixed)
-    root = positive_factor(covariance)
+    root, step = positive_factor(covariance), own @ (marginal.mean(axis=0) @ own)
     posterior.region = np.linalg.inv(root) / (_TRUSTED + np.sqrt(len(root)))
     return Calibrated(
         posterior,
         working.theta,
         root,
-        float(np.max(np.abs(own @ (marginal.mean(axis=0) @ own)) / sds[: len(root)])),
+        float(np.max(np.abs(step) / sds[: len(root)])),
         x - means,
         shifts,
         _standard_errors(r, visits.chains),
         *_shape_errors(z, r, visits.chains),
         float(np.sqrt(effects @ effects / max(len(effects), 1))),
+        outputs((working.theta + step)[None], (means.mean(axis=0) + step @ following)[None, fixed])[0],
     )

@@ -29,7 +29,7 @@ _PRIOR_DRAWS = 20  # the weight that the last proposal keeps against new draws
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.1  # of the points that the weights leave effective. With less, chains are quicker.
 _LEARNT_DRAWS = 2048  # that a mixture is fitted to
 _MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
-_DRAWING_WORK = 3e7  # GLM rows, beyond which several draws of x share each θ
+_DRAWING_WORK = 1.5e7  # GLM rows, beyond which several draws of x share each θ
 _CHEAPER = 0.25  # of the work, under which chains on separated terms are tried first
 _HYPERPARAMETER_WORK = 2.0  # for the square of their number, in GLM rows, as timed
 Report = Callable[[float], None]  # of the share of the work that is done
@@ -146,7 +146,7 @@ def _pilot(
 def _chains(posterior: WorkingPosterior, points: _Weighted, outputs: Outputs, rng: np.random.Generator) -> Chains:
     """Return equally weighted draws, with the moments that the weights give."""
     count = min(max(power_of_two(len(points)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
-    distinct = max(power_of_two(int(_DRAWING_WORK / posterior.work)), _LEARNT_DRAWS)
+    distinct = power_of_two(int(max(_DRAWING_WORK / posterior.work, 2 * _PILOT_POINTS * points.theta.shape[1])))
     theta = points.theta[points.resampled(min(count, power_of_two(len(points)), distinct))]
     draws = _draws(posterior, theta, outputs, count // len(theta), rng).reshape(count, -1)[rng.permutation(count)]
     blocks, (means, squares), size = draws.reshape(_BLOCKS, count // _BLOCKS, -1), points.moments(), theta.shape[1]

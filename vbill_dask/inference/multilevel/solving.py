@@ -30,10 +30,11 @@ EFFECT_TOLERANCES = 2.5  # the error that effects may have, as a root mean squar
 RUN_LENGTH = 60_000  # evaluations, in a usual run of the chains to the default tolerance
 _BURN_IN = 2  # iterations in each of the first two calibrations, which are not judged
 _NEAR = 1.0  # sds from the draws of θ to the working mode, within which the calibration holds there
-_MOST_DRAWS, _MOST_CELLS = 4096, 3e7  # in one calibration. With more, the draws are nearly a sample themselves.
+_MOST_DRAWS = 4096  # in a calibration. With more, the draws are nearly a sample themselves.
+_MOST_CELLS = 1e7  # draws times coefficients. A round holds about ten such arrays.
 _LEAST_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
 _MARGIN, _MOST_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 64  # enough for half that many draws at the fewest in a round
 
 
 class Slow(Exception):
@@ -156,30 +157,42 @@ def _calibrate(
     rng: np.random.Generator,
     record: Callable[..., None],
 ) -> tuple[_Stage, bool]:
-    """Calibrate on ever more draws. Return the last stage, and whether the chains are to run on."""
-    chains, work = len(stage.kernel.positions), stage.exact.work
-    may_sample = _may_sample(stage, refine)
-    most = max(int(min(_MOST_DRAWS * (1 if may_sample else 2), _MOST_CELLS / len(problem.x))) // chains, _BURN_IN)
-    iterations = _BURN_IN
+    """Calibrate on ever more draws. Return the last stage, and whether the chains are to run on.
+
+    Where more draws would not fit in memory, rounds are averaged.
+    """
+    chains, may_sample = len(stage.kernel.positions), _may_sample(stage, refine)
+    budget, longest, iterations = (
+        _MOST_DRAWS * (1 if may_sample else 2),
+        _longest(problem, chains, _MOST_DRAWS),
+        _BURN_IN,
+    )
     for number in range(_MOST_ROUNDS):
-        stage = _Stage.of(stage.kernel, stage.improved, iterations, problem.outputs, rng)
+        last, stage = stage, _Stage.of(stage.kernel, stage.improved, iterations, problem.outputs, rng)
         own, count = stage.calibration, len(stage.visits.positions)
         record(stage.visits.evaluation.values.mean(), own.distance, count)
         if not own.distance <= _NEAR:
             continue
-        shortfall = _shortfall(own, tolerance, may_sample)
-        if shortfall <= 1 and number and refine != "always":
-            return stage, False
-        hopeless = refine == "always" or shortfall * iterations > 2 * most or own.distorted.any()
-        if number and (iterations == most or (may_sample and hopeless and count >= _LEAST_TO_JUDGE)):
-            break
-        if (
-            number
-            and (forecast := min(shortfall * count, 2 * most * chains) * stage.kernel.steps * work) > problem.patience
-        ):
-            raise Slow(forecast)
-        iterations = int(min(np.ceil(iterations * np.clip(_MARGIN * shortfall, 1, _MOST_GROWTH)), most))
+        if number and count == len(last.visits.positions) == longest * chains and last.calibration.distance <= _NEAR:
+            stage = stage._replace(calibration=(own := own.pooled(last.calibration)))
+        shortfall, count = _shortfall(own, tolerance, may_sample), count * own.rounds
+        if number:
+            if shortfall <= 1 and refine != "always":
+                return stage, False
+            hopeless = refine == "always" or shortfall * count > 2 * budget or own.distorted.any()
+            if count + chains > budget or (may_sample and hopeless and count >= _LEAST_TO_JUDGE):
+                break
+            if (
+                forecast := min(shortfall * count, 2 * budget) * stage.kernel.steps * stage.exact.work
+            ) > problem.patience:
+                raise Slow(forecast)
+        iterations = int(min(np.ceil(iterations * np.clip(_MARGIN * shortfall, 1, _MOST_GROWTH)), longest))
     return stage, may_sample
+
+
+def _longest(problem: Problem, chains: int, draws: int) -> int:
+    """Return how many iterations give so many draws, or as many as fit in memory."""
+    return max(int(min(draws, _MOST_CELLS / len(problem.x))) // chains, _BURN_IN)
 
 
 def _decoupled(exact: Exact) -> Exact:
@@ -205,7 +218,7 @@ def _sample(problem: Problem, stage: _Stage, tolerance: float, rng: np.random.Ge
     chains, kernel = run_chains(
         kernel, target, rng, tolerance, problem.sampling, slice(size + outputs.fixed), WARM_UP[1:]
     )
-    iterations = max(int(min(_LAST_DRAWS, _MOST_CELLS / len(problem.x))) // len(kernel.positions), _BURN_IN)
+    iterations = _longest(problem, len(kernel.positions), _LAST_DRAWS)
     return chains, _Stage.of(replace(kernel, root=kernel.root[:size, :size]), exact, iterations, outputs, rng)
 
 
@@ -217,7 +230,9 @@ def _integrate_calibrated(problem: Problem, own: Calibrated, tolerance: float, r
     further = outputs(np.zeros((len(shifts), len(own.root))), shifts)[
         rng.integers(len(shifts), size=chains.draws.shape[:2])
     ]
-    return replace(chains, draws=skewed(chains.draws + further, own.skews))
+    offsets = np.zeros(chains.means.shape[1])
+    offsets[: len(own.skews)] = own.offset
+    return replace(chains, draws=skewed(chains.draws + further, own.skews) + offsets, means=chains.means + offsets)
 
 
 def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Generator) -> Solution:
