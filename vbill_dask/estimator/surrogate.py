@@ -51,11 +51,11 @@ class Surrogate:
     def __call__(self, draws: Array) -> Estimate:
         return self.density(draws)
 
-    def error(self, draws: Array) -> Array:
-        """Return how far its mean gradient at the draws is from that of the whole pool."""
+    def errors(self, draws: Array) -> Array:
+        """Return how far its gradient at each draw is from that of the whole pool."""
         if self.whole:
-            return np.zeros(draws.shape[1])
-        return (self(draws) - self.pool.at(draws)).gradients.mean(axis=0)
+            return np.zeros(draws.shape)
+        return (self(draws) - self.pool.at(draws)).gradients
 
 
 def _systematic(part: Sample, rate: float, seed: int, position: int) -> Sample:

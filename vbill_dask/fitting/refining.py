@@ -37,7 +37,7 @@ def accurate_surrogate(
 
     `if_costly` is what is allowed where a larger one would make sampling slow.
     """
-    while not (errors := np.abs(moves @ surrogate.error(draws))).max() <= allowed and not surrogate.whole:
+    while not (errors := np.abs(moves @ surrogate.errors(draws).mean(axis=0))).max() <= allowed and not surrogate.whole:
         if errors.max() <= if_costly and _GROWTH * surrogate.work > _COSTLY_WORK:
             break
         surrogate = Surrogate.of(centered.pool, centered.polynomial, _GROWTH * surrogate.units)
@@ -64,12 +64,15 @@ def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, opt
         # An error e in the mean gradient moves the mean by about Σe, as it does a Gaussian's.
         reported = chains.draws.reshape(-1, size)
         working = reported if basis.nnz == size else np.linalg.solve(basis.toarray(), reported.T).T
-        batches = working[rng.choice(len(working), (_AUDITS, _AUDIT_DRAWS // 2), replace=False)]
+        batches = working[chosen := rng.choice(len(working), (_AUDITS, _AUDIT_DRAWS // 2), replace=False)]
         audited = batches.reshape(-1, size)[:_AUDIT_DRAWS]
         moves = (reported - chains.mean).T @ (working - working.mean(axis=0)) / len(working) / chains.sd[:, None]
-        errors = np.array([moves @ surrogate.error(batch) for batch in batches])
+        by_draw = np.array([surrogate.errors(batch) @ moves.T for batch in batches])
+        errors, z = by_draw.mean(axis=1), (reported[chosen] - chains.mean) / chains.sd
         shift, subsample = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(_AUDITS)
-        if np.abs(shift).max() <= _CORRECTED_SHARE * tolerance and subsample.max() <= _SUBSAMPLE_SHARE * tolerance:
+        stretch = np.mean((by_draw - shift) * z, axis=(0, 1)) / 2  # the relative error in each sd
+        worst = max(subsample.max(), np.abs(stretch).max())
+        if np.abs(shift).max() <= _CORRECTED_SHARE * tolerance and worst <= _SUBSAMPLE_SHARE * tolerance:
             break
         if surrogate.whole:
             break

@@ -20,9 +20,8 @@ WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the 
 _ROUND = 48  # iterations, after which the error is judged
 # As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
 _CHAIN_RANGE, _BATCH_WORK = (16, 128), 60_000
-# Tolerances, in an sd's relative error. The first suits the tails' quantiles, which are about three times as noisy. A
-# rare far tail can put that out of reach, so after five seconds' work the aim eases towards the second.
-_SD_SHARES, _SD_WORK = (0.75, 3.0), 2.5e8
+_SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' quantiles are about three times as noisy
+_SD_WORK = 2.5e8  # GLM rows, or five seconds, after which that aim eases for heavy tails
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
 _SMALL_WORK, MOST_WORK, _MOST_ITERATIONS = 1e7, 6e9, 6000
@@ -35,9 +34,12 @@ _DRAW_RANGE, _MOST_CELLS = (4096, 32_768), 8_000_000  # that are kept; the rest 
 _WIDE_CELLS, _FEWEST_DRAWS = 25_000_000, 1024  # 200 MB, above which fewer are kept; these give an sd to 2%
 
 
-def sd_share(work: float) -> float:
-    """Return the relative error that an sd may have, in tolerances, after this much work."""
-    return float(np.clip(_SD_SHARES[0] * work / _SD_WORK, *_SD_SHARES))
+def sd_share(work: float, kurtosis: Array | float) -> Array:
+    """Return the relative error that each sd may have, in tolerances, after this much work.
+
+    A heavy tail needs (kurtosis − 1) / 2 times the draws that a Gaussian does. A long run takes at most twice as many.
+    """
+    return _SD_SHARE * np.maximum(np.minimum(work / _SD_WORK, np.sqrt(np.abs(kurtosis - 1) / 4)), 1)
 
 
 def most_draws(outputs: int) -> int:
@@ -95,9 +97,12 @@ class Chains:
             self, draws=self.draws[..., chosen], means=self.means[:, chosen], squares=self.squares[:, chosen]
         )
 
-    def noise(self, work: float) -> float:
-        """Return the largest error, on the scale of the tolerance, after this much work."""
-        errors = np.maximum(self.error / self.sd, self.sd_error / sd_share(work))
+    def noise(self, work: float, slack: float = 1.0) -> float:
+        """Return the largest error, on the scale of the tolerance, after this much work. sds get `slack`."""
+        kurtosis = (
+            np.mean(np.square(np.square((self.draws - self.mean) / self.sd)), axis=(0, 1)) if work > _SD_WORK else 3.0
+        )
+        errors = np.maximum(self.error / self.sd, self.sd_error / slack / sd_share(work, kurtosis))
         return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 
@@ -109,6 +114,7 @@ def run_chains(
     report: Callable[[float], None],
     judged: Any = slice(None),
     warm_up: Sequence[int] = WARM_UP,
+    slack: float = 1.0,
 ) -> tuple[Chains, Hamiltonian]:
     """Warm up, and then sample until the `judged` outputs are within the tolerance, or cannot be brought there.
 
@@ -121,7 +127,7 @@ def run_chains(
     for trial in (*_TRIALS, None):
         for chains, spent, state in _rounds(kernel, target, rng):
             work, rounds = work + spent, chains.iterations // _ROUND
-            noise = chains.of(judged).noise(work) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
+            noise = chains.of(judged).noise(work, slack) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
             if noise <= 1 and chains.rhat.max() <= MOST_RHAT:
                 return chains, state
             report(min(noise**-2, 1.0))

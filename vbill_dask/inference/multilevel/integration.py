@@ -30,6 +30,7 @@ _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.1  # of the points that the weights leave eff
 _LEARNT_DRAWS = 2048  # that a mixture is fitted to
 _MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
 _DRAWING_WORK = 1.5e7  # GLM rows, beyond which several draws of x share each θ
+_SLACK = 2.0  # in the aim for sds, where θ is long enough to need chains: that is the worst of dozens of errors
 _CHEAPER = 0.25  # of the work, under which chains on separated terms are tried first
 _HYPERPARAMETER_WORK = 2.0  # for the square of their number, in GLM rows, as timed
 Report = Callable[[float], None]  # of the share of the work that is done
@@ -166,8 +167,12 @@ def _most_draws(theta: Array, outputs: Outputs) -> int:
 def _noise(points: _Weighted, variances: Array, tolerances: tuple[float, float], work: float) -> float:
     """Return the largest error of a mean or an sd, over its tolerance. `variances` are those given θ."""
     means, squares = points.moments()
-    total = squares.mean(axis=0) + variances
-    errors = means.std(axis=0, ddof=1) / np.sqrt(total), squares.std(axis=0, ddof=1) / total / 2 / sd_share(work)
+    total, gaps = squares.mean(axis=0) + variances, np.nan_to_num(points.means - means.mean(axis=0))
+    kurtosis = points.shares @ np.square(np.square(gaps) / total)
+    errors = (
+        means.std(axis=0, ddof=1) / np.sqrt(total),
+        squares.std(axis=0, ddof=1) / total / 2 / sd_share(work, kurtosis),
+    )
     return max(each.max() / tolerance for each, tolerance in zip(errors, tolerances, strict=True)) / _BLOCKS**0.5
 
 
@@ -194,7 +199,7 @@ def _sampled(
     work = 3 * posterior.work + _HYPERPARAMETER_WORK * size**2
     starts = center + rng.standard_normal((chain_count(work), size)) @ root.T / 2
     kernel = Hamiltonian(starts, root, work, sparse.eye_array(size))
-    return run_chains(kernel, plain_target(posterior.marginal, kernel.basis), rng, tolerance, report)[0]
+    return run_chains(kernel, plain_target(posterior.marginal, kernel.basis), rng, tolerance, report, slack=_SLACK)[0]
 
 
 def _thinned(chains: Chains, most: int) -> Array:
@@ -248,7 +253,7 @@ def integrate(
             points = replace(points, controls=better - plain)
             if own.rhat.max() > MOST_RHAT or points.effective < _GOOD_SHARE / 2 * len(points):
                 break
-            if _noise(points, variances, tolerances, np.inf) <= 1:
+            if _noise(points, variances, (tolerances[0], _SLACK * tolerances[1]), np.inf) <= 1:
                 chains = _chains(posterior, points, outputs, rng)
                 return Integrated(chains, *_evidence(posterior, chains, outputs, rng))
 
