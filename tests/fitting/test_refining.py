@@ -130,10 +130,8 @@ def test_the_option_decides_and_the_bound_stays_the_gaussians():
 @pytest.mark.filterwarnings("ignore:The Gaussian is a poor fit")  # since the sampler is only counted, and not run
 @pytest.mark.parametrize(("events", "refined"), [(15, True), (80, False)])
 def test_the_choice_does_not_depend_on_the_seed(events, refined, monkeypatch):
-    from vbill_dask.fitting import pipeline
-
     chosen = []
-    monkeypatch.setattr(pipeline, "refined", lambda run, *_: chosen.append(True) or run)
+    monkeypatch.setattr("vbill_dask.fitting.stages.refined", lambda run, *_: chosen.append(True) or run)
     for seed in range(8):
         vb.fit_arrays(np.ones((100, 1)), np.arange(100) < events, family="poisson", seed=seed)
     assert len(chosen) == 8 * refined

@@ -51,9 +51,9 @@ from .effects import shared_positions, shifted, with_crossed_effects, with_panel
 from .finishing import Run, make_fit, with_data
 from .held import HeldFit
 from .new_rows import NewRows, assembled, column_placing, extended, joined_ids, scan_new_rows
-from .pipeline import posterior_of
 from .routes import Route
 from .settings import Settings, check_names
+from .stages import posterior_of
 
 _ROUNDS, _WITHIN = 3, 0.01  # of correcting the quadratic and finding the mode again, to within so many sds
 _LEAST_SHARE = 1e-3  # of the old information. Where the new rows have less, they say nothing of the old ones' shape.
