@@ -324,7 +324,7 @@ def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("repeats", "method"), [(1, "message passing"), (8, "the closed form")])
+@pytest.mark.parametrize(("repeats", "method"), [(1, "message passing"), (8, "fitted as columns")])
 def test_message_passing_gives_way_to_an_exact_method_where_it_errs(repeats, method):
     data, rng = simulated(16_000 // repeats, 700, 560)
     data = data.loc[data.index.repeat(repeats)]

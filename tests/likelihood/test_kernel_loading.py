@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from oracles import assert_same, panel_table
+from routing import forced
 from scipy import special
 
 import vbill_dask as vb
@@ -40,15 +41,27 @@ def test_disabling_numba_falls_back_to_numpy(tmp_path):
     assert slope(tmp_path, NUMBA_DISABLE_JIT="1") == pytest.approx(special.expit(-1))
 
 
-@pytest.mark.parametrize("formula", ["y ~ x", "y ~ C(g % 30)", "y ~ x + (1 | g)"])
-def test_kernels_that_do_not_compile_cost_only_speed(formula, monkeypatch):
+@pytest.mark.parametrize(
+    ("formula", "route"),
+    [
+        ("y ~ x", "chosen"),
+        ("y ~ C(g % 30)", "chosen"),
+        ("y ~ x + (1 | g)", "integrated"),
+        pytest.param("y ~ x + (1 | g)", "held", marks=pytest.mark.slow),
+    ],
+)
+def test_kernels_that_do_not_compile_cost_only_speed(formula, route, monkeypatch):
+    def fit():
+        with forced(route):
+            return vb.fit(formula, frame, family="bernoulli", seed=0)
+
     frame = panel_table(600, 5)
     monkeypatch.setattr(sweep, "_LEAST_CELLS", 0)
-    expected = vb.fit(formula, frame, family="bernoulli", seed=0)
+    expected = fit()
     monkeypatch.setattr(kernels, "import_module", lambda name: np.gone_in_this_release)
     kernels.load.cache_clear()
     try:
         with pytest.warns(RuntimeWarning, match="will be slower"):
-            assert_same(vb.fit(formula, frame, family="bernoulli", seed=0), expected)
+            assert_same(fit(), expected)
     finally:
         kernels.load.cache_clear()

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import panel_table
+from routing import forced
 
 import vbill_dask as vb
 from vbill_dask.core import effects
@@ -85,12 +86,17 @@ def test_text_ids_in_rotation_are_brought_together():
         assert len(fit.group_effects()) == 3
 
 
-def test_too_many_effects_are_left_out_and_the_fit_says_so(monkeypatch):
+@pytest.mark.parametrize("route", ["integrated", "held"])
+def test_too_many_effects_are_left_out_and_the_fit_says_so(route, monkeypatch):
     monkeypatch.setattr(effects, "MOST_EFFECTS", 500)
     frame = panel_table(600, 4, "gaussian", "identity")
-    fit = vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0)
+    with forced(route):
+        fit = vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0)
     assert "does not hold the effects of 'g'" in repr(fit)
     assert len(fit.group_effects(frame)) == 600
+    if route == "held":  # its working likelihood still has every level
+        assert fit.update(frame[:8]).diagnostics.rows_used == len(frame) + 8
+        return
     with pytest.raises(vb.InputError, match="must be of new groups"):
         fit.update(frame[:8])
 

@@ -83,7 +83,7 @@ def test_a_held_fixture_has_its_past_and_a_summarised_factor(fresh):
             *(f"past-{name}" for name in past),
         }
         saved = document(path)
-        assert set(saved["past"]) == {"value", "squares", "changes"}
+        assert set(saved["past"]) == {"value", "squares", "bounded", "changes"}
         methods = {each["name"]: each["method"] for each in saved["model"]["design"]["structure"]["factors"]}
         assert methods == {"town": "columns", "g": "summarised"}
 

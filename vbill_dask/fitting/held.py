@@ -31,6 +31,7 @@ from .settings import Settings
 from .stratifying import stratified
 
 _MOST_DRAWN = 500  # effects. With more, the largest factor's are summarised, which loses nothing given the others.
+_MANY_LEVELS = 100  # likewise. Their variance is then nearly Gaussian, and a summary is steadier than draws.
 _POINTS, _POINT_WORK = (8, 128), 2e7  # of θ, over which they are averaged: as many as this work allows
 _CHECKED_DRAWS = 4  # at which the residuals are measured
 
@@ -42,7 +43,8 @@ def _summarised(structure: Structure, wide: bool) -> Structure:
     """
     ranked = sorted(structure.factors, key=lambda name: structure.column_positions[name].size, reverse=True)
     for k, name in enumerate(ranked):
-        if structure.width > (MOST_PARAMETERS if k else _MOST_DRAWN) and not (k and wide):
+        many = structure.width > _MOST_DRAWN or structure.factors[name].levels > _MANY_LEVELS
+        if many if k == 0 else (structure.width > MOST_PARAMETERS and not wide):
             structure = structure.with_method([name], Method.SUMMARISED)
     return structure
 
