@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import zarr
 from oracles import assert_same, panel_table, table
+from routing import forced
 
 import vbill_dask as vb
 from vbill_dask.data import grouping, store
@@ -18,7 +19,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def fit(data, formula="y ~ x"):
-    return vb.fit(formula, data, family="gaussian", seed=0)
+    with forced("integrated"):  # the route that needs each group's rows together
+        return vb.fit(formula, data, family="gaussian", seed=0)
 
 
 def test_a_store_of_version_1_opens_whole():

@@ -20,6 +20,7 @@ import pytest
 import zarr
 from distributed import Client, get_client
 from oracles import assert_same, logistic_data, panel_table, table
+from routing import forced
 
 import vbill_dask as vb
 from examples import slurm
@@ -206,7 +207,8 @@ def panels():
 
 
 def panel_fit(frame, client=None):
-    return vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0, client=client)
+    with forced("integrated"):  # the route that regroups
+        return vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0, client=client)
 
 
 @contextmanager
