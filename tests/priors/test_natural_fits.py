@@ -91,7 +91,7 @@ def test_lkj_matches_importance_sampling_and_survives_a_file_and_a_refit(tmp_pat
     assert rows["cor(Intercept,x|g)"].endswith("LKJ(2)")
     assert not re.search("Half|LKJ|khat", rows["log_sigma"] + rows["atanh_cor(Intercept,x|g)"] + rows["Lower"])
     chains = fit.to_arviz().posterior
-    assert f"MCMC: {chains.sizes['chain']} chains of {chains.sizes['draw']:,} draws" in rows["Posterior"]
+    assert f"{chains.sizes['chain'] * chains.sizes['draw']:,} draws, by numerical integration" in rows["Posterior"]
     np.testing.assert_allclose(chains["sd(x|g)"], np.exp(chains["log_var(x|g)"] / 2))
     draws = fit.sample(5, natural=True)
     assert list(draws) == list(fit.summary().index) == list(fit.sample(0, natural=True))

@@ -20,7 +20,6 @@ class Stream(IntEnum):
     SURROGATE = 9
     CHAINS = 10
     VARIANCES = 11
-    SITE = 12
     CROSSED = 13
 
 

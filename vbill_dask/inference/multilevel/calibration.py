@@ -52,7 +52,7 @@ class Calibrated:
     shifts: Array  # d at each draw
     # These are in posterior sds, for θ and the coefficients that have priors of their own.
     errors: Array  # the standard errors of the means
-    skews: Array  # see `skewed`
+    skews: Array  # see `skew_moves`
     ends: Array  # how far the working posterior then misplaces an interval's end
     end_errors: Array  # and the standard errors of that
     effect_error: float  # the root mean square of the effects' standard errors
@@ -161,12 +161,12 @@ def _shape_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array, Array]
     return skews, np.abs(odd.mean(axis=0)) + shifts**2, np.hypot(_standard_errors(odd, chains), noise)
 
 
-def skewed(draws: Array, skews: Array) -> Array:
-    """Return draws whose first columns have moved by skews × He₂(z) sds, which keeps their means."""
+def skew_moves(draws: Array, skews: Array) -> Array:
+    """Return moves of the draws' first columns by skews × He₂(z) sds, which keep their means."""
     own = draws[..., : len(skews)]
     z = (own - own.mean(axis=(0, 1))) / (sd := own.std(axis=(0, 1)))
     moves = np.minimum(z**2, _FARTHEST**2) * skews * sd
-    return np.concatenate([own + moves - moves.mean(axis=(0, 1)), draws[..., len(skews) :]], axis=2)
+    return moves - moves.mean(axis=(0, 1))
 
 
 def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> Calibrated:

@@ -31,6 +31,7 @@ _LEARNT_DRAWS = 2048  # that a mixture is fitted to
 _MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
 _DRAWING_WORK = 1.5e7  # GLM rows, beyond which several draws of x share each θ
 _SLACK = 2.0  # in the aim for sds, where θ is long enough to need chains: that is the worst of dozens of errors
+_DRAWS_PER_REGRESSOR = 20  # with fewer, a regression would add more noise than it takes away
 _CHEAPER = 0.25  # of the work, under which chains on separated terms are tried first
 _HYPERPARAMETER_WORK = 2.0  # for the square of their number, in GLM rows, as timed
 Report = Callable[[float], None]  # of the share of the work that is done
@@ -117,14 +118,14 @@ def _given_theta(given: Conditional, outputs: Outputs, rng: np.random.Generator 
 
 def _draws(
     posterior: WorkingPosterior, theta: Array, outputs: Outputs, repeats: int, rng: np.random.Generator
-) -> Array:
-    """Return so many draws of the outputs for each θ: (θ, repeats, outputs)."""
-    draws = np.empty((len(theta), repeats, theta.shape[1] + len(outputs.kept)))
+) -> tuple[Array, Array]:
+    """Return the outputs' means given each θ, and so many draws for each: (θ, repeats, outputs)."""
+    draws = np.empty((len(theta), 1 + repeats, theta.shape[1] + len(outputs.kept)))
     for span in posterior.batches(len(theta)):
         given = posterior.given(theta[span])
-        for k in range(repeats):
-            draws[span, k] = _given_theta(given, outputs, rng)
-    return draws
+        for k in range(1 + repeats):
+            draws[span, k] = _given_theta(given, outputs, rng if k else None)
+    return draws[:, 0], draws[:, 1:]
 
 
 def _pilot(
@@ -144,16 +145,30 @@ def _pilot(
     return center, root, points
 
 
+def with_effects(moves: Array, draws: Array) -> Array:
+    """Return moves of the draws' first outputs, and beside them those that the effects make by regression.
+
+    The rows may fix an effect's sum with a coefficient far better than either, so neither can be moved alone.
+    """
+    count, draws = moves.shape[-1], draws.reshape(-1, draws.shape[-1])
+    gaps, rest = draws - draws.mean(axis=0), np.zeros((*moves.shape[:-1], draws.shape[1] - count))
+    if count * _DRAWS_PER_REGRESSOR <= len(draws):
+        sds = gaps[:, :count].std(axis=0)
+        rest = moves / sds @ (np.linalg.pinv(gaps[:, :count] / sds) @ gaps[:, count:])
+    return np.concatenate([moves, rest], axis=-1)
+
+
 def _chains(posterior: WorkingPosterior, points: _Weighted, outputs: Outputs, rng: np.random.Generator) -> Chains:
     """Return equally weighted draws, with the moments that the weights give."""
     count = min(max(power_of_two(len(points)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
     distinct = power_of_two(int(max(_DRAWING_WORK / posterior.work, 2 * _PILOT_POINTS * points.theta.shape[1])))
     theta = points.theta[points.resampled(min(count, power_of_two(len(points)), distinct))]
-    draws = _draws(posterior, theta, outputs, count // len(theta), rng).reshape(count, -1)[rng.permutation(count)]
+    given, draws = _draws(posterior, theta, outputs, count // len(theta), rng)
+    draws = draws.reshape(count, -1)[rng.permutation(count)]
     blocks, (means, squares), size = draws.reshape(_BLOCKS, count // _BLOCKS, -1), points.moments(), theta.shape[1]
     own, spread = slice(means.shape[1]), draws.var(axis=0)
-    all_means, all_squares = blocks.mean(axis=1), np.tile(spread, (_BLOCKS, 1))
-    all_means[:, own] = means
+    all_means, all_squares = (np.tile(each, (_BLOCKS, 1)) for each in (given.mean(axis=0), spread))
+    all_means += with_effects(means - all_means[:, own], draws)
     all_squares[:, own] += squares - squares.mean(axis=0)  # the variance of x given θ has only the draws' noise
     draws[:, :size] *= np.sqrt(squares.mean(axis=0) / spread[own])[:size]
     draws[:, :size] += means.mean(axis=0)[:size] - draws[:, :size].mean(axis=0)
@@ -224,7 +239,7 @@ def integrate(
     center, root, points = _pilot(posterior, center, root, outputs, rng)
     proposal, size = Mixture.around(center, root), len(center)
     count = int(np.clip(power_of_two(int(_FREE_WORK / posterior.work)), *_POINT_RANGE))
-    variances = _draws(posterior, center[None], outputs, 16, rng)[0, :, : points.means.shape[1]].var(axis=0)
+    variances = _draws(posterior, center[None], outputs, 16, rng)[1][0, :, : points.means.shape[1]].var(axis=0)
     source, learnt, fresh = proposal.sobol(rng), 0, True
     while points.effective >= _LEAST_SHARE * len(points) / (1 if learnt else 4) and len(points) < _MOST_POINTS:
         theta = source(count if fresh else len(points))
@@ -259,10 +274,9 @@ def integrate(
 
     own = _sampled(posterior, center, root, tolerances[1], rng, report)
     theta = _thinned(own, most)
-    draws = _draws(posterior, theta.reshape(-1, size), outputs, 1, rng).reshape(*theta.shape[:2], -1)
-    means, squares = draws.mean(axis=1), np.mean((draws - draws.mean(axis=(0, 1))) ** 2, axis=1)
-    given = _Weighted.at(posterior, theta.reshape(-1, size), 0.0, outputs).means
-    means[:, : given.shape[1]] = given.reshape(*theta.shape[:2], -1).mean(axis=1)
+    both = _draws(posterior, theta.reshape(-1, size), outputs, 1, rng)
+    given, draws = (each.reshape(*theta.shape[:2], -1) for each in both)
+    means, squares = given.mean(axis=1), np.mean((draws - draws.mean(axis=(0, 1))) ** 2, axis=1)
     means[:, :size], squares[:, :size] = own.means, own.squares
     chains = Chains(draws, means, squares, own.iterations, own.divergences)
     return Integrated(chains, *_evidence(posterior, chains, outputs, rng))

@@ -20,8 +20,8 @@ from ...priors.conditional import LatentPrior, WorkingPosterior
 from ..chains import MOST_WORK, WARM_UP, Chains, chain_count, run_chains
 from ..hamiltonian import MOST_JUMPING, Hamiltonian
 from ..mixture import Mixture
-from .calibration import MOST_END_ERROR, SURE, Calibrated, Visits, calibrated, skewed
-from .integration import integrate
+from .calibration import MOST_END_ERROR, SURE, Calibrated, Visits, calibrated, skew_moves
+from .integration import integrate, with_effects
 from .laplace import laplace
 from .outputs import Outputs
 from .target import Data, Evaluation, Exact
@@ -230,9 +230,9 @@ def _integrate_calibrated(problem: Problem, own: Calibrated, tolerance: float, r
     further = outputs(np.zeros((len(shifts), len(own.root))), shifts)[
         rng.integers(len(shifts), size=chains.draws.shape[:2])
     ]
-    offsets = np.zeros(chains.means.shape[1])
-    offsets[: len(own.skews)] = own.offset
-    return replace(chains, draws=skewed(chains.draws + further, own.skews) + offsets, means=chains.means + offsets)
+    draws = chains.draws + further - further.mean(axis=(0, 1))
+    moves = with_effects(skew_moves(draws, own.skews) + own.offset, draws)
+    return replace(chains, draws=draws + moves, means=chains.means + moves.mean(axis=(0, 1)))
 
 
 def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Generator) -> Solution:
