@@ -180,7 +180,9 @@ class Multilevel:
         own = replace(own, value=float(np.mean(first.values - own.at(draws).values)))
         if self.prior.coupling is not None:  # which the working likelihood and `log_plain` both have
             own -= self.prior.coupling.whole(own.point[None]).about(own.point)
-        return Quadratic(own + self.prior.log_plain(own.point[None]).about(own.point), self.regression.basis.toarray())
+        own += self.prior.log_plain(own.point[None]).about(own.point)
+        own.gradient[self.split.scales] = 0  # exactly, since a posterior's mean gradient is 0
+        return Quadratic(own, self.regression.basis.toarray())
 
     def run(self, solution: Solution, options: Options, sds: Array | float = 0.0, **sources: Array) -> Run:
         """`sources` has further errors in the reported means, and `sds` the subsample's, in posterior sds."""

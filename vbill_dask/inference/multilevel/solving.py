@@ -34,6 +34,8 @@ _MOST_DRAWS = 4096  # in a calibration. With more, the draws are nearly a sample
 _MOST_CELLS = 1e7  # draws times coefficients. A round holds about ten such arrays.
 _LEAST_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
 _MARGIN, _MOST_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
+# The likelihood departs from a quadratic in the tails of a scale with this sd, and so many draws are needed to see that.
+_WIDE_SCALE, _LEAST_IF_WIDE = 0.1, 384
 _MOST_ROUNDS = 64  # enough for half that many draws at the fewest in a round
 
 
@@ -176,6 +178,8 @@ def _calibrate(
         if number and count == len(last.visits.positions) == longest * chains and last.calibration.distance <= _NEAR:
             stage = stage._replace(calibration=(own := own.pooled(last.calibration)))
         shortfall, count = _shortfall(own, tolerance, may_sample), count * own.rounds
+        if np.linalg.norm(own.root, axis=1)[: len(problem.prior.scales)].max(initial=0) > _WIDE_SCALE:
+            shortfall = max(shortfall, _LEAST_IF_WIDE / count)
         if number:
             if shortfall <= 1 and refine != "always":
                 return stage, False
