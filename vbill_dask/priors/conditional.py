@@ -36,7 +36,7 @@ _WIDEST = 4.0  # above a log variance's mode; even with three levels, the poster
 _MOST_CANCELLED = 1e13  # in the terms of a log density, which leaves an error of 0.001
 _PINNED = 1e100  # a precision that holds a coefficient at x₀
 # The time of a multiplication in the factorisation, and that spent on an entry and on a coefficient, in GLM rows.
-_FLOP_WORK, _ENTRY_WORK, _COEFFICIENT_WORK = 0.006, 0.03, 0.3
+_FLOP_WORK, _ENTRY_WORK, _COEFFICIENT_WORK = 0.012, 0.03, 0.3
 
 
 def factor_work(flops: float, entries: float, size: float) -> float:
