@@ -34,7 +34,7 @@ _MOST_DRAWS = 4096  # in a calibration. With more, the draws are nearly a sample
 _MOST_CELLS = 1e7  # draws times coefficients. A round holds about ten such arrays.
 _LEAST_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
 _MARGIN, _MOST_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
-# The likelihood departs from a quadratic in the tails of a scale with this sd, and so many draws are needed to see that.
+# The likelihood departs from a quadratic in the tails of a scale with this sd. It takes so many draws to see that.
 _WIDE_SCALE, _LEAST_IF_WIDE = 0.1, 384
 _MOST_ROUNDS = 64  # enough for half that many draws at the fewest in a round
 
