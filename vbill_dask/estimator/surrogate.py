@@ -20,6 +20,7 @@ class Surrogate:
     pool: Pool
     sample: Sample
     density: Density
+    rest: Expansion | None = None  # what the polynomial adds to the subsample's own log-likelihood
 
     @staticmethod
     def of(pool: Pool, polynomial: Expansion, size: int) -> "Surrogate":
@@ -31,7 +32,7 @@ class Surrogate:
         if pool.whole and rate == 1:
             return Surrogate(pool, sample, own)
         rest = polynomial - pool.likelihood.expand(sample.units, polynomial.point, sample.weights)
-        return Surrogate(pool, sample, lambda draws: own(draws) + rest.at(draws))
+        return Surrogate(pool, sample, lambda draws: own(draws) + rest.at(draws), rest)
 
     @property
     def units(self) -> int:
@@ -50,6 +51,14 @@ class Surrogate:
 
     def __call__(self, draws: Array) -> Estimate:
         return self.density(draws)
+
+    def information(self, draws: Array) -> Array:
+        """Return minus the Hessian, averaged over the draws. That of panels is dear, and is taken at their mean."""
+        likelihood, sample = self.pool.likelihood, self.sample
+        if not isinstance(likelihood, GLM):
+            return -self.pool.corrected(draws.mean(axis=0)).hessian
+        own = likelihood.sparse_information(sample.units, draws, sample.weights).toarray()
+        return own if self.rest is None else own - self.rest.hessian
 
     def errors(self, draws: Array) -> Array:
         """Return how far its gradient at each draw is from that of the whole pool."""

@@ -58,19 +58,19 @@ def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options, patie
         solution = model.solved(model.polynomial(pool.exact), tiling, centered.mode, *arguments)
         return replace(model.run(solution, options), quadratic=model.quadratic(solution))
 
-    def stand_in(centered: Centered, surrogate: Surrogate) -> SplitLikelihood:
+    def stand_in(surrogate: Surrogate) -> SplitLikelihood:
         return model.likelihood(
             surrogate if prior.past is None else lambda draws: surrogate(draws) + earlier.at(draws),
-            lambda draws: -(centered.pool.corrected(draws.mean(axis=0)) + earlier).hessian,
+            lambda draws: surrogate.information(draws) - earlier.hessian,
             surrogate.work,
         )
 
     start = centered.mode
     if regression.integration is not None and prior.terms:
-        model, start = model.located(stand_in(centered, surrogate), tiling, start, pool.seed)
+        model, start = model.located(stand_in(surrogate), tiling, start, pool.seed)
         centered, surrogate = _with_rule_for(start, centered, surrogate, options)
     surrogate, subsample = _accurate(model, centered, surrogate, options)
-    solution = model.solved(stand_in(centered, surrogate), tiling, start, *arguments)
+    solution = model.solved(stand_in(surrogate), tiling, start, *arguments)
 
     integration = centered.integration or Discrepancy.none(len(start))
     sources = {"pool": model.reported(centered.pool_error), "integration": model.reported(integration.errors)}
