@@ -16,6 +16,7 @@ from .core.structure import Structure
 from .data.arrays import Misaligned, align, as_arrays, id_arrays, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
+from .data.glimpse import Glimpse, hopefully
 from .data.grouping import regroup
 from .data.multilevel_arrays import array_census, grouped_chunks, is_one_panel
 from .data.rows import complete_rows, response_levels, with_outcomes
@@ -114,17 +115,20 @@ def fit(
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
+    def attempt(session: Session, glimpse: Glimpse | None) -> Record:
+        prepared = request.prepare(session, binary, kind.ordered if kind.leveled else None, glimpse)
+
+        def arranged(structure: Structure | None) -> tuple[Origin, Blocks]:
+            design, chunks = prepared.arranged(structure)
+            origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
+            levels = design.response.levels if kind.leveled else None
+            return replace(origin, files=table.file_count, structure=design.structure, levels=levels or []), chunks
+
+        return fit_regression(session, prepared.census, arranged, kind, len(prepared.design.terms), settings)
+
     def work(session: Session) -> Record:
         with request.explaining(session):
-            prepared = request.prepare(session, binary, kind.ordered if kind.leveled else None)
-
-            def arranged(structure: Structure | None) -> tuple[Origin, Blocks]:
-                design, chunks = prepared.arranged(structure)
-                origin = Origin(family, link, design.terms, design.effect_terms, design.group, design=design)
-                levels = design.response.levels if kind.leveled else None
-                return replace(origin, files=table.file_count, structure=design.structure, levels=levels or []), chunks
-
-            return fit_regression(session, prepared.census, arranged, kind, len(prepared.design.terms), settings)
+            return hopefully(session, partial(attempt, session))
 
     return Fit._of(run(work, client, progress))
 

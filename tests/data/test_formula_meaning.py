@@ -56,7 +56,7 @@ def saved(design):
 
 def rebuilt(design, **columns):
     frame = pd.DataFrame(columns).assign(y=0.0)
-    return design.assemble(saved(design).evaluate(dict(frame.items())))["X"]
+    return design.assemble(saved(design).evaluate(dict(frame.items()))).plain()["X"]
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_the_design_over_chunks_is_formulaics_on_the_whole(terms):
         design, chunks = (
             Request.of(f"y ~ {terms}", dd.from_pandas(FRAME, 5), {}, None, None).prepare(session, False).arranged()
         )
-        X = np.vstack([dense(units["X"]) for units in session.compute("read", chunks)])
+        X = np.vstack([dense(units.plain()["X"]) for units in session.compute("read", chunks)])
     assert design.terms == list(expected.columns)
     np.testing.assert_allclose(X, expected.to_numpy(float), atol=1e-9)
 

@@ -48,7 +48,7 @@ def prepared(terms, frame=FRAME, parts=3, context=None, weights=None, latent=(),
             structure = census.structure({g: method if g in latent else Method.COLUMNS for g in census.factors})
             census.grouping(structure)  # which refuses some models
         design, chunks = table.arranged(structure)
-        units = Units(Units.concatenate(session.compute("read", chunks)).columns)
+        units = Units(Units.concatenate(session.compute("read", chunks.map(Units.plain))).columns)
         units = units.take(np.argsort(units["y"]))
         return design, {name: a.toarray() if sparse.issparse(a) else a for name, a in units.columns.items()}
 

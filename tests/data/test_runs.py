@@ -13,7 +13,6 @@ from vbill_dask.data.formulas.levels import Levels
 from vbill_dask.data.runs import joined_column, runs
 from vbill_dask.data.sources import csv_rows
 from vbill_dask.data.sources.opening import open_table
-from vbill_dask.engine.blocks import Blocks, call
 from vbill_dask.engine.session import open_session
 
 FILES, ROWS = 96, 20
@@ -134,14 +133,3 @@ def test_a_total_and_a_bad_line_are_judged_by_the_whole_of_a_large_file(tmp_path
     path.write_text(f"{text}1,2\n0,1,a\n")
     with pytest.raises(vb.InputError, match="Line 60,002 of"):
         read(path, list(frame))
-
-
-@pytest.mark.parametrize(("named", "tasks"), [(False, 10), (True, 100)])
-def test_very_many_chunks_share_tasks_unless_they_wait_for_others(named, tasks, monkeypatch):
-    monkeypatch.setattr("vbill_dask.engine.session._MOST_TASKS", 10)
-    with open_session(None) as session:
-        blocks = Blocks([call(str, i) for i in range(100)])
-        blocks = (session.name("read", blocks) if named else blocks).map(str.strip)
-        merged = session.merge("pass", blocks, lambda *texts: " ".join(texts))
-        assert sum(key[0].startswith("vbill-pass") for key in merged.graph) == tasks
-        assert session.compute("all", merged) == [" ".join(map(str, range(100)))]

@@ -11,9 +11,13 @@ from vbill_dask.engine.session import open_session
 from vbill_dask.estimator import centering
 from vbill_dask.estimator.difference import DifferenceEstimator
 from vbill_dask.estimator.fullpass import run_pass
+from vbill_dask.estimator.pilot import Pilot, fit_pilot
 from vbill_dask.estimator.sampling import Quota
+from vbill_dask.estimator.scouting import scouted
+from vbill_dask.estimator.sizes import Sizes
 from vbill_dask.families.table import find_family
 from vbill_dask.likelihood.rows import GLM
+from vbill_dask.priors.defaults import Priors
 
 
 @pytest.mark.parametrize("uniform", [False, True])
@@ -36,7 +40,8 @@ def test_pool_and_subsample_together_are_unbiased_far_from_the_centre(uniform):
 
 
 def test_a_read_for_the_gradient_spares_many_columns_a_second_pass(monkeypatch):
-    monkeypatch.setattr("vbill_dask.estimator.pilot._SAMPLE_BYTES", 8e6)  # as if there were more rows and columns
+    monkeypatch.setattr("vbill_dask.estimator.sizes._SAMPLE_BYTES", 8e6)  # as if there were more rows and columns
+    monkeypatch.setattr("vbill_dask.estimator.pilot._HELD_BYTES", 8e6)
     rng, passes, run_pass = np.random.default_rng(0), [], centering.run_pass
     X = rng.normal(size=(60_000, 201))
     y = rng.random(len(X)) < special.expit(X @ np.full(201, 0.05))
@@ -45,3 +50,18 @@ def test_a_read_for_the_gradient_spares_many_columns_a_second_pass(monkeypatch):
     exact = sm.Logit(y, X).fit(disp=False)
     assert (len(passes), fit.diagnostics.passes) == (1, 2)
     assert np.abs((fit.mean - exact.params) / exact.bse).max() < 0.1
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_scouting_brings_the_centre_nearer_to_the_mode(ordered):
+    X, y = logistic_data(400_000)
+    order = np.argsort(X[:, 1]) if ordered else np.arange(len(y))
+    model, exact = GLM(find_family("bernoulli", None), list("abc"), "y"), sm.Logit(y, X).fit(disp=False)
+    with open_session(None) as session:
+        chunks = Blocks(session.share([Units({"X": X[each], "y": y[each]}) for each in np.split(order, 8)]))
+        pilot = Pilot(Units({"X": X[order[::100]], "y": y[order[::100]]}), len(y), list(range(8)))
+        _, rough, _, prior = fit_pilot(pilot, model, Priors({}), 0, 0.005)
+        better, precision = scouted(session, chunks, pilot, Sizes(4000, len(y), len(y)), model, prior, rough)
+    assert np.abs((rough - exact.params) / exact.bse).max() > 1  # so there is something to improve
+    np.testing.assert_allclose((better - exact.params) / exact.bse, 0, atol=0.2)
+    np.testing.assert_allclose(np.linalg.inv(precision).diagonal(), exact.bse**2, rtol=0.02)

@@ -1,11 +1,14 @@
 """Standard normal noise, from scrambled Sobol points or independent ones."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
 from .units import Array
 
 _SOBOL_BITS = 30  # SciPy's default
+_MOST_SHIFTED = 4096  # coordinates; beyond this, scrambling is a small part of an iteration
 _LEAST_WHITENED = 8  # pairs; whitening fewer would thin the fourth moments by over a quarter
 
 
@@ -35,12 +38,23 @@ def whitened(points: Array) -> Array:
     return np.sqrt(max(points.shape)) * left @ right
 
 
+@lru_cache(maxsize=32)
+def _scrambled_cells(count: int, dimension: int) -> Array:
+    uniform = special.ndtr(normal_points(count, dimension, "rqmc", np.random.default_rng(0)))
+    return (uniform * 2**_SOBOL_BITS).astype(np.int64)
+
+
 def matched_points(count: int, dimension: int, sampler: str, rng: np.random.Generator) -> Array:
     """Antithetic points. Enough Sobol ones are whitened too, so that the average of every cubic is exact.
 
     That removes the noise from a posterior's skew. It thins the fourth moments by a part in count / 4.
     """
-    half = normal_points(-(-count // 2), dimension, sampler, rng)
-    if sampler == "rqmc" and len(half) >= max(dimension, _LEAST_WHITENED):
+    pairs = -(-count // 2)
+    if sampler == "mc" or pairs * dimension > _MOST_SHIFTED:
+        half = normal_points(pairs, dimension, sampler, rng)
+    else:  # a random digital shift of one scrambled net, which costs a twentieth of scrambling again
+        cells = _scrambled_cells(pairs, dimension) ^ rng.integers(1 << _SOBOL_BITS, size=dimension)
+        half = special.ndtri((cells + 0.5) * 2.0**-_SOBOL_BITS)
+    if sampler == "rqmc" and pairs >= max(dimension, _LEAST_WHITENED):
         half = whitened(half)
     return np.concatenate([half, -half])

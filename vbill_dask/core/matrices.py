@@ -12,7 +12,7 @@ _NARROW = 16
 
 def block_rows(X: Matrix) -> int:
     """How many rows to work on at once, so that they and their temporaries stay in the cache."""
-    if sparse.issparse(X):
+    if not isinstance(X, np.ndarray):
         return 131_072  # here the columns-by-columns result is what costs
     return max(2048, min(32_768, 262_144 // max(X.shape[1], 1)))
 
@@ -38,7 +38,7 @@ def dense(X: Matrix) -> Array:
 
 def project(X: Matrix, vectors: Array) -> Array:
     """Each row of `vectors` times each row of X, as a C-ordered (vectors, rows) array."""
-    return np.ascontiguousarray((X @ vectors.T).T) if sparse.issparse(X) else vectors @ X.T
+    return vectors @ X.T if isinstance(X, np.ndarray) else np.ascontiguousarray((X @ vectors.T).T)
 
 
 def symmetric(lower: Array, size: int) -> Array:

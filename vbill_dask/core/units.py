@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .indexed import Indexed, plain
+
 Array = np.ndarray
 Matrix = Any  # a dense array or a scipy.sparse.csr_array
 TINY = 1e-300  # keeps a divisor off 0, and changes no other value
@@ -54,6 +56,10 @@ class Units:
     def __sizeof__(self) -> int:
         return self.nbytes  # what Dask counts when it decides to spill
 
+    def plain(self) -> "Units":
+        """Return the units with a sparse X in place of an `Indexed` one, which only the pass over rows takes."""
+        return Units({name: plain(a) for name, a in self.columns.items()}, self.starts, self.dropped)
+
     def take(self, index: Array) -> "Units":
         """A copy of the units at these positions."""
         starts = None
@@ -98,7 +104,7 @@ class Units:
 
 
 def _take(array: Matrix, index: Array) -> Matrix:
-    if sparse.issparse(array):
+    if sparse.issparse(array) or isinstance(array, Indexed):
         return array[index]
     if array.ndim == 2 and not array.flags.c_contiguous:
         return array[index]  # take() would first copy the whole array

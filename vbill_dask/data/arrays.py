@@ -10,7 +10,7 @@ from dask.base import is_dask_collection
 from scipy import sparse
 
 from ..core.errors import DataWarning, InputError, listing, warn
-from ..engine.blocks import Blocks, call, inlined
+from ..engine.blocks import Blocks, Recipe, Step, call, follow, inlined
 from ..engine.session import Session, holds_only_data
 from .checksums import array_sums
 from .dask_graphs import arrays_together, repeatable, shuffle_plan
@@ -118,15 +118,27 @@ def align(session: Session, arrays: dict[str, Any], measure: bool = False) -> Ca
         for name in unwatched & {*id_arrays(names).values(), *(names if len(names) < len(arrays) else ())}:
             columns[name] = session.watch(columns[name], range(len(columns[name])), partial(array_sums, name))
             unwatched.remove(name)
+        recipes = [own for name in names if isinstance(own := columns[name], Recipe)]
+        if len(recipes) == len(names):
+            steps = {name: own.steps for name, own in zip(names, recipes, strict=True)}
+            return Blocks(Recipe(recipes[0].items, ((_read_each, steps),)), rows=rows)
         chunks = zip(*(columns[name] for name in names), strict=True)
         return Blocks([call(_bundle, tuple(names), *nodes) for nodes in chunks], graph, rows)
 
     return read
 
 
+def _read_span(span: tuple[int, int], array: Any) -> Any:
+    return read_rows(array, *span)
+
+
+def _read_each(span: tuple[int, int], steps: Mapping[str, Sequence[Step]]) -> dict[str, Any]:
+    return {name: follow(own, span, 0) for name, own in steps.items()}
+
+
 def _cut(
     session: Session, arrays: dict[str, Any], lazy: dict[str, Any]
-) -> tuple[dict[Any, Any], dict[str, list[Any]], list[int] | None]:
+) -> tuple[dict[Any, Any], dict[str, Sequence[Any]], list[int] | None]:
     """Return a graph, the nodes of each array, and their rows. Runs of small Dask chunks become one node."""
     lengths = {name: int(a.shape[0]) for name, a in arrays.items()}
     require_equal(lengths, InputError)
@@ -144,7 +156,7 @@ def _cut(
         if name in lazy:
             nodes[name] = [call(joined_column, *nodes[name][run.start : run.stop]) for run in joins]
         elif is_zarr(array):
-            nodes[name] = [call(read_rows, array, first, last) for first, last in spans]
+            nodes[name] = Recipe(spans, ((_read_span, array),))
         else:
             nodes[name] = session.share([array[first:last] for first, last in spans])
     return graph, nodes, [last - first for first, last in spans]
@@ -187,7 +199,7 @@ def chunk_edges(arrays: dict[str, Any], lazy: dict[str, Any], rows: int) -> list
     return [0, *np.cumsum(lead.chunks[0]).tolist()]
 
 
-def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict[str, list[Any]]]:
+def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict[str, Sequence[Any]]]:
     """One graph for all the arrays, optimised together so that work they share is done once."""
     if not lazy:
         return {}, {}
@@ -203,7 +215,7 @@ def _graph(session: Session, lazy: dict[str, Any]) -> tuple[dict[Any, Any], dict
     }
     graph = dict(optimize(HighLevelGraph(layers, merged.dependencies), list(keys.values())))
     tasks = iter(inlined(graph, [key for each in keys.values() for key in each]))
-    nodes = {name: [next(tasks) for _ in each] for name, each in keys.items()}
+    nodes: dict[str, Sequence[Any]] = {name: [next(tasks) for _ in each] for name, each in keys.items()}
     if holds_only_data(graph):
         return graph, nodes
     return graph, {name: session.watch(nodes[name], keys[name], partial(array_sums, name)) for name in keys}

@@ -1,7 +1,7 @@
 """Scans that find the levels of the grouping factors, and with them the model's `Structure`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import getitem
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from .columns import Column, Labels, complete
 from .factor_rules import effect_count, few_and_long, require_few_effects, short_factors
 from .factors import joined_labels, plain_ids
 from .formulas.spellings import warn_of_spellings
+from .glimpse import Glimpse, saturated
 from .grouping import Outline, by_position, joint_keys, outline, regroup
 from .level_ids import LevelIds
 
@@ -126,6 +127,7 @@ class Census:
     used: Blocks  # the id columns in the rows that the fit uses; an empty dict for a chunk that has none
     ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
     why_empty: Callable[[], InputError]  # the error to raise if no row is used
+    glimpse: Glimpse | None = None
     _outlines: dict[str, tuple[dict[int, Outline], LevelIds]] = field(default_factory=dict)  # these three are caches
     _pairs: dict[str, dict[str, int]] = field(default_factory=dict)
     _listed: dict[str, _Levels] = field(default_factory=dict)
@@ -185,7 +187,7 @@ class Census:
     def grouping(self, structure: Structure) -> Grouping:
         """Return what a fit keeps. The scans that settled the structure have found it."""
         ids = next((self._outlined(name)[1] for name in structure.named(Method.INTEGRATED)), None)
-        if self._lone:
+        if self._alone:
             ((name, count),) = self.counts.items()
             short: tuple[str, ...] = (
                 () if few_and_long(count, effect_count(self.terms, name), self.rows or 0) else (name,)
@@ -196,8 +198,26 @@ class Census:
         return Grouping(short, ids)
 
     @property
-    def _lone(self) -> bool:
+    def _alone(self) -> bool:
         return len(self.factors) == 1 and not any(term.basis for term in self.terms)
+
+    @property
+    def _lone(self) -> bool:
+        """Whether the outlines of one factor, which regrouping would need, serve to count its levels."""
+        return self._alone and self._glimpsed is None
+
+    @cached_property
+    def _glimpsed(self) -> dict[Ids, _Levels] | None:
+        """The levels in a few chunks, if the others are unlikely to have more."""
+        factors = list(self.factors.values())
+        parts = self.glimpse.each("ids", self.used.map(_scan, factors, _SAMPLE)) if self.glimpse and factors else []
+        if self.glimpse is None or not parts or not all(parts):
+            return None
+        found = _Merger(_SAMPLE)(*parts)
+        if not all(found[ids].whole and saturated([part[ids].keys.tolist() for part in parts]) for ids in factors):
+            return None
+        self.glimpse.trusted = True
+        return {ids: replace(own, rows=round(own.rows * self.glimpse.scale)) for ids, own in found.items()}
 
     def _outlined(self, name: str) -> tuple[dict[int, Outline], LevelIds]:
         """Return the scan that regrouping needs, which is also enough to choose a lone factor's method."""
@@ -211,7 +231,7 @@ class Census:
 
     @cached_property
     def _sampled(self) -> dict[Ids, _Levels]:
-        return self._levels(list(self.factors.values()), _SAMPLE)
+        return self._glimpsed or self._levels(list(self.factors.values()), _SAMPLE)
 
     def _all_levels(self, names: Sequence[str]) -> dict[Ids, _Levels]:
         wanted = [self.factors[name] for name in names]

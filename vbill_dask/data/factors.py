@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.errors import InputError
+from ..core.indexed import Indexed, Slot, plain
 from ..core.layout import Variances
 from ..core.structure import Factor, Method, Structure, Varying
 from ..core.units import Array, Matrix
@@ -21,7 +22,6 @@ from .grouping import group_keys, joint_keys
 KEY = "key:"  # before a factor's name, the column of its keys
 _LEVEL = "level:"  # and that of the rows' positions among its levels
 _LONGEST_TABLE = 1 << 16  # keys that span less than this are looked up in a table, which stays in the cache
-_BLOCK_ROWS = 8192  # written at a time, so that writing them column by column stays in the cache
 
 
 def plain_ids(column: Column) -> list[Any]:
@@ -111,7 +111,7 @@ def with_effect_columns(X: Matrix, terms: Sequence[Array], keys: Mapping[str, Ar
     under "key:<name>". A factor that it lacks is unseen in every row.
     """
     named = {KEY + name: keys[name] for name in structure.factors if name in keys}
-    return _widened(X, terms, _positions({**named, **keys}, X.shape[0], structure), structure)
+    return plain(_widened(X, terms, _positions({**named, **keys}, X.shape[0], structure), structure))
 
 
 def _positions(columns: Mapping[str, Array], rows: int, structure: Structure) -> dict[str, Array]:
@@ -127,44 +127,23 @@ def _positions(columns: Mapping[str, Array], rows: int, structure: Structure) ->
 
 
 def _widened(X: Matrix, terms: Sequence[Array], positions: Mapping[str, Array], structure: Structure) -> Matrix:
-    """Write the sparse matrix's arrays directly, since every row has the same number of entries."""
+    """Return X and then the `Structure.columns`. The result is `Indexed` unless X is sparse."""
     if not structure.columns:
         return X
-    rows, fixed = X.shape
-    if sparse.issparse(X):
-        return sparse.hstack([X, _widened(np.empty((rows, 0)), terms, positions, structure)], format="csr")
-    entries = fixed + sum(each.term.basis or each.term.size for each in structure.columns)
-    index = np.int32 if rows * entries < 2**31 else np.int64
-    values, columns = np.empty((rows, entries)), np.empty((rows, entries), index)
-    owned = [terms[structure.terms.index(each.term)] for each in structure.columns]
-    for first in range(0, rows, _BLOCK_ROWS):
-        block = slice(first, first + _BLOCK_ROWS)
-        levels = {name: each[block] for name, each in positions.items()}
-        _fill(values[block], columns[block], X[block], [each[block] for each in owned], levels, structure)
-    starts = np.arange(0, (rows + 1) * entries, entries, dtype=index)
-    matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, fixed + structure.width))
-    if sum(bool(term.basis) for term in structure.terms) > 1:  # those of a factor's levels are mostly zeros
-        matrix.eliminate_zeros()
-    return matrix
-
-
-def _fill(
-    values: Array, columns: Array, X: Array, owned: list[Array], positions: Mapping[str, Array], structure: Structure
-) -> None:
-    """Write the entries of some rows. `owned` has the dense columns of each of the `Structure.columns`."""
-    slot = fixed = X.shape[1]
-    for j in range(fixed):
-        values[:, j], columns[:, j] = X[:, j], j
-    for (term, span, _), dense in zip(structure.columns, owned, strict=True):
-        first: Any = fixed + span.start
-        if not term.basis:
-            levels = positions[term.variances.group]
-            if levels.min() < 0:
-                dense, levels = dense * (levels >= 0)[:, None], np.maximum(levels, 0)
-            first = first + levels * term.size
-        for j in range(dense.shape[1]):
-            values[:, slot + j], columns[:, slot + j] = dense[:, j], first + j
-        slot += dense.shape[1]
+    dense, places, slots = [np.empty((0, X.shape[0]))], list[int](), list[Slot]()
+    for term, span, _ in structure.columns:
+        own = terms[structure.terms.index(term)].T
+        if term.basis:
+            dense, places = [*dense, own], [*places, *range(span.start, span.stop)]
+            continue
+        levels = positions[term.variances.group].astype(np.int32, copy=False)
+        columns = levels if term.size == 1 else np.maximum(levels * term.size, -1)
+        for j, (effect, values) in enumerate(zip(term.variances.effects, own, strict=True)):
+            slots.append(
+                Slot(span.start + j, columns, None if effect == "Intercept" and (values == 1).all() else values)
+            )
+    effects = Indexed(np.vstack(dense).T, np.array(places, np.intp), tuple(slots), structure.width)
+    return sparse.hstack([X, effects.tocsr()], format="csr") if sparse.issparse(X) else Indexed.of(X).beside(effects)
 
 
 def without_labels(structure: Structure) -> Structure:

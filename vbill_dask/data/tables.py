@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ..core.errors import InputError, no_rows
 from ..core.structure import Structure
@@ -21,8 +22,9 @@ from .formulas.outcomes import Outcomes, find_outcomes
 from .formulas.parsing import Formula, parse, with_other
 from .formulas.sieve import Schema, Sieve, only_codes
 from .formulas.spellings import warn_of_id_spellings
-from .formulas.survey import Survey, survey
+from .formulas.survey import Survey, as_surveyed, needs_survey, only_levels, survey
 from .formulas.truths import warn_of_truths
+from .glimpse import Glimpse
 from .sources.opening import open_table
 from .sources.table import Selection, Table
 from .times import warn_of_time_terms
@@ -60,6 +62,8 @@ class Request:
     weights: str | None
     trials: str | None
     precision: str | None = None
+    # Kept so that text is parsed once, even if the fit starts again.
+    _selections: WeakKeyDictionary[Session, Selection] = field(default_factory=WeakKeyDictionary)
 
     @property
     def has_trials(self) -> bool:
@@ -109,8 +113,9 @@ class Request:
         sieve, filters = self._sieve, [self.formula.where] if self.formula.where else []
         columns = list(dict.fromkeys([*sieve.columns, *(name for each in filters for name in each.columns)]))
         codes = only_codes([*sieve.expressions, *filters], self.formula.id_columns)
-        selection = self.table.select(session, columns, codes=codes)
-        return selection, selection.read(columns)
+        if session not in self._selections:
+            self._selections[session] = self.table.select(session, columns, codes=codes)
+        return self._selections[session], self._selections[session].read(columns)
 
     def _outcomes(self, session: Session, selection: Selection, found: Survey | None, ordered: bool) -> Outcomes:
         formula, schema = self.formula, Schema() if found is None else found.schema
@@ -118,7 +123,9 @@ class Request:
         sieve = Sieve([formula.response], [], formula.where, schema=schema)
         return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), sieve, found, ordered)
 
-    def prepare(self, session: Session, binary: bool, ordered: bool | None = None) -> "Prepared":
+    def prepare(
+        self, session: Session, binary: bool, ordered: bool | None = None, glimpse: Glimpse | None = None
+    ) -> "Prepared":
         """Survey the table, and lay out the design.
 
         `ordered` is given if the response is one of several levels, and says whether the model ranks them.
@@ -127,8 +134,12 @@ class Request:
         selection, chunks = self._read(session)
         if not len(chunks):
             raise no_rows(0)
-        found = survey(session, chunks, self._sieve, selection.numeric)
+        surveyed = needs_survey(self._sieve, selection.numeric) and only_levels(self._sieve)
+        if glimpse is not None and (surveyed or formula.id_columns):
+            chunks = glimpse.taken(chunks)
+        found = survey(session, chunks, self._sieve, selection.numeric, glimpse)
         if found is not None:
+            chunks = chunks.map(as_surveyed, found.assumed) if found.assumed else chunks
             warn_of_time_terms(self._sieve, found, self.table)
         outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
         design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
@@ -143,7 +154,9 @@ class Request:
 
         terms = tuple(group.varying for group in design.mean.groups)
         used = chunks.map(_used_ids, sieve)
-        census = Census(session, terms, design.ids, used, ids, lambda: why_no_rows(session, chunks, self._sieve))
+        census = Census(
+            session, terms, design.ids, used, ids, lambda: why_no_rows(session, chunks, self._sieve), glimpse
+        )
         return Prepared(design, chunks, selection, census)
 
     @contextmanager

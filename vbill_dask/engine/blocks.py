@@ -1,8 +1,9 @@
 """A lazy list of chunks."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -60,6 +61,49 @@ def lazily(function: Callable[..., Any], *arguments: Any) -> Any:
     return dask.delayed(partial(function), name="vbill-call", traverse=False)(*arguments, pure=False)
 
 
+class Mark(Enum):
+    POSITION = "as an argument of `Blocks.map`, it stands for each chunk's position"
+
+
+POSITION = Mark.POSITION
+Step = tuple[Any, ...]  # a function, and its arguments after the chunk
+
+
+def _at(position: int, arguments: Sequence[Any]) -> list[Any]:
+    return [position if each is POSITION else each for each in arguments]
+
+
+def follow(steps: Sequence[Step], item: Any, position: int) -> Any:
+    """Make one chunk of a `Recipe`."""
+    for function, *arguments in steps:
+        item = function(item, *_at(position, arguments))
+    return item
+
+
+@dataclass(frozen=True)
+class Recipe(Sequence[Any]):
+    """The nodes of chunks that are all made by the same steps, each from a small item such as a range of rows.
+
+    A node is built only when it is asked for, so one task can name a range of the items instead.
+    """
+
+    items: Sequence[Any]
+    steps: tuple[Step, ...]
+    held: Mapping[int, tuple[Any, int]] = field(default_factory=dict)  # by position: a node, after so many steps
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, position: Any) -> Any:
+        position = range(len(self))[position]
+        if isinstance(position, range):
+            return [self[i] for i in position]
+        node, done = self.held.get(position, (self.items[position], 0))
+        for function, *arguments in self.steps[done:]:
+            node = call(function, node, *_at(position, arguments))
+        return node
+
+
 @dataclass(frozen=True)
 class Blocks:
     """How to compute each chunk: a `call`, a future, or a reference to a key of `graph`."""
@@ -72,8 +116,20 @@ class Blocks:
         return len(self.nodes)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> "Blocks":
-        return replace(self, nodes=[call(function, node, *arguments) for node in self.nodes])
+        if isinstance(self.nodes, Recipe):
+            return replace(self, nodes=replace(self.nodes, steps=(*self.nodes.steps, (function, *arguments))))
+        return replace(self, nodes=[call(function, node, *_at(i, arguments)) for i, node in enumerate(self.nodes)])
 
     def select(self, positions: Sequence[int]) -> "Blocks":
         rows = None if self.rows is None else [self.rows[i] for i in positions]
         return Blocks([self.nodes[i] for i in positions], self.graph, rows)
+
+    def holding(self, held: Mapping[int, Any]) -> "Blocks":
+        """Return the same chunks, of which those at some positions have been computed."""
+        if isinstance(own := self.nodes, Recipe):
+            return replace(self, nodes=replace(own, held={**own.held, **{i: (held[i], len(own.steps)) for i in held}}))
+        return replace(self, nodes=[held.get(i, node) for i, node in enumerate(own)])
+
+    def spaced(self, count: int) -> list[int]:
+        """Return the positions of so many chunks, evenly spaced from first to last, because files are often sorted."""
+        return np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(int).tolist()

@@ -6,29 +6,33 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import dask
 import distributed
 import numpy as np
 import pandas as pd
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import normalize_token
 
 from .. import __version__
 from ..core.errors import DataWarning, InputError, breakdown, warn
-from .blocks import Blocks, call, needed
+from .blocks import Blocks, call, dependencies, needed
 from .changes import Sums, noted, require_unchanged, take_readings
 from .embedded import embedded_client, one_blas_thread
+from .loans import end_loans, is_loan, lend
 from .progress import Progress
 from .scratch import can_write, chosen_folder, is_local, new_folder, remove_folder, restore, save
+from .trees import tree
 from .workers import require_workers, thread_given_up, wait_unless_stalled, wrong_version
 
 T = TypeVar("T")
 _Summarize = Callable[[Any], Mapping[str, Sums]]
-_FAN_IN = 16
-_MOST_TASKS = 4096  # a few for each of a thousand cores; beyond this, the scheduler would be the limit
-_LONGEST_RUN = 64  # chunks in one task, whose results are held together
+_LEAST_THREADS = 16  # that a user's cluster is given work for, since it may be about to grow
+_FEW_TASKS = 8  # the steps that one chunk goes through
 _ATTEMPTS = 4
 _STAGES = {
     "parse": "Parsing text",
@@ -39,13 +43,6 @@ _STAGES = {
     "write": "Writing the store",
 }
 _LARGE_BYTES = 1 << 16
-
-# Data lent to workers in this process, by session. Handing over a token neither copies nor hashes them.
-_lent: dict[str, list[Any]] = {}
-
-
-def _borrow(token: str, position: int) -> Any:
-    return _lent[token][position]
 
 
 def _same(value: Any) -> Any:
@@ -70,19 +67,33 @@ def _fraction_done(dask_scheduler: Any, token: str) -> float | None:
 
 
 class Session:
-    """Submits tasks under readable, unique keys, and remembers what to clean up."""
+    """Submits tasks under readable, unique keys, and remembers what to clean up.
 
-    def __init__(self, client: distributed.Client, cleanup: ExitStack, progress: Progress) -> None:
+    With no client `given`, it starts a private cluster once there are two things to do at the same time. Until then,
+    and for single tasks afterwards, Dask works in the caller's thread.
+    """
+
+    def __init__(
+        self, given: distributed.Client | None, resources: ExitStack, cleanup: ExitStack, progress: Progress
+    ) -> None:
         self.progress = progress
-        self.client = client
+        self._given, self._resources = given, resources
         self.cleanup = cleanup  # unwound after the tasks are cancelled
         self._scattered = False
         self._watching = False
         self.reads = 0  # full reads of the data so far
-        self.in_process = client.scheduler.address.startswith("inproc://")
+        self.in_process = given is None or given.scheduler.address.startswith("inproc://")
         self._token = uuid.uuid4().hex
         self._count = itertools.count()
         self._futures: weakref.WeakValueDictionary[Any, distributed.Future] = weakref.WeakValueDictionary()
+
+    @cached_property
+    def client(self) -> distributed.Client:
+        return self._given or self._resources.enter_context(embedded_client)
+
+    @cached_property
+    def _threads(self) -> int:
+        return CPU_COUNT if self._given is None else max(sum(self.client.nthreads().values()), _LEAST_THREADS)
 
     def key(self, name: str) -> str:
         return f"vbill-{name}-{self._token[:24]}{next(self._count):08x}"
@@ -90,9 +101,7 @@ class Session:
     def share(self, values: Sequence[Any]) -> list[Any]:
         """Nodes that stand for data in this process's memory."""
         if self.in_process:
-            lent = _lent.setdefault(self._token, [])
-            lent.extend(values)
-            return [Task(None, _borrow, self._token, i) for i in range(len(lent) - len(values), len(lent))]
+            return [lend(self._token, value) for value in values]
         key, self._scattered = self.key("data"), True
         futures = self.client.scatter({f"{key}{i:08x}": value for i, value in enumerate(values)}, hash=False)
         return self._own([futures[f"{key}{i:08x}"] for i in range(len(values))])
@@ -129,22 +138,27 @@ class Session:
 
     def merge(self, name: str, blocks: Blocks, function: Callable[..., Any], parts: int = 1) -> Blocks:
         """Reduce runs of chunks by `function(*values)` in a fixed tree, until `parts` are left."""
-        blocks = _in_runs(blocks, function) if parts < _MOST_TASKS // 2 else blocks
-        while len(blocks) > parts:
-            blocks = self.name(name, blocks)
-            groups = np.array_split(np.arange(len(blocks)), max(parts, -(-len(blocks) // _FAN_IN)))
-            blocks = Blocks([call(function, *(blocks.nodes[i] for i in group)) for group in groups], blocks.graph)
-            name = "merge"
-        return blocks
+        keys = self.key(name), self.key("merge"), self.key("steps")
+        return tree(blocks, function, parts, self._threads, keys)
 
-    def submit(self, name: str, blocks: Blocks) -> list[distributed.Future]:
-        """Start computing the chunks. They stay on the workers while the futures live."""
+    def submit(self, name: str, blocks: Blocks) -> list[Any]:
+        """Start computing the chunks, and return nodes for them. They stay in memory while those live."""
         named = self.name(name, blocks)
         keys = [node.key for node in named.nodes]
-        return self._own(self.client.get(_Graph(needed(named.graph, keys)), keys, sync=False))
+        graph = needed(named.graph, keys)
+        if self._given is None and _one_at_a_time(graph):
+            if name in _STAGES:
+                self.progress.show(_STAGES[name])
+            return self.share(dask.get(graph, keys, callbacks=()))
+        return self._own(self.client.get(_Graph(graph), keys, sync=False))
 
-    def gather(self, futures: Sequence[distributed.Future], stage: str | None = None) -> list[Any]:
-        """Wait for results. With a `stage`, show how far its tasks have come."""
+    def gather(self, futures: Sequence[Any], stage: str | None = None) -> list[Any]:
+        """Wait for what `submit` started. With a `stage`, show how far its tasks have come."""
+        running = [each for each in futures if not is_loan(each)]
+        results = iter(self._results(running, stage) if running else ())
+        return [each() if is_loan(each) else next(results) for each in futures]
+
+    def _results(self, futures: Sequence[distributed.Future], stage: str | None) -> list[Any]:
         if stage and self.progress.visible:
             self.progress.show(stage, 0.0)
             while not all(each.done() for each in futures) and not any(each.status == "error" for each in futures):
@@ -167,15 +181,19 @@ class Session:
         """Return the one result of a full read of the data, showing its progress."""
         return self.gather(self.submit(name, blocks), "Reading the data")[0]
 
+    def within_reach(self, futures: Sequence[Any]) -> list[Any] | None:
+        """Return the results themselves if the cluster is private. Light work on them is quicker without a task."""
+        return self.gather(futures) if self._given is None else None
+
     def scratch(self, parent: Path | None = None) -> Path:
         """A new folder that the workers can reach, removed when the session ends."""
-        folder = new_folder(self.client, parent)
+        folder = new_folder(self._given, parent)
         self.cleanup.callback(remove_folder, folder)
         return folder
 
     def shared_scratch(self) -> Path | None:
         """A scratch folder that every worker is seen to share, or None, for work that can do without one."""
-        if chosen_folder() is None and not is_local(self.client):
+        if chosen_folder() is None and not is_local(self._given):
             return None  # the nodes' own disks are faster than a working directory on the network
         folder = self.scratch()
         if self.in_process or all(self.client.run(can_write, folder, on_error="ignore").values()):
@@ -212,22 +230,14 @@ class Session:
         # A traceback that the user keeps would otherwise keep the futures, and their data, alive.
         for future in list(self._futures.values()):
             future.release()
-        _lent.pop(self._token, None)
+        end_loans(self._token)
         take_readings(self._token)
 
 
-def _in_runs(blocks: Blocks, function: Callable[..., Any]) -> Blocks:
-    """Where chunks are very many, let one task work through a run of them in turn, and reduce their results.
-
-    Not if they wait for many other tasks, whose results would all have to be in memory at once.
-    """
-    if len(blocks) <= _MOST_TASKS:
-        return blocks
-    inputs = {key for node in blocks.nodes for key in ([node.key] if isinstance(node, TaskRef) else node.dependencies)}
-    if len(inputs) > _LONGEST_RUN:
-        return blocks
-    length = min(-(-len(blocks) // _MOST_TASKS), _LONGEST_RUN)
-    return Blocks([call(function, *blocks.nodes[i : i + length]) for i in range(0, len(blocks), length)], blocks.graph)
+def _one_at_a_time(graph: dict[Any, Any]) -> bool:
+    """Whether a graph needs nothing from a cluster, and starts from one task, so that a cluster would not help."""
+    inputs = [dependencies(graph, key) for key in graph]
+    return len(graph) <= _FEW_TASKS and sum(not own for own in inputs) <= 1 and set().union(*inputs) <= graph.keys()
 
 
 class _Graph(dict[Any, Any]):
@@ -251,17 +261,15 @@ def open_session(client: distributed.Client | None, progress: bool | None = None
         raise InputError(f"`client` must be a distributed.Client, not {type(client).__name__}.")
     with ExitStack() as cleanup, ExitStack() as stack:
         client = client or current_client()
-        if client is None:
-            client = stack.enter_context(embedded_client)
-        else:
+        if client is not None:
             stack.enter_context(thread_given_up())
-        if client.status != "running" or client.asynchronous:
-            raise InputError("The Dask client is closed or asynchronous. Pass a running, synchronous one.")
+            if client.status != "running" or client.asynchronous:
+                raise InputError("The Dask client is closed or asynchronous. Pass a running, synchronous one.")
         stack.enter_context(one_blas_thread)
         stack.enter_context(np.errstate(all="ignore"))
-        session = Session(client, cleanup, stack.enter_context(closing(Progress(progress))))
+        session = Session(client, stack, cleanup, stack.enter_context(closing(Progress(progress))))
         if not session.in_process:
-            require_workers(client, session.key("version"))
+            require_workers(session.client, session.key("version"))
         try:
             yield session
         except Exception:  # a change explains a failure better than the work can

@@ -1,12 +1,14 @@
 """From chunks to a log-likelihood that is cheap and accurate near the mode.
 
-pilot → pass → judge ┬ ACCURATE → done
+pilot → scouting
+          ↓
+        pass → judge ┬ ACCURATE → done
           ↑          ├ NEAR     → centre on the mode that the difference estimator gives ┐
           │          └ FAR      → centre on the mode of the pool alone                   ┤
           └──────────────────────────────────────────────────────────────────────────────┘
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
@@ -25,9 +27,10 @@ from ..priors.defaults import Priors
 from .climbing import climb
 from .fullpass import run_pass
 from .judging import Centered, judge, judge_integration, near_enough
-from .pilot import draw_pilot, fit_pilot, sample_size
+from .pilot import draw_pilot, fit_pilot
 from .sampling import Quota
-from .scouting import scouted, worth_scouting
+from .scouting import scouted
+from .sizes import sizes
 
 # Of the tolerance. Errors add in squares, so these leave the loop a third at least. The pool has most, because its
 # cure, another pass, costs most.
@@ -87,15 +90,15 @@ def center_likelihood(
 ) -> Centered:
     """Pass over the data until the pool's error and that of integration are within those `allowed`."""
     pilot, first_chunks = draw_pilot(session, chunks, likelihood, seed)
-    center = _Center(*fit_pilot(pilot, likelihood, priors, seed, allowed.integration))
-    if worth_scouting(center.likelihood, pilot, allowed.pool):
-        point = scouted(session, first_chunks, center.likelihood, priors, pilot, center.point, center.precision)
-        center = replace(center, point=point)
+    likelihood, point, precision, log_prior = fit_pilot(pilot, likelihood, priors, seed, allowed.integration)
+    planned = sizes(pilot.count, likelihood, pilot.units)
+    better = planned.scouted and scouted(session, first_chunks, pilot, planned, likelihood, log_prior, point)
+    center = _Center(likelihood, *(better or (point, precision)))
     count, growth = pilot.count, (Allowance.of(DEFAULT_TOLERANCE).pool / allowed.pool) ** 2
     for number in range(_MOST_PASSES):
         likelihood, last = center.likelihood, number == _MOST_PASSES - 1
         root = _sketch(covariance_root(center.precision), seed)
-        size = sample_size(count, likelihood.difficulty, pilot.units) * max(growth, 1)
+        size = sizes(count, likelihood, pilot.units).sample * max(growth, 1)
         quota = _quota(pilot.units, center, root, count, size, number)
         totals, pool = run_pass(
             session, chunks if number else first_chunks, likelihood, center.point, root, quota, seed, number

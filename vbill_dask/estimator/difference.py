@@ -11,7 +11,7 @@ from ..likelihood.base import Likelihood
 from .pool import FEW_GROUPS, Pool, group_deviations
 from .sampling import Sample
 
-_LEAST_ROWS, _LEAST_UNITS = 2000, 100  # in a subsample; fewer would cost no less than the task's round trip
+_LEAST_ROWS, _LEAST_UNITS = 500, 100  # in a subsample; with fewer, Python's overhead would be most of the cost
 _AIMED_ERROR = 1 / 30  # posterior sd in one iteration, which a few iterations average to under the tolerance
 _DRAWS_IN_GROUP, _MOST_GROUPS = 8, 32  # each group costs a Taylor polynomial, which eight draws repay
 _PAPER_SHARE, _PAPER_RANGE = 100, (50, 10_000)  # the paper takes 1 unit in 100, and tried subsamples in this range
@@ -51,7 +51,8 @@ class DifferenceEstimator:
         pool, size = self.pool, self.units(effort)
         if size >= sum(pool.sizes) and not self.uniform:
             return np.zeros((0, draws.shape[1]))
-        rows = pool.total("audit", _subsample_errors, size, self.uniform, self.control.point, draws, pool.seed)
+        arguments = size, self.uniform, self.control.point, draws, pool.seed
+        rows = pool.total("audit", _subsample_errors, *arguments, work=size * len(draws))
         return np.reshape(rows, (-1, 1 + draws.shape[1]))[:, 1:]
 
     def __call__(self, draws: Array, iteration: int, effort: int = 0) -> Estimate:
@@ -60,7 +61,8 @@ class DifferenceEstimator:
         if self.uniform:
             residual = pool.total("subsample", _uniform_residual, size / sum(pool.represented), *arguments)
         else:
-            residual = pool.total("subsample", _weighted_residual, size, self.groups(len(draws), effort), *arguments)
+            groups = self.groups(len(draws), effort)
+            residual = pool.total("subsample", _weighted_residual, size, groups, *arguments, work=size * len(draws))
         return self.control.at(draws) + residual
 
 

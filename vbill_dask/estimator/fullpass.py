@@ -11,7 +11,7 @@ from ..core.effects import GroupEffects, few_enough
 from ..core.expansion import Expansion
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
-from ..engine.blocks import Blocks, call
+from ..engine.blocks import POSITION, Blocks
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
 from .pool import Pool
@@ -55,9 +55,9 @@ class Partial:
 
 
 def _scan(
-    units: Units, likelihood: Likelihood, center: Array, root: Array, quota: Quota, place: tuple[int, int, int]
+    units: Units, likelihood: Likelihood, center: Array, root: Array, quota: Quota, seed: int, number: int, chunk: int
 ) -> Partial:
-    units = likelihood.checked(units)
+    units, place = likelihood.scannable(units), (seed, number, chunk)
     scan = likelihood.scan(units, center, root)
     totals = Totals(
         scan.expansion, scan.summary, len(units), units.rows, units.dropped, scan.leverage.sum(), scan.effects
@@ -95,12 +95,10 @@ def run_pass(
     number: int,
 ) -> tuple[Totals, Pool]:
     """Read the data once."""
-    scans = [
-        call(_scan, node, likelihood, center, root, quota, (seed, number, i)) for i, node in enumerate(chunks.nodes)
-    ]
+    scans = chunks.map(_scan, likelihood, center, root, quota, seed, number, POSITION)
     # The data set the number of parts, so that the answer does not depend on the cluster.
     count = int(np.clip(quota.size // _UNITS_IN_PART, _LEAST_PARTS, _MOST_PARTS))
-    merged = session.name("pool", session.merge("pass", Blocks(scans, chunks.graph), _merge, count))
+    merged = session.name("pool", session.merge("pass", scans, _merge, count))
     both = Blocks([*merged.map(_part).nodes, *merged.map(_report, likelihood).nodes], merged.graph)
     futures = session.submit("pool", both)
     parts, reports = futures[: len(merged)], futures[len(merged) :]
@@ -116,5 +114,6 @@ def run_pass(
         total.expansion,
         reduce(add, expansions),
         seed,
+        total.rows / max(total.units, 1),
     )
     return total, pool

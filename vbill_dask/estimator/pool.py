@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any
 
@@ -21,6 +21,7 @@ from .sampling import Sample
 _AUDIT_ROWS, _AUDIT_PER_PARAMETER, _AUDIT_UNITS = 8000, 4, 200
 # It comes from the spread between random groups. Each group costs a Hessian, so a wide model has fewer.
 _GROUPS, FEW_GROUPS, _WIDE = 16, 4, 200
+_LIGHT_WORK = 2e5  # GLM rows, which one thread has finished in about the time of a round trip
 
 
 @dataclass(frozen=True)
@@ -33,20 +34,35 @@ class Pool:
     exact: Expansion  # of the whole data at the centre
     sampled: Expansion  # the pool's estimate of the same
     seed: int
+    unit_rows: float = 1.0  # on average
 
     @property
     def whole(self) -> bool:
         return self.sampled.value == self.exact.value and sum(self.sizes) == sum(self.represented)
 
-    def total(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum over parts of function(part, its position, its share of the pool, likelihood, *arguments)."""
+    def each(self, name: str, function: Callable[..., Any], *arguments: Any, work: float = np.inf) -> list[Any]:
+        """Return function(part, its position, its share of the pool, likelihood, *arguments) for each part.
+
+        `work` is that of them all, in units evaluated at one draw, if it is known.
+        """
         shares = np.array(self.sizes) / max(sum(self.sizes), 1)
-        tasks = [call(function, part, i, shares[i], self.likelihood, *arguments) for i, part in enumerate(self.parts)]
-        return reduce(add, self.session.compute(name, Blocks(tasks)))
+        near = work * self.likelihood.cost * self.unit_rows < _LIGHT_WORK and self._samples
+        tasks = [
+            call(function, part, i, shares[i], self.likelihood, *arguments) for i, part in enumerate(near or self.parts)
+        ]
+        return [task() for task in tasks] if near else self.session.compute(name, Blocks(tasks))
+
+    def total(self, name: str, function: Callable[..., Any], *arguments: Any, work: float = np.inf) -> Any:
+        """Return the sum of `each`."""
+        return reduce(add, self.each(name, function, *arguments, work=work))
+
+    @cached_property
+    def _samples(self) -> list[Sample] | None:
+        return self.session.within_reach(self.parts)
 
     def expand(self, point: Array) -> Expansion:
         """The plain weighted estimate of the log-likelihood."""
-        return self.total("expand", _expand, point)
+        return self.total("expand", _expand, point, work=sum(self.sizes))
 
     def corrected(self, point: Array) -> Expansion:
         """The difference estimator: the exact Taylor polynomial, plus the pool's estimate of what it misses."""
@@ -56,13 +72,15 @@ class Pool:
 
     def at(self, draws: Array) -> Estimate:
         """Return the same estimator's values and gradients at draws."""
-        return self.total("expand", _at, draws) + (self.exact - self.sampled).at(draws)
+        estimate = self.total("expand", _at, draws, work=sum(self.sizes) * len(draws))
+        return estimate + (self.exact - self.sampled).at(draws)
 
     def errors(self, draws: Array) -> Array:
         """Rows E for which E'E estimates the covariance of the pool's error in the mean value and gradient."""
         if self.whole:
             return np.zeros((0, 1 + draws.shape[1]))
-        rows = self.total("audit", _audit, self.exact.point, draws, self.seed)
+        work = _AUDIT_ROWS / self.unit_rows * len(draws)
+        rows = self.total("audit", _audit, self.exact.point, draws, self.seed, work=work)
         return np.reshape(rows, (-1, 1 + draws.shape[1]))
 
     def integration_differences(self, point: Array) -> Array:

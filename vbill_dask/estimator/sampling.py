@@ -80,7 +80,7 @@ class Quota:
         if not np.isfinite(leverage.sum()):
             leverage = np.fmin(leverage, _HUGE_LEVERAGE)
         if self.uniform >= 1:
-            sample = Sample(units, np.ones(count), leverage)
+            sample = Sample(units.plain(), np.ones(count), leverage)
         else:
             index = self._chosen(leverage, rng)
             probability = np.minimum(self.uniform + self.per_leverage * leverage[index], 1.0)

@@ -1,61 +1,81 @@
-"""A read for the gradient alone, which spares a model with many dense columns its second pass.
+"""One Newton step on some of the chunks, which makes the pilot's centre good enough for one pass.
 
-Its pilot is held small by memory, and so gives a poor centre. With d columns, a row's gradient costs d, and its
-Hessian d². One Newton step with the data's gradient and the pilot's Hessian divides the centre's error by about
-√(k / d), where the pilot has k rows.
+Exact sums over rows cost a thirtieth of what fitting a sample of them does. They go into the difference estimator,
+whose subsample is the pilot. With hundreds of dense columns only the gradient is summed, but over every
+chunk, and the pilot gives the Hessian.
 """
 
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
 import numpy as np
-from scipy import sparse
 
-from ..core.expansion import covariance_root
+from ..core.expansion import Expansion
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
-from ..likelihood.rows import GLM
-from ..likelihood.sweep import MOST_COLUMNS
-from ..priors.defaults import Priors
+from ..priors.defaults import AnyPrior
+from .climbing import climb
 from .pilot import Pilot
+from .sizes import Sizes, slow_hessian
 
-_MOST_SURPRISE = 4  # times the squared step that chance explains; a longer one shows that the pilot's Hessian is wrong
-
-
-def worth_scouting(likelihood: Likelihood, pilot: Pilot, allowed: float) -> bool:
-    """Whether the Hessian is nearly all of a pass's work, and a pass from the pilot's centre would not be enough."""
-    if not isinstance(likelihood, GLM) or likelihood.structure.width or pilot.count <= 2 * len(pilot.units):
-        return False
-    X, size = pilot.units["X"], len(pilot.units)
-    expected = np.sqrt(pilot.count / size) * likelihood.difficulty / size  # as in `sample_size`
-    return not sparse.issparse(X) and X.shape[1] > MOST_COLUMNS and expected > allowed
+_MOST_STEPS = 6  # of Newton's method; from the pilot's mode, two are usual
+_SLICES = 4  # of a chunk that is not needed whole, spread along it in case it is sorted
+# Times the squared step that chance explains, and a margin for few parameters. A longer one shows that the pilot's
+# Hessian is wrong, or that the chunks are unlike each other.
+_MOST_SURPRISE, _SURPRISE_MARGIN = 4, 20
 
 
-def _gradient(units: Units, likelihood: Likelihood, point: Array) -> Array:
-    units = likelihood.checked(units)
-    return likelihood.bound(units, np.ones(len(units)))(point[None]).gradients[0]
+def _sums(units: Units, likelihood: Likelihood, point: Array, share: float) -> list[tuple[Expansion, int]]:
+    if slow_hessian(likelihood, units):
+        units = likelihood.checked(units)
+        found = likelihood.bound(units, np.ones(len(units)))(point[None])
+        return [(Expansion(point, found.values[0], found.gradients[0], np.zeros(())), len(units))]
+    middles, half = (np.arange(_SLICES) + 0.5) * len(units) / _SLICES, share * len(units) / _SLICES / 2
+    parts = [units] if share > 1 / 2 else [units.between(int(each - half), int(each + half)) for each in middles]
+    root = np.zeros((len(point), 0))
+    return _added(
+        *([(likelihood.scan(likelihood.scannable(own), point, root).expansion, len(own))] for own in parts if len(own))
+    )
 
 
-def _added(*gradients: Array) -> Array:
-    return reduce(add, gradients)
+def _added(*parts: list[tuple[Expansion, int]]) -> list[tuple[Expansion, int]]:
+    """Each part has a polynomial and its number of units, or is empty."""
+    filled = [each for part in parts for each in part]
+    return [(reduce(add, (own for own, _ in filled)), sum(count for _, count in filled))] if filled else []
 
 
 def scouted(
-    session: Session,
-    chunks: Blocks,
-    likelihood: Likelihood,
-    priors: Priors,
-    pilot: Pilot,
-    point: Array,
-    precision: Array,
-) -> Array:
-    """Return a centre nearer to the mode, or else the same point."""
-    gradient = session.read("scout", session.merge("scout", chunks.map(_gradient, likelihood, point), _added))
-    session.reads += 1
-    log_prior = priors.density(likelihood, likelihood.summarize(pilot.units))
-    root = covariance_root(precision)
-    whitened = (gradient + log_prior(point[None]).gradients[0]) @ root
-    by_chance = len(point) * pilot.count / len(pilot.units)
-    return point + root @ whitened if whitened @ whitened < _MOST_SURPRISE * by_chance else point
+    session: Session, chunks: Blocks, pilot: Pilot, sizes: Sizes, likelihood: Likelihood, prior: AnyPrior, point: Array
+) -> tuple[Array, Array] | None:
+    """Return a centre nearer to the mode than `point`, and a better guess at the posterior precision."""
+    each = pilot.count / len(chunks)
+    chosen = (
+        pilot.chunks
+        if len(pilot.chunks) * each >= sizes.needed
+        else sorted({*pilot.chunks, *chunks.spaced(round(sizes.needed / each))})
+    )
+    tasks = chunks.select(chosen).map(_sums, likelihood, point, sizes.scouted / (len(chosen) * each))
+    found = session.read("scout", session.merge("scout", tasks, _added))
+    session.reads += len(chosen) == len(chunks) > len(pilot.chunks)
+    if not found or not found[0][0].finite:
+        return None
+    (exact, count), slow = found[0], slow_hessian(likelihood, pilot.units)
+    weights = np.full(len(pilot.units), count / len(pilot.units))
+    sampled = likelihood.expand(pilot.units, point, weights)
+    exact = replace(exact, hessian=sampled.hessian) if slow else exact
+
+    def corrected(there: Array) -> Expansion:
+        return (
+            exact if there is point else likelihood.expand(pilot.units, there, weights) + (exact - sampled).about(there)
+        )
+
+    # The pilot's few rows of a rare level can leave the difference estimator with no mode.
+    for objective in (exact.about,) if slow else (corrected, exact.about):
+        mode, _, polynomial = climb(objective, prior, point, likelihood.layout, np.sqrt(len(point)), _MOST_STEPS)
+        step = mode.point - point
+        if mode.found and -step @ sampled.hessian @ step / weights[0] < _MOST_SURPRISE * len(point) + _SURPRISE_MARGIN:
+            return mode.point, -mode.expansion.hessian - polynomial.hessian * (pilot.count / count - 1)
+    return None

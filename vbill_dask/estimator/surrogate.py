@@ -7,7 +7,7 @@ import numpy as np
 from ..core.expansion import Density, Estimate, Expansion
 from ..core.seeds import Stream, generator
 from ..core.units import Array
-from ..engine.blocks import Blocks, call
+from ..likelihood.base import Likelihood
 from ..likelihood.rows import GLM
 from .pool import Pool
 from .sampling import Sample
@@ -26,8 +26,7 @@ class Surrogate:
     def of(pool: Pool, polynomial: Expansion, size: int) -> "Surrogate":
         """Take about `size` units, or the whole pool if that is under twice as many."""
         rate = 1.0 if 2 * size >= sum(pool.sizes) else size / sum(pool.sizes)
-        parts = [call(_systematic, part, rate, pool.seed, i) for i, part in enumerate(pool.parts)]
-        sample = Sample.concatenate(pool.session.compute("surrogate", Blocks(parts)))
+        sample = Sample.concatenate(pool.each("surrogate", _systematic, rate, pool.seed, work=size))
         own = pool.likelihood.bound(sample.units, sample.weights)
         if pool.whole and rate == 1:
             return Surrogate(pool, sample, own)
@@ -67,7 +66,7 @@ class Surrogate:
         return (self(draws) - self.pool.at(draws)).gradients
 
 
-def _systematic(part: Sample, rate: float, seed: int, position: int) -> Sample:
+def _systematic(part: Sample, position: int, share: float, likelihood: Likelihood, rate: float, seed: int) -> Sample:
     """Take units at equal steps of their summed chances, in order of leverage.
 
     Units that are alike, such as those of one rare level, are then represented almost exactly.

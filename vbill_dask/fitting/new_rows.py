@@ -92,4 +92,4 @@ def assembled(rows: Units, structure: Structure, fixed: int) -> Units:
         return replace(rows, columns={"X": np.zeros((0, fixed + structure.width)), "y": np.zeros(0)})
     terms = [rows[f"term{k}"] for k in range(len(structure.terms))]
     columns = fitted_columns(rows.columns, rows["X"], terms, structure)
-    return replace(rows, columns={name: a for name, a in columns.items() if not name.startswith((KEY, "term"))})
+    return replace(rows, columns={name: a for name, a in columns.items() if not name.startswith((KEY, "term"))}).plain()

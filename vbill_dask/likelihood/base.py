@@ -54,6 +54,11 @@ class Likelihood:
         return len(self.layout)
 
     @property
+    def entries(self) -> float:
+        """About how many numbers a row of a chunk holds."""
+        return len(self.layout)
+
+    @property
     def least_draws(self) -> int:
         """The fewest draws that give a steady step."""
         raise NotImplementedError
@@ -68,6 +73,10 @@ class Likelihood:
     def checked(self, units: Units) -> Units:
         """Return the units without rounding error, or raise an InputError if the model cannot have produced them."""
         return units
+
+    def scannable(self, units: Units) -> Units:
+        """Return `checked` units, in a form that only `scan` need be able to take."""
+        return self.checked(units)
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
         """Return the log-likelihood and its gradient at each draw."""

@@ -163,6 +163,9 @@ def entangled(information: Array, moments: Moments, limit: float) -> bool:
     squares, factor = information.diagonal(), cholesky(information)
     if factor is None or (factor.diagonal() ** 2 < _NEARLY * squares).any():
         return True
-    if (moments.binary | moments.constant)[seen].all():
+    indicator, alone = (moments.binary | moments.constant)[seen], 1 / squares
+    if indicator.all():
         return False
-    return bool((squares * (covariance_root(information) ** 2).sum(axis=1)).max() > limit**2)
+    if indicator.sum() > 1:  # as in `inflation`
+        alone[indicator] = (covariance_root(information[np.ix_(indicator, indicator)]) ** 2).sum(axis=1)
+    return bool(((covariance_root(information) ** 2).sum(axis=1) / alone).max() > limit**2)

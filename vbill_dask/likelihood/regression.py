@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..core.errors import MOST_PARAMETERS, InputError
 from ..core.expansion import Expansion
+from ..core.indexed import Indexed
 from ..core.layout import Coefficients, Layout
 from ..core.matrices import as_block, block_rows, gram, scaled_rows
 from ..core.moments import Moments
@@ -22,7 +23,7 @@ from . import conditioning
 from .base import Likelihood
 from .pointwise import UnitTerms
 from .summary import GroupSample, OtherColumns, Summary, Sums, level_weights
-from .sweep import Sweep, kernels, pays, sparse_gram, sweep
+from .sweep import Sweep, indexed_gram, kernels, pays, sparse_gram, sweep
 
 
 def product(*factors: Array | None) -> Array | None:
@@ -44,6 +45,7 @@ class Regression(Likelihood):
     change: Matrix | None = None  # the basis of the fixed coefficients, unless it is the identity
     other_changes: Mapping[str, Matrix] = field(default_factory=dict)  # the same, for any of the `designs`
     needs_gram: bool = False
+    fixed_entries: int | None = None  # in a row of the fixed columns, if those are sparse
     large: bool = False  # whether the data repay the loading of compiled code
 
     @cached_property
@@ -77,6 +79,11 @@ class Regression(Likelihood):
         return len(self.layout) * self.family.roughness
 
     @property
+    def entries(self) -> float:
+        own = sum(term.basis or term.size for term in self.structure.terms) + (self.fixed_entries or len(self.terms))
+        return own + len(self.layout) - self.layout.mean.stop
+
+    @property
     def fixed(self) -> slice:
         """The columns of X that are not group effects or parts of a smooth."""
         return slice(len(self.terms))
@@ -106,12 +113,14 @@ class Regression(Likelihood):
         return sparse.block_diag(parts, "csr")
 
     def checked(self, units: Units) -> Units:
-        return checked(units, self.family, self.response)
+        return checked(units.plain(), self.family, self.response)
 
     def ready(self, units: Units, arranged: bool = True) -> Units:
         """Return a block in float64 and working coordinates. Compiled code does not need it `arranged` for NumPy."""
 
         def converted(a: Matrix) -> Matrix:
+            if isinstance(a, Indexed):
+                return replace(a, dense=np.asarray(a.dense, np.float64))
             return as_block(a) if sparse.issparse(a) or (arranged and a.ndim == 2) else np.asarray(a, np.float64)
 
         columns = {name: a if name == "group" else converted(a) for name, a in units.columns.items()}
@@ -220,6 +229,8 @@ class Regression(Likelihood):
         return self.large and kernels(X) is not None
 
     def _fixed_gram(self, X: Matrix, weights: Array | None) -> Matrix:
+        if isinstance(X, Indexed):
+            return indexed_gram(X, self.family, weights)[self.fixed, self.fixed]
         own = self._fixed_columns(X)
         if not self.wide:
             return self.gram(own, weights)

@@ -10,9 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ..core.expansion import Density, Estimate, Expansion
+from ..core.indexed import Indexed
 from ..core.matrices import block_rows, project, scaled_rows, side_by_side
 from ..core.units import Array, Matrix, Units
 from ..families.base import Derivatives, is_zero, pairs
+from ..families.support import checked
 from .base import Scan
 from .kernels import load
 from .pointwise import UnitTerms
@@ -226,12 +228,18 @@ class GLM(Regression):
         few = self.ready(units.take(np.arange(0, units.rows, -(-units.rows // _USUAL_ROWS))))
         return 2 * float(np.abs(self._derivatives(few, point[None]).curvature).mean())
 
+    def scannable(self, units: Units) -> Units:
+        X = units.get("X")
+        if isinstance(X, Indexed) and self.sweeps(X) and self.change is None and not self.designs:
+            return checked(units, self.family, self.response)
+        return self.checked(units)
+
     def scan(self, units: Units, point: Array, root: Array) -> Scan:
         X, usual = units["X"], self._usual_sensitivity(units, point)
         whole = self.sweeps(X) and self.family.compiled is not None
         # Blocks keep NumPy's temporaries in the cache. The compiled sweep makes none from plain float64.
         plain = whole and X.dtype == np.float64 and self.change is None
-        plain = plain and (sparse.issparse(X) or not self.needs_gram)  # a dense Gram matrix is NumPy's work
+        plain = plain and not (isinstance(X, np.ndarray) and self.needs_gram)  # a dense Gram matrix is NumPy's work
         total, summary, leverages = Expansion.zero(point), None, [np.zeros(0)]
         for _, block in units.blocks(units.rows if plain else self._block_rows(X)):
             block = self.ready(block, arranged=not plain)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..core.indexed import Indexed
 from ..core.matrices import dense
 from ..core.moments import Moments
 from ..core.units import Array, Matrix, Units
@@ -13,6 +14,7 @@ from .kernels import load
 
 _ABSENT = np.zeros(0)
 _LEAST_CELLS = 8e6  # under this, NumPy has finished before numba has loaded
+_MOST_BESIDE_SLOTS = 64  # dense columns. More come from smooths for each level, which are mostly zeros.
 MOST_COLUMNS = 200  # of a dense design; beyond this, the time is all BLAS's
 
 
@@ -25,6 +27,8 @@ def kernels(X: Matrix) -> Any:
     """Return the compiled module that suits this design, or None if NumPy must serve."""
     if sparse.issparse(X):
         return load("sparse")
+    if isinstance(X, Indexed):
+        return load("rows") if len(X.positions) <= _MOST_BESIDE_SLOTS else None
     return load("rows") if X.shape[1] <= MOST_COLUMNS else None
 
 
@@ -51,6 +55,8 @@ def sweep(
     y, weights, trials, *_ = columns = [_read_only(each) for each in columns]
     heaviest = weights.argmax() if len(weights) else 0
     shift = np.append(dense(X[[heaviest]]), y[heaviest] / (max(trials[heaviest], 1) if len(trials) else 1))
+    if isinstance(X, Indexed):  # a slot's column has zeros, and so loses no digits
+        shift[np.setdiff1d(np.arange(width), X.positions, assume_unique=True)] = 0
     leverage, totals = np.empty((-(-len(y) // LANES), LANES)), np.zeros((2, LANES))
     totals[1] = usual
     kind = 0 if given is not None else 1 if family.compiled == "logit" else 2
@@ -74,6 +80,12 @@ def _read_only(values: Array) -> Array:
     view = np.ascontiguousarray(values).reshape(-1)
     view.flags.writeable = False
     return view
+
+
+def indexed_gram(X: Indexed, family: Family, weights: Array | None) -> Array:
+    ones = np.ones(X.shape[0])
+    block, given = Units({"X": X, "y": ones}), Derivatives(0.0, [ones], [ones if weights is None else weights])
+    return sweep(block, family, np.zeros(X.width), np.zeros((0, X.width)), given).information
 
 
 def sparse_gram(X: Matrix, weights: Array | None) -> Array:

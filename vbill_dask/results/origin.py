@@ -118,7 +118,8 @@ class Origin:
 
     def likelihood(self, options: Options, seed: int) -> Regression:
         structure = without_labels(self.multilevel)
-        return regression(self.distribution(), self.terms, self.response, structure, options, seed, self.designs)
+        own = regression(self.distribution(), self.terms, self.response, structure, options, seed, self.designs)
+        return replace(own, fixed_entries=self.design.entries) if self.design and self.design.is_sparse else own
 
     @property
     def success(self) -> Any:

@@ -6,8 +6,8 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from ...core.indexed import Indexed, Slot, plain
 from ...core.layout import MEAN
 from ...core.structure import Method, Structure
 from ...core.units import Array, Matrix, Units
@@ -21,7 +21,6 @@ from .terms import Part, Predictor, Product, Variable, column_names, products_of
 
 __all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
 
-_BLOCK_ROWS = 16_384
 _ALWAYS_DENSE = 24
 
 
@@ -190,6 +189,10 @@ class Design:
 
     def parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         """Return the fixed columns, and the dense columns of each group term and smooth."""
+        X, terms = self._parts(units)
+        return plain(X), terms
+
+    def _parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         if not units.rows:
             widths = [len(column_names(group.effects)) for group in self.mean.groups]
             return np.zeros((0, len(self.terms))), [np.zeros((0, width)) for width in widths]
@@ -198,14 +201,14 @@ class Design:
     def beside(self, units: Units) -> dict[str, Matrix]:
         """Return the arrays other than the variables, and the columns of each further predictor as `X:<name>`."""
         columns = {name: values for name, values in units.columns.items() if not name.startswith("variable")}
-        return columns | {f"X:{name}": self._matrix(name, units) for name in self.others if units.rows}
+        return columns | {f"X:{name}": plain(self._matrix(name, units)) for name in self.others if units.rows}
 
     def assemble(self, units: Units) -> Units:
-        """Replace the variables by the matrices X and Z."""
+        """Replace the variables by the matrices X, which may be `Indexed`, and Z."""
         if not units.rows:
             width = len(self.terms) + (self.structure.width if self.structure else 0)
             return Units({"X": np.zeros((0, width)), "y": np.zeros(0)}, units.starts, units.dropped)
-        columns, (X, terms) = self.beside(units), self.parts(units)
+        columns, (X, terms) = self.beside(units), self._parts(units)
         if self.structure is not None:
             columns = fitted_columns(columns, X, terms, self.structure)
         else:
@@ -215,14 +218,21 @@ class Design:
     def _is_factor(self, part: Part) -> bool:
         return self.variables[part.variable].levels is not None
 
+    def _entry_count(self, products: list[Product]) -> int:
+        return sum(
+            prod(len(part.slots) if self._is_factor(part) else part.width for part in product.parts)
+            for product in products
+        )
+
+    @property
+    def entries(self) -> int:
+        """The most entries that a row has in the fixed columns of the main formula."""
+        return self._entry_count(products_of(self.mean.terms))
+
     @cached_property
     def _is_sparse(self) -> dict[str, bool]:
         def is_sparse(products: list[Product]) -> bool:
-            stored = sum(
-                prod(part.slots[0].shape[1] if self._is_factor(part) else part.width for part in product.parts)
-                for product in products
-            )
-            return sum(product.width for product in products) > max(_ALWAYS_DENSE, 4 * stored)
+            return sum(product.width for product in products) > max(_ALWAYS_DENSE, 4 * self._entry_count(products))
 
         return {name: is_sparse(products_of(each.terms)) for name, each in self.predictors.items()}
 
@@ -232,7 +242,7 @@ class Design:
         return self._is_sparse[MEAN]
 
     def _matrix(self, predictor: str, units: Units) -> Matrix:
-        build = self._sparse if self._is_sparse[predictor] else self._dense
+        build = self._indexed if self._is_sparse[predictor] else self._dense
         return build(products_of(self.predictors[predictor].terms), units)
 
     def _numbers(self, part: Part, units: Units) -> Array:
@@ -259,37 +269,45 @@ class Design:
             first += product.width
         return matrix.T
 
-    def _sparse(self, products: list[Product], units: Units) -> Matrix:
-        rows, first, all_columns, all_values = units.rows, 0, [], []
-        for product in products:
-            columns, values, stride = np.full((1, 1), first, np.int32), np.full((1, 1), product.scale), 1
-            for part in product.parts:
-                if self._is_factor(part):
-                    codes = units[f"variable{part.variable}"].astype(np.intp, copy=False)
-                    own_columns, own_values = (table.take(codes, axis=0) for table in part.slots)
-                else:
-                    own_columns, own_values = (
-                        np.arange(part.width, dtype=np.int32)[None],
-                        self._numbers(part, units).T,
-                    )
-                columns = stride * own_columns[:, :, None] + columns[:, None, :]
-                columns = columns.reshape(len(columns), -1)
-                values = (own_values[:, :, None] * values[:, None, :]).reshape(rows, -1)
-                stride *= part.width
-            all_columns.append(np.broadcast_to(columns, (rows, columns.shape[1])))
-            all_values.append(np.broadcast_to(values, (rows, values.shape[1])))
-            first += product.width
-        columns, values = _side_by_side(all_columns), _side_by_side(all_values)
-        starts = np.arange(rows + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * values.shape[1]
-        matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, first))
-        matrix.eliminate_zeros()
-        return matrix
+    def _indexed(self, products: list[Product], units: Units) -> Indexed:
+        """Products of numbers alone are dense. Any other has a slot for each entry that a row can have."""
+        firsts, slots = np.cumsum([0, *(product.width for product in products)]).tolist(), list[Slot]()
+        numeric, positions = list[Product](), list[int]()
+        for first, product in zip(firsts, products, strict=False):
+            if any(map(self._is_factor, product.parts)):
+                slots += [Slot(first, *entry) for entry in self._entries(product, units)]
+            else:
+                numeric.append(product)
+                positions += range(first, first + product.width)
+        return Indexed(self._dense(numeric, units), np.array(positions, np.intp), tuple(slots), firsts[-1])
+
+    def _entries(self, product: Product, units: Units) -> list[tuple[Array, Array | None]]:
+        """Return the columns and the values of a product's slots."""
+        entries: list[tuple[Any, Any]] = [(0, None if product.scale == 1 else np.full(units.rows, product.scale))]
+        stride = 1
+        for part in product.parts:
+            if self._is_factor(part):
+                codes = units[f"variable{part.variable}"].astype(np.intp, copy=False)
+                own = [
+                    (columns.take(codes), values if values is None else values.take(codes))
+                    for columns, values in part.slots
+                ]
+            else:
+                own = list(enumerate(np.asarray(self._numbers(part, units), np.float64)))
+            entries = [
+                (
+                    _joint_columns(before, columns, stride),
+                    values if scale is None else scale if values is None else scale * values,
+                )
+                for columns, values in own
+                for before, scale in entries
+            ]
+            stride *= part.width
+        return entries
 
 
-def _side_by_side(parts: list[Array]) -> Array:
-    """As `np.hstack`, in blocks of rows that stay in the cache while each narrow part is written."""
-    rows = len(parts[0])
-    result = np.empty((rows, sum(part.shape[1] for part in parts)), np.result_type(*parts))
-    for span in (slice(first, first + _BLOCK_ROWS) for first in range(0, rows, _BLOCK_ROWS)):
-        np.concatenate([part[span] for part in parts], axis=1, out=result[span])
-    return result
+def _joint_columns(before: Any, columns: Any, stride: int) -> Any:
+    """Return the columns of a product, from those of its earlier parts and of the next. −1 stays so."""
+    if stride == 1 and not np.ndim(before):
+        return columns
+    return np.where((before < 0) | (columns < 0), -1, before + stride * columns).astype(np.int32)

@@ -32,11 +32,18 @@ class Levels:
         first, second = common_integers([self.seen, other.seen])
         seen, order = first.append(second).unique()[: self.most + 1], None
         if self.order is not None and other.order is not None:
-            for longer, shorter in ((self.order, other.order), (other.order, self.order)):
-                positions = longer.get_indexer(shorter)
-                if (positions >= 0).all() and (np.diff(positions) > 0).all():
-                    order = longer
+            order = (
+                self.order if self.agrees_with(other.order) else other.order if other.agrees_with(self.order) else None
+            )
         return Levels(seen, order, self.ordered and other.ordered and order is not None, self.most)
+
+    def agrees_with(self, categories: pd.Index) -> bool:
+        """Return whether these are some of the declared categories, in their order."""
+        assert self.order is not None
+        if self.order.equals(categories):
+            return True
+        positions = self.order.get_indexer(categories)
+        return bool((positions >= 0).all() and (np.diff(positions) > 0).all())
 
     @property
     def final(self) -> pd.Index:

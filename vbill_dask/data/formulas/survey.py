@@ -13,6 +13,7 @@ from ...core.units import Array
 from ...engine.blocks import Blocks
 from ...engine.session import Session
 from ..columns import Labels, Rows, kind_of, normalize
+from ..glimpse import Glimpse, saturated
 from .emptiness import why_no_rows
 from .expressions import Coded, Expression, across_rows
 from .levels import Levels, Strays, common_order
@@ -30,6 +31,7 @@ class Survey:
     schema: Schema
     state: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, Levels] = field(default_factory=dict)
+    assumed: dict[str, Levels] = field(default_factory=dict)  # by column, those whose order only a glimpse has seen
 
 
 @dataclass(frozen=True)
@@ -180,19 +182,64 @@ def _warn_of_serial_numbers(expressions: Sequence[Expression], rows: Rows) -> No
                 )
 
 
-def survey(session: Session, chunks: Blocks, sieve: Sieve, numeric: set[str]) -> Survey | None:
-    """None if the columns' types show that nothing need be read."""
-    expressions, where = sieve.expressions, sieve.where
-    everything = [*expressions, *([] if where is None else [where])]
-    if all(set(each.columns) <= numeric and each.arithmetic and not each.waiting({}) for each in everything):
+def _all_expressions(sieve: Sieve) -> list[Expression]:
+    return [*sieve.expressions, *([] if sieve.where is None else [sieve.where])]
+
+
+def needs_survey(sieve: Sieve, numeric: set[str]) -> bool:
+    """Return False if the columns' types show that nothing need be read."""
+    return not all(
+        set(each.columns) <= numeric and each.arithmetic and not each.waiting({}) for each in _all_expressions(sieve)
+    )
+
+
+def only_levels(sieve: Sieve) -> bool:
+    """Return whether the terms need nothing from the other rows but their factors' levels."""
+    return all(each.rowwise and not each.waiting({}) for each in _all_expressions(sieve))
+
+
+def _glimpsed(glimpse: Glimpse, chunks: Blocks, sieve: Sieve) -> _Findings | None:
+    """Return the findings in a few chunks, if the others are unlikely to add to them."""
+    parts = glimpse.each("survey", chunks.map(_scan, sieve, sieve.expressions, {})) if only_levels(sieve) else []
+    if not parts or any(part.failure or ("witness", "terms") not in part.facts for part in parts):
         return None
+    found = _merge(*parts)
+    if any(isinstance(fact, Strays) and (fact.numbers or fact.formatted) for fact in found.facts.values()):
+        return None
+    for text, own in found.of_kind("levels").items():
+        seen = [part.of_kind("levels")[text].seen for part in parts if text in part.of_kind("levels")]
+        if not (saturated(seen) if own.order is None else len(own.order) == len(own.seen)):
+            return None
+    glimpse.trusted = True
+    return found
+
+
+def as_surveyed(chunk: dict[str, Any], orders: dict[str, Levels]) -> dict[str, Any]:
+    """Return the chunk, unless it would have changed the order of some columns' levels, which a glimpse found."""
+    for name, known in orders.items():
+        labels = normalize(name, chunk[name])[0]
+        declared = isinstance(labels, Labels) and labels.declared
+        if len(labels) and not (declared and known.agrees_with(labels.levels)):  # type: ignore[union-attr]
+            raise InputError(f"The chunks of column {name!r} order its categories differently.")
+    return chunk
+
+
+def survey(
+    session: Session, chunks: Blocks, sieve: Sieve, numeric: set[str], glimpse: Glimpse | None = None
+) -> Survey | None:
+    """None if nothing need be read."""
+    expressions, where = sieve.expressions, sieve.where
+    if not needs_survey(sieve, numeric):
+        return None
+    glimpsed = None if glimpse is None else _glimpsed(glimpse, chunks, sieve)
     state: dict[str, Any] = {}
     levels: dict[str, Levels] = {}
     schema = None
     while expressions:
-        scans = session.merge("survey", chunks.map(_scan, sieve, expressions, state), _merge)
-        (found,) = session.compute("survey", scans)
-        session.reads += 1
+        if (found := glimpsed) is None:
+            scans = session.merge("survey", chunks.map(_scan, sieve, expressions, state), _merge)
+            (found,) = session.compute("survey", scans)
+            session.reads += 1
         if numerals := _numerals(found):
             sieve = replace(sieve, schema=Schema(numerals=[*sieve.schema.numerals, *numerals]))
             continue
@@ -221,4 +268,6 @@ def survey(session: Session, chunks: Blocks, sieve: Sieve, numeric: set[str]) ->
                 _require_rowwise(expression, witness, expression.values(witness, state), state)
         expressions = again
     assert schema is not None
-    return Survey(witness, schema, state, levels)
+    lone = {each.text: each.columns[0] for each in sieve.expressions if len(each.columns) == 1} if glimpsed else {}
+    assumed = {lone[text]: own for text, own in levels.items() if text in lone and own.order is not None}
+    return Survey(witness, schema, state, levels, assumed)

@@ -34,8 +34,9 @@ class Variable:
                 raise InputError(f"`{text}` must be numeric, but it has the values {shown}.")
             return values
         labels = values.labels if isinstance(values, Coded) else as_labels(values)
-        codes = positions(self.levels, labels.levels)[labels.codes]
-        unseen = labels[codes < 0].series().unique() if codes.min() < 0 else []
+        places = positions(self.levels, labels.levels)
+        codes = labels.codes if np.array_equal(places, np.arange(len(places))) else places.take(labels.codes)
+        unseen = labels[codes < 0].series().unique() if places.min() < 0 and codes.min() < 0 else []
         if len(unseen):
             raise InputError(f"`{text}` has no level {listing(unseen)}. Its levels are {listing(self.levels, 20)}.")
         return codes
@@ -50,15 +51,18 @@ class Part:
     coding: Matrix | None = None  # sparse, from levels (or the variable's own columns) to columns
 
     @cached_property
-    def slots(self) -> tuple[Array, Array]:
-        """For each level, the columns that are not zero and their values, padded to one length."""
+    def slots(self) -> list[tuple[Array, Array | None]]:
+        """For each entry that a row can have, each level's column or −1, and its value unless all are 1."""
         assert self.coding is not None
         table = sparse.csr_array(self.coding).sorted_indices()
         counts = np.diff(table.indptr)
         filled = np.arange(counts.max(initial=1)) < counts[:, None]
-        columns, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
+        columns, values = np.full(filled.shape, -1, np.int32), np.ones(filled.shape)
         columns[filled], values[filled] = table.indices, table.data
-        return columns, values
+        return [
+            (own.copy(), None if (each == 1).all() else each.copy())
+            for own, each in zip(columns.T, values.T, strict=True)
+        ]
 
 
 @dataclass(frozen=True)

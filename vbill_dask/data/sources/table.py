@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...core.errors import InputError
-from ...engine.blocks import Blocks, call, inlined
+from ...engine.blocks import Blocks, Recipe, inlined
 from ...engine.session import Session
 from ..arrays import even_edges
 from ..checksums import column_sums
@@ -53,7 +53,7 @@ class Pieces:
         found = self.in_runs(width)
 
         def read(columns: Sequence[str]) -> Blocks:
-            return Blocks([call(_read, piece, tuple(columns)) for piece in found.pieces], rows=found.rows)
+            return Blocks(Recipe(found.pieces, ((_read, tuple(columns)),)), rows=found.rows)
 
         return Selection(read, self.numeric, self)
 
