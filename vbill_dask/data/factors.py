@@ -98,7 +98,7 @@ def fitted_columns(
     fitted["X"] = _widened(X, terms, positions, structure)
     latent = [each for term, each in zip(structure.terms, terms, strict=True) if term in structure.latent]
     if latent:
-        fitted["Z"] = latent[0] if len(latent) == 1 else np.hstack(latent)
+        fitted["Z"] = np.require(latent[0], requirements="W") if len(latent) == 1 else np.hstack(latent)
     if crossed := structure.named(Method.CROSSED):
         fitted["codes"] = np.column_stack([positions[name] for name in crossed])
     return fitted
@@ -139,9 +139,8 @@ def _widened(X: Matrix, terms: Sequence[Array], positions: Mapping[str, Array], 
         levels = positions[term.variances.group].astype(np.int32, copy=False)
         columns = levels if term.size == 1 else np.maximum(levels * term.size, -1)
         for j, (effect, values) in enumerate(zip(term.variances.effects, own, strict=True)):
-            slots.append(
-                Slot(span.start + j, columns, None if effect == "Intercept" and (values == 1).all() else values)
-            )
+            ones = effect == "Intercept" and ((values if values.strides[0] else values[:1]) == 1).all()
+            slots.append(Slot(span.start + j, columns, None if ones else values))
     effects = Indexed(np.vstack(dense).T, np.array(places, np.intp), tuple(slots), structure.width)
     return sparse.hstack([X, effects.tocsr()], format="csr") if sparse.issparse(X) else Indexed.of(X).beside(effects)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,22 @@ from .factor_rules import FEW_COLUMNS
 from .shuffle import shuffled
 
 _KEYS_IN_TASK = 8_000_000
+_MOST_REMEMBERED = 1000  # levels. So few are much the same in every chunk, and pandas' overhead is all their cost.
+
+
+def _text_keys(text: pd.Index) -> Array:
+    keys = pd.util.hash_array(np.asarray(text, object), categorize=False).view(np.int64)
+    whole = np.asarray(text.str.fullmatch("0|-?[1-9][0-9]{0,17}"), bool)  # "7" and 7 are one id, but not "007"
+    keys[whole] = text[whole].astype(np.int64)
+    for i in np.flatnonzero(text.str.fullmatch("-?[1-9][0-9]{18,19}")):  # these may or may not fit in 64 bits
+        if -(2**63) <= (number := int(text[i])) < 2**64:
+            keys[i] = number - 2**64 if number >= 2**63 else number
+    return keys
+
+
+@lru_cache(maxsize=32)
+def _remembered_keys(text: tuple[str, ...]) -> Array:
+    return _text_keys(pd.Index(text, dtype=str))
 
 
 def group_keys(ids: Column) -> Array:
@@ -24,12 +41,7 @@ def group_keys(ids: Column) -> Array:
         if pd.api.types.is_numeric_dtype(levels.dtype):
             return group_keys(levels.to_numpy())[ids.codes]
         text = levels.astype(str)
-        keys = pd.util.hash_array(np.asarray(text, object), categorize=False).view(np.int64)
-        whole = np.asarray(text.str.fullmatch("0|-?[1-9][0-9]{0,17}"), bool)  # "7" and 7 are one id, but not "007"
-        keys[whole] = text[whole].astype(np.int64)
-        for i in np.flatnonzero(text.str.fullmatch("-?[1-9][0-9]{18,19}")):  # these may or may not fit in 64 bits
-            if -(2**63) <= (number := int(text[i])) < 2**64:
-                keys[i] = number - 2**64 if number >= 2**63 else number
+        keys = _remembered_keys(tuple(text.tolist())) if len(text) <= _MOST_REMEMBERED else _text_keys(text)
         return keys[ids.codes]
     if ids.dtype.kind == "f":  # 7.0 and 7 are one id, since a gap turns a chunk's integers into floats
         ids = ids.astype(np.float64, copy=False)

@@ -12,6 +12,7 @@ from .pool import FEW_GROUPS, Pool, group_deviations
 from .sampling import Sample
 
 _LEAST_ROWS, _LEAST_UNITS = 500, 100  # in a subsample; with fewer, Python's overhead would be most of the cost
+_LEAST_PER_PARAMETER = 8  # a subsample also gives a Hessian, whose noise grows as d / m
 _AIMED_ERROR = 1 / 30  # posterior sd in one iteration, which a few iterations average to under the tolerance
 _DRAWS_IN_GROUP, _MOST_GROUPS = 8, 32  # each group costs a Taylor polynomial, which eight draws repay
 _PAPER_SHARE, _PAPER_RANGE = 100, (50, 10_000)  # the paper takes 1 unit in 100, and tried subsamples in this range
@@ -91,7 +92,8 @@ def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:
     if uniform:
         return int(np.clip(units // _PAPER_SHARE, *_PAPER_RANGE))
     # About the mode, m units leave an error of roughly d / sqrt(n m) posterior sd.
-    return int(max((parameters / _AIMED_ERROR) ** 2 / units, _LEAST_ROWS * units / rows, _LEAST_UNITS))
+    least = max(_LEAST_ROWS, _LEAST_PER_PARAMETER * parameters) * units / rows
+    return int(max((parameters / _AIMED_ERROR) ** 2 / units, least, _LEAST_UNITS))
 
 
 def _weighted_residual(

@@ -1,11 +1,10 @@
 """One Newton step on some of the chunks, which makes the pilot's centre good enough for one pass.
 
 Exact sums over rows cost a thirtieth of what fitting a sample of them does. They go into the difference estimator,
-whose subsample is the pilot. With hundreds of dense columns only the gradient is summed, but over every
-chunk, and the pilot gives the Hessian.
+whose subsample is the pilot. With hundreds of dense columns, the gradient is summed over every row and the Hessian
+over some.
 """
 
-from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -32,7 +31,9 @@ def _sums(units: Units, likelihood: Likelihood, point: Array, share: float) -> l
     if slow_hessian(likelihood, units):
         units = likelihood.checked(units)
         found = likelihood.bound(units, np.ones(len(units)))(point[None])
-        return [(Expansion(point, found.values[0], found.gradients[0], np.zeros(())), len(units))]
+        some = units.take(np.arange(0, len(units), round(1 / share)))
+        hessian = likelihood.expand(some, point).hessian * (len(units) / max(len(some), 1))
+        return [(Expansion(point, found.values[0], found.gradients[0], hessian), len(units))]
     middles, half = (np.arange(_SLICES) + 0.5) * len(units) / _SLICES, share * len(units) / _SLICES / 2
     parts = [units] if share > 1 / 2 else [units.between(int(each - half), int(each + half)) for each in middles]
     root = np.zeros((len(point), 0))
@@ -65,7 +66,6 @@ def scouted(
     (exact, count), slow = found[0], slow_hessian(likelihood, pilot.units)
     weights = np.full(len(pilot.units), count / len(pilot.units))
     sampled = likelihood.expand(pilot.units, point, weights)
-    exact = replace(exact, hessian=sampled.hessian) if slow else exact
 
     def corrected(there: Array) -> Expansion:
         return (

@@ -24,6 +24,7 @@ _SCOUTED_PER_PARAMETER = 300  # in a pilot from which one Newton step is as good
 _SAMPLED_COST = 30  # times the work of a row that is only passed
 # Of the rows. Long tails and rare events make the error many times the rule's, and the first share is cheap insurance.
 _SCOUTED_SHARES = 1 / 20, 1 / 5
+_CURVED_PILOTS = 3  # times the pilot's rows give a slow Hessian; with its own, a third of seeds took a second pass
 _LEAST_GAIN = 1.2  # times the pilot's rows, for scouting to be worth its round trip
 
 
@@ -57,7 +58,8 @@ def sizes(count: float, likelihood: Likelihood, like: Units) -> Sizes:
     if not isinstance(likelihood, GLM) or count <= 2 * alone:
         return Sizes(alone)
     if slow_hessian(likelihood, like):  # its pilot is held small by memory, but the gradient alone is cheap
-        return Sizes(alone, count, count) if product > (2 * alone) ** 2 * alone else Sizes(alone)
+        curved = min(max(_CURVED_PILOTS * alone, _SCOUTED_SHARES[0] * count), count / 2)
+        return Sizes(alone, curved, count) if product > (2 * alone) ** 2 * alone else Sizes(alone)
     low, high = (share * count for share in _SCOUTED_SHARES)
     needed = min(max((2 * _SAMPLED_COST * product) ** (1 / 3), np.sqrt(product / affordable)), high)
     if max(needed, low) < _LEAST_GAIN * alone:

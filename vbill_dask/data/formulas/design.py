@@ -190,13 +190,18 @@ class Design:
     def parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         """Return the fixed columns, and the dense columns of each group term and smooth."""
         X, terms = self._parts(units)
-        return plain(X), terms
+        return plain(X), list(map(_written, terms))
 
     def _parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         if not units.rows:
             widths = [len(column_names(group.effects)) for group in self.mean.groups]
             return np.zeros((0, len(self.terms))), [np.zeros((0, width)) for width in widths]
-        return self._matrix(MEAN, units), [self._dense(products_of(group.effects), units) for group in self.mean.groups]
+        return self._matrix(MEAN, units), [self._effects(products_of(each.effects), units) for each in self.mean.groups]
+
+    def _effects(self, products: list[Product], units: Units) -> Array:
+        if len(products) == 1 and not products[0].parts:  # an intercept alone need not be written out
+            return np.broadcast_to(np.float64(products[0].scale), (units.rows, 1))
+        return self._dense(products, units)
 
     def beside(self, units: Units) -> dict[str, Matrix]:
         """Return the arrays other than the variables, and the columns of each further predictor as `X:<name>`."""
@@ -212,7 +217,7 @@ class Design:
         if self.structure is not None:
             columns = fitted_columns(columns, X, terms, self.structure)
         else:
-            columns |= {"X": X, "Z": terms[0]} if terms else {"X": X}
+            columns |= {"X": X, "Z": _written(terms[0])} if terms else {"X": X}
         return Units(columns, units.starts, units.dropped)
 
     def _is_factor(self, part: Part) -> bool:
@@ -304,6 +309,10 @@ class Design:
             ]
             stride *= part.width
         return entries
+
+
+def _written(values: Array) -> Array:
+    return np.require(values, requirements="W")
 
 
 def _joint_columns(before: Any, columns: Any, stride: int) -> Any:
