@@ -14,7 +14,7 @@ from vbill_dask.estimator.fullpass import run_pass
 from vbill_dask.estimator.pilot import Pilot, fit_pilot
 from vbill_dask.estimator.sampling import Quota
 from vbill_dask.estimator.scouting import scouted
-from vbill_dask.estimator.sizes import Sizes
+from vbill_dask.estimator.sizes import Sizes, plans
 from vbill_dask.families.table import find_family
 from vbill_dask.likelihood.rows import GLM
 from vbill_dask.priors.defaults import Priors
@@ -65,3 +65,12 @@ def test_scouting_brings_the_centre_nearer_to_the_mode(ordered):
     assert np.abs((rough - exact.params) / exact.bse).max() > 1  # so there is something to improve
     np.testing.assert_allclose((better - exact.params) / exact.bse, 0, atol=0.2)
     np.testing.assert_allclose(np.linalg.inv(precision).diagonal(), exact.bse**2, rtol=0.02)
+
+
+@pytest.mark.parametrize(("level", "event", "rounds"), [(0.3, 0.3, 1), (1e-4, 0.3, 2), (0.3, 2e-4, 2)])
+def test_only_rare_levels_and_events_get_more_scouting_and_a_larger_pool(level, event, rounds):
+    rows, model = np.arange(40_000), GLM(find_family("bernoulli", None), list("abcde"), "y")
+    X = np.column_stack([np.random.default_rng(0).normal(size=(len(rows), 4)), rows < level * len(rows)])
+    planned = plans(1e7, model, Units({"X": X, "y": rows[::-1] < event * len(rows)}))
+    assert len(planned) == rounds
+    assert (planned[-1].sample > planned[0].sample) == (planned[-1].scouted > planned[0].scouted) == (rounds == 2)

@@ -30,7 +30,7 @@ from .judging import Centered, judge, judge_integration, near_enough
 from .pilot import draw_pilot, fit_pilot
 from .sampling import Quota
 from .scouting import scouted
-from .sizes import sizes
+from .sizes import plans, sizes
 
 # Of the tolerance. Errors add in squares, so these leave the loop a third at least. The pool has most, because its
 # cure, another pass, costs most.
@@ -91,14 +91,16 @@ def center_likelihood(
     """Pass over the data until the pool's error and that of integration are within those `allowed`."""
     pilot, first_chunks = draw_pilot(session, chunks, likelihood, seed)
     likelihood, point, precision, log_prior = fit_pilot(pilot, likelihood, priors, seed, allowed.integration)
-    planned = sizes(pilot.count, likelihood, pilot.units)
-    better = planned.scouted and scouted(session, first_chunks, pilot, planned, likelihood, log_prior, point)
-    center = _Center(likelihood, *(better or (point, precision)))
+    planned = plans(pilot.count, likelihood, pilot.units)
+    for each in planned:
+        better = each.scouted and scouted(session, first_chunks, pilot, each, likelihood, log_prior, point)
+        point, precision = better or (point, precision)
+    center = _Center(likelihood, point, precision)
     count, growth = pilot.count, (Allowance.of(DEFAULT_TOLERANCE).pool / allowed.pool) ** 2
     for number in range(_MOST_PASSES):
         likelihood, last = center.likelihood, number == _MOST_PASSES - 1
         root = _sketch(covariance_root(center.precision), seed)
-        size = sizes(count, likelihood, pilot.units).sample * max(growth, 1)
+        size = (sizes(count, likelihood, pilot.units) if number else planned[-1]).sample * max(growth, 1)
         quota = _quota(pilot.units, center, root, count, size, number)
         totals, pool = run_pass(
             session, chunks if number else first_chunks, likelihood, center.point, root, quota, seed, number
