@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-slurm test-lowest lint docs benchmarks
+.PHONY: demo test test-slow test-slurm test-hosts test-lowest lint docs benchmarks
 
 demo: .venv/.demo
 	$(BIN)/python examples/flights.py
@@ -14,6 +14,9 @@ test-slow: .venv/.test
 
 test-slurm: .venv/.test
 	.ci/slurm $(BIN)/python -m pytest -q tests/engine/test_slurm.py
+
+test-hosts: .venv/.test
+	.ci/hosts $(BIN)/python -m pytest -q tests/engine/test_hosts.py
 
 # Exactly the lowest versions that setup.cfg allows, in an environment of their own.
 LOWEST := $(shell sed -n '/^install_requires/,/^$$/s/^ *\([^ ]*\)>=\([^,]*\).*/"\1==\2"/p' setup.cfg)

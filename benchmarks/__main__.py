@@ -12,9 +12,12 @@ from . import (
     calibration,
     crossed,
     everyday,
+    factors,
     families,
+    hosts,
     multilevel,
     ordinary,
+    passes,
     questions,
     refinement,
     release,
@@ -24,7 +27,7 @@ from . import (
 from .measure import Race, isolated
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
-JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS
+JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS | hosts.JOBS | passes.JOBS | factors.JOBS
 CHARTED = {
     ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
     ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",

@@ -1,6 +1,7 @@
 """Each family with several predictors on ten million shuffled rows, from files and against statsmodels and glum."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 
 import vbill_dask as vb
 
-from .measure import Race, Timing, error, isolated, peak_megabytes, timed
+from .measure import SEEDS, Race, Timing, error, isolated, peak_megabytes, timed
 
 ROWS, COLUMNS, POWER = 10_000_000, ["x0", "x1", "x2", "x3"], 1.5
 RESPONSES = {
@@ -26,7 +27,7 @@ RESPONSES = {
     "lognormal": "size",
 }
 # statsmodels would take many minutes over all the rows for two of these.
-PEER_ROWS = {"cumulative": 2_000_000, "categorical": ROWS, "zero_inflated_poisson": 2_000_000, "tweedie": ROWS}
+PEER_ROWS = {"cumulative": 2_000_000, "zero_inflated_poisson": 2_000_000}
 
 
 def _stored(folder):
@@ -87,20 +88,24 @@ def _peer(family, frame):
     }[family]
 
 
-def against_peers(folder):
+def against_peers(folder, families):
     """Rows are in memory. Errors are distances from our own fit at a quarter of the tolerance."""
     whole, found = pd.read_parquet(isolated(_stored, folder)), []
-    for family, rows in PEER_ROWS.items():
-        frame = whole[:rows]
+    for family in families:
+        frame = whole[: PEER_ROWS.get(family, ROWS)]
         close, (name, peer) = _fit(family, frame, seed=0, options=vb.Options(tolerance=0.0025)), _peer(family, frame)
-        runs = [timed(lambda seed=seed, f=family, d=frame: _fit(f, d, seed=seed).mean) for seed in (1, 2, 3)]
+        runs = [timed(lambda seed=seed, f=family, d=frame: _fit(f, d, seed=seed).mean) for seed in range(1, SEEDS + 1)]
         errors = [error(mean, (close.mean.to_numpy(), close.sd.to_numpy())) for _, mean in runs]
         with warnings.catch_warnings(action="ignore"):
             seconds, theirs = timed(peer)
         exact = close.mean.to_numpy()[: len(theirs)], close.sd.to_numpy()[: len(theirs)]
-        ours = Timing(float(np.median([each for each, _ in runs])), max(errors))
-        found.append(Race(f"`{family}`, {rows:,} rows", ours, name, Timing(seconds, error(theirs, exact))))
+        ours = Timing(float(np.mean([each for each, _ in runs])), max(errors))
+        found.append(Race(f"`{family}`, {len(frame):,} rows", ours, name, Timing(seconds, error(theirs, exact))))
     return found
 
 
-JOBS = {"families": from_files, "family-peers": against_peers}
+JOBS = {
+    "families": from_files,
+    "family-peers": partial(against_peers, families=("cumulative", "categorical", "zero_inflated_poisson")),
+    "tweedie": partial(against_peers, families=("tweedie",)),
+}

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from distributed import Client, LocalCluster
 
+SEEDS = 10
+
 
 class Timing(NamedTuple):
     seconds: float
@@ -37,20 +39,21 @@ def timed(function, *arguments):
     return time.perf_counter() - start, result
 
 
-def race(runners, exact, rounds=7, patience=20):
-    """Each runner's median time and worst error. Runners take a seed, and return means or None.
+def race(runners, exact, rounds=SEEDS, patience=20):
+    """Each runner's mean time and worst error. Runners take a seed, and return means or None.
 
-    They take turns, so that they share the machine's moods. One that has used `patience` seconds sits out.
+    A median would hide the seeds that read twice. They take turns, so that they share the machine's moods. A rival that
+    has used `patience` seconds sits out.
     """
     results = {name: [] for name in runners}
     for seed in range(rounds):
         for name, runner in runners.items():
-            if sum(seconds for seconds, _ in results[name]) < patience:
+            if name == "ours" or sum(seconds for seconds, _ in results[name]) < patience:
                 seconds, means = timed(runner, seed)
                 results[name].append((seconds, error(means, exact)))
     columns = {name: list(zip(*rows, strict=True)) for name, rows in results.items()}
     return {
-        name: Timing(float(np.median(times)), None if errors[0] is None else max(errors))
+        name: Timing(float(np.mean(times)), None if errors[0] is None else max(errors))
         for name, (times, errors) in columns.items()
     }
 

@@ -89,7 +89,7 @@ def few_levels(folder):
         runners = {"ours": lambda seed, formula=formula: _fit(formula, path, seed).mean}
         runners["the fit without them"] = lambda seed: _fit(FIXED, path, seed) and None
         work = f"20 million rows of Parquet, with factors of {', '.join(str(LEVELS[name]) for name in factors)} levels"
-        found += against(work, race(runners, exact, rounds=3))
+        found += against(work, race(runners, exact))
         found.append((f"{work}: memory", f"{isolated(_memory, formula, path):.0f} MB"))
     return found
 

@@ -5,15 +5,17 @@ import os
 import tempfile
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 
 import vbill_dask as vb
 from vbill_dask.data import runs
+from vbill_dask.engine import embedded, session
 from vbill_dask.engine.progress import Progress
 
-from .measure import Timing, error, isolated, peak_megabytes, race, timed, two_workers
+from .measure import SEEDS, Timing, error, isolated, peak_megabytes, race, timed, two_workers
 from .problems import TALL_ROWS, airline_rows, opened, reference, stored
 
 BILLION = 1_000_000_000
@@ -30,16 +32,16 @@ def _alone(path, exact, warm, rounds):
     return timing, peak if warm == path else peak_megabytes()
 
 
-def alone(path, warm=None, rounds=3):
+def alone(path, warm=None, rounds=SEEDS):
     """After an untimed fit, to the same data or to `warm`."""
     return isolated(_alone, path, reference(path), warm or path, rounds)
 
 
 def rows(folder):
     tall, found = stored(folder, "tall", TALL_ROWS), []
-    base, base_peak = alone(tall, rounds=7)
+    base, base_peak = alone(tall)
     found.append(("Tall", f"{base}, {base_peak:.0f} MB"))
-    timing, peak = alone(stored(folder, "tall", 10 * TALL_ROWS))
+    timing, peak = alone(stored(folder, "tall", 10 * TALL_ROWS), rounds=3)
     growth = f"{timing.seconds / base.seconds:.1f} times the time, {peak / base_peak:.2f} times the memory"
     return [*found, ("Ten times its rows", f"{timing}, {peak:.0f} MB: {growth}")]
 
@@ -55,22 +57,28 @@ def many_panels(folder):
 
 
 def _on_cores(path, exact, count):
-    from vbill_dask.engine import embedded
-
+    """Time the fit, and a bare parallel sum of the same chunks."""
     cores = sorted(os.sched_getaffinity(0))[:count]
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), cores)
-    embedded.CPU_COUNT = count
-    return _alone(path, exact, path, 3)[0]
+    embedded.CPU_COUNT = session.CPU_COUNT = count
+    arrays = [da.from_zarr(array) for array in opened(path).values()]
+
+    def total(seed):
+        dask.compute(*(array.sum() for array in arrays), num_workers=count)
+
+    runners = {"ours": lambda seed: _fit(opened(path), seed), "sum": total}
+    for runner in runners.values():
+        runner(0)
+    return race(runners, exact)
 
 
 def cores(folder):
-    found = []
-    for name, path in (("tall", stored(folder, "tall", TALL_ROWS)), ("wide", stored(folder, "wide", 5_000_000))):
-        rounds = [[isolated(_on_cores, path, reference(path), count) for count in (1, 2)] for _ in range(3)]
-        one, two = (sorted(each)[1] for each in zip(*rounds, strict=True))
-        found.append((f"Two cores against one, {name}", f"{two} against {one}: {one.seconds / two.seconds:.2f} times"))
-    return found
+    path = stored(folder, "tall", TALL_ROWS)
+    one, two = (isolated(_on_cores, path, reference(path), count) for count in (1, 2))
+    ours, bare = (one[name].seconds / two[name].seconds for name in ("ours", "sum"))
+    gains = f"{ours:.2f} times, where a bare sum gains {bare:.2f}"
+    return [("Two cores against one, tall", f"{two['ours']} against {one['ours']}: {gains}")]
 
 
 def _chunks(path, exact):
@@ -93,21 +101,19 @@ def chunks(folder):
 
 
 def scheduling(folder):
-    """The processor time of the client and the scheduler, which more workers would not share.
+    """The processor time of the client and the scheduler over a whole fit, which more workers would not share.
 
     These chunks stand for large ones, so they are kept from being joined.
     """
-    runs._RUN_BYTES, count = 0, 40_000
-    path = stored(folder, "tall", 20_000_000, 2000)
-    arrays = {name: da.from_zarr(a, chunks=(a.shape[0] // count, *a.shape[1:])) for name, a in opened(path).items()}
+    runs._RUN_BYTES, count = 0, 200_000
+    path = stored(folder, "tall", 100 * count, 100)
+    exact = isolated(reference, path)
     with two_workers():
         _fit(opened(stored(folder, "tall", TALL_ROWS)))
         start = time.process_time()
-        _fit(arrays)
+        wrong = error(_fit(opened(path)), exact)
         seconds = time.process_time() - start
-    return [
-        (f"Handing out {count:,} chunks", f"{seconds:.0f} s of one core, or {1000 * seconds / count:.2f} ms a chunk")
-    ]
+    return [(f"Handing out {count:,} Zarr chunks, once", f"{Timing(seconds, wrong)} of one core")]
 
 
 def small_workers(folder):

@@ -105,10 +105,24 @@ def _first_calls(path):
     return first - second
 
 
+def small(folder):
+    """Errors are distances from our own fit at a quarter of the tolerance."""
+    from statsmodels.formula.api import logit
+
+    X, y = (array[:5000] for array in opened(stored(folder, "tall", TALL_ROWS)).values())
+    frame = pd.DataFrame({"y": y, "night": X[:, 1], "weekend": X[:, 2], "distance": X[:, 3]})
+    formula = "y ~ night + weekend + distance"
+    runners = {
+        "ours": lambda seed: vb.fit(formula, frame, family="bernoulli", seed=seed).mean,
+        "statsmodels": lambda seed: logit(formula, frame).fit(disp=False).params,
+    }
+    runners["statsmodels"](0)
+    close = vb.fit(formula, frame, family="bernoulli", seed=100, options=vb.Options(tolerance=0.0025))
+    return against("5,000 rows, by formula", race(runners, (close.mean.to_numpy(), close.sd.to_numpy()), rounds=50))
+
+
 def first_calls(folder):
-    arrays = {name: array[:5000] for name, array in opened(stored(folder, "tall", TALL_ROWS)).items()}
-    run = ours(arrays)
-    found = [("A second fit of 5,000 rows", f"{np.median([timed(run, seed)[0] for seed in range(15)]):.2f} s")]
+    found = []
     for name, path in (("tall", stored(folder, "tall", TALL_ROWS)), ("panel", stored(folder, "panel", 500_000))):
         with tempfile.TemporaryDirectory() as cache:
             os.environ["NUMBA_CACHE_DIR"] = cache
@@ -125,5 +139,6 @@ JOBS = {
     "flights": flights,
     "panels": panels,
     "formulas": formulas,
+    "small-formula": small,
     "first": first_calls,
 }

@@ -35,7 +35,7 @@ def make_cluster(shared, local=False, interface=None, **job):
     if local:
         return LocalCluster(cores=1, memory="2GB", **common)
     prologue = [f"export NUMBA_CACHE_DIR={shlex.quote(str(shared / 'numba'))}"]
-    return SLURMCluster(job_script_prologue=prologue, **job, **common)
+    return SLURMCluster(job_script_prologue=prologue, shared_temp_directory=str(shared), **job, **common)
 
 
 def require_acceptance(cluster):

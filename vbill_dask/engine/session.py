@@ -102,9 +102,16 @@ class Session:
         """Nodes that stand for data in this process's memory."""
         if self.in_process:
             return [lend(self._token, value) for value in values]
-        key, self._scattered = self.key("data"), True
-        futures = self.client.scatter({f"{key}{i:08x}": value for i, value in enumerate(values)}, hash=False)
-        return self._own([futures[f"{key}{i:08x}"] for i in range(len(values))])
+        self._scattered = True
+        for remaining in reversed(range(_ATTEMPTS)):
+            keys = [self.key("data") for _ in values]
+            try:
+                futures = self.client.scatter(dict(zip(keys, values, strict=True)), hash=False)
+                break
+            except OSError:  # a worker was lost on the way, and the scheduler will choose among the others
+                if not remaining or self.client.status != "running":
+                    raise
+        return self._own([futures[key] for key in keys])
 
     def adopt(self, graph: dict[Any, Any]) -> dict[Any, Any]:
         """A user's graph, with large arrays in it lent instead of serialised where that is possible."""

@@ -75,8 +75,11 @@ def sizes(count: float, likelihood: Likelihood, like: Units, rarity: float = 1.0
 
 def _rarity(X: Matrix) -> float:
     """Return the largest kurtosis about 0 of any column, which is 1 / p for an indicator."""
-    squares = X.astype(np.float64) ** 2
-    second, fourth = squares.sum(axis=0), (squares**2).sum(axis=0)
+    powers = X.astype(np.float64)
+    powers *= powers
+    second = powers.sum(axis=0)
+    powers *= powers
+    fourth = powers.sum(axis=0)
     return X.shape[0] * float(np.nan_to_num(fourth / second**2, nan=1.0, posinf=1.0).max(initial=0))
 
 
