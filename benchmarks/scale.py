@@ -4,11 +4,14 @@ import gzip
 import os
 import tempfile
 import time
+from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+import zarr
 
 import vbill_dask as vb
 from vbill_dask.data import runs
@@ -100,20 +103,38 @@ def chunks(folder):
     return found
 
 
+def _cut_finely(source, path, count):
+    """Copy the arrays into so many uncompressed chunks. Writing their files directly is ten times as quick."""
+    for name, array in opened(source).items():
+        values, form = array[:], {"compressors": None, "chunk_key_encoding": {"name": "default", "separator": "."}}
+        chunks = (len(values) // count, *values.shape[1:])
+        zarr.create_array(path, name=name, shape=values.shape, dtype=values.dtype, chunks=chunks, **form)
+        for i, part in enumerate(values.reshape(count, -1)):
+            Path(path, name, f"c.{i}" + ".0" * (values.ndim - 1)).write_bytes(part.tobytes())
+
+
 def scheduling(folder):
     """The processor time of the client and the scheduler over a whole fit, which more workers would not share.
 
     These chunks stand for large ones, so they are kept from being joined.
     """
-    runs._RUN_BYTES, count = 0, 200_000
-    path = stored(folder, "tall", 100 * count, 100)
-    exact = isolated(reference, path)
-    with two_workers():
+    runs._RUN_BYTES, count, source = 0, 200_000, stored(folder, "tall", 20_000_000)
+    exact, submit, describing = reference(source), session.Session.submit, []
+
+    def timed_submit(*arguments):
+        seconds, futures = timed(submit, *arguments)
+        describing.append(seconds)
+        return futures
+
+    with tempfile.TemporaryDirectory(dir=folder) as path, two_workers():
+        _cut_finely(source, path, count)
         _fit(opened(stored(folder, "tall", TALL_ROWS)))
         start = time.process_time()
-        wrong = error(_fit(opened(path)), exact)
-        seconds = time.process_time() - start
-    return [(f"Handing out {count:,} Zarr chunks, once", f"{Timing(seconds, wrong)} of one core")]
+        with mock.patch.object(session.Session, "submit", timed_submit):
+            wrong = error(_fit(opened(path)), exact)
+        whole = Timing(time.process_time() - start, wrong)
+    costs = f"{sum(describing):.2g} s to submit; {whole} of one core in all"
+    return [(f"Handing out {count:,} Zarr chunks, once", costs)]
 
 
 def small_workers(folder):
