@@ -34,7 +34,9 @@ _Summarize = Callable[[Any], Mapping[str, Sums]]
 _LEAST_THREADS = 16  # that a user's cluster is given work for, since it may be about to grow
 _FEW_TASKS = 8  # the steps that one chunk goes through
 _ATTEMPTS = 4
+READING = "Reading the data"
 _STAGES = {
+    "pool": READING,
     "parse": "Parsing text",
     "survey": "Finding levels",
     "ids": "Checking groups",
@@ -186,7 +188,8 @@ class Session:
 
     def read(self, name: str, blocks: Blocks) -> Any:
         """Return the one result of a full read of the data, showing its progress."""
-        return self.gather(self.submit(name, blocks), "Reading the data")[0]
+        self.progress.show(READING)
+        return self.gather(self.submit(name, blocks), READING)[0]
 
     def within_reach(self, futures: Sequence[Any]) -> list[Any] | None:
         """Return the results themselves if the cluster is private. Light work on them is quicker without a task."""

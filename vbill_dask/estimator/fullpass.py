@@ -12,7 +12,7 @@ from ..core.expansion import Expansion
 from ..core.seeds import Stream, generator
 from ..core.units import Array, Units
 from ..engine.blocks import POSITION, Blocks
-from ..engine.session import Session
+from ..engine.session import READING, Session
 from ..likelihood.base import Likelihood
 from .pool import Pool
 from .sampling import Quota, Sample
@@ -102,7 +102,7 @@ def run_pass(
     both = Blocks([*merged.map(_part).nodes, *merged.map(_report, likelihood).nodes], merged.graph)
     futures = session.submit("pool", both)
     parts, reports = futures[: len(merged)], futures[len(merged) :]
-    totals, expansions, sizes = zip(*session.gather(reports, "Reading the data"), strict=True)
+    totals, expansions, sizes = zip(*session.gather(reports, READING), strict=True)
     session.reads += 1
     total = reduce(add, totals)
     pool = Pool(
