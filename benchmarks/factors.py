@@ -47,7 +47,8 @@ def _ours(data):
     fit(SEEDS)
     peak = peak_megabytes()
     times, fits = zip(*(timed(fit, seed) for seed in range(SEEDS)), strict=True)
-    return np.mean(times), peak, [each.mean.to_numpy() for each in fits], fits[0].sd.to_numpy()
+    twice = sum(each.diagnostics.passes > 1 for each in fits)
+    return np.mean(times), peak, [each.mean.to_numpy() for each in fits], fits[0].sd.to_numpy(), twice
 
 
 def _glum(path):
@@ -76,14 +77,17 @@ def _duckreg(path):
 def eight_factors(folder):
     """Our error is the distance from glum's mode. Its rows are in memory before its clock starts."""
     path = isolated(_stored, folder)
-    (seconds, peak, means, sd), (theirs, their_peak, mode) = isolated(_ours, path), isolated(_glum, path)
+    (seconds, peak, means, sd, twice), (theirs, their_peak, mode) = isolated(_ours, path), isolated(_glum, path)
     ours = Timing(seconds, max(error(mean, (mode, sd)) for mean in means))
-    duck, duck_peak = isolated(_duckreg, path)
     return [
         Race("100 million rows of Parquet, eight factors", ours, "glum", Timing(theirs, None)),
-        ("Their memory", f"ours {peak:.0f} MB, glum {their_peak:.0f} MB"),
-        (f"duckreg, on the first {DUCKREG_ROWS:,} of those rows", f"{duck:.3g} s, {duck_peak:.0f} MB"),
+        ("Those fits", f"ours {peak:.0f} MB, and {twice} of {SEEDS} seeds read twice; glum {their_peak:.0f} MB"),
     ]
 
 
-JOBS = {"eight-factors": eight_factors}
+def duckreg(folder):
+    seconds, peak = _duckreg(isolated(_stored, folder))
+    return [(f"duckreg, on the first {DUCKREG_ROWS:,} rows of eight factors", f"{seconds:.3g} s, {peak:.0f} MB")]
+
+
+JOBS = {"eight-factors": eight_factors, "duckreg": duckreg}

@@ -5,7 +5,6 @@ import os
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import dask
 import dask.array as da
@@ -119,22 +118,14 @@ def scheduling(folder):
     These chunks stand for large ones, so they are kept from being joined.
     """
     runs._RUN_BYTES, count, source = 0, 200_000, stored(folder, "tall", 20_000_000)
-    exact, submit, describing = reference(source), session.Session.submit, []
-
-    def timed_submit(*arguments):
-        seconds, futures = timed(submit, *arguments)
-        describing.append(seconds)
-        return futures
-
+    exact = reference(source)
     with tempfile.TemporaryDirectory(dir=folder) as path, two_workers():
         _cut_finely(source, path, count)
         _fit(opened(stored(folder, "tall", TALL_ROWS)))
         start = time.process_time()
-        with mock.patch.object(session.Session, "submit", timed_submit):
-            wrong = error(_fit(opened(path)), exact)
-        whole = Timing(time.process_time() - start, wrong)
-    costs = f"{sum(describing):.2g} s to submit; {whole} of one core in all"
-    return [(f"Handing out {count:,} Zarr chunks, once", costs)]
+        means = _fit(opened(path))
+        whole = Timing(time.process_time() - start, error(means, exact))
+    return [(f"Handing out {count:,} Zarr chunks, once", f"{whole} of one core")]
 
 
 def small_workers(folder):

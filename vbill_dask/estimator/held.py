@@ -16,7 +16,7 @@ from ..core.expansion import Density, Estimate, Expansion
 from ..core.units import Array, Matrix, Units
 from ..engine.blocks import Blocks, call
 from ..engine.memory import release_freed_memory
-from ..engine.session import Session
+from ..engine.session import READING, Session
 from ..likelihood.regression import Regression
 from ..likelihood.rows import GLM
 from ..likelihood.summary import Summary
@@ -71,7 +71,7 @@ class HeldRows:
     def __init__(
         self, session: Session, chunks: Blocks, regression: Regression, few: bool = False, settled: bool = False
     ) -> None:
-        session.progress.show("Reading the data")
+        session.progress.show(READING)
         self.session, self.local = session, Units.concatenate(session.compute("read", chunks)) if few else None
         with _large_graphs():
             held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
