@@ -28,7 +28,7 @@ from .families.table import find_family, link_name
 from .fitted.fit import Fit
 from .fitting.pipeline import fit_regression, infer
 from .fitting.settings import Settings
-from .likelihood.building import check_groups, check_roles, other_formulas, user_model
+from .likelihood.building import check_groups, check_known_errors, check_roles, other_formulas, user_model
 from .priors.independent import PriorSpec
 from .results.fit import Record
 from .results.origin import Origin
@@ -47,6 +47,7 @@ def fit(
     weights: str | None = None,
     trials: str | None = None,
     precision: str | None = None,
+    se: str | None = None,
     where: str | None = None,
     prior: PriorSpec = None,
     client: Any = None,
@@ -60,8 +61,9 @@ def fit(
     Parameters
     ----------
     formula : str
-        In formulaic's language, plus `offset(x)`, smooths such as `s(x)`, and any number of group terms such as
-        `(1 + x | g)`, `(1 + x || g)` and `(1 | a/b)`.
+        In formulaic's language, plus `offset(x)`; group terms such as `(1 + x | g)`, `(1 | a/b)` and
+        `(1 | gr(id, cov=A))`; the smooths `s(x)`, `s(x, period=24)` and `te(x, z)`; the series `ar1(t)` and `rw1(t)`;
+        and the map `bym2(area, graph=W)`.
     data : table or path
         A pandas, Dask, polars or Arrow table; a Zarr group; or the path, URL, glob or list of CSV, Parquet or
         Feather files, or of a Delta table.
@@ -74,11 +76,14 @@ def fit(
         and "gamma" "inverse".
     zero, dispersion : str, optional
         Formulas such as `"~ x"`, for the logit of a zero and for the family's first own parameter, such as `log_sigma`.
+        They take the same terms as the main formula.
     weights, trials : str, optional
         The columns of frequency weights, and of the binomial's trials. Without trials, each row has one.
     precision : str, optional
         For "gaussian", "t", "lognormal", "gamma" and "tweedie", the column that divides each row's variance. R's `lm`
         calls these weights.
+    se : str, optional
+        For "gaussian" and "t", the column of each row's known standard error, which takes the place of sigma.
     where : str, optional
         Use only the rows for which this is true, such as `"year >= 2000"`. It is Python, as inside `I(...)`.
     prior : Normal, StudentT or dict, optional
@@ -109,9 +114,12 @@ def fit(
     caller, table = sys._getframe(1), open_table(data, storage_options)
     context = ChainMap(caller.f_locals, caller.f_globals)
     kind = find_family(family, link)
+    if se is not None:
+        check_known_errors(family, dispersion, precision)
     others = other_formulas(family, kind, zero, dispersion)
-    request = Request.of(formula, table, context, weights, trials, where=where, precision=precision, others=others)
-    check_groups(family, bool(request.formula.varying))
+    request = Request.of(
+        formula, table, context, weights, trials, where=where, precision=precision, se=se, others=others
+    )
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 

@@ -76,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="for gaussian, t, lognormal, gamma and tweedie: divides each row's variance",
     )
+    fit.add_argument("--se", metavar="COLUMN", help="for gaussian and t: known standard errors, in place of sigma")
     fit.add_argument("--where", metavar="CONDITION", help="use only these rows, such as 'year >= 2000'")
     fit.add_argument("--seed", type=int, help="to repeat a result exactly")
     fit.add_argument("--out", metavar="FILE", help="save the fit here")

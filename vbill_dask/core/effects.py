@@ -21,7 +21,8 @@ _BLOCK_CELLS = 2_000_000  # of the dense products that are held at once
 class GroupEffects:
     """Level l has the q effects u_l = m_l + A_l (c − E[c]) + R_l ε_l, where c is the vector that all levels share.
 
-    The *noise* R_l ε_l is what c leaves unexplained. The ε_l are standard normal and independent, but for `balance`.
+    The *noise* R_l ε_l is what c leaves unexplained. The ε_l are standard normal and independent, but for `balance`
+    and `precision`.
     """
 
     keys: Array  # sorted
@@ -33,6 +34,9 @@ class GroupEffects:
     labeller: Callable[[Array], list[Any]] | None = (
         None  # from keys to ids as the user has them; None if they are equal
     )
+
+    # Where the prior ties the levels together, the noises are correlated as the first entries of N(0, precision⁻¹).
+    precision: Matrix | None = None
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -53,6 +57,11 @@ class GroupEffects:
     @cached_property
     def noisy(self) -> bool:
         return bool(self.noise.any())
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the levels' noises must be drawn together."""
+        return self.precision is not None
 
     @cached_property
     def roots(self) -> Array:

@@ -82,7 +82,9 @@ class Coefficients(Block):
 
     @property
     def names(self) -> list[str]:
-        return [self.prefix + term for term in self.terms] + [f"effect[{j}]" for j in range(self.penalised)]
+        return [self.prefix + term for term in self.terms] + [
+            f"effect[{self.prefix}{j}]" for j in range(self.penalised)
+        ]
 
     @property
     def size(self) -> int:
@@ -173,9 +175,13 @@ class Variances(Block):
         return list(combinations(self.effects, 2))
 
     @property
+    def correlations(self) -> list[str]:
+        """The names of those pairs' parameters."""
+        return [f"atanh_cor({a},{b}|{self.group})" for a, b in self.pairs]
+
+    @property
     def names(self) -> list[str]:
-        variances = [f"log_var({self.label(effect)})" for effect in self.effects]
-        return variances + [f"atanh_cor({a},{b}|{self.group})" for a, b in self.pairs]
+        return [f"log_var({self.label(effect)})" for effect in self.effects] + self.correlations
 
     @property
     def longest_step(self) -> Array:
@@ -192,6 +198,51 @@ class Variances(Block):
             Natural(f"cor({a},{b}|{self.group})", partials, partial(_correlation, size, pair))
             for pair, (a, b) in enumerate(self.pairs)
         ]
+
+
+class Directions(Variances):
+    """Those of a tensor-product smooth, whose `effects` are its variables. Each direction has its own variance."""
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        return []
+
+
+class Process(Variances):
+    """The variance of a series or a map, which is named after the whole term."""
+
+    def label(self, effect: str) -> str:
+        return self.group
+
+
+class Autocorrelated(Process):
+    """Likewise, and then the atanh of the correlation between one step and the next."""
+
+    @property
+    def names(self) -> list[str]:
+        return [*super().names, f"atanh_rho({self.group})"]
+
+    @property
+    def longest_step(self) -> Array:
+        return np.array([_LONGEST_LOG_STEP, _LONGEST_ATANH_STEP])
+
+    def natural(self, first: int) -> list[Natural]:
+        return [*super().natural(first), Natural(f"rho({self.group})", (first + 1,), partial(_correlation, 2, 0))]
+
+
+class Spatial(Process):
+    """Likewise, and then the logit of the share of that variance that is spatial."""
+
+    @property
+    def names(self) -> list[str]:
+        return [*super().names, f"logit_share({self.group})"]
+
+    @property
+    def longest_step(self) -> Array:
+        return np.full(2, _LONGEST_LOG_STEP)
+
+    def natural(self, first: int) -> list[Natural]:
+        return [*super().natural(first), Natural(f"share({self.group})", (first + 1,), partial(_logistic, 0.0))]
 
 
 B = TypeVar("B", bound=Block)

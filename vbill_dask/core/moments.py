@@ -47,6 +47,11 @@ class Moments:
     def __getitem__(self, columns: slice | Array) -> "Moments":
         return Moments(self.weight, self.mean[columns], self.squares[columns], self.binary[columns])
 
+    def beside(self, other: "Moments") -> "Moments":
+        """Return those of these columns and then the other's, in the same rows."""
+        pairs = (self.mean, other.mean), (self.squares, other.squares), (self.binary, other.binary)
+        return Moments(self.weight, *map(np.concatenate, pairs))
+
     def pooled(self, size: int) -> "Moments":
         """Return the moments of `size` columns, from those of the same columns spread over a factor's levels."""
         mean, square = (each.reshape(-1, size).sum(axis=0) for each in (self.mean, self.rms**2))

@@ -2,7 +2,8 @@
 
 A chunk of `Units` carries them as follows.
 
-- `X` has the fixed columns, and then the `Structure.columns`, as a sparse matrix if there are any.
+- `X` has the fixed columns, and then the first predictor's `Structure.columns`, as a sparse matrix if there are any.
+  `X:<name>` has the same for a further predictor.
 - `Z` has the effects' columns of the `Structure.latent` terms, side by side. It may be left out for a lone intercept.
 - `group` has the keys of the integrated factor, whose rows are adjacent.
 - `codes`, of shape (rows, crossed factors), has each row's positions in the crossed factors' `keys`.
@@ -16,7 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .layout import Variances
+from .layout import MEAN, Autocorrelated, Directions, Process, Spatial, Variances
+from .relations import Relation
 from .units import Array
 
 
@@ -37,6 +39,12 @@ class Factor:
     levels: int = 0  # 0 for an integrated factor until the pass has counted them
     keys: Array | None = None  # sorted; None for an integrated factor
     labels: list[Any] | None = None  # the ids as the user has them, in the order of the keys
+    relation: Relation | None = None  # what ties the levels to each other, unless they are exchangeable
+    auxiliary: int = 0  # further columns, of zeros, whose coefficients the prior needs
+
+
+# The parameters of each kind of term. A plain group term or smooth has the kind "".
+_VARIANCES = {"": Variances, "gr": Variances, "te": Directions, "rw1": Process, "ar1": Autocorrelated, "bym2": Spatial}
 
 
 @dataclass(frozen=True)
@@ -44,25 +52,43 @@ class Varying:
     """A group term, or a smooth. `(1 + x || g)` is two terms, as it is in lme4."""
 
     variances: Variances  # its `group` is the factor's name, or the smooth's
-    basis: int = 0  # for a smooth, how many columns it has. Their coefficients are independent, with one variance.
+    basis: int = 0  # for a smooth, how many columns it has. Their coefficients are independent.
+    kind: str = ""  # the function that the formula calls, if it is one of `_VARIANCES`
+    predictor: str = MEAN  # the first, or the name of a further one
+    roughness: tuple[tuple[float, ...], ...] = ()  # for each of a `te`'s directions, the penalty on each column
+
+    @staticmethod
+    def of(group: str, effects: Iterable[str], basis: int, kind: str, predictor: str, roughness: Any) -> "Varying":
+        variances = _VARIANCES[kind](group, tuple(effects))
+        return Varying(variances, basis, kind, predictor, tuple(map(tuple, roughness)))
 
     @property
     def size(self) -> int:
         """The number of effects that each level has."""
-        return len(self.variances.effects)
+        return 1 if self.basis else len(self.variances.effects)
+
+    @property
+    def integrable(self) -> bool:
+        """Whether the term leaves its factor's levels independent, with effects in the first predictor alone."""
+        return not self.kind and self.predictor == MEAN
 
 
 class Penalised(NamedTuple):
-    """The columns of X that a term owns: level by level, with a level's effects adjacent."""
+    """The columns that a term owns: level by level, with a level's effects adjacent, and then any auxiliary ones."""
 
     term: Varying
-    span: slice  # counted from the end of the fixed columns
+    span: slice  # of its effects, among all the terms' columns
     levels: int
+    auxiliary: int = 0
+
+    @property
+    def whole(self) -> slice:
+        return slice(self.span.start, self.span.stop + self.auxiliary)
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    terms: tuple[Varying, ...] = ()  # in the formula's order
+    terms: tuple[Varying, ...] = ()  # predictor by predictor, in each formula's order
     factors: dict[str, Factor] = field(default_factory=dict)
 
     @staticmethod
@@ -90,11 +116,32 @@ class Structure:
         """Return the effects of all of a factor's terms."""
         return [name for k in self.term_positions(factor) for name in self.terms[k].variances.effects]
 
+    def kind(self, factor: str) -> str:
+        """Return the kind of a factor's terms, which is "" if its levels are exchangeable."""
+        return self.terms[self.term_positions(factor)[0]].kind
+
+    def integrable(self, factor: str) -> bool:
+        """Return whether a factor's levels can be integrated out one at a time."""
+        return all(self.terms[k].integrable for k in self.term_positions(factor))
+
+    @property
+    def further(self) -> list[str]:
+        """The predictors after the first that have terms."""
+        return list(dict.fromkeys(term.predictor for term in self.terms if term.predictor != MEAN))
+
+    def span(self, predictor: str = MEAN) -> slice:
+        """Return which of the `columns` belong to a predictor."""
+        own = [each.whole for each in self.columns if each.term.predictor == predictor]
+        return slice(own[0].start, own[-1].stop) if own else slice(0, 0)
+
+    def width_of(self, predictor: str = MEAN) -> int:
+        return self.span(predictor).stop - self.span(predictor).start
+
     @cached_property
     def column_positions(self) -> dict[str, Array]:
         """For each factor that has `columns`, where its effects are among those, as (levels, effects)."""
         blocks: dict[str, list[Array]] = {}
-        for term, span, levels in self.columns:
+        for term, span, levels, _ in self.columns:
             if not term.basis:
                 blocks.setdefault(term.variances.group, []).append(np.r_[span].reshape(levels, -1))
         return {name: np.hstack(own) for name, own in blocks.items()}
@@ -120,19 +167,20 @@ class Structure:
 
     @cached_property
     def columns(self) -> list[Penalised]:
-        """The terms that are columns of X."""
+        """The terms that are columns."""
         found, first = [], 0
         for term in self.terms:
             if self.method(term) is Method.COLUMNS:
                 levels = term.basis or self.factors[term.variances.group].levels
-                found.append(Penalised(term, slice(first, first + levels * term.size), levels))
-                first += levels * term.size
+                auxiliary = 0 if term.basis else self.factors[term.variances.group].auxiliary
+                found.append(Penalised(term, slice(first, first + levels * term.size), levels, auxiliary))
+                first = found[-1].whole.stop
         return found
 
     @property
     def width(self) -> int:
         """How many columns they have in all."""
-        return self.columns[-1].span.stop if self.columns else 0
+        return self.columns[-1].whole.stop if self.columns else 0
 
     @property
     def latent(self) -> list[Varying]:

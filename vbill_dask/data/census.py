@@ -2,97 +2,29 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..core.errors import InputError
+from ..core.relations import SERIES
 from ..core.structure import Factor, Method, Structure, Varying
-from ..core.units import Array
 from ..engine.blocks import Blocks
 from ..engine.session import Session
-from .columns import Column, Labels, complete
+from .columns import complete
 from .factor_rules import effect_count, few_and_long, require_few_effects, short_factors
-from .factors import joined_labels, plain_ids
 from .formulas.spellings import warn_of_spellings
 from .glimpse import Glimpse, saturated
 from .grouping import Outline, by_position, joint_keys, outline, regroup
 from .level_ids import LevelIds
+from .level_scans import FoundLevels, Ids, Merger, find_levels, scan_levels
+from .relations import Among, related_factor
+from .series import series_factor
 
 _SAMPLE = 8192  # levels that are kept of a large factor: more than can be columns, and enough to count it within 1%
 _NESTED = 1.05  # a pair of factors with no more levels than this, relative to the larger one, counts as nested
-
-Ids = tuple[str, ...]  # the columns whose combinations are a factor's levels
-
-
-@dataclass(frozen=True)
-class _Levels:
-    """A factor's levels or, if they are too many, those whose keys have the smallest hashes."""
-
-    keys: Array
-    ids: tuple[Array, ...]  # in each of the factor's columns: whole numbers, or else objects as the user has them
-    rows: int
-    whole: bool
-
-    @property
-    def count(self) -> int:
-        """The number of levels. Hashes are uniform, so the largest in a sample tells what share it is."""
-        return len(self.keys) if self.whole else int(len(self.keys) * 2.0**64 / pd.util.hash_array(self.keys).max())
-
-    def factor(self, method: Method) -> Factor:
-        order = np.argsort(self.keys)
-        return Factor(method, len(order), self.keys[order], joined_labels([ids[order].tolist() for ids in self.ids]))
-
-
-def _sampled(keys: Array, most: int | None) -> Array:
-    """Return the positions of the distinct keys that are kept."""
-    if most is None or len(keys) <= most:
-        return np.arange(len(keys))
-    return np.argpartition(pd.util.hash_array(keys), most)[:most]
-
-
-def _compact_ids(column: Column) -> Array:
-    """Whole numbers stay in an array until they are labels, since as objects they take five times the memory."""
-    if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and np.can_cast(column.dtype, np.int64):
-        return column.astype(np.int64)
-    return np.array(plain_ids(column), object)
-
-
-def _levels_in(ids: Sequence[Column], most: int | None) -> _Levels:
-    lone = ids[0] if len(ids) == 1 else None
-    codes, distinct = pd.factorize(lone.codes if isinstance(lone, Labels) else joint_keys(ids))
-    examples = np.empty(len(distinct), np.intp)
-    examples[codes] = np.arange(len(codes))
-    keys, first = np.unique(joint_keys([column[examples] for column in ids]), return_index=True)
-    kept = _sampled(keys, most)
-    plain = tuple(_compact_ids(column[examples[first[kept]]]) for column in ids)
-    return _Levels(keys[kept], plain, len(codes), len(kept) == len(keys))
-
-
-def _scan(chunk: Mapping[str, Column], factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
-    return {ids: _levels_in([chunk[name] for name in ids], most) for ids in factors} if chunk else {}
-
-
-@dataclass(frozen=True)
-class _Merger:
-    most: int | None
-
-    def __call__(self, *scans: dict[Ids, _Levels]) -> dict[Ids, _Levels]:
-        filled = [scan for scan in scans if scan]
-        return {ids: self._merged([scan[ids] for scan in filled]) for ids in filled[0]} if filled else {}
-
-    def _merged(self, parts: list[_Levels]) -> _Levels:
-        """Take in one part at a time, since they mostly repeat each other's levels."""
-        return reduce(self._joined, parts)
-
-    def _joined(self, one: _Levels, other: _Levels) -> _Levels:
-        keys, first = np.unique(np.concatenate([one.keys, other.keys]), return_index=True)
-        kept = _sampled(keys, self.most)
-        ids = tuple(np.concatenate(both)[first[kept]] for both in zip(one.ids, other.ids, strict=True))
-        return _Levels(keys[kept], ids, one.rows + other.rows, len(kept) == len(keys) and one.whole and other.whole)
 
 
 def _outlined(chunk: dict[str, Any]) -> tuple[Outline | None, LevelIds]:
@@ -102,7 +34,7 @@ def _outlined(chunk: dict[str, Any]) -> tuple[Outline | None, LevelIds]:
     return outline(keys), LevelIds.of(ids, keys)
 
 
-def _warn_of_spellings(factors: Mapping[Ids, _Levels]) -> None:
+def _warn_of_spellings(factors: Mapping[Ids, FoundLevels]) -> None:
     """Check each column once, though several factors may share it."""
     columns = {name: levels.ids[j] for ids, levels in factors.items() for j, name in enumerate(ids)}
     for name, values in columns.items():
@@ -128,9 +60,10 @@ class Census:
     ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
     why_empty: Callable[[], InputError]  # the error to raise if no row is used
     glimpse: Glimpse | None = None
+    among: Mapping[str, Among] = field(default_factory=dict)  # the map or the matrix of each factor that has one
     _outlines: dict[str, tuple[dict[int, Outline], LevelIds]] = field(default_factory=dict)  # these three are caches
     _pairs: dict[str, dict[str, int]] = field(default_factory=dict)
-    _listed: dict[str, _Levels] = field(default_factory=dict)
+    _listed: dict[str, FoundLevels] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_few_effects(self.terms)
@@ -145,6 +78,16 @@ class Census:
         if (few := [each.few for each in outlines if each.few is not None]) and len(few) == len(outlines):
             return {name: len(np.unique(np.concatenate(few)))}
         return {name: sum(each.count for each in outlines)}
+
+    @property
+    def integrable(self) -> list[str]:
+        """The factors whose levels can be integrated out one at a time."""
+        return list(filter(Structure(self.terms).integrable, self.factors))
+
+    def columns(self, name: str) -> int:
+        """Return about how many a factor has, if its effects are columns."""
+        levels = len(self.among[name].keys) if name in self.among else self.counts[name]
+        return levels * effect_count(self.terms, name) * (2 if Structure(self.terms).kind(name) == "bym2" else 1)
 
     @cached_property
     def rows(self) -> int | None:
@@ -173,10 +116,16 @@ class Census:
             _warn_of_spellings(found)
             self._listed.update({name: found[self.factors[name]] for name in wanted})
         factors = {
-            name: self._listed[name].factor(methods[name]) if name in listed else Factor(Method.INTEGRATED)
+            name: self._factor(name, methods[name]) if name in listed else Factor(Method.INTEGRATED)
             for name in self.factors
         }
         return Structure(self.terms, factors)
+
+    def _factor(self, name: str, method: Method) -> Factor:
+        kind, found = Structure(self.terms).kind(name), self._listed[name]
+        if kind in SERIES:
+            return series_factor(name, kind, found)
+        return related_factor(name, kind, self.among[name], found) if kind else found.factor(method)
 
     def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
         """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
@@ -187,11 +136,12 @@ class Census:
     def grouping(self, structure: Structure) -> Grouping:
         """Return what a fit keeps. The scans that settled the structure have found it."""
         ids = next((self._outlined(name)[1] for name in structure.named(Method.INTEGRATED)), None)
-        if self._alone:
+        short: tuple[str, ...]
+        if len(self.integrable) < len(self.factors):  # no factor's groups are then independent of each other
+            short = ()
+        elif self._alone:
             ((name, count),) = self.counts.items()
-            short: tuple[str, ...] = (
-                () if few_and_long(count, effect_count(self.terms, name), self.rows or 0) else (name,)
-            )
+            short = () if few_and_long(count, effect_count(self.terms, name), self.rows or 0) else (name,)
         else:
             short = short_factors(self.terms, self.counts, self.rows or 0, self._nested)
         require_few_effects(self.terms, short)
@@ -199,7 +149,7 @@ class Census:
 
     @property
     def _alone(self) -> bool:
-        return len(self.factors) == 1 and not any(term.basis for term in self.terms)
+        return len(self.factors) == 1 and all(term.integrable and not term.basis for term in self.terms)
 
     @property
     def _lone(self) -> bool:
@@ -207,13 +157,15 @@ class Census:
         return self._alone and self._glimpsed is None
 
     @cached_property
-    def _glimpsed(self) -> dict[Ids, _Levels] | None:
+    def _glimpsed(self) -> dict[Ids, FoundLevels] | None:
         """The levels in a few chunks, if the others are unlikely to have more."""
         factors = list(self.factors.values())
-        parts = self.glimpse.each("ids", self.used.map(_scan, factors, _SAMPLE)) if self.glimpse and factors else []
+        parts = (
+            self.glimpse.each("ids", self.used.map(scan_levels, factors, _SAMPLE)) if self.glimpse and factors else []
+        )
         if self.glimpse is None or not parts or not all(parts):
             return None
-        found = _Merger(_SAMPLE)(*parts)
+        found = Merger(_SAMPLE)(*parts)
         if not all(found[ids].whole and saturated([part[ids].keys.tolist() for part in parts]) for ids in factors):
             return None
         self.glimpse.trusted = True
@@ -230,13 +182,13 @@ class Census:
         return self._outlines[name]
 
     @cached_property
-    def _sampled(self) -> dict[Ids, _Levels]:
+    def _sampled(self) -> dict[Ids, FoundLevels]:
         return self._glimpsed or self._levels(list(self.factors.values()), _SAMPLE)
 
-    def _all_levels(self, names: Sequence[str]) -> dict[Ids, _Levels]:
+    def _all_levels(self, names: Sequence[str]) -> dict[Ids, FoundLevels]:
         wanted = [self.factors[name] for name in names]
         if self._lone:  # some levels may have no row that is used, and one chunk is often enough to show that all have
-            found = self._scanned(self.used.select([0]), wanted, None)
+            found = find_levels(self.session, self.used.select([0]), wanted)
             return found if found and found[wanted[0]].count >= self.counts[names[0]] else self._levels(wanted, None)
         found = {ids: self._sampled[ids] for ids in wanted}
         partial = [ids for ids in wanted if not found[ids].whole]
@@ -249,12 +201,8 @@ class Census:
             return True
         return any(pairs <= _NESTED * max(counts[name], counts[other]) for other, pairs in self.pairs(name).items())
 
-    def _scanned(self, chunks: Blocks, factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
-        scans = self.session.merge("ids", chunks.map(_scan, factors, most), _Merger(most))
-        return self.session.compute("ids", scans)[0]
-
-    def _levels(self, factors: Sequence[Ids], most: int | None) -> dict[Ids, _Levels]:
-        found = self._scanned(self.used, factors, most)
+    def _levels(self, factors: Sequence[Ids], most: int | None) -> dict[Ids, FoundLevels]:
+        found = find_levels(self.session, self.used, factors, most)
         self.session.reads += 1
         if not found:
             raise self.why_empty()

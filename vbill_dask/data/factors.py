@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ..core.errors import InputError
 from ..core.indexed import Indexed, Slot, plain
-from ..core.layout import Variances
-from ..core.structure import Factor, Method, Structure, Varying
+from ..core.layout import MEAN
+from ..core.structure import Method, Structure
 from ..core.units import Array, Matrix
 from .columns import Column, Labels
 from .formulas.matching import plain_levels
@@ -96,6 +96,8 @@ def fitted_columns(
     positions = _positions(columns, X.shape[0], structure)
     fitted = {name: values for name, values in columns.items() if not name.startswith(_LEVEL)}
     fitted["X"] = _widened(X, terms, positions, structure)
+    for name in structure.further:
+        fitted[f"X:{name}"] = plain(_widened(fitted[f"X:{name}"], terms, positions, structure, name))
     latent = [each for term, each in zip(structure.terms, terms, strict=True) if term in structure.latent]
     if latent:
         fitted["Z"] = np.require(latent[0], requirements="W") if len(latent) == 1 else np.hstack(latent)
@@ -126,22 +128,24 @@ def _positions(columns: Mapping[str, Array], rows: int, structure: Structure) ->
     return positions
 
 
-def _widened(X: Matrix, terms: Sequence[Array], positions: Mapping[str, Array], structure: Structure) -> Matrix:
-    """Return X and then the `Structure.columns`. The result is `Indexed` unless X is sparse."""
-    if not structure.columns:
+def _widened(
+    X: Matrix, terms: Sequence[Array], positions: Mapping[str, Array], structure: Structure, predictor: str = MEAN
+) -> Matrix:
+    """Return X and then this predictor's `Structure.columns`. The result is `Indexed` unless X is sparse."""
+    if not (width := structure.width_of(predictor)):
         return X
     dense, places, slots = [np.empty((0, X.shape[0]))], list[int](), list[Slot]()
-    for term, span, _ in structure.columns:
-        own = terms[structure.terms.index(term)].T
+    for term, span, *_ in (each for each in structure.columns if each.term.predictor == predictor):
+        own, first = terms[structure.terms.index(term)].T, span.start - structure.span(predictor).start
         if term.basis:
-            dense, places = [*dense, own], [*places, *range(span.start, span.stop)]
+            dense, places = [*dense, own], [*places, *range(first, first + term.basis)]
             continue
         levels = positions[term.variances.group].astype(np.int32, copy=False)
         columns = levels if term.size == 1 else np.maximum(levels * term.size, -1)
         for j, (effect, values) in enumerate(zip(term.variances.effects, own, strict=True)):
             ones = effect == "Intercept" and ((values if values.strides[0] else values[:1]) == 1).all()
-            slots.append(Slot(span.start + j, columns, None if ones else values))
-    effects = Indexed(np.vstack(dense).T, np.array(places, np.intp), tuple(slots), structure.width)
+            slots.append(Slot(first + j, columns, None if ones else values))
+    effects = Indexed(np.vstack(dense).T, np.array(places, np.intp), tuple(slots), width)
     return sparse.hstack([X, effects.tocsr()], format="csr") if sparse.issparse(X) else Indexed.of(X).beside(effects)
 
 
@@ -150,39 +154,7 @@ def without_labels(structure: Structure) -> Structure:
     return replace(structure, factors={name: replace(each, labels=None) for name, each in structure.factors.items()})
 
 
-def structure_to_json(structure: Structure | None) -> dict[str, Any] | None:
-    """Return the structure as lists, dictionaries, numbers and text."""
-    if structure is None:
-        return None
-    terms = [
-        {"group": term.variances.group, "effects": list(term.variances.effects), "basis": term.basis}
-        for term in structure.terms
-    ]
-    factors = [
-        {
-            "name": name,
-            "method": factor.method.value,
-            "levels": int(factor.levels),
-            "keys": None if factor.keys is None else factor.keys.tolist(),
-            "labels": factor.labels,
-        }
-        for name, factor in structure.factors.items()
-    ]
-    return {"terms": terms, "factors": factors}
-
-
-def structure_from_json(saved: Mapping[str, Any] | None) -> Structure | None:
-    """Return the structure that `structure_to_json` was given."""
-    if saved is None:
-        return None
-    terms = [Varying(Variances(each["group"], tuple(each["effects"])), each["basis"]) for each in saved["terms"]]
-    factors = {
-        each["name"]: Factor(
-            Method(each["method"]),
-            each["levels"],
-            None if each["keys"] is None else np.array(each["keys"], np.int64),
-            each["labels"],
-        )
-        for each in saved["factors"]
-    }
-    return Structure(tuple(terms), factors)
+def without_relations(structure: Structure) -> Structure:
+    """Return what building a chunk's columns needs of it."""
+    factors = {name: replace(each, labels=None, relation=None) for name, each in structure.factors.items()}
+    return replace(structure, factors=factors)

@@ -13,7 +13,7 @@ from ..engine.blocks import Blocks
 from ..engine.session import Session
 from .census import Census
 from .columns import Column
-from .factors import without_labels
+from .factors import without_relations
 from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
 from .formulas.expressions import Expression, missing_column
@@ -23,6 +23,7 @@ from .formulas.parsing import Formula, parse, with_other
 from .formulas.sieve import Schema, Sieve, only_codes
 from .formulas.spellings import warn_of_id_spellings
 from .formulas.survey import Survey, as_surveyed, needs_survey, only_levels, survey
+from .formulas.terms import Predictor
 from .formulas.truths import warn_of_truths
 from .glimpse import Glimpse
 from .sources.opening import open_table
@@ -47,7 +48,7 @@ class Prepared:
         listed = {name for factor, each in structure.factors.items() if each.labels for name in design.ids[factor]}
         unlisted = [name for name in design.id_columns if name not in (*listed, *numeric)]
         warn_of_id_spellings(census.session, census.used, unlisted)
-        light = design.with_structure(without_labels(structure))
+        light = design.with_structure(without_relations(structure))
         units = census.arranged(self.chunks.map(light.evaluate), structure).map(light.assemble)
         text = {name: "text" for name in design.id_columns if name not in (*numeric, *design.kinds)}
         return replace(design.with_structure(structure), kinds=design.kinds | text), units
@@ -62,6 +63,7 @@ class Request:
     weights: str | None
     trials: str | None
     precision: str | None = None
+    known_errors: bool = False  # whether that column holds standard errors, which take the place of sigma
     # Kept so that text is parsed once, even if the fit starts again.
     _selections: WeakKeyDictionary[Session, Selection] = field(default_factory=WeakKeyDictionary)
 
@@ -79,13 +81,14 @@ class Request:
         *,
         where: Any = None,
         precision: Any = None,
+        se: Any = None,
         others: Mapping[str, Any] | None = None,
     ) -> "Request":
         table = data if isinstance(data, Table) else open_table(data)
-        for role, name in (("weights", weights), ("trials", trials), ("precision", precision)):
+        for role, name in (("weights", weights), ("trials", trials), ("precision", precision), ("se", se)):
             if name is not None and not isinstance(name, str):
                 raise InputError(f"`{role}` must be the name of a column, not {type(name).__name__}.")
-        reserved = [name for name in (weights, trials, precision) if name is not None]
+        reserved = [name for name in (weights, trials, precision, se) if name is not None]
         try:
             for name in reserved:
                 if name not in table.names:
@@ -98,7 +101,7 @@ class Request:
             raise InputError(f"{error}{remark}") from None
         if trials is not None and parsed.total is not None:
             raise InputError("A cbind(hits, misses) response gives the trials itself. Leave out `trials`.")
-        return Request(table, parsed, weights, trials, precision)
+        return Request(table, parsed, weights, trials, precision or se, se is not None)
 
     @property
     def _sieve(self) -> Sieve:
@@ -142,9 +145,13 @@ class Request:
             chunks = chunks.map(as_surveyed, found.assumed) if found.assumed else chunks
             warn_of_time_terms(self._sieve, found, self.table)
         outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
+        if outcomes is not None and not outcomes.ordered and formula.varying:
+            formula = formula.by_level(outcomes.levels)
         design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
+        if self.known_errors:
+            design = replace(design, predictors=design.predictors | {"log_sigma": Predictor([])})
         warn_of_truths(session, chunks, design)
-        if not design.mean.groups:
+        if not design.groups:
             return Prepared(design, chunks, selection)
         sieve = design.sieve()
 
@@ -152,10 +159,16 @@ class Request:
             read = selection.read(list(dict.fromkeys([*columns, *(formula.where.columns if formula.where else ())])))
             return read.map(_passed, Sieve([], columns, formula.where, schema=sieve.schema))
 
-        terms = tuple(group.varying for group in design.mean.groups)
-        used = chunks.map(_used_ids, sieve)
+        used, among = chunks.map(_used_ids, sieve), {each.factor: each.among for each in formula.bars if each.among}
         census = Census(
-            session, terms, design.ids, used, ids, lambda: why_no_rows(session, chunks, self._sieve), glimpse
+            session,
+            design.varying,
+            design.ids,
+            used,
+            ids,
+            lambda: why_no_rows(session, chunks, self._sieve),
+            glimpse,
+            among,
         )
         return Prepared(design, chunks, selection, census)
 

@@ -39,6 +39,8 @@ def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
         relations = conditioning.aliased(regression.change, summary.gram, summary.design)
         found = [[regression.terms[j] for j in columns] for columns in relations.values()]
     for name, terms in regression.designs.items():
+        if not terms or regression.family.leveled:  # whose levels all have the first one's columns
+            continue
         change = regression.other_changes.get(name)
         relations = conditioning.aliased(change, summary.others.grams[name], summary.others.moments[name])
         found += [[f"{name}~{terms[j]}" for j in columns] for columns in relations.values()]
@@ -92,7 +94,10 @@ def _fractional_weights(family: Family) -> str:
 def unidentified(regression: Regression, units: int, rows: int) -> Iterator[str]:
     """Name the group terms whose variance the data cannot measure. `units` counts an integrated factor's levels."""
     structure, family = regression.structure, regression.family
+    has_sigma = family.quadratic and regression.layout.blocks[1].size > 0
     for name, factor in structure.factors.items():
+        if not structure.integrable(name):
+            continue
         levels = units if factor.method is Method.INTEGRATED else factor.levels
         terms = [term.variances for term in structure.terms if term.variances.group == name]
         shown, size = (
@@ -101,7 +106,7 @@ def unidentified(regression: Regression, units: int, rows: int) -> Iterator[str]
         )
         if levels == 1:
             yield f"The term {shown} has one level, so only the prior says anything of its variance. Drop it."
-        elif levels * size >= rows and (family.quadratic or type(family) is Bernoulli):
+        elif levels * size >= rows and (has_sigma or type(family) is Bernoulli):
             rival = "the residual variance" if family.quadratic else "the coefficients' scale"
             yield f"The term {shown} has an effect for every row, so its variance cannot be told from {rival}. Drop it."
 

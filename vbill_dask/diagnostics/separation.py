@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from ..cholesky.inverse import SparseInverse
 from ..core.expansion import Expansion, covariance_root
 from ..core.layout import Coefficients
 from ..core.newton import maximize
@@ -12,7 +13,6 @@ from ..core.units import Array, Matrix
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..priors.defaults import default_priors, in_own_order
-from ..priors.wide import SparseInverse
 
 # Sds here are multiples of the default prior's. Under a faint prior, only a separated coefficient's exceeds _UNBOUNDED.
 _FAINT, _UNBOUNDED = 100, 3

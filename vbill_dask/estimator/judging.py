@@ -66,7 +66,7 @@ def judge(pool: Pool, totals: Totals, log_prior: AnyPrior, allowed: float, stric
     pool_error = np.linalg.norm(likelihood.basis @ (root @ (errors[:, 1:] @ root).T), axis=1)
     relative = pool_error / np.linalg.norm(likelihood.basis @ root, axis=1)
     if isinstance(likelihood, Regression):  # effects that are columns are always sampled, to the sampler's tolerance
-        relative[likelihood.penalised] *= DEFAULT_TOLERANCE / SAMPLER_TOLERANCE
+        relative[likelihood.effect_positions] *= DEFAULT_TOLERANCE / SAMPLER_TOLERANCE
     worst = np.max(relative)
     if not np.isfinite(worst):
         return None

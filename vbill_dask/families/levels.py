@@ -92,7 +92,11 @@ class Categorical(_Leveled):
         return tuple(map(str, self.levels[2:]))
 
     def blocks(self, terms: Sequence[str], designs: Mapping[str, Sequence[str]]) -> list[Block]:
-        return [Coefficients(str(level), tuple(terms), level=True) for level in self.levels[1:]]
+        keys = {name: f"X:{name}" for name in self.others if name in designs}  # if each level has its own effects
+        return [
+            Coefficients(name, tuple(designs.get(name, terms)), keys.get(name, "X"), True)
+            for name in map(str, self.levels[1:])
+        ]
 
     @staticmethod
     def _softmax(etas: Sequence[Array]) -> tuple[list[Array], Array]:

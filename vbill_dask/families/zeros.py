@@ -91,6 +91,10 @@ class OnePart(Family):
     zero: bool = False
     plain = False
 
+    @property
+    def others(self) -> tuple[str, ...]:
+        return self.whole.others
+
     @staticmethod
     def of(family: Family, kind: str) -> "OnePart":
         if not isinstance(family, _TwoPart):

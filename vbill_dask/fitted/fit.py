@@ -145,7 +145,7 @@ class Fit(Questions):
         group_effects : bool, DataFrame, or list or dict of them, optional
             True uses the effects of every factor whose ids are in the data, and False averages over them. Tables
             from `group_effects` give those of some factors. Levels that are missing or unknown are averaged over.
-            The default is False, with a warning if the data have ids.
+            By default, series and maps are used and group terms are not, with a warning if the data have their ids.
         offset, trials, groups : arrays, optional
             After `fit_arrays`. A formula's come from `data`.
         storage_options : dict, optional

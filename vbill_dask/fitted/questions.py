@@ -1,5 +1,6 @@
 """The methods of a `Fit` that ask something of data. Wiring only: `results/` has the work."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, Self
 
@@ -205,7 +206,7 @@ class Questions(Record):
     def plot_effect(
         self,
         data: Any,
-        column: str,
+        column: str | Sequence[str],
         values: Any = None,
         by: Any = None,
         weights: Any = None,
@@ -216,9 +217,13 @@ class Questions(Record):
     ) -> Any:
         """A matplotlib figure of the average expected response along a column, with its band.
 
-        By default the values span the column in the data. `by` gives several curves. The rest is as for `average`.
+        By default the values span the column in the data. `by` gives several curves. A pair of columns gives
+        the contours of a surface. The rest is as for `average`.
         """
         asked = averages.Asked(by, weights, level, group_effects)
+        if not isinstance(column, str):
+            table = curves.surface(self, Source.of(self, data, reading), column, values, asked)
+            return figures.surface(table, self._origin.response)
         table = curves.curve(self, Source.of(self, data, reading), column, values, asked)
         categorical = scenarios.levels_of(self, column) is not None
         return figures.effect(table, column, self._origin.response, categorical, level)

@@ -30,7 +30,10 @@ _BLOCK_LEVELS = 200_000  # that are moved at once
 def shared_positions(joint: Joint, likelihood: Regression) -> Array:
     """Return where each of the likelihood's parameters is in the shared vector c."""
     places = dict(zip(joint.posterior.names, joint.parameters, strict=True))
-    return np.r_[: joint.columns, [places[name] for name in likelihood.layout.names[joint.columns :]]].astype(int)
+    positions = np.empty(len(likelihood.layout), int)
+    positions[likelihood.effect_positions] = np.arange(joint.fixed, joint.columns)
+    positions[list(likelihood.plain.values())] = [places[name] for name in likelihood.plain]
+    return positions
 
 
 def on_shared(effects: GroupEffects, positions: Array, exact: bool) -> GroupEffects:

@@ -8,13 +8,14 @@ from scipy import sparse
 from ..cholesky.ordering import TooDense
 from ..core.effects import GroupEffects
 from ..core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, too_many_parameters
+from ..core.layout import MEAN
 from ..core.seeds import Stream, generator
 from ..core.structure import Method, Structure
 from ..core.units import Array, Matrix
 from ..data.level_ids import LevelIds
 from ..diagnostics.data import held_warnings
 from ..estimator.held import SparseRows
-from ..inference.multilevel.effects import level_effects
+from ..inference.multilevel.effects import Levels, level_effects
 from ..inference.multilevel.solving import Solution
 from ..likelihood.working import PastRows, WorkingLikelihood
 from ..priors.conditional import factor_work
@@ -39,9 +40,15 @@ _CHECKED_DRAWS = 4  # at which the residuals are measured
 def _summarised(structure: Structure, wide: bool) -> Structure:
     """Return the structure that a finished fit has.
 
-    Several summarised factors have dense slopes on the coefficients, so a `wide` model has one at most.
+    Several summarised factors have dense slopes on the coefficients, so a `wide` model has one at most. A factor
+    with effects in a further predictor is always kept as draws.
     """
-    ranked = sorted(structure.factors, key=lambda name: structure.column_positions[name].size, reverse=True)
+    names = [
+        name
+        for name in structure.factors
+        if all(structure.terms[k].predictor == MEAN for k in structure.term_positions(name))
+    ]
+    ranked = sorted(names, key=lambda name: structure.column_positions[name].size, reverse=True)
     for k, name in enumerate(ranked):
         many = structure.width > _MOST_DRAWN or structure.factors[name].levels > _MANY_LEVELS
         if many if k == 0 else (structure.width > MOST_PARAMETERS and not wide):
@@ -65,10 +72,8 @@ class HeldFit:
                 MOST_SPARSE_PARAMETERS,
             )
         self.summarised, drawn = kept.named(Method.SUMMARISED), {each.term for each in kept.columns}
-        spans = [np.r_[each.span] for each in regression.structure.columns if each.term in drawn]
-        self.model = model = Multilevel(
-            regression, prior, len(regression.terms) + np.concatenate([[], *spans]).astype(int)
-        )
+        spans = [np.r_[each.whole] for each in regression.structure.columns if each.term in drawn]
+        self.model = model = Multilevel(regression, prior, np.concatenate([[], *spans]).astype(int))
         links, start = rows.links()[model.split.latent][:, model.split.latent], priors.start(regression, rows.summary)
         if past is not None:
             links, start = links + (past.information != 0), model.parameters(past.x[None], past.theta[None])[0]
@@ -110,7 +115,8 @@ class HeldFit:
         """
         model, rows, solution = self.model, self.rows, self.solution
         old, new = model.parameters(x[None], theta[None])[0], self.draws().mean(axis=0)
-        old[rows.regression.penalised] = new[rows.regression.penalised]  # whose moves the old posterior expected
+        effects = rows.regression.effect_positions  # whose moves the old posterior expected
+        old[effects] = new[effects]
         before, after = rows.density(np.array([old, new])).gradients
         rest = ratio * (after - before + rows.information(old[None]) @ (new - old))
         given = solution.posterior.given(model.theta_points(solution, 1))
@@ -131,12 +137,13 @@ class HeldFit:
         positions = np.r_[named[size:], joint.fixed : joint.columns, named[:size]]
         inverse = _inverse(outputs.basis, len(positions))
         theta = model.theta_points(solution, int(np.clip(_POINT_WORK / solution.posterior.work / 5, *_POINTS)))
-        factors = {
-            name: (structure.factors[name].keys, joint.fixed + structure.column_positions[name])
-            for name in self.summarised
-        }
+        factors = {}
+        for name in self.summarised:
+            factor, own = structure.factors[name], joint.fixed + structure.column_positions[name]
+            tied = None if factor.relation is None else np.r_[own.ravel(), own.max() + 1 + np.arange(factor.auxiliary)]
+            factors[name] = Levels(factor.keys, own, tied)  # type: ignore[arg-type]
         center, held = (inverse @ joint.mean[positions])[:-size], dict[str, GroupEffects | None]()
-        for name, effects in level_effects(solution, theta, outputs.kept, center, factors).items():  # type: ignore[arg-type]
+        for name, effects in level_effects(solution, theta, outputs.kept, center, factors).items():
             labeller = LevelIds.labelled(effects.keys, joint.structure.factors[name].labels or [])
             effects = replace(effects, slopes=effects.slopes @ inverse, labeller=labeller)
             held[name] = on_shared(effects, positions, outputs.basis.nnz > outputs.fixed)

@@ -39,7 +39,7 @@ class Multilevel:
 
     regression: Regression
     prior: HierarchicalPrior
-    effects: Array | None = None  # the columns of X whose draws are kept, unless that is all the penalised ones
+    effects: Array | None = None  # the `Structure.columns` whose draws are kept, unless that is all of them
 
     @cached_property
     def split(self) -> LatentPrior:
@@ -55,7 +55,8 @@ class Multilevel:
 
     @cached_property
     def outputs(self) -> Outputs:
-        effects = np.r_[self.regression.penalised] if self.effects is None else self.effects
+        effects = self.regression.effect_positions[slice(None) if self.effects is None else self.effects]
+        effects = np.searchsorted(self.split.latent, effects)
         return Outputs(np.r_[self.split.fixed, effects], self.split.log_fixed.basis)
 
     @cached_property
@@ -123,7 +124,9 @@ class Multilevel:
         progress: Progress,
         patience: float = np.inf,
     ) -> Solution:
-        quadratic, tolerance = isinstance(data, WorkingLikelihood), options.tolerance or SAMPLER_TOLERANCE
+        regression, tolerance = self.regression, options.tolerance or SAMPLER_TOLERANCE
+        known_scale = regression.family.quadratic and len(regression.layout) == regression.layout.mean.stop
+        quadratic = isinstance(data, WorkingLikelihood) or (known_scale and not self.prior.past)
         problem = Problem(
             self.split,
             data,

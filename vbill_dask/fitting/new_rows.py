@@ -8,13 +8,19 @@ import numpy as np
 from scipy import sparse
 
 from ..core.errors import no_rows
+from ..core.relations import Series
 from ..core.structure import Factor, Structure
 from ..core.units import Array, Matrix, Units
 from ..data.factors import KEY, fitted_columns, key_positions
 from ..data.level_ids import LevelIds
+from ..data.level_scans import complete_ids, find_levels
+from ..data.relations import lacking_ids
+from ..data.series import on_grid, with_series
 from ..data.sources.table import Chunk
 from ..engine.session import Session
 from ..families.support import checked
+from ..likelihood.regression import Regression
+from ..results.origin import Origin
 from ..results.rows.fingerprint import RowSums
 from ..results.rows.inputs import Inputs
 from ..results.rows.source import Opened, chunk_rows
@@ -62,34 +68,48 @@ def joined_ids(keys: Array, labels: list[object], new_keys: Array, ids: LevelIds
     return LevelIds.labelled(np.r_[keys, fresh], [*labels, *ids(fresh)])
 
 
-def extended(structure: Structure, new: NewRows) -> Structure:
-    """Return the structure with the new levels of each factor that lists its own."""
-    factors = dict(structure.factors)
+def extended(origin: Origin, new: NewRows, session: Session, opened: Opened) -> Structure:
+    """Return the structure with the new levels of each factor that lists its own. A series' new times take a read."""
+    structure, factors = origin.multilevel, dict(origin.multilevel.factors)
     for name, old in structure.factors.items():
-        if old.keys is not None and old.labels is not None:
-            keys, ids = (
-                np.union1d(old.keys, new.keys[name]),
-                joined_ids(old.keys, old.labels, new.keys[name], new.ids[name]),
-            )
-            factors[name] = Factor(old.method, len(keys), keys, ids(keys))
+        if old.keys is None or old.labels is None or not len(fresh := np.setdiff1d(new.keys[name], old.keys)):
+            continue
+        keys, ids = np.union1d(old.keys, fresh), joined_ids(old.keys, old.labels, new.keys[name], new.ids[name])
+        factors[name], kind, columns = (
+            Factor(old.method, len(keys), keys, ids(keys)),
+            structure.kind(name),
+            origin.id_names(name),
+        )
+        if isinstance(series := old.relation, Series):
+            found = find_levels(session, opened.read(columns).map(complete_ids), [columns])[columns]
+            own, order = on_grid(name, found.among(fresh), series.grid), np.argsort(np.r_[old.keys, fresh])
+            whole = Series(np.r_[series.series, own.series][order], np.r_[series.times, own.times][order], series.grid)
+            factors[name] = with_series(name, kind, factors[name], whole)
+        elif old.relation is not None:
+            raise lacking_ids(name, kind, ids(fresh), old.labels)
     return Structure(structure.terms, factors)
 
 
-def column_placing(old: Structure, new: Structure, fixed: int) -> Matrix:
-    """Return the matrix that takes each column of X under the old structure to its place under the new."""
-    places = [np.arange(fixed)]
-    for (term, _, count), (_, span, _) in zip(old.columns, new.columns, strict=True):
-        name = term.variances.group
-        levels = np.arange(count) if term.basis else key_positions(new.factors[name].keys, old.factors[name].keys)  # type: ignore[arg-type]
-        places.append(fixed + span.start + (levels[:, None] * term.size + np.arange(term.size)).ravel())
-    own = np.concatenate(places)
-    return sparse.csr_array((np.ones(len(own)), own, np.arange(len(own) + 1)), (len(own), fixed + new.width))
+def placing_of(old: Regression, new: Regression) -> Matrix:
+    """Return the matrix that takes each of a likelihood's parameters to its place once there are more levels."""
+    places = np.empty(len(old.layout), int)
+    places[list(old.plain.values())] = list(new.plain.values())
+    for before, after in zip(old.structure.columns, new.structure.columns, strict=True):
+        name, size = before.term.variances.group, before.term.size
+        levels = np.arange(before.levels)
+        if not before.term.basis:
+            levels = key_positions(new.structure.factors[name].keys, old.structure.factors[name].keys)  # type: ignore[arg-type]
+        own = after.span.start + (levels[:, None] * size + np.arange(size)).ravel()
+        places[old.effect_positions[before.whole]] = new.effect_positions[
+            np.r_[own, after.span.stop + np.arange(before.auxiliary)]
+        ]
+    return sparse.csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)), (len(places), len(new.layout)))
 
 
 def assembled(rows: Units, structure: Structure, fixed: int) -> Units:
     """Return `Inputs.expanded` rows in the form that the fit's own likelihood takes."""
     if not rows.rows:
-        return replace(rows, columns={"X": np.zeros((0, fixed + structure.width)), "y": np.zeros(0)})
+        return replace(rows, columns={"X": np.zeros((0, fixed + structure.width_of())), "y": np.zeros(0)})
     terms = [rows[f"term{k}"] for k in range(len(structure.terms))]
     columns = fitted_columns(rows.columns, rows["X"], terms, structure)
     return replace(rows, columns={name: a for name, a in columns.items() if not name.startswith((KEY, "term"))}).plain()

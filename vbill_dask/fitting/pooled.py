@@ -85,7 +85,9 @@ def fit_pooled(centered: Centered, surrogate: Surrogate, options: Options, patie
         elbo=run.elbo + integration.value,
         elbo_error=float(np.linalg.norm([run.elbo_error, centered.value_error, integration.value_error])),
         draws=run.draws + model.reported(shift),
-        effects=run.effects + shift[regression.penalised] if shift.any() and run.effects is not None else run.effects,
+        effects=run.effects + shift[regression.effect_positions]
+        if shift.any() and run.effects is not None
+        else run.effects,
         quadratic=model.quadratic(solution),
     )
 

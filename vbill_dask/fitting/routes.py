@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.errors import MOST_PARAMETERS, InputError, listing
+from ..core.layout import MEAN
 from ..core.options import Options
 from ..core.structure import Method
 from ..data.census import Census
@@ -71,7 +72,7 @@ class _Model:
         return sorted(self.census.counts, key=self.effects, reverse=True)
 
     def effects(self, name: str) -> int:
-        return self.census.counts[name] * effect_count(self.census.terms, name)
+        return self.census.columns(name)
 
     def columns(self, names: Sequence[str]) -> int:
         """Return how many there are with these factors' effects."""
@@ -122,8 +123,14 @@ class _Model:
         work = _POOL_START + self.rows * _PASS + pool * _CALIBRATION[0] * _DRAW * self.family.cost
         return Route(self.methods([]), work + self.dense(self.ranked, self._factor(self.ranked, {})))
 
+    def integrable(self, names: Sequence[str]) -> bool:
+        """Return whether these factors can leave the likelihood, whose other terms are in the first predictor."""
+        return set(names) <= set(self.census.integrable) and all(term.predictor == MEAN for term in self.census.terms)
+
     def integrated(self, pairs: Mapping[str, int]) -> Route:
         largest, *others = self.ranked
+        if not self.integrable([largest]):
+            return Route(self.methods([]), np.inf)
         nodes = 1.0 if self.family.quadratic else _NODES ** min(effect_count(self.census.terms, largest), 2.5)
         levels, size = self.census.counts[largest], self.columns(others)
         work = _POOL_START + self.rows * (_SHUFFLE + _PASS * nodes) + _SPREAD * levels * size**2
@@ -147,7 +154,8 @@ class _Model:
 
     def crossed(self, count: int) -> Route:
         latent, others = self.ranked[:count], self.ranked[count:]
-        if self.census.counts[latent[-1]] < _GAUSSIAN_LEVELS:  # its variance would be taken as Gaussian
+        # The variance of a factor with few levels would be taken as Gaussian.
+        if self.census.counts[latent[-1]] < _GAUSSIAN_LEVELS or not self.integrable(latent):
             return Route(self.methods(latent), np.inf)
         work = self.rows * (_SWEEPS * count + self.columns(others)) + self.dense(others)
         return Route(self.methods(latent), _PASSING_START + work)
@@ -160,16 +168,16 @@ def _changed(options: Options, *names: str) -> list[str]:
 def routes(census: Census, family: Family, fixed: int, options: Options) -> list[Route]:
     """Return the routes to try, in order. The last is a sparse factor, whatever its work."""
     model, loop = _Model(census, family, fixed), _changed(options, "covariance", "step", "stop")
-    lone = len(census.factors) == 1 and not any(term.basis for term in census.terms)
+    lone = len(census.factors) == 1 and all(term.integrable and not term.basis for term in census.terms)
     if lone and (loop or _changed(options, "integration", "integration_points")):
         return [Route(dict.fromkeys(census.factors, Method.INTEGRATED), 0.0)]
     if loop:
         raise InputError(
-            f"A model with several grouping factors, or with a smooth, cannot be fitted with {listing(loop)}. "
-            "Leave these options at their defaults."
+            f"A model with several grouping factors, a smooth, a series or a map cannot be fitted with "
+            f"{listing(loop)}. Leave these options at their defaults."
         )
     if not census.factors:  # so the rows have not been counted
-        return [model.pooled()]
+        return [Route({}, 0.0)]
     pooled, crossed = model.pooled(), list(map(model.crossed, range(2, len(census.factors) + 1)))
     last, pairs = model.held(dict.fromkeys(model.ranked[1:], census.counts[model.ranked[0]])), dict[str, int]()
     exact = min(each.work for each in (pooled, model.integrated({}), model.held({})))
@@ -178,7 +186,8 @@ def routes(census: Census, family: Family, fixed: int, options: Options) -> list
         last, crossed = model.held(pairs), [each for each in crossed if not model.nested(each, pairs)]
     others = [pooled, *crossed]
     held, integrated = model.held(pairs), model.integrated(pairs)
-    first = replace(held, allowed=_PATIENCE * held.work, patience=integrated.work)
+    allowed = _PATIENCE * held.work if min(each.work for each in (integrated, *others)) < np.inf else np.inf
+    first = replace(held, allowed=allowed, patience=integrated.work)
     rivals = [each for each in (first, integrated, *others) if each.work < np.inf]
     return [*sorted(rivals, key=lambda each: each.work), last]
 

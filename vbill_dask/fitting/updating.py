@@ -10,12 +10,12 @@ A level that is integrated out, and that gains rows, is first taken out of that 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import stats
 
 from ..core.effects import GroupEffects
 from ..core.errors import DataWarning, InputError, listing
 from ..core.expansion import Expansion, Quadratic, covariance_root, positive_factor
-from ..core.layout import Variances
+from ..core.layout import Coefficients, Variances
 from ..core.structure import Method
 from ..core.units import TINY, Array, Matrix, Units
 from ..data.factors import key_positions, without_labels
@@ -50,7 +50,7 @@ from .crossed import run_crossed
 from .effects import shared_positions, shifted, with_crossed_effects, with_panel_effects
 from .finishing import Run, make_fit, with_data
 from .held import HeldFit
-from .new_rows import NewRows, assembled, column_placing, extended, joined_ids, scan_new_rows
+from .new_rows import NewRows, assembled, extended, joined_ids, placing_of, scan_new_rows
 from .routes import Route
 from .settings import Settings, check_names
 from .stages import posterior_of
@@ -204,16 +204,16 @@ def _problem(fit: Record, session: Session, source: Source, settings: Settings) 
     origin, past, joint, inputs = fit._origin, _quadratic(fit), fit._joint, Inputs.fitted(fit._origin)
     opened, fixed = source.open(session, [inputs], {}), len(origin.terms)
     new = scan_new_rows(session, opened, inputs) if inputs.factors else None
-    old_model, before = origin.likelihood(settings.options, settings.seed), origin.multilevel
-    origin = origin if new is None else origin.with_structure(extended(before, new))
+    old_model = origin.likelihood(settings.options, settings.seed)
+    origin = origin if new is None else origin.with_structure(extended(origin, new, session, opened))
     model, structure = origin.likelihood(settings.options, settings.seed), without_labels(origin.multilevel)
     check_names(model.layout.names)  # its Hessian is dense
     group = next((origin.id_names(name) for name in structure.named(Method.INTEGRATED)), ())
     chunks = fitted_chunks(session, opened, inputs, group).map(assembled, structure, fixed)
 
     # New levels that are columns have no past.
-    columns = column_placing(before, structure, fixed)
-    placing = sparse.block_diag([columns, sparse.eye_array(len(old_model.layout) - columns.shape[0])], "csr")
+    placing = placing_of(old_model, model)
+    columns = placing[old_model.layout.mean, model.layout.mean]
     mean = joint.mean[shared_positions(joint, old_model)] @ placing
     if placing.shape[1] > placing.shape[0]:
         own, fresh = past.polynomial, np.diag(1.0 - placing.sum(axis=0))
@@ -326,18 +326,19 @@ def _update_held(fit: Record, past: PastRows, session: Session, source: Source, 
     """Every level is a column of the old rows' sparse working likelihood, so none needs summary rows."""
     origin, inputs, fixed = fit._origin, Inputs.fitted(fit._origin), len(fit._origin.terms)
     opened, before = source.open(session, [inputs], {}), origin.multilevel
-    new, before = scan_new_rows(session, opened, inputs), before.with_method(before.factors, Method.COLUMNS)
-    origin = replace(
-        origin.with_structure(extended(before, new)), files=origin.files + getattr(source.data, "file_count", 0)
+    new, origin = (
+        scan_new_rows(session, opened, inputs),
+        origin.with_structure(before.with_method(before.factors, Method.COLUMNS)),
     )
+    old_model, files = origin.likelihood(settings.options, settings.seed), getattr(source.data, "file_count", 0)
+    origin = replace(origin.with_structure(extended(origin, new, session, opened)), files=origin.files + files)
     others = {key.removeprefix("X:"): each for key, each in past.changes.items() if key != "X"}
     model = replace(
         origin.likelihood(settings.options, settings.seed), change=past.changes.get("X"), other_changes=others
     )
     chunks = fitted_chunks(session, opened, inputs).map(assembled, model.structure, fixed).map(model.checked)
     rows, own = SparseRows(session, chunks, model, new.sums.rows <= MOST_LOCAL, settled=True), past.likelihood
-    columns = column_placing(before, model.structure, fixed)
-    placing = sparse.block_diag([columns, sparse.eye_array(len(own.x) - columns.shape[0])], "csr")
+    placing = placing_of(old_model, model)[old_model.layout.mask(Coefficients)][:, model.layout.mask(Coefficients)]
     held = HeldFit(rows, Priors(fit.prior), settings, Route({}, 0.0), own.over(placing, own.x @ placing))
     run, draws = held.run(), held.draws()
     found = [*shape_warnings(model.reported, run.shape, settings.options), *overdispersed_at(rows, draws)]

@@ -31,7 +31,15 @@ def check_roles(family: str, trials: bool, precision: bool) -> None:
 
 def check_groups(family: str, grouped: bool) -> None:
     if grouped and family == "categorical":
-        raise InputError("The categorical family takes no group terms or smooths. Use fixed terms: C(g) or bs(x).")
+        raise InputError("The categorical family takes group terms only in a formula. Use fit, with (1 | g).")
+
+
+def check_known_errors(name: str, dispersion: str | None, precision: str | None) -> None:
+    """Refuse `se` where there is no sigma for it to replace."""
+    if name not in ("gaussian", "t"):
+        raise InputError(f"`se` is for the families 'gaussian' and 't', not {name!r}.")
+    if dispersion is not None or precision is not None:
+        raise InputError("`se` takes the place of sigma, so it cannot go with `dispersion` or `precision`.")
 
 
 def other_formulas(name: str, family: Family, zero: str | None, dispersion: str | None) -> dict[str, str]:

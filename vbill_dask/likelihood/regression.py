@@ -12,7 +12,7 @@ from scipy import sparse
 from ..core.errors import MOST_PARAMETERS, InputError
 from ..core.expansion import Expansion
 from ..core.indexed import Indexed
-from ..core.layout import Coefficients, Layout
+from ..core.layout import MEAN, Coefficients, Layout
 from ..core.matrices import as_block, block_rows, gram, scaled_rows
 from ..core.moments import Moments
 from ..core.structure import Method, Structure
@@ -50,18 +50,25 @@ class Regression(Likelihood):
 
     @cached_property
     def layout(self) -> Layout:
-        first, *others = self.family.blocks(self.terms, self.designs)
-        assert isinstance(first, Coefficients)
-        variances = (term.variances for term in self.structure.latent)
-        return Layout((replace(first, penalised=self.structure.width), *others, *variances))
+        blocks = self.family.blocks(self.terms, self.designs)
+        for k, block in enumerate(blocks):
+            if isinstance(block, Coefficients) and not (k and block.design == "X"):
+                blocks[k] = replace(block, penalised=self.structure.width_of(block.predictor if k else MEAN))
+        return Layout((*blocks, *(term.variances for term in self.structure.latent)))
+
+    @cached_property
+    def effect_positions(self) -> Array:
+        """The position among the parameters of each of the `Structure.columns`."""
+        return np.concatenate(
+            [np.r_[span.stop - each.penalised : span.stop] for each, span in self.layout.of(Coefficients)]
+        )
 
     @property
     def plain(self) -> dict[str, int]:
         """The position of each parameter that is not a group effect or part of a smooth, by its name."""
-        first, *others = self.layout.blocks
-        assert isinstance(first, Coefficients)
-        names = Layout((replace(first, penalised=0), *others)).names
-        return dict(zip(names, np.r_[self.fixed, self.penalised.stop : len(self.layout)].tolist(), strict=True))
+        blocks = (replace(each, penalised=0) if isinstance(each, Coefficients) else each for each in self.layout.blocks)
+        positions = np.delete(np.arange(len(self.layout)), self.effect_positions)
+        return dict(zip(Layout(tuple(blocks)).names, positions.tolist(), strict=True))
 
     @cached_property
     def reported(self) -> Layout:
@@ -81,7 +88,7 @@ class Regression(Likelihood):
     @property
     def entries(self) -> float:
         own = sum(term.basis or term.size for term in self.structure.terms) + (self.fixed_entries or len(self.terms))
-        return own + len(self.layout) - self.layout.mean.stop
+        return own + len(self.layout) - self.structure.width - len(self.terms)
 
     @property
     def fixed(self) -> slice:
@@ -91,7 +98,7 @@ class Regression(Likelihood):
     @property
     def penalised(self) -> slice:
         """The others."""
-        return slice(len(self.terms), len(self.terms) + self.structure.width)
+        return slice(len(self.terms), len(self.terms) + self.structure.width_of())
 
     @cached_property
     def _change(self) -> Matrix | None:
@@ -99,7 +106,17 @@ class Regression(Likelihood):
         return None if self.change is None else sparse.csr_array(self.basis[self.layout.mean, self.layout.mean])
 
     def _fixed_columns(self, X: Matrix) -> Matrix:
-        return X[:, self.fixed] if self.structure.width else X
+        return X[:, self.fixed] if self.structure.width_of() else X
+
+    def _other_fixed(self, name: str, X: Matrix) -> Matrix:
+        """Return the fixed columns of a further predictor."""
+        return X[:, : len(self.designs[name])] if self.structure.width_of(name) else X
+
+    @cached_property
+    def _other_changes(self) -> dict[str, Matrix]:
+        """The bases of all the columns of the further predictors that have one."""
+        spans = {block.predictor: span for block, span in self.layout.predictors[1:]}
+        return {name: sparse.csr_array(self.basis[spans[name], spans[name]]) for name in self.other_changes}
 
     @cached_property
     def basis(self) -> Matrix:
@@ -125,7 +142,7 @@ class Regression(Likelihood):
 
         columns = {name: a if name == "group" else converted(a) for name, a in units.columns.items()}
         columns["raw"], columns["X"] = columns["X"], conditioning.apply_basis(columns["X"], self._change)
-        for name, change in self.other_changes.items():
+        for name, change in self._other_changes.items():
             columns[f"raw:{name}"] = columns[f"X:{name}"]
             columns[f"X:{name}"] = conditioning.apply_basis(columns[f"X:{name}"], change)
         if "offset" in columns and columns["offset"].min(initial=0) == -np.inf:  # no exposure, and so no events
@@ -163,9 +180,13 @@ class Regression(Likelihood):
         else:
             design, response = Moments.of(block["raw"], weights), Moments.of(y[:, None], product(weights, trials))
             products = product(y, weights) @ block["raw"]
+        others = {
+            name: Moments.of(block.columns.get(f"raw:{name}", block[f"X:{name}"]), weights) for name in self.designs
+        }
+        further = (others[name][len(self.designs[name]) :] for name in self.structure.further)
         return Summary(
             design=design[self.fixed],
-            penalised=design[self.penalised],
+            penalised=reduce(Moments.beside, further, design[self.penalised]),
             response=response,
             products=products[self.fixed],
             offset=moments("offset"),
@@ -174,11 +195,8 @@ class Regression(Likelihood):
             log_precision=moments("log_precision"),
             fractional=count_fractional(weights),
             others=OtherColumns(
-                {
-                    name: Moments.of(block.columns.get(f"raw:{name}", block[f"X:{name}"]), weights)
-                    for name in self.designs
-                },
-                {name: gram(block[f"X:{name}"], weights) for name in self.designs},
+                {name: each[: len(self.designs[name])] for name, each in others.items()},
+                {name: gram(self._other_fixed(name, block[f"X:{name}"]), weights) for name in self.designs},
             ),
             counts=np.bincount(y.astype(np.intp), weights, len(self.family.levels)) if self.family.leveled else None,
             groups=None if block.starts is None else GroupSample.of(block["group"][block.starts[:-1]]),
@@ -190,7 +208,8 @@ class Regression(Likelihood):
         names = {"offset": "offset", "log_precision": "log_precision"}
         names |= {f"X:{name}": f"raw:{name}" if name in self.other_changes else f"X:{name}" for name in self.designs}
         names |= {f"offset:{name}": f"offset:{name}" for name in self.designs}
-        return {name: block[key] for name, key in names.items() if key in block.columns}
+        columns = {name: block[key] for name, key in names.items() if key in block.columns}
+        return columns | {f"X:{name}": self._other_fixed(name, columns[f"X:{name}"]) for name in self.designs}
 
     def _further_sums(self, block: Units, weighted: Array, by_level: Array) -> dict[str, Sums]:
         """`weighted` has the weights times the response, and `by_level` its products with the penalised columns."""
@@ -200,7 +219,9 @@ class Regression(Likelihood):
             {name: each.sum(axis=0) if weights is None else weights @ each for name, each in columns.items()}
         )
         latent = np.cumsum([0, *(term.size for term in structure.latent)])
-        for k, term in ((k, term) for k, term in enumerate(structure.terms) if not term.basis):
+        for k, term in (
+            (k, term) for k, term in enumerate(structure.terms) if not term.basis and term.predictor == MEAN
+        ):
             name, plain, Z = term.variances.group, term.variances.effects == ("Intercept",), None
             if not plain and term in structure.latent:
                 Z = block["Z"][:, latent[structure.latent.index(term)] :][:, : term.size]
@@ -248,7 +269,7 @@ class Regression(Likelihood):
     def conditioned(self, pilot: Units, count: float) -> Self:
         X, others = (
             as_block(self._fixed_columns(pilot["X"])),
-            {name: as_block(pilot[f"X:{name}"]) for name in self.designs},
+            {name: as_block(self._other_fixed(name, pilot[f"X:{name}"])) for name, own in self.designs.items() if own},
         )
         bases = {name: conditioning.find_basis(each, Moments.of(each))[0] for name, each in others.items()}
         likelihood = replace(self, large=pays(count / len(pilot), pilot["X"]), other_changes=_given(bases))
@@ -269,6 +290,7 @@ class Regression(Likelihood):
         bases = {
             name: conditioning.improved(self.other_changes.get(name), summary.others.grams[name], moments)
             for name, moments in summary.others.moments.items()
+            if self.designs[name]
         }
         revised = replace(self, other_changes={**self.other_changes, **_given(bases)}) if _given(bases) else None
         if summary.gram is not None:

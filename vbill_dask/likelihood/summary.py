@@ -61,7 +61,7 @@ class Summary:
     """Every sum is weighted by the frequency weights."""
 
     design: Moments  # of the fixed columns
-    penalised: Moments  # of the other columns of X
+    penalised: Moments  # of the `Structure.columns`
     response: Moments
     products: Array  # of each column with the response
     offset: Moments | None

@@ -8,8 +8,10 @@ from scipy import sparse
 
 from ..core.anchoring import Anchoring
 from ..core.covariance import effect_parameters
-from ..core.layout import Block, Coefficients, Free, Intercept, Layout, Variances
+from ..core.layout import MEAN, Block, Coefficients, Free, Intercept, Layout, Variances
 from ..core.moments import Moments
+from ..core.relations import KnownPrecision, Series
+from ..core.structure import Varying
 from ..core.units import Array, Matrix
 from ..families.base import WIDE
 from ..likelihood import conditioning
@@ -21,11 +23,11 @@ from . import wide
 from .anchored import AnchoredLogPrior
 from .hierarchical import HierarchicalPrior
 from .independent import LogPrior, Normal, Prior
-from .terms import Exchangeable
+from .terms import term_prior
 
 # Each is wide enough to hold any value seen in practice within two sds, and no wider.
 _LOG_VARIANCE_MEAN, _LOG_VARIANCE_SD = -1.0, 2.5  # effects' sds from 0.05 to 7 in the linear predictor
-_ATANH_SD = 1.5  # correlations up to 0.995
+_ATANH_SD = 1.5  # correlations up to 0.995, and shares from 0.05 to 0.95
 UNSCALED_SD = 100.0  # for a user's parameter, whose scale is unknown
 _UNSCALED_LOG_VARIANCE_SD = 5.0  # likewise for the effects of a user's model
 
@@ -57,7 +59,7 @@ class Priors:
             anchoring = Anchoring.of(likelihood.layout.names, len(likelihood.terms) - 1, likelihood.family.anchor)
         if not (isinstance(likelihood, Regression) and (likelihood.structure.columns or likelihood.wide)):
             return AnchoredLogPrior(priors, basis, layout, anchoring) if anchoring else LogPrior(priors, basis, layout)
-        columns, positions = likelihood.structure.columns, np.r_[likelihood.penalised]
+        columns, positions = likelihood.structure.columns, likelihood.effect_positions
         hyperlayout = Layout(tuple(each.term.variances for each in columns))
         if not columns and layout.mask(Coefficients).all():  # θ cannot be empty, so it gets one that bears on nothing
             hyperlayout = Layout((Free(("",)),))
@@ -69,7 +71,7 @@ class Priors:
             names={position: name for name, position in likelihood.plain.items()},
             basis=basis,
             terms=[
-                Exchangeable(positions[each.span].reshape(each.levels, -1), span)
+                term_prior(likelihood.structure, each.term, positions[each.whole], span)
                 for each, span in zip(columns, hyperlayout.spans, strict=False)
             ],
             hyperlayout=hyperlayout,
@@ -112,7 +114,8 @@ def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[
     moments = float(response.mean[0]), float(response.scale[0] if response.constant[0] else response.sd[0])
     level, unit = family.ordinary(*moments)
     if isinstance(block, Variances):
-        return _for_variances(effect_moments(regression, summary, block), unit)
+        term = next(each for each in regression.structure.terms if each.variances == block)
+        return _for_term(term, regression, summary, unit if term.predictor == MEAN else 1.0)
     assert isinstance(block, Coefficients | Intercept)
     if isinstance(block, Coefficients) and block.design == "X":
         level -= 0.0 if summary.offset is None else summary.offset.mean[0]
@@ -123,9 +126,24 @@ def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[
     if isinstance(block, Intercept):
         return np.array([center]), np.array([sd])
     name, others = block.predictor, summary.others
+    if not block.terms:
+        return np.zeros(0), np.zeros(0)
     return _for_coefficients(
         others.moments[name], center, sd / WIDE, others.grams[name], regression.other_changes.get(name)
     )
+
+
+def _for_term(term: Varying, regression: Regression, summary: Summary, unit: float) -> tuple[Array, Array]:
+    means, sds = _for_variances(effect_moments(regression, summary, term.variances), unit)
+    if term.basis:
+        return means.repeat(term.variances.size), sds.repeat(term.variances.size)
+    relation = regression.structure.factors[term.variances.group].relation
+    if isinstance(relation, KnownPrecision):
+        means[: term.size] -= np.log(relation.variance)
+    # A correlation or a share follows the variance. Times that are d steps apart need an atanh larger by log(d) / 2.
+    further = term.variances.size - len(means)
+    center = np.log(np.median(relation.links[2])) / 2 if isinstance(relation, Series) else 0.0
+    return np.r_[means, [center] * further], np.r_[sds, [_ATANH_SD] * further]
 
 
 def effect_moments(regression: Regression, summary: Summary, block: Variances) -> Moments | None:

@@ -71,7 +71,7 @@ def _beta_excesses(layout: Layout) -> dict[str, float]:
     excesses = {}
     for block, _ in layout.of(Variances):
         size = len(block.effects)
-        for name, (given, _later) in zip(block.names[size:], combinations(range(size), 2), strict=True):
+        for name, (given, _later) in zip(block.correlations, combinations(range(size), 2), strict=False):
             excesses[name] = (size - 2 - given) / 2
     return excesses
 

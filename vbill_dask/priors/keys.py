@@ -63,10 +63,6 @@ def _unspaced(key: object) -> str:
     return "".join(str(key).split())
 
 
-def _correlations(block: Variances) -> list[str]:
-    return block.names[len(block.effects) :]
-
-
 def _natural_targets(layout: Layout) -> list[_Target]:
     """Return the positive quantities and the groups' correlation matrices."""
     scales = [
@@ -76,7 +72,7 @@ def _natural_targets(layout: Layout) -> list[_Target]:
     ]
     matrices: dict[str, list[str]] = {}
     for block, _ in layout.of(Variances):
-        matrices.setdefault(f"cor({block.group})", []).extend(_correlations(block))
+        matrices.setdefault(f"cor({block.group})", []).extend(block.correlations)
     return scales + [_Target(key, LKJ, names) for key, names in matrices.items() if names]
 
 
@@ -110,6 +106,11 @@ def _find(key: str, prior: Prior, meanings: dict[str, list[_Target]], layout: La
         )
     if named:
         raise InputError(f"`prior` gives {key!r} the prior {prior!r}, which does not suit it. {_home(prior, layout)}")
+    for each in layout.natural:
+        if _unspaced(each.name) == _unspaced(key) and each.name.startswith(("rho(", "share(")):
+            raise InputError(
+                f"`prior` names {key!r}. Give a Normal or a StudentT to {layout.names[each.positions[0]]!r}."
+            )
     if isinstance(prior, LKJ) or any(_unspaced(each.name) == _unspaced(key) for each in layout.natural):
         raise InputError(f"`prior` names {key!r}, which cannot take {prior!r}. {_home(LKJ(), layout)}")
     known = dict.fromkeys(target.key for targets in meanings.values() for target in targets)
@@ -126,7 +127,7 @@ def _home(prior: Prior, layout: Layout) -> str:
 
 def _check_whole_matrices(given: Mapping[str, Prior], layout: Layout) -> None:
     for block, _ in layout.of(Variances):
-        priors = {given.get(name) for name in _correlations(block)}
+        priors = {given.get(name) for name in block.correlations}
         if len(priors) > 1 and any(isinstance(each, LKJ) for each in priors):
             raise InputError(
                 f"`prior` gives an LKJ to only some of the correlations of {block.group!r}, or two different ones. "

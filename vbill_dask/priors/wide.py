@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..cholesky.factors import Factors, Tiling
-from ..cholesky.ordering import analyse
+from ..cholesky.inverse import SparseInverse
 from ..core.moments import Moments
 from ..core.units import TINY, Array, Matrix
 
@@ -14,34 +13,10 @@ _RIDGES = (1e-10, 1e-11)
 MOST_FLOPS = 5e9  # in a factor. A fit makes a thousand or more, so with more it would take over ten minutes.
 
 
-class SparseInverse:
-    """The inverse of a sparse positive definite matrix. Others of its pattern can share its `tiling`."""
-
-    def __init__(self, matrix: Matrix, tiling: Tiling | None = None) -> None:
-        self.tiling = tiling or Tiling(analyse(matrix, MOST_FLOPS))
-        places, values = self.tiling.pattern.entries(matrix)
-        entries = np.bincount(places, values, len(self.tiling.pattern.rows))
-        self._factors = Factors.of(self.tiling, self.tiling.tiled(entries[None]))
-
-    def times(self, vector: Array) -> Array:
-        pattern = self.tiling.pattern
-        return self._factors.solve(self.tiling.tiled(vector[None, pattern.order]))[0, pattern.ranks, 0]
-
-    def variances(self, basis: Matrix | None = None) -> Array:
-        """Return the diagonal of B P⁻¹ B', for a basis with a unit diagonal and few other rows."""
-        pattern = self.tiling.pattern
-        variances = self._factors.selected_inverse()[0, pattern.starts[pattern.ranks], 0]
-        if basis is not None:
-            for j in np.flatnonzero(np.diff(sparse.csr_array(basis).indptr) > 1):
-                row = basis[[j]].toarray()[0]
-                variances[j] = row @ self.times(row)
-        return variances
-
-
 def _variances(basis: Matrix | None, gram: Matrix) -> tuple[Array, Array]:
     """Return the least-squares variances, and whether each is infinite: whether it grows as the ridge shrinks."""
     scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1.0)
-    first = SparseInverse(gram + sparse.diags_array(_RIDGES[0] * scale))
+    first = SparseInverse(gram + sparse.diags_array(_RIDGES[0] * scale), most_flops=MOST_FLOPS)
     second = SparseInverse(gram + sparse.diags_array(_RIDGES[1] * scale), first.tiling)
     variances = first.variances(basis)
     return variances, second.variances(basis) > np.sqrt(_RIDGES[0] / _RIDGES[1]) * variances

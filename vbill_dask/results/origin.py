@@ -3,15 +3,19 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ..core.errors import InputError, listing
 from ..core.layout import Coefficients, Free, Layout
 from ..core.options import Options
+from ..core.relations import Graph, KnownPrecision, Series
 from ..core.structure import Structure
 from ..data.factors import without_labels
 from ..data.formulas.design import Design
 from ..data.formulas.outcomes import Outcomes
 from ..data.formulas.parsing import keyword_of
 from ..data.formulas.terms import column_names
+from ..data.series import step_text
 from ..families.base import Family
 from ..families.table import find_family
 from ..likelihood.building import regression
@@ -83,6 +87,9 @@ class Origin:
         factors = self.multilevel.factor_names
         if not factors:
             raise InputError("This model has no random effects. Add a term such as (1 | g).")
+        related = [each for each in factors if self.multilevel.kind(each) and self.id_names(each)[-1] == name]
+        if len(related) == 1 and name not in factors:  # a series or a map, by its column
+            return related[0]
         if name is not None and not (isinstance(name, str) and name in factors):
             raise InputError(f"The model has no grouping factor {name!r}. Choose from {listing(factors)}.")
         return factors[0] if name is None else name
@@ -127,11 +134,33 @@ class Origin:
         levels = self.design and self.design.response.levels
         return levels[1] if levels and not self.levels else None
 
+    def _factor_fact(self, name: str) -> tuple[str, str]:
+        factor = self.multilevel.factors[name]
+        match relation := factor.relation:
+            case Series():
+                count = len(np.unique(relation.series))
+                times = f"{factor.levels:,} times" + f" in {count:,} series" * (count > 1)
+                return "Series", f"{name}, at {times}, with a step of {step_text(relation.grid)}"
+            case Graph():
+                sizes = np.bincount(relation.components)
+                return (
+                    "Map",
+                    f"{name}: areas {factor.levels:,}, connected parts {sum(sizes > 1):,}, islands {sum(sizes == 1):,}",
+                )
+            case KnownPrecision():
+                return "Groups", f"{factor.levels:,} of {name}, with a known covariance"
+        return "Groups", self.multilevel.described(name, self.units, self.integration)
+
     def facts(self, rows: int, dropped: int) -> list[tuple[str, str]]:
         """For a summary."""
         facts = [("Formula", self.design.formula)] if self.design else []
         if self.design:
-            facts += [(keyword_of(name).capitalize(), str(each.formula)) for name, each in self.design.others.items()]
+            facts += [
+                (keyword_of(name).capitalize(), str(each.formula))
+                for name, each in self.design.others.items()
+                if each.formula
+            ]
+            facts += [("Errors", f"known, in {self.design.precision}")] * self.design.known_errors
         family = f"{self.family}, {self.link} link" if self.family else "your own model"
         facts.append(("Family", family + ("" if self.success is None else f"; {self.success!r} counts as 1")))
         if self.levels and self.distribution().ordered:
@@ -147,8 +176,6 @@ class Origin:
         facts += [("Updates", f"{self.updates:,}")] * bool(self.updates)
         facts += [("Covariance", self.covariance)] if self.covariance else []
         structure = self.multilevel
-        facts += [
-            ("Groups", structure.described(name, self.units, self.integration)) for name in structure.factor_names
-        ]
+        facts += map(self._factor_fact, structure.factor_names)
         smooths = [term for term in structure.terms if term.basis]
         return facts + [("Smooth", f"{term.variances.group}, with {term.basis} penalised columns") for term in smooths]

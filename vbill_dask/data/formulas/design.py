@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core.errors import InputError, listing
 from ...core.indexed import Indexed, Slot, plain
 from ...core.layout import MEAN
-from ...core.structure import Method, Structure
+from ...core.structure import Method, Structure, Varying
 from ...core.units import Array, Matrix, Units
 from ..columns import Column, Rows
 from ..factors import KEY, fitted_columns, placed
@@ -17,7 +18,7 @@ from ..grouping import group_keys, joint_keys
 from .expressions import Expression
 from .matching import plain_levels, positions
 from .sieve import Schema, Sieve, only_codes
-from .terms import Part, Predictor, Product, Variable, column_names, products_of
+from .terms import GroupTerm, Part, Predictor, Product, Variable, column_names, products_of
 
 __all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
 
@@ -54,6 +55,21 @@ class Design:
     def others(self) -> dict[str, Predictor]:
         """The further predictors that have a formula."""
         return {name: each for name, each in self.predictors.items() if name != MEAN}
+
+    @property
+    def groups(self) -> list[GroupTerm]:
+        """The group terms and smooths of every predictor."""
+        return [group for each in self.predictors.values() for group in each.groups]
+
+    @property
+    def varying(self) -> tuple[Varying, ...]:
+        """The same, as the model sees them."""
+        return tuple(group.varying(name) for name, each in self.predictors.items() for group in each.groups)
+
+    @property
+    def known_errors(self) -> bool:
+        """Whether the column `precision` holds standard errors, which leave sigma no parameters."""
+        return any(not (each.terms or each.groups) for each in self.others.values())
 
     @property
     def terms(self) -> list[str]:
@@ -183,6 +199,12 @@ class Design:
         for key, offsets in self._offsets_by_key.items():
             columns[key] = np.sum([each.values(rows, self.state) for each in offsets], 0, np.float64)
         columns |= {role: each.values(rows, self.state) for role, each in self._roles.items()}
+        if self.known_errors and "precision" in columns:
+            if (unfit := columns["precision"] <= 0).any():
+                raise InputError(
+                    f"`se` must be above 0, but it has the values {listing(np.unique(columns['precision'][unfit]), 5)}."
+                )
+            columns["precision"] = columns["precision"].astype(np.float64) ** -2
         if self.group is not None:
             columns["group"] = group_keys(rows.columns[self.group])
         return Units(columns, dropped=rows.dropped)
@@ -194,9 +216,9 @@ class Design:
 
     def _parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         if not units.rows:
-            widths = [len(column_names(group.effects)) for group in self.mean.groups]
+            widths = [len(column_names(group.effects)) for group in self.groups]
             return np.zeros((0, len(self.terms))), [np.zeros((0, width)) for width in widths]
-        return self._matrix(MEAN, units), [self._effects(products_of(each.effects), units) for each in self.mean.groups]
+        return self._matrix(MEAN, units), [self._effects(products_of(each.effects), units) for each in self.groups]
 
     def _effects(self, products: list[Product], units: Units) -> Array:
         if len(products) == 1 and not products[0].parts:  # an intercept alone need not be written out
@@ -211,7 +233,7 @@ class Design:
     def assemble(self, units: Units) -> Units:
         """Replace the variables by the matrices X, which may be `Indexed`, and Z."""
         if not units.rows:
-            width = len(self.terms) + (self.structure.width if self.structure else 0)
+            width = len(self.terms) + (self.structure.width_of() if self.structure else 0)
             return Units({"X": np.zeros((0, width)), "y": np.zeros(0)}, units.starts, units.dropped)
         columns, (X, terms) = self.beside(units), self._parts(units)
         if self.structure is not None:

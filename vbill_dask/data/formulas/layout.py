@@ -2,8 +2,9 @@
 
 from collections import Counter
 from dataclasses import replace
+from itertools import product as cartesian
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -25,9 +26,9 @@ from .parsing import Formula
 from .spellings import warn_of_spellings
 from .survey import Survey
 from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable, column_names
-from .varying import Bar, Curve
+from .varying import ONE, Bar, Curve
 
-_ONE = ParsedTerm([Factor("1", eval_method="literal")])
+_COPY = " For effects both with and without a known covariance, give the second term a copy of the column."
 
 
 class _Prototype:
@@ -37,6 +38,7 @@ class _Prototype:
         self.variable, self.size = Variable(expression), 1
         self._coded: Coded | None = None
         self._numbers: Any = np.zeros(1)
+        self.states = [survey.state[key] for key in expression.stateful_calls] if survey else []
         if survey is None:
             return
         row = survey.example.take(np.array([0]))
@@ -77,7 +79,7 @@ class _Prototype:
         if self.indicators is not None:  # which needs no table of every level against every column
             coding = sparse.csr_array(self.indicators.get_coding_matrix(self.variable.levels, reduced, sparse=True))
             return coding.shape[1], coding
-        terms = [*[_ONE] * reduced, ParsedTerm([Factor("x", eval_method="lookup")])]
+        terms = [*[ONE] * reduced, ParsedTerm([Factor("x", eval_method="lookup")])]
         table = _materialize(terms, {"x": self.values(self.size)}, self.size)
         coding = sparse.csr_array(np.asarray(table, np.float64)[:, int(reduced) :])
         return coding.shape[1], coding
@@ -177,11 +179,13 @@ def _picked(variable: int, size: int, columns: slice) -> Part:
     return Part(variable, coding.shape[1], coding)
 
 
-def _group_terms(bar: Bar, prototypes: dict[str, _Prototype]) -> list[GroupTerm]:
+def _group_terms(bar: Bar, prototypes: dict[str, _Prototype], prefix: str) -> list[GroupTerm]:
     """Return one term or, for a double bar, one for each column."""
-    factor, effects = ":".join(bar.ids), _lay_out(bar.effects, prototypes)
+    effects = _lay_out(bar.effects, prototypes)
+    if not bar.label:
+        effects = [replace(term, columns=[prefix + name for name in term.columns]) for term in effects]
     if not bar.independent:
-        return [GroupTerm(factor, effects)]
+        return [GroupTerm(bar.factor, effects, kind=bar.kind)]
     sizes = [each.size for each in prototypes.values()]
 
     def column(part: Part, j: int) -> Part:
@@ -197,63 +201,117 @@ def _group_terms(bar: Bar, prototypes: dict[str, _Prototype]) -> list[GroupTerm]
             for index in np.ndindex(*(part.width for part in reversed(product.parts)))
         ]
         for name, product in zip(term.columns, singles, strict=True):
-            groups.append(GroupTerm(factor, [Term(term.label, [name], [product])]))
+            groups.append(GroupTerm(bar.factor, [Term(term.label, [name], [product])], kind=bar.kind))
     return groups
 
 
+class _Basis(NamedTuple):
+    """A smooth's columns, before any `by` multiplies them."""
+
+    name: str
+    lines: dict[str, tuple[Product, set[str]]]  # its fixed columns by name, each with the columns that can stand for it
+    curves: list[Product]
+    directions: dict[str, list[float]]
+
+
+def _basis(curve: Curve, prototypes: dict[str, _Prototype]) -> _Basis:
+    order, plain = list(prototypes), [each.strip("`") for each in curve.variables]
+    margins = [(order.index(each), prototypes[each].size) for each in curve.bases]
+    lines, curves = ([_picked(*each, columns) for each in margins] for columns in (slice(1), slice(1, None)))
+    alike = [{own, f"s({each})[linear]"} for own, each in zip(plain, curve.variables, strict=True)]
+    if curve.cyclic:
+        return _Basis(f"s({curve.variables[0]})", {}, [Product(1.0, [_picked(*margins[0], slice(None))])], {})
+    if len(margins) == 1:
+        return _Basis(
+            f"s({curve.variables[0]})", {"linear": (Product(1.0, lines), alike[0])}, [Product(1.0, curves)], {}
+        )
+    # Each margin has a constant, a line and curves. Every product that has a curve in it is penalised.
+    states = [prototypes[each].states[-1] for each in curve.bases]
+    choices = [
+        [([], 1.0, [0.0]), ([line], 1 / state["sd"], [0.0]), ([bends], 1.0, state["roughness"])]
+        for line, bends, state in zip(lines, curves, states, strict=True)
+    ]
+    products, (x, z) = [], plain
+    directions: dict[str, list[float]] = {x: [], z: []}
+    for (first, one, along), (second, other, across) in cartesian(*choices):
+        if any(along) or any(across):
+            products.append(Product(one * other, [*first, *second]))
+            directions[x] += np.tile(along, len(across)).tolist()
+            directions[z] += np.repeat(across, len(along)).tolist()
+    fixed = {own: (Product(1.0, [line]), names) for own, line, names in zip(plain, lines, alike, strict=True)}
+    fixed[f"{x}:{z}"] = Product(1.0, lines), {f"{x}:{z}", f"{z}:{x}"}
+    return _Basis(f"te({', '.join(curve.variables)})", fixed, products, directions)
+
+
 def _smooth_terms(
-    curve: Curve, prototypes: dict[str, _Prototype], taken: set[str]
+    curve: Curve, prototypes: dict[str, _Prototype], taken: set[str], prefix: str
 ) -> tuple[list[Term], list[GroupTerm]]:
     """Return a smooth's fixed terms and its penalised ones. Fixed columns that are already `taken` are left out."""
-    order, x, name = list(prototypes), curve.x.strip("`"), f"s({curve.x})"
-    basis, size = order.index(curve.basis), prototypes[curve.basis].size
+    order, (name, lines, curves, directions) = list(prototypes), _basis(curve, prototypes)
     fixed, groups = [], []
-    copies: list[tuple[str, list[Part], bool]] = []  # each one's name and multiplier, and whether it needs a slope
-    has_slope = bool({x, f"{name}[linear]"} & taken)
+    needed = [key for key, (_, alike) in lines.items() if not (alike | {f"{name}[{key}]"}) & taken]
+    copies: list[tuple[str, list[Part], list[str]]] = []  # each one's name and multiplier, and the lines that it needs
     if curve.by is None:
-        copies.append((name, [], not has_slope))
+        copies.append((name, [], needed))
     else:
         by, levels = curve.by.strip("`"), prototypes[curve.by].variable.levels
         if levels is not None:
             for j, level in enumerate(levels):
                 indicator = _picked(order.index(curve.by), len(levels), slice(j, j + 1))
-                copies.append((f"{name}:{by}[{level}]", [indicator], j > 0 or not has_slope))
+                copies.append((f"{name}:{by}[{level}]", [indicator], list(lines) if j else needed))
         elif prototypes[curve.by].size > 1:
             raise InputError(f"In {name}, `by` must be a factor or one column of numbers, and `{by}` is neither.")
         else:
             multiplier = [Part(order.index(curve.by), 1)]
-            copies.append((f"{name}:{by}", multiplier, not {f"{x}:{by}", f"{by}:{x}"} & taken))
+            crossed = {
+                key: {each for x in alike for each in (f"{x}:{by}", f"{by}:{x}")} for key, (_, alike) in lines.items()
+            }
+            copies.append((f"{name}:{by}", multiplier, [key for key in lines if not crossed[key] & taken]))
             if by not in taken:  # a coefficient that varies with x need not average 0
                 fixed.append(Term(by, [by], [Product(1.0, multiplier)]))
-    for label, parts, slope in copies:
-        if slope:
-            fixed.append(Term(label, [f"{label}[linear]"], [Product(1.0, [_picked(basis, size, slice(1)), *parts])]))
-        curves = Product(1.0, [_picked(basis, size, slice(1, None)), *parts])
-        groups.append(GroupTerm(label, [Term(label, [f"{label}[{j}]" for j in range(1, size)], [curves])], True))
+    for label, parts, keys in copies:
+        straight, bent = (
+            [Product(each.scale, [*each.parts, *parts]) for each in own]
+            for own in ([lines[key][0] for key in keys], curves)
+        )
+        fixed += [Term(label, [f"{label}[{key}]" for key in keys], straight)] * bool(keys)
+        columns = [f"{label}[{j + 1}]" for j in range(sum(each.width for each in bent))]
+        groups.append(
+            GroupTerm(prefix + label, [Term(label, columns, bent)], True, "te" * bool(directions), directions)
+        )
     return fixed, groups
 
 
 def _predictor(formula: Formula, prototypes: dict[str, _Prototype], ordinal: bool = False) -> Predictor:
     """An ordinal model's factors are coded as beside an intercept, whose place its first cut point takes."""
-    parsed = [_ONE, *(term for term in formula.terms if term != _ONE)] if ordinal else formula.terms
+    parsed = [ONE, *(term for term in formula.terms if term != ONE)] if ordinal else formula.terms
     terms, groups = _lay_out(parsed, prototypes)[int(ordinal) :], []
     for each in formula.varying:
         if isinstance(each, Bar):
-            groups += _group_terms(each, prototypes)
+            groups += _group_terms(each, prototypes, formula.prefix)
         else:
-            fixed, penalised = _smooth_terms(each, prototypes, set(column_names(terms)))
+            fixed, penalised = _smooth_terms(each, prototypes, set(column_names(terms)), formula.prefix)
             terms, groups = terms + fixed, groups + penalised
-    variances = [group.varying.variances for group in groups]
+    variances = [group.varying(MEAN).variances for group in groups]
     labels = Counter(each.label(effect) for each in variances for effect in each.effects)
     if repeated := [label for label, count in labels.items() if count > 1]:
         raise InputError(
             f"The formula has {listing(repeated)} more than once. Keep one. A group term has an intercept unless "
-            "it starts with 0, as in `(1 | g) + (0 + x | g)`."
+            "it starts with 0, as in `(1 | g) + (0 + x | g)`." + _COPY * any(group.kind == "gr" for group in groups)
         )
-    if (width := sum(group.varying.basis for group in groups)) >= MOST_PARAMETERS:
+    if (width := sum(group.varying(MEAN).basis for group in groups)) >= MOST_PARAMETERS:
         raise too_many_parameters(f"Its smooths have {width:,} columns. Use a smaller k, or a `by` with fewer levels.")
     cuts = [Term(FIRST_CUT, [FIRST_CUT], [Product(-1.0, [])])] * ordinal
     return Predictor(terms + cuts, groups, [Variable(each) for each in formula.offsets])
+
+
+def _require_one_relation(bars: list[Bar]) -> None:
+    """A factor's terms share its levels, and so any matrix."""
+    first: dict[str, Any] = {}
+    for bar in (each for each in bars if not each.label):
+        one, other = (own and own.relation.precision for own in (bar.among, first.setdefault(bar.factor, bar.among)))  # type: ignore[union-attr]
+        if one is not other and (one is None or other is None or one.shape != other.shape or (one != other).nnz):
+            raise InputError(f"The terms of {bar.factor!r} must all have the same matrix in gr(), or none.{_COPY}")
 
 
 def lay_out(
@@ -270,7 +328,11 @@ def lay_out(
     for each in prototypes.values():
         each.warn_of_spellings()
     mean = _predictor(formula, prototypes, outcomes is not None and outcomes.ordered)
-    others = {name: replace(_predictor(each, prototypes), formula=each.text) for name, each in formula.others.items()}
+    others = {
+        name: replace(_predictor(each, prototypes), formula=None if outcomes else each.text)
+        for name, each in formula.others.items()
+    }
+    _require_one_relation(formula.bars)
     if outcomes is None:
         response = _response(formula, survey, binary and formula.total is None)
     else:
@@ -282,7 +344,7 @@ def lay_out(
         response=response,
         state={} if survey is None else survey.state,
         group=None,
-        ids={":".join(each.ids): each.ids for each in formula.varying if isinstance(each, Bar)},
+        ids={each.factor: each.ids for each in formula.bars},
         weights=weights,
         trials=trials,
         kinds={} if survey is None else dict(survey.schema.kinds or {}),

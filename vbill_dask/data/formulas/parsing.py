@@ -11,13 +11,13 @@ import formulaic
 from formulaic.parser.types import Factor, Term
 
 from ...core.errors import DataWarning, InputError, listing, warn
-from ...core.layout import ZERO
+from ...core.layout import MEAN, ZERO
 from .additions import refuse_additions
 from .algebra import expand, require_few
 from .expressions import Expression
 from .names import QUOTED, aliased, unaliased
 from .resolving import python_tree
-from .varying import Bar, Curve, curve_of, grouping_factors, source_of
+from .varying import Bar, Curve, called_term, grouping_factors, known_covariance, source_of, term_call
 
 _GROUP = "__group{}__"  # stands in for a group term while formulaic reads the rest
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")  # the term that stands for every other column
@@ -35,6 +35,7 @@ class Formula:
     total: Expression | None = None  # the trials, if the response is cbind(hits, misses)
     where: Expression | None = None
     others: dict[str, "Formula"] = field(default_factory=dict)  # of further predictors, whose factors are among these
+    prefix: str = ""  # of the names of its group terms and smooths
 
     @property
     def effects(self) -> list[Any]:
@@ -42,9 +43,28 @@ class Formula:
         return [term for each in self.varying if isinstance(each, Bar) for term in each.effects]
 
     @property
+    def bars(self) -> list[Bar]:
+        """The group terms, series and maps of every predictor."""
+        return [term for each in (self, *self.others.values()) for term in each.varying if isinstance(term, Bar)]
+
+    @property
     def id_columns(self) -> list[str]:
-        """The columns that are right of a bar."""
-        return list(dict.fromkeys(name for each in self.varying if isinstance(each, Bar) for name in each.ids))
+        """The columns of their ids."""
+        return list(dict.fromkeys(name for each in self.bars for name in each.ids))
+
+    def of_predictor(self, name: str) -> "Formula":
+        """Return the formula with this predictor's name before those of its group terms and smooths."""
+        varying = [each.prefixed(f"{name}~") if isinstance(each, Bar) else each for each in self.varying]
+        return replace(self, varying=varying, prefix=f"{name}~")
+
+    def by_level(self, levels: Sequence[Any]) -> "Formula":
+        """Return a categorical model's formula, in which each level but the first has its own effects and smooths."""
+        first, *others = map(str, levels[1:])
+        if MEAN in others:
+            raise InputError(
+                f"With group terms or smooths, no level of the response can be called {MEAN!r}. Rename it."
+            )
+        return replace(self.of_predictor(first), others={name: self.of_predictor(name) for name in others})
 
     @property
     def expressions(self) -> list[Expression]:
@@ -88,7 +108,7 @@ def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
         raise InputError("A column called 1 would be taken for the intercept. Rename it, as by add_prefix('x').")
 
 
-def _group_terms(text: str, columns: Sequence[str]) -> tuple[str, dict[str, list[Bar]]]:
+def _group_terms(text: str, columns: Sequence[str], context: Mapping[str, Any]) -> tuple[str, dict[str, list[Bar]]]:
     """Return the formula with a stand-in for each pair of parentheses with a bar, and what each stands for."""
     plain, done, names = "", 0, set(columns)
     found: dict[str, list[Bar]] = {}
@@ -97,12 +117,16 @@ def _group_terms(text: str, columns: Sequence[str]) -> tuple[str, dict[str, list
         if start < done:
             raise InputError("A group term cannot be inside another. For nested groups, write `(1 | a/b)`.")
         independent = text[bar + 1] == "|"
-        factors = grouping_factors(text[bar + 1 + independent : end], columns)
+        column, among = known_covariance(right := text[bar + 1 + independent : end], columns, context) or (None, None)
+        factors = grouping_factors(right, columns) if column is None else [(column,)]
         effects = _restored(expand(aliased(f"y ~ {text[start + 1 : bar]}", names), []).rhs, names)
         if not effects:
             raise InputError(f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`.")
         name = _GROUP.format(len(found))
-        found[name] = [Bar(spellings.setdefault(frozenset(ids), ids), effects, independent) for ids in factors]
+        found[name] = [
+            Bar(spellings.setdefault(frozenset(ids), ids), effects, independent, "gr" * bool(among), "", among)
+            for ids in factors
+        ]
         plain, done = f"{plain}{text[done:start]} {name} ", end + 1
     _require_distinct_names(spellings.values())
     return plain + text[done:], found
@@ -193,9 +217,7 @@ def with_other(
         raise InputError(f"`{keyword}` must be a formula with no response, such as '~ x', and not {text!r}.")
     right = text.strip().removeprefix("~").strip()
     other = parse(f"`{response[0]}` ~ {right}", columns, context, [*reserved, *response, *formula.id_columns])
-    if other.varying:
-        raise InputError(f"`{keyword}` takes no group terms or smooths. Use fixed terms there, such as C(g) or bs(x).")
-    if not other.terms:
+    if not other.terms and not other.varying:
         raise InputError(f"`{keyword}` has no terms. For a constant, leave it out.")
     main = set(map(str, formula.terms)) | {"1"}
     if _DOT.search(QUOTED.sub("_", right)) and set(map(str, other.terms)) | {"1"} != main:
@@ -204,9 +226,9 @@ def with_other(
             f"as in glmmTMB. It gives the terms {listing(map(str, other.terms))}. Write out those that you want.",
             DataWarning,
         )
-    if name == ZERO and list(map(str, other.terms)) == ["1"] and not other.offsets:
+    if name == ZERO and list(map(str, other.terms)) == ["1"] and not (other.offsets or other.varying):
         return formula
-    others = formula.others | {name: replace(other, text=f"~ {right}")}
+    others = formula.others | {name: replace(other.of_predictor(name), text=f"~ {right}")}
     return replace(formula, factors=formula.factors | other.factors, others=others)
 
 
@@ -219,7 +241,7 @@ def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserv
     refuse_additions(text)
     _refuse_mistakes(text, columns)
     names = set(columns)
-    plain, groups = _group_terms(text, columns)
+    plain, groups = _group_terms(text, columns, context)
     bars = [bar for each in groups.values() for bar in each]
     plain = aliased(plain, names)
     written = unaliased(plain.split("~")[0], names)  # formulaic does not see the response's columns behind aliases
@@ -238,7 +260,7 @@ def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserv
         return Expression.of(factor.expr, factor.eval_method.value == "lookup", columns, context)
 
     def is_special(factor: Any) -> bool:
-        return factor.expr in groups or _is_offset(factor) or curve_of(factor, columns, context) is not None
+        return factor.expr in groups or _is_offset(factor) or term_call(factor, columns, context) is not None
 
     terms, offsets, effects = [], [], [term for bar in bars for term in bar.effects]
     varying: list[Bar | Curve] = []
@@ -253,16 +275,18 @@ def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserv
             )
         elif first.expr in groups:
             varying += groups[first.expr]
-        elif curve := curve_of(first, columns, context):
-            varying.append(curve)
+        elif call := term_call(first, columns, context):
+            varying.append(called_term(call, context))
         else:
             offsets.append(expression(first))
     curves = [each for each in varying if isinstance(each, Curve)]
-    if len(varying) - len(curves) != len(bars) or any(is_special(each) for term in effects for each in term.factors):
+    if sum(isinstance(each, Bar) and not each.label for each in varying) != len(bars) or any(
+        is_special(each) for term in effects for each in term.factors
+    ):
         raise InputError("Add the group term with `+`, and keep offsets and smooths outside it.")
     distinct = {factor.expr: factor for term in (*terms, *effects) for factor in term.factors}
     factors = {key: expression(factor) for key, factor in distinct.items() if factor.eval_method.value != "literal"}
-    for source in (each for curve in curves for each in (curve.basis, curve.by) if each is not None):
+    for source in (each for curve in curves for each in (*curve.bases, curve.by) if each is not None):
         lookup = source.strip("`") in names
         factors.setdefault(source, Expression.of(source.strip("`") if lookup else source, lookup, columns, context))
     counts = _counts(left[0].expr, columns, context) if left[0].eval_method.value == "python" else None

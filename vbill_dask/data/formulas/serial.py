@@ -8,11 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ...core.layout import MEAN
-from ...core.units import Matrix
-from ..factors import structure_from_json, structure_to_json
+from ..saved_structure import matrix_from_json, matrix_to_json, structure_from_json, structure_to_json
 from .design import Design
 from .expressions import Expression
 from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable
@@ -32,25 +30,9 @@ def _constant(value: Any) -> dict[str, Any] | None:
     return {"literal": repr(value.item()) if isinstance(value, np.floating) else text, "array": array} if same else None
 
 
-def _matrix_to_json(matrix: Matrix | None) -> Json | None:
-    if matrix is None:
-        return None
-    cells = sparse.coo_array(matrix)
-    return {
-        "shape": cells.shape,
-        "rows": cells.row.tolist(),
-        "columns": cells.col.tolist(),
-        "values": cells.data.tolist(),
-    }
-
-
-def _matrix_from_json(cells: Json) -> Matrix:
-    return sparse.csr_array((cells["values"], (cells["rows"], cells["columns"])), tuple(cells["shape"]))
-
-
 def _product_to_json(product: Product) -> Json:
     parts = [
-        {"variable": each.variable, "width": each.width, "coding": _matrix_to_json(each.coding)}
+        {"variable": each.variable, "width": each.width, "coding": matrix_to_json(each.coding)}
         for each in product.parts
     ]
     return {"scale": product.scale, "parts": parts}
@@ -58,7 +40,7 @@ def _product_to_json(product: Product) -> Json:
 
 def _product_from_json(saved: Json) -> Product:
     parts = [
-        Part(each["variable"], each["width"], each["coding"] and _matrix_from_json(each["coding"]))
+        Part(each["variable"], each["width"], each["coding"] and matrix_from_json(each["coding"]))
         for each in saved["parts"]
     ]
     return Product(saved["scale"], parts)
@@ -113,7 +95,13 @@ def design_to_json(design: Design) -> Json:
         return {
             "terms": list(map(_term_to_json, each.terms)),
             "groups": [
-                {"factor": group.factor, "effects": list(map(_term_to_json, group.effects)), "smooth": group.smooth}
+                {
+                    "factor": group.factor,
+                    "effects": list(map(_term_to_json, group.effects)),
+                    "smooth": group.smooth,
+                    "kind": group.kind,
+                    "directions": group.directions,
+                }
                 for group in each.groups
             ],
             "offsets": list(map(variable, each.offsets)),
@@ -156,7 +144,13 @@ def design_from_json(saved: Json, context: Mapping[str, Any], trust: bool) -> De
         return Predictor(
             terms=list(map(_term_from_json, each["terms"])),
             groups=[
-                GroupTerm(group["factor"], list(map(_term_from_json, group["effects"])), group.get("smooth", False))
+                GroupTerm(
+                    group["factor"],
+                    list(map(_term_from_json, group["effects"])),
+                    group.get("smooth", False),
+                    group.get("kind", ""),
+                    group.get("directions", {}),
+                )
                 for group in each["groups"]
             ],
             offsets=list(map(variable, each["offsets"])),

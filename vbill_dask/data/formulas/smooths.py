@@ -1,4 +1,4 @@
-"""The basis of `s(x)`: a low-rank thin-plate spline (Wood 2003), written so that its penalty is the identity."""
+"""The bases of smooths. That of `s(x)` is a low-rank thin-plate spline (Wood 2003), whose penalty is the identity."""
 
 import numbers
 from typing import Any
@@ -10,7 +10,7 @@ from ...core.errors import InputError
 from ...core.units import Array
 
 State = dict[str, Any]
-SMOOTH = "_smooth"  # the transform's name. It is not `s`, which may be a function of the caller's.
+SMOOTH, MARGIN, CYCLIC = "_smooth", "_margin", "_cyclic"  # the transforms' names; `s` may be the caller's function
 _SAMPLE = 2000  # distinct values from which the knots are chosen, as in mgcv
 _KNOTS = 200  # the leading eigenvectors hardly change with more
 _LEAST_SIZE, _MOST_SIZE = 3, _KNOTS  # a line and one curve; and a function for each knot
@@ -95,3 +95,60 @@ class Smooth:
     def apply(self, state: State) -> Array:
         at = (self.x - state["start"]) / state["range"]
         return _interpolated(np.array(state["knots"]), np.array(state["values"]), at)
+
+
+class Margin(Smooth):
+    """One direction of a tensor product. Its penalised columns are orthonormal over the data, and its penalty diagonal.
+
+    That is Demmler and Reinsch's basis. The state has the penalty as `roughness`, and the sd of x.
+    """
+
+    def settle(self, state: State, measures: list[Any]) -> State:
+        settled = super().settle(state, measures)
+        if not state:
+            return settled
+        moments, values = np.sum(measures, axis=0), np.array(settled["values"])
+        moments /= moments[0, 0]
+        covariance = moments[2:, 2:] - moments[2:, :2] @ np.linalg.solve(moments[:2, :2], moments[:2, 2:])
+        variances, rotation = np.linalg.eigh(covariance / np.trace(covariance))
+        variances = np.maximum(variances, _CLOSEST**2)
+        values[:, 1:] = values[:, 1:] @ (rotation / np.sqrt(variances))
+        sd = state["range"] * np.sqrt(moments[1, 1] - moments[0, 1] ** 2)
+        return settled | {"values": values.tolist(), "roughness": (1 / variances).tolist(), "sd": float(sd)}
+
+
+class Cyclic:
+    """A periodic smooth: sines and cosines, over the squares of their frequencies.
+
+    The integral of the squared second derivative is then the sum of the squared coefficients, as for `Smooth`. The
+    columns are centred and scaled as its are.
+    """
+
+    def __init__(self, x: Array, period: Any, k: int, timed: bool) -> None:
+        self.x, self.frequencies = x, np.arange(1, Smooth(x, k).size // 2 + 1)
+        if timed and isinstance(period, numbers.Real):
+            raise InputError("In s(), the variable holds times, so its period needs a unit, as in '7D' or '24h'.")
+        self.period = float(period) if isinstance(period, numbers.Real) else pd.Timedelta(period).total_seconds()
+        if not 0 < self.period < np.inf or (len(x) and not timed and not isinstance(period, numbers.Real)):
+            raise InputError(
+                f"In s(), the period is {period!r}. Give a number above 0, or for times text such as '7D'."
+            )
+
+    def _waves(self, x: Array) -> Array:
+        angles = 2 * np.pi * (x % self.period / self.period)[:, None] * self.frequencies
+        return np.hstack([np.sin(angles), np.cos(angles)]) / np.tile(self.frequencies**2, 2)
+
+    def measure(self, state: State, weights: Array) -> list[Any]:
+        present = ~np.isnan(self.x)
+        waves, weights = self._waves(self.x[present]), weights[present]
+        return [np.r_[weights.sum(), np.sum(weights @ waves**2), weights @ waves]]
+
+    def settle(self, state: State, measures: list[Any]) -> State:
+        total = np.sum(measures, axis=0)
+        means = total[2:] / total[0]
+        if not (variance := total[1] / total[0] - means @ means) > _CLOSEST:
+            raise InputError("In s(), every row is at the same point of the cycle. Check the period.")
+        return {"done": True, "means": means.tolist(), "spread": float(np.sqrt(variance))}
+
+    def apply(self, state: State) -> Array:
+        return (self._waves(self.x) - state["means"]) / state["spread"]

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from ...core.errors import InputError, listing
-from ...core.layout import Variances
 from ...core.structure import Varying
 from ...core.units import Array, Matrix
 from ..columns import Rows, as_labels
@@ -106,14 +105,14 @@ class GroupTerm:
     factor: str  # or the smooth's name
     effects: list[Term]
     smooth: bool = False
+    kind: str = ""  # as in `Varying`
+    directions: dict[str, list[float]] = field(default_factory=dict)  # of a `te`: each one's penalty on each column
 
-    @property
-    def varying(self) -> Varying:
-        """The term as the model sees it."""
+    def varying(self, predictor: str) -> Varying:
+        """Return the term as the model sees it."""
         names = column_names(self.effects)
-        if self.smooth:
-            return Varying(Variances(self.factor, ("",)), len(names))
-        return Varying(Variances(self.factor, tuple(names)))
+        effects, basis = (list(self.directions) or [""], len(names)) if self.smooth else (names, 0)
+        return Varying.of(self.factor, effects, basis, self.kind, predictor, self.directions.values())
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from formulaic.transforms import basis_spline, poly
 
 from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.units import Array
-from .smooths import SMOOTH, Smooth
+from .smooths import CYCLIC, MARGIN, SMOOTH, Cyclic, Margin, Smooth
 
 State = dict[str, Any]
 _SKETCH = 512
@@ -224,4 +224,6 @@ STATEFUL: dict[str, Any] = {
     "poly": Poly,
     "bs": Spline,
     SMOOTH: lambda x, k=10: Smooth(_numbers(x), k),
+    MARGIN: lambda x, k=5: Margin(_numbers(x), k),
+    CYCLIC: lambda x, period, k=10: Cyclic(_numbers(x), period, k, np.asarray(x).dtype.kind in "mM"),
 }

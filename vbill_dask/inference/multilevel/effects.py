@@ -5,6 +5,7 @@ has the slopes A = −P_uu⁻¹P_uc on c. Its slopes on θ are fitted to some dr
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,14 @@ from ...core.effects import GroupEffects
 from ...core.units import Array, Matrix
 from ...priors.conditional import WorkingPosterior
 from .solving import Solution
+
+
+class Levels(NamedTuple):
+    """A factor whose effects are summarised."""
+
+    keys: Array
+    positions: Array  # of its effects in x, as (levels, q)
+    tied: Array | None = None  # if its prior ties the levels together, those positions and then any auxiliary ones
 
 
 def _precision(posterior: WorkingPosterior, theta: Array) -> Matrix:
@@ -31,11 +40,12 @@ def _blocks(positions: Array) -> tuple[Array, Array]:
     return positions.repeat(size, axis=1).ravel(), np.tile(positions, size).ravel()
 
 
-def _slopes_on_kept(pinned: WorkingPosterior, theta: Array, kept: Array, factors: list[Array]) -> list[Matrix]:
-    """Return A for each factor. It is sparse for a lone one, whose P_uu has only its levels' blocks."""
-    precision = _precision(pinned, theta)
-    if len(factors) == 1:
-        (own,) = factors
+def _slopes_on_kept(
+    pinned: WorkingPosterior, theta: Array, precision: Matrix, kept: Array, factors: list[Levels]
+) -> list[Matrix]:
+    """Return A for each factor. It is sparse where P_uu has only the blocks of one factor's levels."""
+    if len(factors) == 1 and factors[0].tied is None:
+        own = factors[0].positions
         blocks = np.linalg.inv(precision[_blocks(own)].reshape(len(own), *own.shape[1:] * 2))
         inverse = sparse.bsr_array((blocks, np.arange(len(own)), np.arange(len(own) + 1)), (own.size,) * 2)
         return [sparse.csr_array(-inverse.tocsr() @ precision[own.ravel()][:, kept])]
@@ -44,7 +54,7 @@ def _slopes_on_kept(pinned: WorkingPosterior, theta: Array, kept: Array, factors
         right = precision[kept[span]].toarray()
         right[:, kept] = 0
         slopes[:, span] = -pinned.given(np.tile(theta, (len(right), 1))).solve(right).T
-    return [slopes[own.ravel()] for own in factors]
+    return [slopes[own.positions.ravel()] for own in factors]
 
 
 def _outer_means(deviations: Array) -> Array:
@@ -53,16 +63,15 @@ def _outer_means(deviations: Array) -> Array:
 
 
 def level_effects(
-    solution: Solution, theta: Array, kept: Array, center: Array, factors: Mapping[str, tuple[Array, Array]]
+    solution: Solution, theta: Array, kept: Array, center: Array, factors: Mapping[str, Levels]
 ) -> dict[str, GroupEffects]:
     """Return each factor's effects, with slopes on the `kept` positions of x and then on θ.
 
-    `theta` has equally weighted points of the posterior, and `center` the posterior mean of the kept positions. A
-    factor is given by its keys, and by its effects' positions in x as (levels, q).
+    `theta` has equally weighted points of the posterior, and `center` the posterior mean of the kept positions.
     """
     posterior, middle, calibration = solution.posterior, theta.mean(axis=0), solution.calibration
     pinned = WorkingPosterior(posterior.prior, posterior.likelihood, posterior.tiling, kept)
-    places = [positions for _, positions in factors.values()]
+    places, precision = [each.positions for each in factors.values()], _precision(pinned, middle)
     rows, columns = map(np.concatenate, zip(*map(_blocks, places), strict=True))
     means, within = [], np.zeros(len(rows))
     for span in posterior.batches(len(theta)):
@@ -70,8 +79,8 @@ def level_effects(
         within += pinned.given(theta[span]).covariances(rows, columns).sum(axis=0) / len(theta)
     every, effects = np.concatenate(means), {}
     noises = np.split(within, np.cumsum([own.size * own.shape[1] for own in places])[:-1])
-    for (name, (keys, own)), slopes, noise in zip(
-        factors.items(), _slopes_on_kept(pinned, middle, kept, places), noises, strict=True
+    for (name, (keys, own, tied)), slopes, noise in zip(
+        factors.items(), _slopes_on_kept(pinned, middle, precision, kept, list(factors.values())), noises, strict=True
     ):
 
         def beyond_kept(x: Array, own: Array = own, slopes: Matrix = slopes) -> Array:
@@ -95,5 +104,6 @@ def level_effects(
             if sparse.issparse(slopes)
             else np.hstack([slopes, on_theta.T])
         )
-        effects[name] = GroupEffects(keys, mean.reshape(own.shape), noise, both, skew)
+        among = None if tied is None else precision[tied][:, tied]
+        effects[name] = GroupEffects(keys, mean.reshape(own.shape), noise, both, skew, precision=among)
     return effects

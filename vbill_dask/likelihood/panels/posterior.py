@@ -125,7 +125,8 @@ class Posterior:
     def _by_coefficient(self, X: Matrix | None, values: Array) -> Array:
         """Return X'v within each panel, as (columns, ..., panels). None stands for an intercept."""
         columns = [values] if X is None else [values * column for column in dense(X).T]
-        return np.array([self.block.segments.sum(each) for each in columns])
+        shape = len(columns), *values.shape[:-1], len(self.block.segments)  # there are none if sigma is known
+        return np.reshape([self.block.segments.sum(each) for each in columns], shape)
 
     def averages(self, designs: Designs, covariance: Covariance) -> Averages:
         segments, shares = self.block.segments, self.shares

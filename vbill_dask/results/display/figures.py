@@ -71,6 +71,19 @@ def effect(table: pd.DataFrame, name: str, response: str, categorical: bool, lev
     return figure
 
 
+def surface(table: pd.DataFrame, response: str) -> Any:
+    """`table` is indexed by the values of two columns. The panels have contours of its mean and its sd."""
+    figure, all_axes = _figure(10, 4, 2)
+    titles = f"average {_label(response)}", "its posterior sd"
+    for axes, name, title, colours in zip(all_axes, ("mean", "sd"), titles, ("viridis", "Greys"), strict=True):
+        grid = table[name].unstack(0)
+        filled = axes.contourf(grid.columns, grid.index, grid.to_numpy(), levels=12, cmap=colours)
+        axes.contour(filled, colors="white", linewidths=0.4, linestyles="solid")
+        axes.set(xlabel=_label(grid.columns.name), ylabel=_label(grid.index.name))
+        figure.colorbar(filled, ax=axes, label=title)
+    return figure
+
+
 def caterpillar(table: pd.DataFrame, z: float, level: float) -> Any:
     """`table` is one of group effects. Each effect has a panel, with the levels ranked by the first."""
     effects = list(table["effect"].unique())

@@ -1,18 +1,26 @@
 """Which group effects a question is conditional on, from what was given as `group_effects`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...core.effects import GroupEffects
 from ...core.errors import DataWarning, InputError, listing, warn
+from ...core.relations import Series
 from ...data.columns import kind_of, normalize
+from ...data.frames import require_columns
+from ...data.level_scans import FoundLevels, Ids, Merger, complete_ids, scan_levels
+from ...data.series import on_grid
+from ...engine.session import Session
 from ..fit import Record
 from ..origin import Origin
+from ..prediction.scenarios import Scenarios
 from ..rows.conditioning import Conditioning
 from ..rows.source import Source
 from . import tables
+from .correlated import with_times
 from .finding import group_effects, why_not_held
 
 _NOT_A_TABLE = (
@@ -56,16 +64,55 @@ def _kind(effects: GroupEffects) -> str:
     return kind_of(normalize("ids", pd.Index(labels))[0])
 
 
-def conditioned(fit: Record, source: Source, effects: Any, skewed: bool = True) -> Conditioning:
+def _versions(chunk: dict[str, Any], scenarios: Scenarios, ids: tuple[str, ...]) -> dict[Ids, FoundLevels]:
+    own = [chunk]
+    for curve in scenarios.changes(ids):
+        own = [changed for each in own for changed, _ in curve.chunks(each)]
+    return Merger(None)(*(scan_levels(complete_ids(each), [ids], None) for each in own))
+
+
+def with_forecasts(
+    fit: Record, source: Source, known: dict[str, GroupEffects], scenarios: Scenarios | None = None
+) -> dict[str, GroupEffects]:
+    """Return the effects, with those of each series at any new times in the data. Finding those reads their columns."""
+    known = dict(known)
+    for name, effects in known.items():
+        series, ids = fit._joint.structure.factors[name].relation, fit._origin.id_names(name)
+        if not isinstance(series, Series) or effects is not fit._joint.effects[name]:
+            continue
+
+        def work(session: Session, ids: Ids = ids) -> dict[Ids, FoundLevels]:
+            require_columns(source.data, list(ids))
+            scans = (
+                source.data.select(session, list(ids), list(ids))
+                .read(list(ids))
+                .map(_versions, scenarios or Scenarios(), ids)
+            )
+            return session.read("times", session.merge("times", scans, Merger(None))) if len(scans) else {}
+
+        if (found := source.run(work).get(ids)) and len(keys := np.setdiff1d(found.keys, effects.keys)):
+            known[name] = with_times(fit._joint, name, effects, keys, on_grid(name, found.among(keys), series.grid))
+    return known
+
+
+def conditioned(
+    fit: Record,
+    source: Source,
+    effects: Any,
+    skewed: bool = True,
+    scenarios: Scenarios | None = None,
+    among: Collection[str] | None = None,
+) -> Conditioning:
     """Condition on the tables in `effects`. With True or None, it is on every factor whose ids the data have.
 
+       Those can be limited to the factors `among` some names.
     `skewed` says whether the predictor is wanted for an expected response, which the effects' skewness moves.
     """
     joint, origin, family = fit._joint, fit._origin, fit._origin.distribution()
     if effects is False or (effects is None and not joint.structure.factors):
         return Conditioning.on(joint, {})
     origin.chosen_factor(None)  # which refuses a model that has none
-    present, known = source.factors(fit), {}
+    present, known = [name for name in source.factors(fit) if among is None or name in among], {}
     if effects is None or effects is True:
         known, given = {name: joint.effects[name] for name in present if name in joint.effects}, {}
         if effects is True and not present:
@@ -89,7 +136,7 @@ def conditioned(fit: Record, source: Source, effects: Any, skewed: bool = True) 
     kinds = {name: _kind(own) for name, own in known.items()}
     for name, table in given.items():
         known[name], kinds[name] = tables.read(table, joint, name)
-    link = family.link if skewed and not family.leveled else None
+    link, known = family.link if skewed and not family.leveled else None, with_forecasts(fit, source, known, scenarios)
     return Conditioning.on(joint, known, kinds=kinds, tabled=tuple(given), link=link)
 
 

@@ -159,7 +159,7 @@ def _finder(fit: Record, factor: str) -> _Finder:
     if held is not None and len(origin.id_names(factor)) > 1:
         labels = pd.Series(held.labels, held.keys)
     held = None if held is None or factor == origin.unit else replace(held, labeller=None)
-    if held is not None and len(factors) > 1:
+    if held is not None and (len(factors) > 1 or joint.structure.further or joint.structure.kind(factor)):
         return _Finder(
             Inputs(origin, (), (factor,)), RowModel(origin, Conditioning.on(joint, {})), factor, held, labels, 0
         )

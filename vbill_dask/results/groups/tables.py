@@ -51,7 +51,7 @@ class Dependence:
         """The columns that hold one entry of A, with its position."""
         joint = self.joint
         names = {f"slope({name})": j for j, name in enumerate(joint.posterior.names[: joint.fixed])}
-        for term, span, levels in joint.structure.columns:
+        for term, span, levels, _ in joint.structure.columns:
             if term.basis:
                 names |= {f"slope({term.variances.group}[{j}])": joint.fixed + span.start + j for j in range(levels)}
         return names
@@ -152,7 +152,7 @@ def read(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[GroupEffects, 
         effects = replace(effects, slopes=slopes, noise=np.where(intact[:, None, None], rest, covariances))
     if (held := joint.effects.get(factor)) is None:
         return effects, kind
-    levels = key_positions(held.keys, keys)
+    levels, whole = key_positions(held.keys, keys), held
     held = held.take(np.maximum(levels, 0))
     expected = joint.covariances(held)
     scales = np.sqrt(np.einsum("pii->pi", expected))
@@ -160,6 +160,8 @@ def read(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[GroupEffects, 
         np.abs(means - held.means) / scales, (np.abs(covariances - expected) / scales[:, None]).max(2) / scales
     )
     gaps = np.where(levels >= 0, gaps.max(axis=1), np.inf)
+    if len(keys) == len(whole) and (gaps <= _SAME).all():
+        return whole, kind
     effects = effects if held.skew is None else replace(effects, skew=held.skew * (intact & (gaps <= _ALIKE))[:, None])
     parts = held.take(np.flatnonzero(gaps <= _SAME)), effects.take(np.flatnonzero(~(gaps <= _SAME)))
     return GroupEffects.joined([part for part in parts if len(part)]), kind

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ...core.layout import Coefficients
+from ...core.layout import MEAN, Coefficients
 from ...core.units import Array
 from ...families.base import Family
 from ...families.binary import Bernoulli
@@ -38,16 +38,21 @@ def _residual_variance(family: Family, eta: Array, others: list[Array]) -> Array
 def icc_table(joint: Joint, origin: Origin, level: float) -> pd.DataFrame:
     family, structure, draws = origin.distribution(), joint.structure, joint.posterior.spread_points
     origin.chosen_factor(None)  # which refuses a model that has none
-    sums = origin.fingerprint
+    sums, names = origin.fingerprint, [term.variances.group for term in structure.terms if term.predictor == MEAN]
+    names = [name for name in structure.factor_names if name in names]
+    if not names or (family.leveled and not family.ordered):
+        raise InputError(
+            "`icc` is for a model with one main predictor that has group terms. Read the sds in `summary`."
+        )
     means = {name: np.array(each) / sums["weight"] for name, each in sums.get("further", {}).items()}
     if "further" not in sums and (
         origin.designs or any(structure.effect_names(name) != ["Intercept"] for name in structure.factors)
     ):
         raise InputError("This fit was saved without the means of its columns, which `icc` needs. Fit it again.")
     variances = []
-    for name in structure.factor_names:
+    for name in names:
         covariances, first, total = joint.priors(name, draws), 0, 0.0
-        for k in structure.term_positions(name):
+        for k in (k for k in structure.term_positions(name) if structure.terms[k].predictor == MEAN):
             own = slice(first, first := first + structure.terms[k].size)
             total = total + np.sum(covariances[:, own, own] * means.get(f"gram:{k}", 1.0), axis=(1, 2))
         variances.append(total)
@@ -57,8 +62,8 @@ def icc_table(joint: Joint, origin: Origin, level: float) -> pd.DataFrame:
     for block, span in joint.posterior.layout.predictors:
         row = means[block.design] if isinstance(block, Coefficients) else np.ones(1)
         etas.append(draws[:, span] @ row + means.get(block.offset, 0.0))
-    if "log_precision" in means and origin.distribution().dispersion not in origin.designs:
+    if "log_precision" in means and family.dispersion not in origin.designs:
         etas[1] = etas[1] + family.precision_power * means["log_precision"]
     between = np.sum(variances, axis=0)
     within = _residual_variance(family, etas[0] + between / 2 * (family.link is Log), etas[1:])
-    return pd.DataFrame(describe(np.array(variances) / (between + within), level), structure.factor_names, TABLE)
+    return pd.DataFrame(describe(np.array(variances) / (between + within), level), names, TABLE)

@@ -21,6 +21,7 @@ from ...core.draws import whitened
 from ...core.effects import GroupEffects
 from ...core.layout import Variances
 from ...core.matrices import added, widened
+from ...core.relations import KnownPrecision
 from ...core.structure import Structure
 from ...core.units import Array, Matrix
 from ...data.factors import without_labels
@@ -99,9 +100,15 @@ class Joint:
         return np.concatenate([np.r_[spans[k]] for k in self.structure.term_positions(factor)])
 
     def priors(self, factor: str, parameters: Array) -> Array:
-        """Return the covariance of a level's effects before any rows are seen, as (draws, q, q)."""
+        """Return the covariance of a level's effects before any rows are seen, as (draws, q, q).
+
+        Where the levels are related, it is that of a typical one.
+        """
         sizes = tuple(self.structure.terms[k].size for k in self.structure.term_positions(factor))
-        return block_covariances(parameters[:, self.variances(factor)], sizes)
+        own, relation = parameters[:, self.variances(factor)], self.structure.factors[factor].relation
+        if isinstance(relation, KnownPrecision):
+            return block_covariances(own, sizes) * relation.variance
+        return block_covariances(own if relation is None else own[:, :1], sizes)
 
     def prior(self, factor: str) -> Array:
         """Return the posterior mean of that covariance."""

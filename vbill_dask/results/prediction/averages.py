@@ -30,7 +30,7 @@ from ..rows.cells import Cells, by_names, by_roles, cells_of, crossed_index, req
 from ..rows.conditioning import Given
 from ..rows.inputs import Inputs
 from ..rows.source import Source, applied, chunk_rows
-from .draws import Draws, Noise, other_predictors
+from .draws import Draws, Noise, central_others
 from .expectation import expected
 from .rowwise import roles_for, whole_trials
 from .scenarios import Scenarios
@@ -103,7 +103,8 @@ class _Averager:
         """Return f, as (outputs, rows), and its directions apart from the noise. The first is that of c."""
         draws, family, rows, trials = self.draws, self.draws.family, units.rows, _trials(units)
         eta, variance = given.mean[:, None], sum((noise.variance for noise in noises), np.zeros(rows))
-        others = [each.T for each in other_predictors(family, draws.layout, units, self._center[None])]
+        priors = {name: mean for name, (mean, _) in draws.priors.items()}
+        others, further = central_others(family, draws.conditioning, units, self._center, priors)
 
         def f(eta: Array = eta, variance: Array = variance, others: list[Array] = others) -> Array:
             return self.quantity(trials, eta, np.sqrt(variance)[:, None], others)[..., 0]
@@ -121,6 +122,8 @@ class _Averager:
             slopes = (f(others=[*others[:k], others[k] + _STEP, *others[k + 1 :]]) - value) / _STEP
             columns = units[block.design] if isinstance(block, Coefficients) else np.ones((rows, 1))
             directions.append(_Direction(slopes, columns, (draws.parameters[:, span] - self._center[span]).T))
+            if k in further:
+                directions.append(_Direction(slopes, further[k].X, draws.deviations[: further[k].X.shape[1]]))
         return value, directions
 
     def _linear_totals(self, units: Units, cells: Array, weights: Array, totals: Array) -> None:
@@ -155,7 +158,7 @@ class _Averager:
         noises, eta, others = (
             draws.noises(units, given),
             draws.eta(given),
-            [] if self.quantity.plain else draws.others(units),
+            [] if self.quantity.plain else draws.others(units, drawn),
         )
         value, directions = self._tangent(units, given, noises)
         tangent = sum(
@@ -288,7 +291,7 @@ class Asked(NamedTuple):
 def average(fit: Record, source: Source, scenarios: Scenarios, asked: Asked) -> pd.DataFrame:
     """Return the scenarios' results, averaged over the rows of each value of `by`: as a table, or as draws."""
     tails(asked.level)
-    family, conditioning = fit._origin.distribution(), conditioned(fit, source, asked.effects)
+    family, conditioning = fit._origin.distribution(), conditioned(fit, source, asked.effects, scenarios=scenarios)
     if asked.draws is None:
         draws = Draws.representative(family, conditioning)
     else:

@@ -1,13 +1,16 @@
 """The average expected response along one column."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
+from ...core.relations import Series
 from ...core.units import Array
 from ...data.columns import Labels
+from ...data.series import times_at
 from ...data.sources.table import Chunk
 from ...engine.session import Session
 from ..fit import Record
@@ -15,9 +18,11 @@ from ..rows.inputs import Inputs
 from ..rows.source import Source
 from .averages import Asked, average
 from .rowwise import roles_for
-from .scenarios import Curve, checked_values, levels_of, position_of
+from .scenarios import Curve, Surface, checked_values, levels_of, position_of
 
 _POINTS = 31  # of a curve; each costs as much as an average
+_SURFACE_POINTS = 16  # along each side of a surface
+_MOST_TIMES, _SERIES_ROWS = 400, 20_000_000  # of a series; and times × rows, which take a few seconds
 
 
 def _outline(chunk: Chunk, curve: Curve) -> Array:
@@ -45,8 +50,38 @@ def _grid(fit: Record, source: Source, curve: Curve) -> list[Any]:
     return list((pd.date_range if values.dtype.kind == "M" else np.linspace)(values[0], values[-1], _POINTS))
 
 
-def curve(fit: Record, source: Source, name: str, values: Any, asked: Asked) -> pd.DataFrame:
+def _times(fit: Record, name: str) -> list[Any] | None:
+    """Return the times of a series in this column, or as many of them as are quick to average at."""
+    for factor, own in fit._origin.multilevel.factors.items():
+        if isinstance(own.relation, Series) and fit._origin.id_names(factor)[-1] == name:
+            steps, most = (
+                np.unique(own.relation.times),
+                np.clip(_SERIES_ROWS // fit.diagnostics.rows_used, _POINTS, _MOST_TIMES),
+            )
+            return times_at(
+                own.relation.grid, steps[np.linspace(0, len(steps) - 1, min(len(steps), most)).round().astype(int)]
+            )
+    return None
+
+
+def _along(fit: Record, source: Source, name: str, values: Any, most: int | None = None) -> Curve:
     position = position_of(fit._origin, name)
     if values is None:
-        values = levels_of(fit, name) or _grid(fit, source, Curve(name, position, []))
-    return average(fit, source, Curve(name, position, checked_values(values, 1)), asked)
+        values = levels_of(fit, name) or _times(fit, name) or _grid(fit, source, Curve(name, position, []))
+        if most is not None and len(values) > most:
+            values = [values[j] for j in np.linspace(0, len(values) - 1, most).round().astype(int)]
+    return Curve(name, position, checked_values(values, 1 if most is None else 2))
+
+
+def curve(fit: Record, source: Source, name: str, values: Any, asked: Asked) -> pd.DataFrame:
+    return average(fit, source, _along(fit, source, name, values), asked)
+
+
+def surface(fit: Record, source: Source, names: Sequence[str], values: Any, asked: Asked) -> pd.DataFrame:
+    """Return the table for two columns. `values` is None, or has a list for each."""
+    if len(set(names)) != 2 or len(names) != 2 or (values is not None and len(values) != 2):
+        raise InputError("A surface needs two columns, and if `values` is given, a list for each.")
+    if asked.by is not None or fit._origin.levels or any(levels_of(fit, name) for name in names):
+        raise InputError("A surface needs two columns of numbers, a response without levels, and no `by`.")
+    pairs = zip(names, [None, None] if values is None else values, strict=True)
+    return average(fit, source, Surface(*(_along(fit, source, *pair, _SURFACE_POINTS) for pair in pairs)), asked)

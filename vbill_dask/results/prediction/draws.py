@@ -5,7 +5,7 @@ Arrays are (rows, draws). All rows see the same draws of c, and a level's rows t
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from ...core.units import TINY, Array, Matrix, Units
 from ...data.factors import KEY
 from ...families.base import Family
 from ...likelihood.predictors import linear_predictors
+from ..groups.correlated import affordable_draws, noise_draws
 from ..rows.conditioning import PRESENT, Conditioning, Given
 
 # Drawing for each of a million levels would take far longer than reading their rows. So a level's normals are a signed
@@ -25,6 +26,9 @@ from ..rows.conditioning import PRESENT, Conditioning, Given
 # correlation of 1/4, in 1 pair of 250, and a sum over levels has its variance to about 2%.
 _PICKS, _ROWS_EACH = 4, 1024
 _MOST_CELLS = 16_000_000  # of the table, which has fewer rows if the draws are very many
+
+# The rows in which noise is drawn, and not averaged over. A dict picks some of those that share it, for each factor.
+Drawn = Literal["none", "shared", "all"] | dict[str, Array]
 
 
 def other_predictors(family: Family, layout: Layout, units: Units, points: Array) -> list[Array]:
@@ -45,6 +49,17 @@ def _table(draws: int, seed: int | None) -> Array:
     return table if seed is not None else (table - table.mean(axis=1, keepdims=True)) / table.std(axis=1, keepdims=True)
 
 
+def central_others(
+    family: Family, conditioning: Conditioning, units: Units, center: Array, priors: dict[str, Array]
+) -> tuple[list[Array], dict[int, Given]]:
+    """Return `Draws.others` at one value of the parameters, with effects at their means; and `Conditioning.further`."""
+    others = [each.T for each in other_predictors(family, conditioning.joint.posterior.layout, units, center[None])]
+    sds, further = [np.zeros((1, 1))] * len(others), conditioning.further(units)
+    for k, given in further.items():
+        others[k], sds[k] = others[k] + given.mean[:, None], np.sqrt(given.variance + given.spread(priors))[:, None]
+    return others + sds * any(map(np.any, sds)), further
+
+
 class Noise(NamedTuple):
     """What one factor adds to some rows beside `Given.X`: a known level's noise, or an unknown one's effects.
 
@@ -56,7 +71,7 @@ class Noise(NamedTuple):
     keys: Array
     shared: Array  # whether the row has an id of a factor that counts, and so shares its noise with the level's rows
     loadings: Array  # on the level's standard normals: (rows, q)
-    balance: Array | None  # the loadings on the sums of normals that are taken out
+    joint: tuple[Array, Array] | None  # places and weights in the factor's own table, where its levels are tied
     variance: Array
     products: Array  # z̃z̃', flat: (rows, q²)
 
@@ -70,8 +85,10 @@ class Draws:
     seed: int | None = None  # of the noise. It is None for draws that are chosen to represent the posterior.
 
     @staticmethod
-    def representative(family: Family, conditioning: Conditioning) -> "Draws":
-        draws = conditioning.joint.representative()
+    def representative(family: Family, conditioning: Conditioning, together: bool = True) -> "Draws":
+        """Return fixed draws. They may be fewer if the noises of very many correlated levels are needed `together`."""
+        correlated = sum(each.means.size for each in conditioning.known.values() if together and each.correlated)
+        draws = conditioning.joint.representative()[: affordable_draws(correlated)]
         deviations = np.ascontiguousarray((draws - draws.mean(axis=0)).T)
         return Draws(family, conditioning, draws[:, conditioning.joint.parameters], deviations)
 
@@ -96,9 +113,32 @@ class Draws:
         eta += given.mean[:, None]
         return eta
 
-    def others(self, units: Units) -> list[Array]:
-        """Return the further predictors: (rows, draws), or (1, draws) for an intercept alone."""
-        return [each.T for each in other_predictors(self.family, self.layout, units, self.parameters)]
+    def noisy(self, units: Units, given: Given, drawn: Drawn) -> tuple[Array, Array]:
+        """Return a predictor with the noise and the unknown effects that are `drawn`, and the sd of the rest."""
+        noises = self.noises(units, given)
+        if drawn == "all" and "row" in units.columns:  # a row with no id is a level of its own
+            present = (units.columns.get(PRESENT + each.factor, False) for each in noises)
+            noises = [
+                each._replace(keys=np.where(own, each.keys, ~units["row"]))
+                for each, own in zip(noises, present, strict=True)
+            ]
+        if isinstance(drawn, str):
+            rows = [(each.shared & (drawn == "shared")) | (drawn == "all") for each in noises]
+        else:
+            rows = [each.shared & drawn.get(each.factor, False) for each in noises]
+        return self.with_noise(self.eta(given), noises, rows)
+
+    def others(self, units: Units, drawn: Drawn = "none") -> list[Array]:
+        """Return the further predictors: (rows, draws), or (1, draws) for an intercept alone.
+
+        If they have effects that are neither known nor `drawn`, their sds follow, as `over_noise` takes them.
+        """
+        others = [each.T for each in other_predictors(self.family, self.layout, units, self.parameters)]
+        sds = [np.zeros((1, 1))] * len(others)
+        for k, given in self.conditioning.further(units).items():
+            effects, sds[k] = self.noisy(units, given, drawn)
+            others[k] = others[k] + effects
+        return others + sds * any(map(np.any, sds))
 
     @cached_property
     def priors(self) -> dict[str, tuple[Array, Array]]:
@@ -121,21 +161,28 @@ class Draws:
     def noises(self, units: Units, given: Given) -> list[Noise]:
         noises = []
         for name, part in given.parts.items():
-            prior, columns, balance = self.priors[name][0], part.unknown, None
+            prior, columns, joint = self.priors[name][0], part.unknown, None
             loadings = columns @ lower_roots(prior[None])[0]
             variance = np.einsum("ni,ni->n", loadings, loadings) + part.variance
             if not variance.any():
                 continue
-            if part.levels is not None and part.variance.any():
-                effects, levels = self.conditioning.known[name], np.maximum(part.levels, 0)
+            effects, levels = (
+                self.conditioning.known.get(name),
+                np.maximum(0 if part.levels is None else part.levels, 0),
+            )
+            if effects is not None and effects.correlated:
+                joint = levels[:, None] * effects.size + np.arange(effects.size), part.Z - columns
+            elif effects is not None and part.variance.any():
                 own = np.einsum("ni,nij->nj", part.Z - columns, roots := effects.roots[levels])
                 pooled = np.einsum("nij,nj->ni", roots, own) @ np.linalg.pinv(prior, hermitian=True)
                 excess = np.einsum("ni,ni->n", pooled @ prior, pooled) / (part.variance + TINY)  # as a table can have
                 loadings, columns = loadings + own, columns + pooled / np.sqrt(np.maximum(excess, 1))[:, None]
-                balance = None if effects.balance is None else np.einsum("ni,nir->nr", own, effects.balance[levels])
+                if effects.balance is not None:  # the sums of normals that are taken out
+                    balance = np.einsum("ni,nir->nr", own, effects.balance[levels])
+                    joint = np.broadcast_to(np.arange(balance.shape[1]), balance.shape), -balance
             keys = units.columns.get(KEY + name, np.zeros(units.rows, np.int64))
             shared = units[PRESENT + name] if part.levels is not None else np.zeros(units.rows, bool)
-            noises.append(Noise(name, keys, shared, loadings, balance, variance, _products(columns)))
+            noises.append(Noise(name, keys, shared, loadings, joint, variance, _products(columns)))
         return noises
 
     def variances(self, noise: Noise) -> Array:
@@ -153,10 +200,17 @@ class Draws:
 
     @cached_property
     def _tables(self) -> dict[str, Array]:
-        """For each factor that has a `balance`, the table followed by those sums of its levels' normals."""
+        """For each factor whose levels are tied, the table followed by its correlated noises or its balanced sums."""
         table, tables = _table(len(self), self.seed), {}
         for name, effects in self.conditioning.known.items():
-            if effects.balance is not None:
+            if effects.correlated:
+                rng = np.random.default_rng(
+                    [self.seed or 0, self.conditioning.joint.structure.factor_names.index(name), 1]
+                )
+                tables[name] = np.vstack(
+                    [table, noise_draws(effects, self.parameters, self.deviations, rng, self.seed is None)]
+                )
+            elif effects.balance is not None:
                 picks = (
                     self._picks(name, effects.keys, each, len(table)) for each in np.moveaxis(effects.balance, 2, 0)
                 )
@@ -168,9 +222,9 @@ class Draws:
         """Return two matrices whose product is the noise at E[Σ] in the `drawn` rows, and 0 in the others."""
         table = _table(len(self), self.seed)
         places, weights = self._picks(noise.factor, noise.keys, noise.loadings * drawn[:, None], len(table))
-        if noise.balance is not None:
-            further = np.broadcast_to(len(table) + np.arange(noise.balance.shape[1]), noise.balance.shape)
-            places, weights = np.hstack([places, further]), np.hstack([weights, -noise.balance * drawn[:, None]])
+        if noise.joint is not None:
+            places = np.hstack([places, len(table) + noise.joint[0]])
+            weights = np.hstack([weights, noise.joint[1] * drawn[:, None]])
             table = self._tables[noise.factor]
         entries = weights.ravel().astype(np.float32), places.ravel(), np.arange(len(places) + 1) * places.shape[1]
         return sparse.csr_array(entries, (len(places), len(table))), table

@@ -1,6 +1,6 @@
 """The expected response over Gaussian noise, at many draws for each row."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, reduce
 from operator import iadd
 from typing import Any
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ...core.draws import whitened
 from ...core.units import Array
 from ...families.base import Family
 from ...families.links import Identity, Inverse, Log, Logit
+from ..posterior.forms import fixed_points
 
 # The table's reach and steps. Its values, on the logit scale, are then within 0.001 of quadrature's.
 _FARTHEST, _ETA_STEP = 16.0, 1 / 16
@@ -20,6 +22,9 @@ _SDS, _NODES = (0.0, 0.3, 1.2, 2.5), (1, 3, 8, 20, 48)
 # 1/η has no mean under Gaussian noise, which reaches 0. Four nodes give the first four terms of its series in the
 # variance, and reach 2.3 sd: so the result is missing only where 1% of the noise leaves no positive predictor.
 _INVERSE_NODES = 4
+# Nodes for each of no, one and two predictors with noise, which give a count's variance up to an sd of about 2; and
+# Sobol points for more, which give a probability to about 0.002.
+_JOINT_NODES, _JOINT_POINTS = (1, 16, 8), 128
 _SKEW_STEP = 0.25  # of differences in the predictor: wide enough to pass over the table's steps
 _MOST_SHIFT = 0.5  # sds. The first term of Edgeworth's series means nothing beyond that.
 
@@ -78,16 +83,48 @@ def skew_shift(link: Any, eta: Array, sd: Array, third: Array) -> Array:
     return np.clip(third * ratio / 6, -_MOST_SHIFT * sd, _MOST_SHIFT * sd)
 
 
+@cache
+def _rule(size: int) -> tuple[Array, Array]:
+    """Return the weights and the nodes of a rule for so many standard normals."""
+    if size >= len(_JOINT_NODES):
+        half = whitened(fixed_points(_JOINT_POINTS // 2, size))
+        return np.full(_JOINT_POINTS, 1 / _JOINT_POINTS), np.concatenate([half, -half])
+    nodes, weights = _hermite(_JOINT_NODES[size])
+    cells = np.array(list(np.ndindex(*[len(nodes)] * size)), int)
+    return (weights / weights.sum())[cells].prod(axis=1), nodes[cells]
+
+
+def noise_points(
+    family: Family, eta: Array, sd: Array, others: Sequence[Array]
+) -> Iterator[tuple[float, Array, list[Array]]]:
+    """Yield a weight, and the predictors there, at each point of one rule for the noise in them all."""
+    centers, sds = [eta, *others[: len(family.others)]], [sd, *others[len(family.others) :]]
+    noisy = [k for k, each in enumerate(sds) if np.any(each)]
+    for share, nodes in zip(*_rule(len(noisy)), strict=True):
+        point = list(centers)
+        for k, node in zip(noisy, nodes, strict=True):
+            point[k] = point[k] + node * sds[k]
+        yield share, point[0], point[1:]
+
+
 def over_noise(
-    function: Callable[[Array, Sequence[Array]], Array], link: Any, eta: Array, sd: Array, others: Sequence[Array]
+    function: Callable[[Array, Sequence[Array]], Array], family: Family, eta: Array, sd: Array, others: Sequence[Array]
 ) -> Array:
     """Return the mean of function(η, others), where η is N(eta, sd²). Arrays are (rows, draws), or broadcast.
 
-    The function may add a first axis.
+    The function may add a first axis. If the further predictors have noise too, their sds follow them in `others`.
     """
+    if len(others) > len(family.others):
+        return reduce(
+            iadd, (share * function(first, rest) for share, first, rest in noise_points(family, eta, sd, others))
+        )
     if not sd.any():
         return function(eta, others)
-    counts = np.full(len(sd), _INVERSE_NODES) if link is Inverse else np.take(_NODES, np.searchsorted(_SDS, sd.max(1)))
+    counts = (
+        np.full(len(sd), _INVERSE_NODES)
+        if family.link is Inverse
+        else np.take(_NODES, np.searchsorted(_SDS, sd.max(1)))
+    )
     result = None
     for count in np.unique(counts):
         (nodes, weights), rows = _hermite(count), np.flatnonzero(counts == count)
@@ -104,4 +141,4 @@ def expected(family: Family, eta: Array, sd: Array, others: Sequence[Array]) -> 
     """Return the family's expectation, likewise. A response with levels adds a first axis."""
     if family.plain:
         return averaged(family.link, eta, sd)
-    return over_noise(family.expectation, family.link, eta, sd, others)
+    return over_noise(family.expectation, family, eta, sd, others)

@@ -54,11 +54,11 @@ class _Moments(Response):
         if self.marginal and isinstance(self.family, Bernoulli) and not np.ndim(trials):  # the mean says it all
             mean = expected(self.family, eta, sd, others)
             return np.array([gap := mean - self.center, gap**2, gap**2 + mean * (1 - mean)])
-        moments = over_noise(one_trial, self.family.link, eta, sd, others)
+        moments = over_noise(one_trial, self.family, eta, sd, others)
         if np.ndim(trials):  # whose center is 0
             moments *= np.array([trials, np.square(trials), trials])
         moments[2] += moments[1]
-        if self.marginal and sd.any():
+        if self.marginal and (sd.any() or len(others) > len(self.family.others)):
             np.square(moments[0], out=moments[1])
         return moments
 

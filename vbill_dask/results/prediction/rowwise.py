@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse, special
 
 from ...core.errors import DataWarning, InputError, listing, warn
+from ...core.layout import ZERO
 from ...core.units import Array, Units
 from ...families.base import Family
 from ...families.support import without_rounding_error
 from ...families.zeros import OnePart
-from ...likelihood.predictors import linear_predictors
 from ..fit import Record
 from ..groups.choosing import conditioned
 from ..origin import Origin
@@ -21,7 +21,7 @@ from ..posterior.forms import GaussianPosterior, fixed_points, tails
 from ..rows.conditioning import Conditioning
 from ..rows.inputs import Inputs
 from ..rows.source import Source
-from .draws import Draws
+from .draws import Draws, other_predictors
 from .expectation import expected
 from .gaussian import POINTS, GaussianRows
 
@@ -126,6 +126,7 @@ class _DrawnRows:
         (eta, sd, spread), others = self._linear(units), self.draws.others(units)
         sd = np.sqrt(sd**2 + spread**2)
         means = expected(self.draws.family, eta, sd, others).mean(axis=1)
+        others = self.draws.others(units, "all") if len(others) > len(self.draws.family.others) else others
         eta, sd, *others = self._paired(eta, sd, *others)
         etas = [each.T for each in (eta + sd * self._noise[_EFFECT], *others)]
         return means, etas, special.ndtr(self._noise[_UNIFORMS, :, None])
@@ -158,9 +159,14 @@ class _Predictor:
 
     def _predict(self, units: Units) -> list[Array]:
         if self.kind == "linear" and self.family.leveled and not self.family.ordered:
-            posterior = self.conditioning.joint.posterior
-            etas = linear_predictors(posterior.layout, units, posterior.mean[None])
-            return [np.zeros(units.rows), *(each[0] for each in etas)]
+            conditioning, joint = self.conditioning, self.conditioning.joint
+            others = [
+                each[0]
+                for each in other_predictors(self.family, joint.posterior.layout, units, joint.posterior.mean[None])
+            ]
+            for k, given in conditioning.further(units).items():
+                others[k] = others[k] + given.mean
+            return [np.zeros(units.rows), conditioning.of(units).mean, *others]
         if self.kind == "linear":
             return self.rows.linear(without_cut(units) if self.family.ordered else units, self.level)
         if self.family.leveled:
@@ -178,18 +184,22 @@ class _Predictor:
 def predict(fit: Record, source: Source, kind: str, level: float, effects: Any) -> Any:
     origin, family, posterior = fit._origin, predicted_family(fit._origin, kind), fit._posterior
     tails(level)
-    if effects is None and kind != "zero" and (present := source.factors(fit)):
+    structure, among = origin.multilevel, None
+    if effects is None:  # series and maps count, as smooths do
+        among = [name for name in structure.factor_names if structure.kind(name) not in ("", "gr")]
+    bearing = {term.variances.group for term in structure.terms if kind != "zero" or term.predictor == ZERO}
+    if among is not None and (present := [name for name in source.factors(fit) if name in bearing - set(among)]):
         warn(
             f"The ids of {listing(present)} are ignored, and their effects are averaged over. Pass group_effects=True "
             "to use them, or group_effects=False to keep these numbers.",
             DataWarning,
         )
-    conditioning = conditioned(fit, source, False if effects is None else effects, skewed=kind != "linear")
+    conditioning = conditioned(fit, source, effects, kind != "linear", among=among)
     rows: _DrawnRows | GaussianRows
     if isinstance(posterior, GaussianPosterior) and (family.plain or kind == "linear"):
         rows = GaussianRows(family, conditioning, posterior)
     else:
-        rows = _DrawnRows(Draws.representative(family, conditioning))
+        rows = _DrawnRows(Draws.representative(family, conditioning, together=False))
     inputs = Inputs(origin, roles_for(family, kind), tuple(conditioning.known))
     predictor = _Predictor(rows, conditioning, family, inputs, kind, level)
     meta = pd.DataFrame(np.zeros((0, len(predictor.columns))), columns=predictor.columns)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ...core.errors import InputError, suggestion
 from ...core.layout import FIRST_CUT
+from ...core.relations import SERIES
 from ...core.units import Array
 from ...data.columns import Labels, normalize
 from ...data.sources.table import Chunk
@@ -36,6 +37,10 @@ class Scenarios:
     def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
         """Yield versions of the chunk, each with a factor for its rows."""
         yield chunk, 1.0
+
+    def changes(self, columns: Sequence[str]) -> list["Curve"]:
+        """Return the values that it gives to any of these columns."""
+        return []
 
     def combined(self, totals: Array) -> Array:
         """Return its results along the first axis, from the totals of those versions."""
@@ -87,8 +92,29 @@ class Curve(_Changed):
     def labels(self) -> pd.Index | None:
         return pd.Index(self.values, name=self.name)
 
+    def changes(self, columns: Sequence[str]) -> list["Curve"]:
+        return [self] * (self.name in columns)
+
     def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
         return ((self.fixed(chunk, value), 1.0) for value in self.values)
+
+
+@dataclass(frozen=True)
+class Surface(Scenarios):
+    """Two columns at each pair of their values."""
+
+    across: Curve
+    up: Curve
+
+    @property
+    def labels(self) -> pd.Index | None:
+        return pd.MultiIndex.from_product([self.across.labels, self.up.labels])
+
+    def changes(self, columns: Sequence[str]) -> list["Curve"]:
+        return [each for each in (self.across, self.up) if each.name in columns]
+
+    def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
+        return (each for changed, _ in self.across.chunks(chunk) for each in self.up.chunks(changed))
 
 
 @dataclass(frozen=True)
@@ -184,7 +210,10 @@ def levels_of(fit: Record, name: str) -> list[Any] | None:
         plain = each.expression.lookup or not each.expression.value_columns
         if each.levels is not None and each.expression.columns == (name,) and plain:
             return each.levels
-    return sorted(fit._joint.effects[name].labels) if name in fit._joint.effects else None
+    for factor, effects in fit._joint.effects.items():
+        if origin.id_names(factor) == (name,) and origin.multilevel.kind(factor) not in SERIES:
+            return sorted(effects.labels)
+    return None
 
 
 def checked_values(values: Any, least: int) -> list[Any]:
@@ -203,7 +232,11 @@ def effect_of(fit: Record, name: str, values: Any) -> Scenarios:
     if (design := origin.design) is not None:
         uses = [each for each in (*design.variables, *design.offsets) if name in each.expression.columns]
         if name in design.id_columns:
-            raise _no_slope(f"`(... | {name})` moves in steps", name)
+            factor = next(
+                (each for each in design.ids if name in design.ids[each] and origin.multilevel.kind(each) in SERIES),
+                None,
+            )
+            raise _no_slope(f"`{factor or f'(... | {name})'}` moves in steps", name)
         for each in uses:
             if each.levels or (not each.expression.lookup and _JUMPS.search(each.expression.text)):
                 raise _no_slope(f"`{each.expression.text}` moves in steps", name)

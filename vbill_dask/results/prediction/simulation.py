@@ -12,13 +12,11 @@ import pandas as pd
 from ...core.units import Array, Units
 from ...data.sources.table import Chunk
 from ...engine.blocks import lazily
-from ...likelihood.predictors import linear_predictors
 from ..fit import Record
 from ..groups.choosing import conditioned
-from ..rows.conditioning import PRESENT, Given
 from ..rows.inputs import Inputs
 from ..rows.source import Source
-from .draws import Draws
+from .draws import Drawn, Draws
 from .expectation import expected
 from .rowwise import predicted_family, roles_for, whole_trials, without_cut
 
@@ -40,30 +38,14 @@ class Simulator:
         )
         return ((pd.util.hash_array(mixed.ravel()) >> 12).reshape(mixed.shape) + 0.5) / 2**52
 
-    def eta(self, units: Units, given: Given, everything: bool = False) -> tuple[Array, Array]:
-        """Return the first predictor with the effects that rows share, and the sd of those that are averaged over.
-
-        With `everything`, those are drawn too, and a row with no id is a level of its own.
-        """
-        noises = self.draws.noises(units, given)
-        if everything:
-            present = (units.columns.get(PRESENT + each.factor, False) for each in noises)
-            noises = [
-                each._replace(keys=np.where(own, each.keys, ~units["row"]))
-                for each, own in zip(noises, present, strict=True)
-            ]
-        return self.draws.with_noise(self.draws.eta(given), noises, [each.shared | everything for each in noises])
-
     def block(self, units: Units, kind: str) -> Array:
         """Return (rows, draws), after an axis of levels if the result has one."""
         draws, family = self.draws, self.draws.family
-        if kind == "linear" and family.leveled and not family.ordered:
-            etas = linear_predictors(draws.layout, units, draws.parameters)
-            return np.array([0 * etas[0], *etas]).swapaxes(1, 2)
+        drawn: Drawn = "all" if kind == "outcome" else "shared"
         given = draws.conditioning.of(without_cut(units) if kind == "linear" and family.ordered else units)
-        (eta, sd), others, trials = self.eta(units, given, kind == "outcome"), draws.others(units), whole_trials(units)
+        (eta, sd), others, trials = draws.noisy(units, given, drawn), draws.others(units, drawn), whole_trials(units)
         if kind == "linear":
-            return eta
+            return np.array([0 * eta, eta, *others[: len(family.others)]]) if self.tail(kind) else eta
         trials = None if trials is None else trials[:, None]
         if kind == "outcome":
             values = family.draw(np.array([self._uniforms(units["row"], j) for j in range(2)]), eta, trials, others)

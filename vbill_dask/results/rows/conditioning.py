@@ -1,4 +1,4 @@
-"""Rows' first linear predictor, as a function of the shared vector c and of each level's own noise."""
+"""Rows' linear predictors, as functions of the shared vector c and of each level's own noise."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from ...core.effects import GroupEffects
-from ...core.errors import InputError
+from ...core.errors import DataWarning, InputError, listing, warn
+from ...core.layout import MEAN
 from ...core.matrices import added
 from ...core.units import Array, Matrix, Units
 from ...data.columns import Column, Labels, kind_of
@@ -54,6 +55,11 @@ class Given:
     def unknown(self) -> dict[str, Array]:
         """`Part.unknown` of each factor that has any."""
         return {name: Z for name, part in self.parts.items() if (Z := part.unknown).any()}
+
+    def spread(self, priors: dict[str, Array]) -> Array:
+        """Return the variance of the unknown effects, given each factor's covariance."""
+        parts = (np.einsum("ni,ij,nj->n", Z, priors[name], Z) for name, Z in self.unknown.items())
+        return sum(parts, np.zeros(len(self.mean)))
 
 
 def _label_keys(ids: list[Column]) -> Array:
@@ -110,6 +116,9 @@ class Conditioning:
             raise InputError(
                 f"The ids of {name!r} are {kind} in the data and {self.kinds[name]} in {source}, and none match."
             )
+        if self.joint.structure.kind(name) == "bym2" and name not in self.tabled and (unseen := levels < 0).any():
+            shown = listing(dict.fromkeys(factor_labels([column[unseen] for column in ids])), 5)
+            warn(f"The graph of {name} lacks {shown}, so their effects are taken as unknown.", DataWarning)
         return levels
 
     def placed(self, units: Units) -> Units:
@@ -117,21 +126,30 @@ class Conditioning:
         levels = {LEVEL + name: key_positions(own.keys, units[KEY + name]) for name, own in self.known.items()}
         return replace(units, columns=units.columns | levels)
 
-    def _columns(self, units: Units) -> Matrix:
-        """Return the fixed columns and the smooths'."""
-        joint, X = self.joint, units["X"]
-        for term, span, _ in joint.structure.columns:
-            if term.basis:
+    def _columns(self, units: Units, predictor: str) -> Matrix:
+        """Return a predictor's smooths' columns, and the first one's fixed columns too."""
+        joint, X = self.joint, units["X"] if predictor == MEAN else sparse.csr_array((units.rows, 0))
+        for term, span, *_ in joint.structure.columns:
+            if term.basis and term.predictor == predictor:
                 own = sparse.csr_array(units[f"term{joint.structure.terms.index(term)}"])
                 entries = own.data, own.indices + joint.fixed + span.start, own.indptr
                 X = added(X, sparse.csr_array(entries, (units.rows, joint.columns)))
         return X
 
-    def of(self, units: Units) -> Given:
-        structure, X, rows = self.joint.structure, self._columns(units), units.rows
-        mean, parts, third = X @ self.joint.mean[: X.shape[1]] + units.columns.get("offset", 0.0), {}, np.zeros(rows)
+    def further(self, units: Units) -> dict[int, Given]:
+        """Return what group terms and smooths add to the further predictors, by their positions among those."""
+        names = [block.predictor for block, _ in self.joint.posterior.layout.predictors[1:]]
+        return {names.index(name): self.of(units, name) for name in self.joint.structure.further}
+
+    def of(self, units: Units, predictor: str = MEAN) -> Given:
+        structure, X, rows = self.joint.structure, self._columns(units, predictor), units.rows
+        mean, parts, third = X @ self.joint.mean[: X.shape[1]], {}, np.zeros(rows)
+        mean = mean + units.columns.get("offset", 0.0) if predictor == MEAN else mean
         for name in structure.factor_names:
-            Z = np.hstack([units[f"term{k}"] for k in structure.term_positions(name)])
+            inside = {k: structure.terms[k].predictor == predictor for k in structure.term_positions(name)}
+            if not any(inside.values()):
+                continue
+            Z = np.hstack([units[f"term{k}"] if own else 0 * units[f"term{k}"] for k, own in inside.items()])
             parts[name] = Part(Z, units.get(LEVEL + name), np.zeros(rows))
             if (effects := self.known.get(name)) is None:
                 continue

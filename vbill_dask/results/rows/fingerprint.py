@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.layout import MEAN
 from ...core.matrices import block_rows, gram
 from ...core.moments import Moments
 from ...core.units import TINY, Array, Units
@@ -93,13 +94,13 @@ class RowSums:
         block = model.ready(Units({name: a for name, a in rows.columns.items() if not name.startswith((KEY, "term"))}))
         summary, columns, weights = model.summarize_block(block), model.further_columns(block), block.get("weights")
         y = block["y"] / np.maximum(block.columns.get("trials", 1.0), 1) * (1.0 if weights is None else weights)
-        for name in structure.factor_names:
-            first = rows[f"term{structure.term_positions(name)[0]}"][:, 0]
-            columns[f"ids:{name}"] = first * level_weights(rows[KEY + name])
-            summary.pairings[f"ids:{name}"] = y @ columns[f"ids:{name}"]
-            for k in (
-                k for k in structure.term_positions(name) if structure.terms[k].variances.effects != ("Intercept",)
-            ):
+        for k, term in enumerate(structure.terms):
+            if term.basis or term.predictor != MEAN:
+                continue
+            if k == structure.term_positions(name := term.variances.group)[0]:
+                columns[f"ids:{name}"] = rows[f"term{k}"][:, 0] * level_weights(rows[KEY + name])
+                summary.pairings[f"ids:{name}"] = y @ columns[f"ids:{name}"]
+            if term.variances.effects != ("Intercept",):
                 summary.further[f"gram:{k}"] = gram(rows[f"term{k}"], weights)
         return RowSums(rows.rows, 0, summary, Sums({name: np.abs(y) @ abs(each) for name, each in columns.items()}))
 

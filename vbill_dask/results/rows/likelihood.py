@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ...core.errors import InputError, listing
-from ...core.matrices import widened
+from ...core.matrices import side_by_side, widened
 from ...core.options import Options
 from ...core.units import Array, Units
 from ...data.columns import normalize
@@ -95,21 +96,37 @@ class RowModel:
     factor: str | None = None
 
     @cached_property
+    def designs(self) -> dict[str, list[str]]:
+        """The columns of each further predictor that has any, with those of its group terms and smooths."""
+        width = self.conditioning.joint.structure.width_of
+        return {
+            name: [*own, *map("effect[{}]".format, range(width(name)))] for name, own in self.origin.designs.items()
+        }
+
+    @cached_property
+    def further_positions(self) -> list[Array]:
+        """Where in c each further predictor's parameters are."""
+        joint = self.conditioning.joint
+        spans = {name: joint.fixed + np.r_[joint.structure.span(name)] for name in joint.structure.further}
+        return [
+            np.r_[joint.parameters[span], spans.get(block.predictor, [])].astype(int)
+            for block, span in joint.posterior.layout.predictors[1:]
+        ]
+
+    @cached_property
     def likelihood(self) -> Regression:
         origin, joint, family = self.origin, self.conditioning.joint, self.origin.distribution()
         size = len(joint.structure.effect_names(self.factor)) if self.factor and not family.quadratic else 0
         options = Options(integration_points=_POINTS.get(size, _IMPORTANCE_DRAWS) if size else None)
         structure = joint.structure.given_columns(self.conditioning.width - joint.fixed, self.factor)
-        return regression(family, origin.terms, origin.response, structure, options, 0, origin.designs)
+        return regression(family, origin.terms, origin.response, structure, options, 0, self.designs)
 
     @cached_property
     def positions(self) -> Array:
         """Where in c the likelihood's parameters are."""
         joint = self.conditioning.joint
-        own = np.r_[
-            joint.fixed : joint.posterior.layout.variances.start, joint.variances(self.factor) if self.factor else []
-        ]
-        return np.r_[: self.conditioning.width, joint.parameters[own.astype(int)]]
+        variances = joint.parameters[joint.variances(self.factor)] if self.factor else []
+        return np.concatenate([np.arange(self.conditioning.width), *self.further_positions, variances]).astype(int)
 
     def units(self, rows: Units, given: Given | None = None) -> Units:
         """Return `Conditioning.placed` rows in the form that the likelihood takes, without the effects' noise."""
@@ -121,4 +138,12 @@ class RowModel:
                 columns["offset"] = given.mean - columns["X"] @ self.conditioning.joint.mean[:width]
             if self.factor is not None:
                 columns["Z"] = given.parts[self.factor].Z
+        joint = self.conditioning.joint
+        for name in joint.structure.further:
+            own, places = self.conditioning.of(rows, name), joint.fixed + np.r_[joint.structure.span(name)]
+            effects = sparse.csr_array(widened(own.X, max(own.X.shape[1], joint.columns)))[:, places]
+            columns[f"X:{name}"] = side_by_side([rows[f"X:{name}"], effects])
+            columns[f"offset:{name}"] = (
+                rows.columns.get(f"offset:{name}", 0.0) + own.mean - effects @ joint.mean[places]
+            )
         return Units(columns, rows.starts)

@@ -28,6 +28,8 @@ def write_effects(held: HeldEffects, structure: Structure) -> tuple[Document, di
         if sparse.issparse(effects.slopes):
             slopes = sparse.csr_array(own.pop("slopes"))
             own |= {f"slopes-{part}": getattr(slopes, part) for part in _SPARSE}
+        if effects.precision is not None:
+            own |= {f"precision-{part}": getattr(sparse.csr_array(effects.precision), part) for part in _SPARSE}
         own = {part: array for part, array in own.items() if array is not None}
         arrays |= {f"factor-{k}-{part}": array for part, array in own.items()}
         listed = effects.labeller is None or structure.factors[name].labels is not None
@@ -58,7 +60,15 @@ def _read_factor(saved: Document, structure: Structure, array: Callable[[str], A
     labels = factor.labels or saved["labels"]
     require_levels(name, keys, labels, len(keys) if factor.keys is None else factor.levels)
     labeller = None if labels is None else LevelIds.labelled(keys, labels)
-    return GroupEffects(keys, own["means"], own["noise"], own["slopes"], own.get("skew"), own.get("balance"), labeller)
+    precision = None
+    if "precision-data" in own:
+        precision = sparse.csr_array(
+            tuple(own[f"precision-{part}"] for part in _SPARSE), (len(keys) * size + factor.auxiliary,) * 2
+        )
+        precision.check_format()
+    return GroupEffects(
+        keys, own["means"], own["noise"], own["slopes"], own.get("skew"), own.get("balance"), labeller, precision
+    )
 
 
 def _require_whole(joint: Joint) -> None:

@@ -15,8 +15,8 @@ from ... import __version__
 from ...core.layout import Layout
 from ...core.options import Options
 from ...core.units import Array
-from ...data.factors import structure_from_json, structure_to_json
 from ...data.formulas.serial import design_from_json, design_to_json
+from ...data.saved_structure import structure_from_json, structure_to_json
 from ...priors.independent import Normal, Prior, StudentT
 from ...priors.natural import LKJ, Exponential, HalfNormal, HalfStudentT
 from ..fit import Diagnostics, Record

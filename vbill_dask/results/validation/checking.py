@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ...core.units import TINY, Array, Units
 from ...data.sources.table import Chunk
@@ -15,14 +14,15 @@ from ...families.binary import Bernoulli
 from ...families.support import checked
 from ..display import figures
 from ..fit import Record
+from ..groups.choosing import with_forecasts
 from ..posterior.forms import half_width
-from ..prediction.draws import other_predictors
+from ..prediction.draws import central_others
+from ..prediction.expectation import noise_points
 from ..rows.cells import Cells, by_names, by_roles, cells_of, crossed_index
 from ..rows.conditioning import Conditioning
 from ..rows.inputs import FITTED_ROLES, Inputs
 from ..rows.source import Source, applied, chunk_rows
 
-_NODES = 16  # of Gauss-Hermite quadrature over unknown effects, which gives a count's variance up to an sd of about 2
 _BINS, _FINE_BINS = 20, 128  # of the calibration; and those that chunks hand on, from which the last are made
 _EDGE_ROWS = 4096  # whose predictions set a chunk's bins
 _BLOCK_ROWS, _MOST_CELLS = 32_768, 1_000_000
@@ -102,22 +102,20 @@ class _Checker:
         family, posterior, given = self.family, self.conditioning.joint.posterior, self.conditioning.of(units)
         y, trials = units["y"].astype(np.float64, copy=False), units.get("trials")
         count = 1.0 if trials is None else trials
-        others = [each[0] for each in other_predictors(family, posterior.layout, units, posterior.mean[None])]
-        unknown = sum(np.einsum("ni,ij,nj->n", Z, self.covariances[name], Z) for name, Z in given.unknown.items())
-        (nodes, shares), sd = special.roots_hermitenorm(_NODES if np.any(unknown) else 1), np.sqrt(unknown)
+        others = central_others(family, self.conditioning, units, posterior.mean, self.covariances)[0]
+        others, sd = [each[:, 0] for each in others], np.sqrt(given.spread(self.covariances))
         terms = np.zeros((max(len(family.levels), 1), 6, units.rows))
         mean, variance, center = (
             terms[:, _PREDICTED],
             terms[:, _VARIANCE],
-            count * family.expectation(given.mean, others),
+            count * family.expectation(given.mean, others[: len(family.others)]),
         )
-        for node, share in zip(nodes, shares / shares.sum(), strict=True):
-            eta = given.mean + node * sd if node else given.mean
-            gap = count * family.expectation(eta, others) - center if node else 0.0
+        for share, eta, own in noise_points(family, given.mean, sd, others):
+            gap = count * family.expectation(eta, own) - center if share < 1 else 0.0
             mean += share * gap
-            variance += share * (count * family.variance(eta, others) + gap**2)
+            variance += share * (count * family.variance(eta, own) + gap**2)
             if _has_zeros(family):
-                zero = family.kernel(0 * y, trials, eta, others).value + family.normalizer(0 * y, trials, others).value
+                zero = family.kernel(0 * y, trials, eta, own).value + family.normalizer(0 * y, trials, own).value
                 terms[:, _PREDICTED_ZEROS] += share * np.exp(zero)
         variance -= mean**2
         mean += center
@@ -167,7 +165,7 @@ def _table(weights: Array, means: Array, index: pd.Index, z: float) -> pd.DataFr
 def check(fit: Record, source: Source, by: Any, level: float) -> Check:
     """A short factor's effects rest on few rows each, so they are averaged over. Others are taken as known."""
     origin, family, joint, z = fit._origin, fit._origin.distribution(), fit._joint, half_width(level)
-    known = {name: effects for name, effects in joint.effects.items() if name not in origin.short}
+    known = with_forecasts(fit, source, {name: own for name, own in joint.effects.items() if name not in origin.short})
     conditioning, inputs = Conditioning.on(joint, known), Inputs(origin, FITTED_ROLES, tuple(known))
     covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
 

@@ -95,7 +95,8 @@ class Scorer:
         Their scores hold the variances fixed. The matrix makes a model that is right keep its own covariance.
         """
         joint = self.model.conditioning.joint
-        root, count = joint.posterior.root[joint.fixed :], self.size - self.model.conditioning.width
+        count, variances = self.size - self.model.conditioning.width, joint.parameters[joint.posterior.layout.variances]
+        root = joint.root[np.concatenate([*self.model.further_positions, variances])]
         marginal, given = np.linalg.inv(root[:count] @ root[:count].T), np.linalg.inv(root @ root.T)[:count, :count]
         return marginal, np.linalg.solve(np.linalg.cholesky(given).T, np.linalg.cholesky(marginal).T)
 
@@ -137,7 +138,7 @@ class Scorer:
         farthest = np.zeros((2, screened.shape[1]))
         first = 0
         for _, block in units.blocks(block_rows(units["X"])):
-            reach = np.abs(screened.T @ self.likelihood.ready(Units({"X": block["X"]}))["X"].T)
+            reach = np.abs(screened.T @ self.likelihood.ready(block, arranged=False)["X"].T)
             rows = reach.argmax(axis=1)
             own = np.array([reach[np.arange(len(rows)), rows], first + rows])
             farthest, first = np.where(own[0] > farthest[0], own, farthest), first + block.rows

@@ -19,6 +19,7 @@ from ..rows.conditioning import PRESENT, Conditioning
 from ..rows.inputs import FITTED_ROLES, Inputs
 from ..rows.likelihood import RowModel, fitted_chunks
 from ..rows.source import Source, chunk_rows
+from .scoring import log_densities
 
 _MOST_CELLS = 100_000_000  # draws times rows, which take 800 MB in each of two groups
 _BLOCK_CELLS = 250_000
@@ -39,14 +40,6 @@ def _repeated(units: Units) -> Units:
             raise InputError("ArviZ needs a row for each repeat, so the weights must be whole numbers. Use fit.loo.")
         units = units.take(np.repeat(np.arange(units.rows), weights.astype(np.intp)))
     return Units({name: a for name, a in units.columns.items() if name != "weights"} | {"row": np.arange(units.rows)})
-
-
-def _log_densities(simulator: Simulator, block: Units) -> Array:
-    draws, family = simulator.draws, simulator.draws.family
-    eta, others = simulator.eta(block, draws.conditioning.of(block))[0].T, [each.T for each in draws.others(block)]
-    y, trials = block["y"].astype(np.float64), block.get("trials")
-    values = family.kernel(y, trials, eta, others).value + family.normalizer(y, trials, others).value
-    return np.where(np.isneginf(eta), 0.0, values)
 
 
 def _group_densities(fit: Record, draws: Draws, rows: Units) -> Array:
@@ -96,9 +89,7 @@ def to_arviz(fit: Record, source: Source, draws: int, chains: int, seed: int | N
     units = _repeated(checked(units, family, origin.response))
     with np.errstate(all="ignore"):
         if panels is None:
-            densities = np.hstack(
-                [_log_densities(simulator, each) for _, each in units.blocks(_BLOCK_CELLS // count + 1)]
-            )
+            densities = np.hstack([log_densities(drawn, each) for _, each in units.blocks(_BLOCK_CELLS // count + 1)])
         else:
             densities = _group_densities(fit, drawn, panels)
     numbered = family.leveled and not any(isinstance(each, str) for each in family.levels)

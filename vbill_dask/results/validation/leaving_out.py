@@ -23,6 +23,7 @@ from ...core.units import Array, Units
 from ...engine.blocks import Blocks, call
 from ...engine.session import Session
 from ...families.support import checked
+from ...likelihood.predictors import linear_predictors
 from ..fit import Record
 from ..groups.choosing import fitted_effects
 from ..rows.conditioning import Conditioning
@@ -40,6 +41,7 @@ INFLUENTIAL_ROW, _INFLUENTIAL_GROUP = 0.01, 0.05  # g'Σg + tr CΣ, whose square
 _LEAST_EFFECTIVE, _MOST_TRACE = 0.02, 0.7
 _MOST_SAMPLED_TRACE = 0.2  # of a row on a level of few rows. Beyond it the draws' ratios have no fifth moment.
 _LEAST_LEFT = 0.1  # of a row's precision. A cavity that has less is lost in the noise of the draws.
+_RESIDUAL_DRAWS = 16_384  # which give that share to 0.01
 _BLOCK_CELLS = 250_000  # rows times parameters or draws, at once
 _GROUP_ROWS = 100_000  # of the groups that make one sparse matrix
 _POINT_COST = 8  # of a row at one of their points, in rows of plain quadrature
@@ -114,14 +116,43 @@ class Validator:
         joint, parts = self.model.conditioning.joint, []
         for _, block in rows.blocks(max(_BLOCK_CELLS // max(joint.root.shape[1], 16), 1)):
             sites = row_sites(self.model, block, self.model.conditioning.of(block), self._priors)
-            pairs = zip(sites.scores, joint.posterior.layout.spans[1:], strict=False)
-            further = np.sum(
-                sum((own @ joint.root[joint.parameters[span]] for own, span in pairs), np.zeros((1, 1))) ** 2, 1
-            )
+            pairs = zip(sites.scores, self.model.further_positions, strict=False)
+            further = np.sum(sum((own @ joint.root[places] for own, places in pairs), np.zeros((1, 1))) ** 2, 1)
             spread = 1 + sites.weight * sites.variance
             fitted = sites.log_mean + (sites.slope**2 * sites.variance / spread - np.log(np.abs(spread))) / 2
             elpd = sites.log_cavity - further
             parts.append((elpd, fitted - elpd, (sites.left < _LEAST_LEFT) & (not self.model.conditioning.noisy)))
+        return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def _many_draws(self) -> tuple[Array, Array]:
+        """Draws of the likelihood's parameters, and an orthonormal basis of the cubics in each scale and variance."""
+        joint = self.model.conditioning.joint
+        draws = joint.at(slice(_RESIDUAL_DRAWS))
+        theta = draws[:, joint.parameters[joint.fixed :]] - joint.posterior.mean[joint.fixed :]
+        return draws[:, self.model.positions], np.linalg.qr(np.hstack([theta[:, :1] ** 0, theta, theta**2, theta**3]))[
+            0
+        ]
+
+    def _by_residuals(self, units: Units) -> Pointwise:
+        """Return the same for a Gaussian response, whose σ may be too vague for a site at its mean.
+
+        Given the variances, let a row's residual over σ have the mean m and the variance 1 − s. Then the other rows
+        predict it with the variance σ² / s, and miss by mσ / s. s / σ² is taken as E[s] / E[σ²]. The rows share
+        the usual penalty of 1 for each variance that was learnt from them.
+        """
+        likelihood, (draws, basis), parts = self.model.likelihood, self._many_draws, []
+        for _, block in units.blocks(max(_BLOCK_CELLS // len(draws), 1)):
+            block = likelihood.ready(block)
+            eta, log_sigma = linear_predictors(likelihood.layout, block, draws)
+            found, sigma = likelihood.family.kernel(block["y"], None, eta, [log_sigma]), np.exp(log_sigma)
+            values = found.value + likelihood.family.normalizer(block["y"], None, [log_sigma]).value
+            share = 1 - np.var((own := found.slope * sigma) - basis @ (basis.T @ own), axis=0)
+            left, usual = np.maximum(share, _LEAST_LEFT / 2), np.mean(sigma**2, axis=0)
+            constant, miss = np.mean(values - found.value + log_sigma, axis=0), np.mean(own * sigma, axis=0)
+            elpd = constant + (np.log(left / usual) - miss**2 / (usual * left)) / 2
+            elpd -= basis.shape[1] // 3 / self.model.origin.fingerprint["weight"]
+            parts.append((elpd, special.logsumexp(values, axis=0, b=1 / len(draws)) - elpd, share < _LEAST_LEFT))
         return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
 
     def __call__(self, rows: Units) -> Pointwise:
@@ -147,7 +178,12 @@ class Validator:
             )
             result.unsure[some] |= thin
         if len(some := np.flatnonzero(stronger)):
-            result.elpd[some], result.penalty[some], result.unsure[some] = self._by_cavity(rows.take(some))
+            own = (
+                self._by_residuals(units.take(some))
+                if self.model.likelihood.family.quadratic
+                else self._by_cavity(rows.take(some))
+            )
+            result.elpd[some], result.penalty[some], result.unsure[some] = own
         return result
 
 
@@ -186,9 +222,15 @@ def _added(*parts: _Sums) -> _Sums:
 def _unit_ids(fits: Mapping[str, Record], unit: Any) -> tuple[str, ...]:
     """Return the columns of the ids of the groups to leave out, which are none for rows."""
     origins = [fit._origin for fit in fits.values()]
+    tied = [name for each in origins for name in each.multilevel.factors if not each.multilevel.integrable(name)]
+    if tied and unit not in (None, ROW):
+        raise InputError(
+            f"Only rows can be left out of a model whose effects of {tied[0]!r} are related to each other, or are in a "
+            "further predictor. To judge whole groups, fit without them and use `score`."
+        )
     if unit is None:
         own = {each.id_names(each.unit) if each.unit else () for each in origins if each.short}
-        return own.pop() if len(own) == 1 else ()
+        return own.pop() if len(own) == 1 and not tied else ()
     factors = {name: each.id_names(name) for each in origins for name in each.multilevel.factor_names}
     if not isinstance(unit, str) or (unit != ROW and unit not in factors):
         raise InputError(f"`unit` is {unit!r}. Choose from {listing([ROW, *factors])}.")

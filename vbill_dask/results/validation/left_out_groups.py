@@ -112,8 +112,8 @@ class LeftOutGroups:
             inner = {name: given.parts[name].unknown @ lower_roots(joint.priors(name, parameters))[0] for name in outer}
             entries = np.hstack([outer[name] + inner[name] for name in outer]).ravel()
             G = sparse.csr_array((entries, columns.ravel(), np.arange(rows.rows + 1) * columns.shape[1]))
-            delta, spans = start + given.X @ steps[: given.X.shape[1]], joint.posterior.layout.spans[1:]
-            further = sum(own @ steps[joint.parameters[span]] for own, span in zip(sites.scores, spans, strict=False))
+            delta, places = start + given.X @ steps[: given.X.shape[1]], self.model.further_positions
+            further = sum(own @ steps[each] for own, each in zip(sites.scores, places, strict=False))
             constant = sites.repeats * (sites.log_mean + further - further**2 / 2) + delta * (
                 slope - weight * delta / 2
             )

@@ -14,16 +14,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ...core.effects import GroupEffects
 from ...core.errors import MOST_PARAMETERS, DataWarning, InputError, listing, warn
 from ...core.expansion import covariance_root
+from ...core.layout import Variances
 from ...core.matrices import dense, scaled_rows
-from ...core.units import Array, Units
+from ...core.units import TINY, Array, Units
 from ...engine.session import Session
 from ...likelihood.regression import Regression
 from ...priors.independent import LogPrior
+from ...priors.terms import term_prior
 from ..fit import Record
 from ..groups.choosing import fitted_effects
 from ..posterior.forms import DrawsPosterior, GaussianPosterior
@@ -48,20 +51,28 @@ def _conditioned(rows: Units, model: RowModel, count: int) -> Regression:
 
 
 def _effects_precision(conditioning: Conditioning) -> Array:
-    """Return ΣA'Σ⁻¹A over the levels, and the smooths' prior precision, on parts 1 and 2 of c."""
-    joint = conditioning.joint
-    total, mean = (
-        np.zeros((joint.columns, joint.columns)),
-        dict(zip(joint.posterior.names, joint.posterior.mean, strict=True)),
-    )
-    for name, effects in conditioning.known.items():
-        precision = np.linalg.inv(joint.priors(name, joint.posterior.mean[None])[0])
-        total += dense(
-            effects.slopes.T @ (sparse.kron(sparse.eye_array(len(effects)), precision, "csr") @ effects.slopes)
-        )
-    for term, span, _ in joint.structure.columns:
-        own = joint.fixed + np.r_[span]
-        total[own, own] += np.exp(-mean[term.variances.names[0]]) if term.basis else 0
+    """Return ΣA'QA over the factors, and the smooths' prior precision, on parts 1 and 2 of c."""
+    joint, structure = conditioning.joint, conditioning.joint.structure
+    total, blocks = np.zeros((joint.columns, joint.columns)), joint.posterior.layout.of(Variances)
+    for term, (_, span) in zip(structure.terms, blocks, strict=True):
+        name, auxiliary = term.variances.group, 0
+        if term.basis:
+            own = next(joint.fixed + np.r_[each.span] for each in structure.columns if each.term == term)
+            slopes = sparse.eye_array(joint.columns, format="csr")[own]
+        elif (effects := conditioning.known.get(name)) is not None:
+            own = np.isin(structure.effect_names(name), term.variances.effects)
+            slopes, auxiliary = (
+                effects.slopes[np.flatnonzero(np.tile(own, len(effects)))],
+                structure.factors[name].auxiliary,
+            )
+        else:
+            continue
+        count = slopes.shape[0]
+        precision = term_prior(structure, term, np.arange(count + auxiliary), span).precision(joint.posterior.mean)[0]
+        total += dense(slopes.T @ (precision[:count, :count] @ slopes))
+        if auxiliary:  # which are integrated out
+            pulls = dense(precision[count:, :count] @ slopes)
+            total -= pulls.T @ sparse.linalg.splu(sparse.csc_matrix(precision[count:, count:])).solve(pulls)
     return total
 
 
@@ -76,12 +87,18 @@ def _prior_precisions(fit: Record, scorer: Scorer) -> list[Array]:
     prior = LogPrior(fit.prior, sparse.eye_array(len(fit.mean), format="csr"), posterior.layout)
     diagonal = np.zeros(joint.size)
     diagonal[joint.parameters] = np.abs(prior(posterior.mean[None]).about(posterior.mean).hessian.diagonal())
+    # A further predictor's effects are among the first one's columns too, as zeros. Its own copies take the prior.
+    own = np.flatnonzero((positions < joint.columns) & ~pd.Index(positions).duplicated("last"))
     precisions = []
     for model in (scorer.model, scorer.apart):
         precision = np.diag(diagonal[positions])
-        precision[: joint.columns, : joint.columns] += _effects_precision(model.conditioning)
+        precision[np.ix_(own, own)] += _effects_precision(model.conditioning)[np.ix_(positions[own], positions[own])]
         precisions.append(precision)
-    unused = np.flatnonzero(precisions[0].diagonal() == 0)  # the effects of a factor that is integrated out
+    if scorer.model.conditioning.noisy and joint.structure.further:  # whose information already has their prior
+        further, change = slice(scorer.model.conditioning.width, scorer.size), scorer.further[1]
+        precisions[1][further, further] = change.T @ precisions[0][further, further] @ change
+        precisions[0][further, further] = np.diag(diagonal[positions[further]] + TINY)
+    unused = np.flatnonzero(np.abs(precisions[0].diagonal()) == 0)  # no rows and no prior bear on these
     precisions[0][unused, unused] = 1
     return [basis.T @ precision @ basis for precision in precisions]
 
@@ -105,6 +122,7 @@ def _summed(fit: Record, source: Source, cluster: Any, factor: str | None) -> tu
         chunks = fitted_chunks(session, opened, inputs, group, () if ids == group else ids)
         key = "group" if ids == group else "cluster"
         confined = confined_levels(session, chunks, model.conditioning, key) if ids else {}
+        confined = {name: own & (not joint.structure.kind(name)) for name, own in confined.items()}  # if exchangeable
         apart = {name: _on_columns(fit, own, confined.get(name)) for name, own in effects.items()}
         (likelihood,) = session.compute(
             "pilot", chunks.select([0]).map(_conditioned, *session.share([model]), origin.units)

@@ -19,13 +19,24 @@ from ...likelihood.building import regression
 from ...likelihood.regression import Regression
 from ..fit import Record
 from ..groups.choosing import conditioned
+from ..prediction.draws import Draws
 from ..rows.inputs import FITTED_ROLES, Inputs
 from ..rows.likelihood import RowModel
 from ..rows.source import Source, applied, chunk_rows
 from .leaving_out import INFLUENTIAL_ROW, Validator, repeats_of
 
 _NODES = 11  # of adaptive quadrature over a row's predictor
-_BLOCK_ROWS = 32_768
+_BLOCK_ROWS, _DRAWN_ROWS = 32_768, 128
+
+
+def log_densities(draws: Draws, block: Units) -> Array:
+    """Return each row's log density at each draw of the parameters and of its effects, as (draws, rows)."""
+    family = draws.family
+    eta = draws.noisy(block, draws.conditioning.of(block), "all")[0].T
+    others = [each.T for each in draws.others(block, "all")]
+    y, trials = block["y"].astype(np.float64), block.get("trials")
+    values = family.kernel(y, trials, eta, others).value + family.normalizer(y, trials, others).value
+    return np.where(np.isneginf(eta), 0.0, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,29 +49,38 @@ class _Scorer:
         """The likelihood of rows that each have one standard normal effect, and no columns."""
         origin, family = self.inputs.origin, self.inputs.origin.distribution()
         options = Options(integration_points=None if family.quadratic else _NODES)
-        return regression(family, [], origin.response, Structure.panels("row", ["sd"]), options, 0, origin.designs)
+        return regression(
+            family, [], origin.response, Structure.panels("row", ["sd"]), options, 0, self.validator.model.designs
+        )
 
     @cached_property
     def _priors(self) -> dict[str, Array]:
         joint = self.validator.model.conditioning.joint
         return {name: joint.prior(name) for name in joint.structure.factor_names}
 
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws.representative(self.inputs.origin.distribution(), self.validator.model.conditioning)
+
     def _densities(self, rows: Units) -> Array:
         """Where a row's effects have noise or are unknown, its predictor is taken as Gaussian, and integrated out."""
         model, joint = self.validator.model, self.validator.model.conditioning.joint
         given, densities = model.conditioning.of(rows), np.empty(rows.rows)
-        noise = given.variance + sum(
-            np.einsum("ni,ij,nj->n", Z, self._priors[name], Z) for name, Z in given.unknown.items()
-        )
+        noise = given.variance + given.spread(self._priors)
         units = Units({name: a for name, a in model.units(rows, given).columns.items() if name != "weights"})
-        if len(noisy := np.flatnonzero(noise)):
+        vague = np.zeros(rows.rows, bool)  # where a further predictor has noise too, so that all are drawn
+        for each in model.conditioning.further(rows).values():
+            vague |= each.variance + each.spread(self._priors) > 0
+        for span, block in rows.take(some := np.flatnonzero(vague)).blocks(_DRAWN_ROWS):
+            densities[some[span]] = special.logsumexp(log_densities(self._draws, block), axis=0, b=1 / len(self._draws))
+        if len(noisy := np.flatnonzero((noise > 0) & ~vague)):
             sd = np.sqrt(noise[noisy] + np.sum((given.X[noisy] @ joint.root[: given.X.shape[1]]) ** 2, axis=1))
             own = {"X": np.zeros((len(noisy), 0)), "offset": given.mean[noisy], "Z": sd[:, None], "group": noisy}
-            point = np.append(joint.posterior.mean[joint.fixed : joint.posterior.layout.variances.start], 0.0)
+            point = np.append(joint.mean[np.concatenate([[], *model.further_positions]).astype(int)], 0.0)
             panels = Units(units.take(noisy).columns | own, np.arange(len(noisy) + 1))
             densities[noisy] = self._one_effect.unit_values(panels, point[None])[0]
-        if len(plain := np.flatnonzero(noise == 0)):
-            units = units.take(plain) if len(noisy) else units
+        if len(plain := np.flatnonzero((noise == 0) & ~vague)):
+            units = units.take(plain) if len(plain) < rows.rows else units
             values, squares, traces = self.validator.expanded(units)
             densities[plain] = values + (squares - traces) / 2
             if len(strong := np.flatnonzero(squares + np.abs(traces) > INFLUENTIAL_ROW)):

@@ -18,6 +18,7 @@ from ..rows.likelihood import RowModel
 
 _NODES, _EXACT_NODES, _ROUNDS = 9, 3, 5  # of quadrature over a predictor, for most families and for quadratic ones
 _LEAST_LEFT = 0.05  # of the precision of c along a row, which the row cannot be taken to have given
+_ATYPICAL = 10.0  # times a typical level's prior variance, which bounds any level's where they are related
 _LEAST_COMPILED = 2000  # rows of a block, which repay the loading of compiled code
 
 
@@ -54,7 +55,8 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
         [np.zeros(rows.rows), *(part.variance for part in given.parts.values() if part.variance.any())]
     )
     widest = shared / _LEAST_LEFT + sum(
-        np.einsum("ni,ij,nj->n", own.Z, priors[name], own.Z) for name, own in given.parts.items()
+        np.einsum("ni,ij,nj->n", own.Z, priors[name], own.Z) * (_ATYPICAL if joint.structure.kind(name) else 1)
+        for name, own in given.parts.items()
     )
     at_mean, cavities = family.kernel(block["y"], block.get("trials"), eta, others), marginals
     slope, weight = at_mean.slope, np.maximum(at_mean.curvature, 0) + np.zeros(rows.rows)
