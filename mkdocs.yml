@@ -10,6 +10,7 @@ nav:
   - families.md
   - panels.md
   - crossed.md
+  - related.md
   - results.md
   - after.md
   - translating.md

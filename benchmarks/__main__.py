@@ -20,6 +20,7 @@ from . import (
     passes,
     questions,
     refinement,
+    related,
     release,
     scale,
     speed,
@@ -28,6 +29,7 @@ from .measure import Race, isolated
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
 JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS | hosts.JOBS | passes.JOBS | factors.JOBS
+JOBS |= related.JOBS
 CHARTED = {
     ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
     ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",

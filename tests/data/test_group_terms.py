@@ -168,7 +168,9 @@ def test_the_choice_of_methods(levels, rows, nested, expected):
         return {other: counts[name] if nested else min(rows, counts[name] * counts[other]) for other in counts}
 
     terms = [Varying(Variances(name, ("Intercept",))) for name in counts]
-    census = SimpleNamespace(terms=terms, factors=counts, counts=counts, rows=rows, pairs=pairs)
+    census = SimpleNamespace(
+        terms=terms, factors=counts, counts=counts, rows=rows, pairs=pairs, columns=counts.get, integrable=counts
+    )
     first = routes(census, find_family("gaussian", None), 3, vb.Options())[0]
     letters = {Method.COLUMNS: "c", Method.INTEGRATED: "i", Method.CROSSED: "x"}
     assert re.fullmatch(expected, "".join(map(letters.get, first.methods.values())))
@@ -185,7 +187,7 @@ def test_the_choice_of_methods(levels, rows, nested, expected):
         ("x:(1 | a)", "interaction"),
         ("a:s(x)", "by=g"),
         ("(s(x) | a)", "outside it"),
-        ("s(x, z)", "one variable"),
+        ("s(x, z, a)", "one variable"),
         ("s(x, k=2)", "whole number"),
         ("s(x > 0)", "distinct values"),
         ("s(a)", "numbers"),

@@ -67,8 +67,8 @@ def test_a_multilevel_fixture_holds_its_effects(fresh):
         arrays = {"draws", "effects", "quadratic", *(f"factor-0-{part}" for part in parts)}
         assert set(archive.namelist()) == {"fit.json", *(f"{name}.npy" for name in arrays)}
     structure = document(path)["model"]["design"]["structure"]
-    assert set(structure["terms"][0]) == {"group", "effects", "basis"}
-    assert set(structure["factors"][0]) == {"name", "method", "levels", "keys", "labels"}
+    assert set(structure["terms"][0]) == {"group", "effects", "basis", "kind", "predictor", "roughness"}
+    assert set(structure["factors"][0]) == {"name", "method", "levels", "keys", "labels", "relation"}
     towns = vb.load(path).group_effects(group="town").index
     assert set(towns) == set(pd.read_csv(FIXTURES / "rows.csv")["town"].dropna())
 

@@ -3,10 +3,12 @@
 This is the multiple minimum degree method. Each round eliminates every vertex of the matrix's graph that has fewer
 neighbours than any of its neighbours has. It counts the factor's work as it goes, and so can stop before a factor that
 would be too dear has taken any time or memory. Libraries offer an order only together with a numerical factor.
+Where that proves affordable and the graph is like a map's, SuperLU's order is tried too. It often halves the work.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,9 @@ from ..core.units import Array, Matrix
 
 _SMALL = 24  # vertices, whose dense factor takes less time than another round
 _DENSE = 0.25  # the share of the rest that every vertex has as neighbours; an order could then save little
+_WORTH_ANOTHER = 1e6  # multiplications outside the dense end, from which a second order repays its time
+_MOST_UNADVISED = 100  # vertices, each of which may then fill in a whole row
+_HUB = 10.0  # times the root of the size: a vertex with more neighbours goes last, as in AMD
 
 
 class TooDense(Exception):
@@ -76,12 +81,40 @@ def _lowest(graph: Matrix, degrees: Array, rng: np.random.Generator) -> Array:
     return keys == np.minimum.reduceat(keys[graph.indices], graph.indptr[:-1])
 
 
-def analyse(matrix: Matrix, most_flops: float = np.inf) -> Pattern:
-    """Return the pattern of a factor of any symmetric matrix that has entries only where this one stores them."""
+def _factorised(graph: Matrix, vertices: Array, method: str) -> Any:
+    """Return SuperLU's factor of a matrix on these vertices, whose entries neither cancel nor underflow."""
+    from scipy.sparse.linalg import splu
+
+    links = graph[vertices][:, vertices].astype(float)
+    matrix = sparse.diags_array(links.sum(axis=1) * (1 + 1e-9)) - links
+    return splu(sparse.csc_matrix(matrix), method, 0.0, options={"SymmetricMode": True})
+
+
+def _starting_with(graph: Matrix, first: Array) -> Pattern:
+    """Return the pattern of the order that has these vertices, and then the rest by their degrees."""
+    rest = np.setdiff1d(np.arange(graph.shape[0]), first)
+    order = np.r_[first, rest[np.argsort(np.diff(graph.indptr)[rest], kind="stable")]]
+    factor = _factorised(graph, order, "NATURAL")
+    lower = factor.L.sorted_indices()
+    return Pattern(order[np.argsort(factor.perm_c)], lower.indptr.astype(np.int64), lower.indices.astype(np.int64))
+
+
+def _by_superlu(graph: Matrix) -> Pattern:
+    ordinary = np.flatnonzero(np.diff(graph.indptr) <= _HUB * np.sqrt(graph.shape[0]))
+    return _starting_with(graph, ordinary[np.argsort(_factorised(graph, ordinary, "MMD_AT_PLUS_A").perm_c)])
+
+
+def analyse(matrix: Matrix, most_flops: float = np.inf, advised: Array | None = None) -> Pattern:
+    """Return the pattern of a factor of any symmetric matrix that has entries only where this one stores them.
+
+    `advised` is a good order for some of the rows. It is taken if they are nearly all.
+    """
     size, rng = matrix.shape[0], np.random.default_rng(0)
     matrix = sparse.csr_array(matrix)
     graph = sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-    graph = graph + graph.T + sparse.eye_array(size, dtype=bool, format="csr")
+    graph = first = graph + graph.T + sparse.eye_array(size, dtype=bool, format="csr")
+    if advised is not None and size - len(advised) <= min(len(advised), _MOST_UNADVISED):
+        return _starting_with(graph, advised)
     left, order, rows, columns, flops, neighbours = np.arange(size), [], [], [], 0.0, np.diff(graph.indptr)
     while len(left) > _SMALL:
         degrees = np.diff(graph.indptr)
@@ -108,4 +141,7 @@ def analyse(matrix: Matrix, most_flops: float = np.inf) -> Pattern:
     places = ranks[np.concatenate([*rows, left[below]])], ranks[np.concatenate([*columns, left[beside]])]
     factor = sparse.csc_array((np.ones(len(places[0]), bool), places), matrix.shape)
     factor.sort_indices()
-    return Pattern(whole, factor.indptr.astype(np.int64), factor.indices.astype(np.int64))
+    pattern = Pattern(whole, factor.indptr.astype(np.int64), factor.indices.astype(np.int64))
+    if flops > max(_WORTH_ANOTHER, len(left) ** 3 / 24) and factor.nnz > first.nnz:
+        return min(pattern, _by_superlu(first), key=lambda each: each.flops)
+    return pattern

@@ -12,12 +12,12 @@ from scipy import sparse
 from .units import Array, Matrix
 
 SERIES = ("ar1", "rw1")  # the kinds of term whose levels are times
-FAN = 16  # effects in each partial sum of a constraint (see `priors.intrinsic`). More would fill the factor in.
+FAN = 8  # terms in each partial sum of a constraint (see `priors.intrinsic`). More would fill the factor in.
 
 
 def partial_sums(count: int) -> int:
     """Return how many partial sums tie so many effects to a total of 0."""
-    return 0 if count <= FAN else (groups := -(-count // FAN)) + partial_sums(groups)
+    return max(-((FAN - count) // (FAN - 1)), 0)
 
 
 class Grid(NamedTuple):

@@ -94,17 +94,18 @@ class HeldRows:
             self.parts = Blocks(session.submit("rows", self.parts))
 
     @contextmanager
-    def message(self, value: Any) -> Iterator[Blocks]:
+    def message(self, value: Any, brief: bool = False) -> Iterator[Blocks]:
         """Give a lone node for what every task of one pass needs, in the parts' graph.
 
-        It is sent once, and outlives any worker. With the rows in scratch files nothing is recomputed later, so the
-        workers in this process borrow it for the pass, and no copy is made.
+        It is sent once, and outlives any worker. With the rows in scratch files, or for a `brief` pass, nothing is
+        recomputed later. Workers in this process then borrow it, since Dask's logs would keep a copy of each message.
         """
-        if self.resident:
+        if self.resident and not (brief and self.session.in_process):
             key = self.session.key("message")
             yield Blocks([TaskRef(key)], self.parts.graph | {key: DataNode(key, value)})
             return
-        release_freed_memory()
+        if not self.resident:
+            release_freed_memory()
         lent = [value]
         try:
             yield Blocks([call(getitem, *self.session.share([lent]), 0)], self.parts.graph)
@@ -124,8 +125,16 @@ def _listed(units: Units, function: Callable[..., Any], glm: GLM, arguments: tup
     return [function(units, glm, *arguments)]
 
 
+def _bound(units: Units, glm: GLM) -> Density:
+    return glm.bound(units, np.ones(units.rows))
+
+
+def _evaluated(bound: Density, glm: GLM, draws: Array) -> Estimate:
+    return bound(draws)
+
+
 def _density(units: Units, glm: GLM, draws: Array) -> Estimate:
-    return glm.bound(units, np.ones(units.rows))(draws)
+    return _bound(units, glm)(draws)
 
 
 def _information(units: Units, glm: GLM, draws: Array) -> Matrix:
@@ -147,19 +156,24 @@ class SparseRows(HeldRows):
     def _shared(self) -> Any:
         return self.session.share([self.regression])[0]
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def sum(self, function: Callable[..., Any], *arguments: Any, parts: Blocks | None = None) -> Any:
         """Return the sum over the parts of function(part, regression, *arguments)."""
         if self.local is not None:
             return function(self.local, self.regression, *arguments)
-        with self.message(arguments) as message:
-            tasks = Blocks(self.parts.nodes, message.graph).map(_listed, function, self._shared, *message.nodes)
+        with self.message(arguments, brief=True) as message:
+            tasks = Blocks((parts or self.parts).nodes, message.graph).map(
+                _listed, function, self._shared, *message.nodes
+            )
             return self.total(function.__name__.strip("_"), tasks)[0]
 
     @cached_property
     def density(self) -> Density:
         if self.local is not None:
             return self.regression.bound(self.local, np.ones(self.count))
-        return lambda draws: self.sum(_density, draws)
+        if not self.resident:
+            return lambda draws: self.sum(_density, draws)
+        bound = Blocks(self.submit("bound", self.parts.map(_bound, self._shared)))  # which is most of one call's work
+        return lambda draws: self.sum(_evaluated, draws, parts=bound)
 
     def information(self, draws: Array) -> Matrix:
         """Return minus the Hessian, averaged over the draws."""

@@ -99,9 +99,11 @@ class LatentPrior:
             *(each for own in self.matrices for each in own),
         ]
         rows, columns = (np.concatenate([getattr(part, axis) for part in parts]) for axis in ("row", "col"))
-        return Tiling(
-            analyse(sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), parts[0].shape), most_flops)
+        advised = next(
+            (np.searchsorted(self.latent, term.order) for term in self.terms if term.order is not None), None
         )
+        links = sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), parts[0].shape)
+        return Tiling(analyse(links, most_flops, advised))
 
 
 def _by_columns(columns: Sequence[tuple[Array, Array]], rows: int) -> Matrix:

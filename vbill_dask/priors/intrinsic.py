@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..cholesky.inverse import SparseInverse
-from ..cholesky.ordering import Pattern
+from ..cholesky.ordering import Pattern, analyse
 from ..core.relations import FAN, Graph, Series
 from ..core.units import Array, Matrix
 
@@ -21,50 +21,50 @@ def _laplacian(weights: Matrix) -> Matrix:
     return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
 
 
-def _with_zero_sums(structure: Matrix, parts: list[Array]) -> Matrix:
-    """Return the matrix with the partial sums' rows added. Each part lists its vertices, with near ones together."""
-    size, constraints, rows, columns, values = structure.shape[0], 0, list[Array](), list[Array](), list[Array]()
-    for members in parts:
-        counts: Array = np.ones(len(members))
-        while True:
-            groups = np.arange(len(members)) // FAN
-            totals = np.bincount(groups, counts)
-            rows, columns = [*rows, constraints + groups], [*columns, members]
-            values.append(np.sqrt(counts / totals[groups]))
-            first, constraints = constraints, constraints + len(totals)
-            if len(totals) == 1:
-                break
-            members, counts, size = size + np.arange(len(totals)), totals, size + len(totals)
-            rows, columns = [*rows, np.arange(first, constraints)], [*columns, members]
-            values.append(-np.ones(len(totals)))
-    entries, where, which = (np.concatenate([[], *each]) for each in (values, rows, columns))
-    sums, whole = (
-        sparse.csr_array((entries, (where.astype(int), which.astype(int))), (constraints, size)),
-        structure.copy(),
-    )
-    whole.resize((size, size))
-    return sparse.csr_array(whole + _STIFFNESS * (sums.T @ sums))
+def _with_zero_sums(structure: Matrix, pattern: Pattern, parts: Array) -> tuple[Matrix, Array]:
+    """Return the matrix with the partial sums' rows added, and an order of elimination. `parts` are the connected ones.
+
+    The sums follow the elimination tree of the matrix's own `pattern`. Taken sum by sum, they then add little fill.
+    """
+    counts, left, groups = [1] * len(parts), np.bincount(parts).tolist(), list[tuple[list[int], int]]()
+    parents = np.where(np.diff(pattern.starts) > 1, pattern.rows.take(pattern.starts[:-1] + 1, mode="clip"), len(parts))
+    waiting: dict[int, list[int]] = {}  # the terms in each subtree that are in no sum yet
+    totals: dict[int, list[int]] = {}
+    for j, (vertex, part, parent) in enumerate(
+        zip(*(each.tolist() for each in (pattern.order, parts[pattern.order], parents)), strict=True)
+    ):
+        terms = [*waiting.pop(j, ()), vertex]
+        while len(terms) >= FAN and left[part] > FAN:
+            groups.append((terms[:FAN], len(counts)))
+            counts.append(sum(counts[each] for each in terms[:FAN]))
+            terms, left[part] = [*terms[FAN:], len(counts) - 1], left[part] - FAN + 1
+        if parent < len(parts) and parts[pattern.order[parent]] == part:
+            waiting.setdefault(parent, []).extend(terms)
+        else:  # the tree's dense top can run through several parts
+            later = j + 1 + np.flatnonzero(parts[pattern.order[j + 1 :]] == part) if parent < len(parts) else ()
+            (waiting.setdefault(later[0], []) if len(later) else totals.setdefault(part, [])).extend(terms)
+    rows, columns, values = list[int](), list[int](), list[float]()
+    for k, (terms, own) in enumerate([*groups, *((each, -1) for each in totals.values() if len(each) > 1)]):
+        total, partial = sum(counts[each] for each in terms), [own] * (own >= 0)
+        rows += [k] * (len(terms) + len(partial))
+        columns += terms + partial
+        values += [(counts[each] / total) ** 0.5 for each in terms] + [-1.0] * len(partial)
+    sums, whole = sparse.csr_array((values, (rows, columns)), (rows[-1] + 1, len(counts))), structure.copy()
+    whole.resize((len(counts),) * 2)
+    order = [each for terms in (*(terms for terms, _ in groups), *totals.values()) for each in terms]
+    return sparse.csr_array(whole + _STIFFNESS * (sums.T @ sums)), np.array(order)
 
 
 def walk_precision(series: Series) -> Matrix:
     """Return that of a random walk, whose steps have variances in proportion to the gaps."""
     (earlier, later, gaps), count = series.links, len(series.times)
     steps = sparse.csr_array((1 / (gaps * series.walk_variance), (earlier, later)), (count, count))
-    return _with_zero_sums(_laplacian(steps + steps.T), [np.argsort(series.times)])
+    structure = _laplacian(steps + steps.T)
+    return _with_zero_sums(structure, analyse(structure), np.zeros(count, int))[0]
 
 
-def _by_subtrees(pattern: Pattern) -> Array:
-    """Return the vertices with each subtree of the elimination tree together, so that sums add little fill."""
-    from scipy.sparse.csgraph import depth_first_order
-
-    size = len(pattern)
-    parents = np.where(np.diff(pattern.starts) > 1, pattern.rows.take(pattern.starts[:-1] + 1, mode="clip"), size)
-    tree = sparse.csr_matrix((np.ones(size), (parents, np.arange(size))), (size + 1, size + 1))
-    return pattern.order[depth_first_order(tree, size, return_predecessors=False)[1:]]
-
-
-def map_precision(graph: Graph) -> Matrix:
-    """Return that of a map, as Freni-Sterrantino, Ventrucci and Rue (2018) advise.
+def map_precision(graph: Graph) -> tuple[Matrix, Array]:
+    """Return that of a map and its order, as Freni-Sterrantino, Ventrucci and Rue (2018) advise.
 
     Each connected part is scaled so that its variances have a geometric mean of 1, and an island is standard normal.
     With C the covariance when one vertex of each part is pinned, a centred vertex has Cᵢᵢ − 2 (C1)ᵢ / n + 1'C1 / n².
@@ -76,7 +76,5 @@ def map_precision(graph: Graph) -> Matrix:
     means = pinned.times(1 / sizes[parts])
     variances = np.where(island, 1.0, pinned.variances() - 2 * means + (np.bincount(parts, means) / sizes)[parts])
     scales = np.exp(np.bincount(parts, np.log(variances)) / sizes)[parts]
-    order = _by_subtrees(pinned.tiling.pattern)
-    members = np.split(order[np.argsort(parts[order], kind="stable")], np.cumsum(sizes)[:-1])
     scaled = sparse.diags_array(scales) @ structure + sparse.diags_array(1.0 * island)
-    return _with_zero_sums(sparse.csr_array(scaled), [each for each in members if len(each) > 1])
+    return _with_zero_sums(sparse.csr_array(scaled), pinned.tiling.pattern, parts)

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from ..cholesky.factors import Tiling
 from ..cholesky.inverse import SparseInverse
+from ..cholesky.ordering import analyse
 from ..core.covariance import row_changes
 from ..core.relations import Graph, KnownPrecision, Series
 from ..core.structure import Structure, Varying
@@ -42,6 +44,11 @@ class Term(ABC):
     @abstractmethod
     def weights(self, own: Array) -> Weights:
         """`own` has the term's parameters, as (draws, parameters)."""
+
+    @property
+    def order(self) -> Array | None:
+        """Its positions in a good order of elimination, if it knows of one that a general method would not find."""
+        return None
 
     @cached_property
     def _stacked(self) -> tuple[Matrix, Array]:
@@ -163,6 +170,11 @@ class BYM2(Term):
     areas: int
     spatial: Matrix  # the precision of u
     log_determinant: float  # of that
+    spatial_order: Array
+
+    @property
+    def order(self) -> Array | None:
+        return self.positions[np.r_[: self.areas, self.areas + self.spatial_order]]
 
     def matrices(self) -> list[Matrix]:
         b, shape, ones = np.arange(self.areas), (len(self.positions),) * 2, np.ones(self.areas)
@@ -214,8 +226,7 @@ def term_prior(structure: Structure, term: Varying, positions: Array, parameters
             walk = walk_precision(relation)
             return Related(by_level, parameters, walk, SparseInverse(walk).log_determinant)
         case Graph():
-            spatial = map_precision(relation)
-            return BYM2(
-                positions, parameters, len(relation.components), spatial, SparseInverse(spatial).log_determinant
-            )
+            spatial, order = map_precision(relation)
+            log_determinant = SparseInverse(spatial, Tiling(analyse(spatial, advised=order))).log_determinant
+            return BYM2(positions, parameters, len(relation.components), spatial, log_determinant, order)
     return Exchangeable(by_level, parameters)

@@ -11,7 +11,8 @@ _CURES = {
     "trials": "For trials(n), pass family='binomial' and trials='n', or write `cbind(hits, misses) ~ x`.",
     "rate": "For rate(days), add the term offset(np.log(days)).",
     "subset": "For subset(keep), pass where='keep'.",
-    "se": "For se(s), pass se='s'.",
+    "se": "For se(s), pass se='s'. To make each row's sd a learnt multiple of s, pass "
+    "dispersion='~ 1 + offset(np.log(s))'.",
     "cens": "This package does not fit censored responses, as cens() asks, unless you write the likelihood for "
     "fit_model.",
     "trunc": "This package does not fit truncated responses, as trunc() asks, unless you write the likelihood for "

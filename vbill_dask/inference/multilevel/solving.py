@@ -31,7 +31,7 @@ RUN_LENGTH = 60_000  # evaluations, in a usual run of the chains to the default 
 _BURN_IN = 2  # iterations in each of the first two calibrations, which are not judged
 _NEAR = 1.0  # sds from the draws of θ to the working mode, within which the calibration holds there
 _MOST_DRAWS = 4096  # in a calibration. With more, the draws are nearly a sample themselves.
-_MOST_CELLS = 1e7  # draws times coefficients. A round holds about ten such arrays.
+_MOST_CELLS = 4e6  # draws times coefficients. A round holds about ten such arrays.
 _LEAST_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
 _MARGIN, _MOST_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
 # The likelihood departs from a quadratic in the tails of a scale with this sd. It takes so many draws to see that.
