@@ -9,6 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from . import (
+    absorbed,
     calibration,
     crossed,
     everyday,
@@ -29,7 +30,7 @@ from .measure import Race, isolated
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
 JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS | hosts.JOBS | passes.JOBS | factors.JOBS
-JOBS |= related.JOBS
+JOBS |= related.JOBS | absorbed.JOBS
 CHARTED = {
     ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
     ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",

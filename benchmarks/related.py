@@ -21,10 +21,10 @@ AREAS, ROWS = 10_000, 2_000_000
 BAM_RANK = 500  # of its field. At full rank, a dense matrix of 10,000 columns would take hours.
 
 
-def _seconds(fit):
+def _seconds(fit, seeds=SEEDS):
     """Return the mean time of warm fits, the peak memory, and the last fit."""
     fit(seed=SEEDS)
-    times, fits = zip(*(timed(partial(fit, seed=seed)) for seed in range(SEEDS)), strict=True)
+    times, fits = zip(*(timed(partial(fit, seed=seed)) for seed in range(seeds)), strict=True)
     assert all(each.diagnostics.converged for each in fits)
     return np.mean(times), peak_megabytes(), fits[-1]
 
@@ -52,7 +52,7 @@ def _map_fit(term, family):
     def fit(seed, W=pairs):
         return vb.fit(f"y ~ x + {term}", frame, family=family, seed=seed)
 
-    seconds, peak, last = _seconds(fit)
+    seconds, peak, last = _seconds(fit, 2)
     return seconds, peak, np.std(last.group_effects()["mean"] - effects)
 
 
@@ -125,7 +125,7 @@ def _long_fit(kind, family, count):
     def fit(seed, Q=(precision, ids)):
         return vb.fit(f"y ~ x + {term}", frame, family=family, seed=seed)
 
-    return _seconds(fit)[:2]
+    return _seconds(fit, 1)[:2]
 
 
 def growth(folder):
@@ -201,7 +201,7 @@ def smooths(folder):
             frame = pd.DataFrame(rng.random((1000, 2)), columns=["x", "z"])
             truth = curve(frame["x"], frame["z"])
             frame["y"] = rng.poisson(np.exp(truth)) if family == "poisson" else truth + 0.5 * rng.normal(size=1000)
-            script = f"m <- mgcv::gam(y ~ {theirs}, {family}, read.csv('stdin'), method='REML'); "
+            script = f"m <- mgcv::gam(y ~ {theirs}, {family}, read.csv(file('stdin')), method='REML'); "
             script += "cat(unlist(predict(m, se=TRUE)))"
             done = subprocess.run(
                 ["Rscript", "-e", script], input=frame.to_csv(), capture_output=True, check=True, text=True

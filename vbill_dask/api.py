@@ -28,7 +28,14 @@ from .families.table import find_family, link_name
 from .fitted.fit import Fit
 from .fitting.pipeline import fit_regression, infer
 from .fitting.settings import Settings
-from .likelihood.building import check_groups, check_known_errors, check_roles, other_formulas, user_model
+from .likelihood.building import (
+    check_absorbing,
+    check_groups,
+    check_known_errors,
+    check_roles,
+    other_formulas,
+    user_model,
+)
 from .priors.independent import PriorSpec
 from .results.fit import Record
 from .results.origin import Origin
@@ -48,6 +55,7 @@ def fit(
     trials: str | None = None,
     precision: str | None = None,
     se: str | None = None,
+    sampling_weights: str | None = None,
     where: str | None = None,
     prior: PriorSpec = None,
     client: Any = None,
@@ -63,7 +71,7 @@ def fit(
     formula : str
         In formulaic's language, plus `offset(x)`; group terms such as `(1 + x | g)`, `(1 | a/b)` and
         `(1 | gr(id, cov=A))`; the smooths `s(x)`, `s(x, period=24)` and `te(x, z)`; the series `ar1(t)` and `rw1(t)`;
-        and the map `bym2(area, graph=W)`.
+        and the map `bym2(area, graph=W)`. Fixed effects to absorb follow a bar, as in `y ~ x | unit + year`.
     data : table or path
         A pandas, Dask, polars or Arrow table; a Zarr group; or the path, URL, glob or list of CSV, Parquet or
         Feather files, or of a Delta table.
@@ -84,6 +92,9 @@ def fit(
         calls these weights.
     se : str, optional
         For "gaussian" and "t", the column of each row's known standard error, which takes the place of sigma.
+    sampling_weights : str, optional
+        The column of survey or inverse-probability weights. Their scale changes nothing, and the covariance is the
+        sandwich.
     where : str, optional
         Use only the rows for which this is true, such as `"year >= 2000"`. It is Python, as inside `I(...)`.
     prior : Normal, StudentT or dict, optional
@@ -118,8 +129,19 @@ def fit(
         check_known_errors(family, dispersion, precision)
     others = other_formulas(family, kind, zero, dispersion)
     request = Request.of(
-        formula, table, context, weights, trials, where=where, precision=precision, se=se, others=others
+        formula,
+        table,
+        context,
+        weights,
+        trials,
+        where=where,
+        precision=precision,
+        se=se,
+        others=others,
+        sampling_weights=sampling_weights,
     )
+    if request.formula.absorbs:
+        check_absorbing(family, kind)
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
 
@@ -138,7 +160,8 @@ def fit(
         with request.explaining(session):
             return hopefully(session, partial(attempt, session))
 
-    return Fit._of(run(work, client, progress))
+    fitted = Fit._of(run(work, client, progress))
+    return fitted if sampling_weights is None else fitted.robust(table, client=client, progress=progress)
 
 
 def fit_arrays(

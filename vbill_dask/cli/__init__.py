@@ -70,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--zero", metavar="FORMULA", help="for the logit of a zero, such as '~ x'")
     fit.add_argument("--dispersion", metavar="FORMULA", help="for the family's first own parameter, such as '~ x'")
     fit.add_argument("--weights", metavar="COLUMN", help="frequency weights")
+    fit.add_argument("--sampling-weights", metavar="COLUMN", help="survey or inverse-probability weights")
     fit.add_argument("--trials", metavar="COLUMN", help="the binomial's trials")
     fit.add_argument(
         "--precision",

@@ -114,7 +114,19 @@ def _print(result: Fit, as_json: bool) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    names = ("family", "link", "zero", "dispersion", "weights", "trials", "precision", "se", "where", "seed")
+    names = (
+        "family",
+        "link",
+        "zero",
+        "dispersion",
+        "weights",
+        "trials",
+        "precision",
+        "se",
+        "sampling_weights",
+        "where",
+        "seed",
+    )
     keywords = {name: getattr(arguments, name) for name in names}
     with ExitStack() as stack:
         file = stack.enter_context(_output(arguments)) if arguments.out else None

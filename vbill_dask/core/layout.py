@@ -215,6 +215,21 @@ class Process(Variances):
         return self.group
 
 
+class Flat(Variances):
+    """Absorbed effects have a flat prior, and so no parameters."""
+
+    @property
+    def names(self) -> list[str]:
+        return []
+
+    @property
+    def longest_step(self) -> Array:
+        return np.zeros(0)
+
+    def natural(self, first: int) -> list[Natural]:
+        return []
+
+
 class Autocorrelated(Process):
     """Likewise, and then the atanh of the correlation between one step and the next."""
 
@@ -273,7 +288,7 @@ class Layout:
 
     def mask(self, kind: type[Block]) -> Array:
         """Return whether each parameter is in a block of this kind."""
-        return np.concatenate([np.full(block.size, isinstance(block, kind)) for block in self.blocks])
+        return np.concatenate([np.full(block.size, isinstance(block, kind), bool) for block in self.blocks])
 
     @cached_property
     def predictors(self) -> list[tuple[Coefficients | Intercept, slice]]:
@@ -299,7 +314,7 @@ class Layout:
     @cached_property
     def log_variances(self) -> Array:
         """The positions of the group terms' log variances."""
-        return np.array([span.start + i for block, span in self.of(Variances) for i in range(len(block.effects))], int)
+        return np.array([j for block, span in self.of(Variances) for j in np.r_[span][: len(block.effects)]], int)
 
     @property
     def longest_step(self) -> Array:

@@ -17,9 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .layout import MEAN, Autocorrelated, Directions, Process, Spatial, Variances
+from .layout import MEAN, Autocorrelated, Directions, Flat, Process, Spatial, Variances
 from .relations import Relation
 from .units import Array
+
+ABSORBED = "absorbed"  # the kind of a term after the formula's bar. Its factor is `CROSSED`, with no precision.
 
 
 class Method(Enum):
@@ -45,6 +47,7 @@ class Factor:
 
 # The parameters of each kind of term. A plain group term or smooth has the kind "".
 _VARIANCES = {"": Variances, "gr": Variances, "te": Directions, "rw1": Process, "ar1": Autocorrelated, "bym2": Spatial}
+_VARIANCES[ABSORBED] = Flat
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,11 @@ class Structure:
     def integrable(self, factor: str) -> bool:
         """Return whether a factor's levels can be integrated out one at a time."""
         return all(self.terms[k].integrable for k in self.term_positions(factor))
+
+    @property
+    def absorbed(self) -> list[str]:
+        """The factors whose effects have a flat prior."""
+        return [term.variances.group for term in self.terms if term.kind == ABSORBED]
 
     @property
     def further(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.relations import SERIES
-from ..core.structure import Factor, Method, Structure, Varying
+from ..core.structure import ABSORBED, Factor, Method, Structure, Varying
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from .columns import complete
@@ -125,7 +125,9 @@ class Census:
         kind, found = Structure(self.terms).kind(name), self._listed[name]
         if kind in SERIES:
             return series_factor(name, kind, found)
-        return related_factor(name, kind, self.among[name], found) if kind else found.factor(method)
+        if name in self.among:
+            return related_factor(name, kind, self.among[name], found)
+        return found.factor(method, plain_labels=kind != ABSORBED)
 
     def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
         """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
@@ -183,7 +185,8 @@ class Census:
 
     @cached_property
     def _sampled(self) -> dict[Ids, FoundLevels]:
-        return self._glimpsed or self._levels(list(self.factors.values()), _SAMPLE)
+        most = None if Structure(self.terms).absorbed else _SAMPLE  # whose levels will all be needed
+        return self._glimpsed or self._levels(list(self.factors.values()), most)
 
     def _all_levels(self, names: Sequence[str]) -> dict[Ids, FoundLevels]:
         wanted = [self.factors[name] for name in names]

@@ -99,7 +99,7 @@ def fitted_columns(
     for name in structure.further:
         fitted[f"X:{name}"] = plain(_widened(fitted[f"X:{name}"], terms, positions, structure, name))
     latent = [each for term, each in zip(structure.terms, terms, strict=True) if term in structure.latent]
-    if latent:
+    if latent and not structure.absorbed:
         fitted["Z"] = np.require(latent[0], requirements="W") if len(latent) == 1 else np.hstack(latent)
     if crossed := structure.named(Method.CROSSED):
         fitted["codes"] = np.column_stack([positions[name] for name in crossed])

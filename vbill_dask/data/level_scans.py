@@ -38,8 +38,11 @@ class FoundLevels:
         kept = np.isin(self.keys, keys)
         return FoundLevels(self.keys[kept], tuple(ids[kept] for ids in self.ids), self.rows, self.whole)
 
-    def factor(self, method: Method) -> Factor:
+    def factor(self, method: Method, plain_labels: bool = True) -> Factor:
+        """Without `plain_labels`, whole numbers have none but their keys. Millions of them would fill the memory."""
         order = np.argsort(self.keys)
+        if not plain_labels and len(self.ids) == 1 and not self.ids[0].dtype.hasobject:
+            return Factor(method, len(order), self.keys[order])
         return Factor(method, len(order), self.keys[order], joined_labels([ids[order].tolist() for ids in self.ids]))
 
 

@@ -22,7 +22,7 @@ from .formulas.outcomes import Outcomes, find_outcomes
 from .formulas.parsing import Formula, parse, with_other
 from .formulas.sieve import Schema, Sieve, only_codes
 from .formulas.spellings import warn_of_id_spellings
-from .formulas.survey import Survey, as_surveyed, needs_survey, only_levels, survey
+from .formulas.survey import Survey, as_surveyed, needs_survey, only_levels, survey, weight_scale
 from .formulas.terms import Predictor
 from .formulas.truths import warn_of_truths
 from .glimpse import Glimpse
@@ -64,6 +64,7 @@ class Request:
     trials: str | None
     precision: str | None = None
     known_errors: bool = False  # whether that column holds standard errors, which take the place of sigma
+    sampled: bool = False  # whether the weights are sampling weights
     # Kept so that text is parsed once, even if the fit starts again.
     _selections: WeakKeyDictionary[Session, Selection] = field(default_factory=WeakKeyDictionary)
 
@@ -82,12 +83,22 @@ class Request:
         where: Any = None,
         precision: Any = None,
         se: Any = None,
+        sampling_weights: Any = None,
         others: Mapping[str, Any] | None = None,
     ) -> "Request":
         table = data if isinstance(data, Table) else open_table(data)
-        for role, name in (("weights", weights), ("trials", trials), ("precision", precision), ("se", se)):
+        for role, name in (
+            ("weights", weights),
+            ("trials", trials),
+            ("precision", precision),
+            ("se", se),
+            ("sampling_weights", sampling_weights),
+        ):
             if name is not None and not isinstance(name, str):
                 raise InputError(f"`{role}` must be the name of a column, not {type(name).__name__}.")
+        if weights is not None and sampling_weights is not None:
+            raise InputError("Give `weights` or `sampling_weights`, and not both. To use both, pass their product.")
+        weights = weights if sampling_weights is None else sampling_weights
         reserved = [name for name in (weights, trials, precision, se) if name is not None]
         try:
             for name in reserved:
@@ -101,7 +112,7 @@ class Request:
             raise InputError(f"{error}{remark}") from None
         if trials is not None and parsed.total is not None:
             raise InputError("A cbind(hits, misses) response gives the trials itself. Leave out `trials`.")
-        return Request(table, parsed, weights, trials, precision or se, se is not None)
+        return Request(table, parsed, weights, trials, precision or se, se is not None, sampling_weights is not None)
 
     @property
     def _sieve(self) -> Sieve:
@@ -140,14 +151,19 @@ class Request:
         surveyed = needs_survey(self._sieve, selection.numeric) and only_levels(self._sieve)
         if glimpse is not None and (surveyed or formula.id_columns):
             chunks = glimpse.taken(chunks)
-        found = survey(session, chunks, self._sieve, selection.numeric, glimpse)
+        scale = weight_scale(session, chunks, self._sieve) if self.sampled else None
+        found = survey(session, chunks, replace(self._sieve, weight_scale=scale or 1.0), selection.numeric, glimpse)
         if found is not None:
             chunks = chunks.map(as_surveyed, found.assumed) if found.assumed else chunks
             warn_of_time_terms(self._sieve, found, self.table)
         outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
         if outcomes is not None and not outcomes.ordered and formula.varying:
             formula = formula.by_level(outcomes.levels)
-        design = replace(lay_out(formula, found, binary, self.weights, self.trials, outcomes), precision=self.precision)
+        design = replace(
+            lay_out(formula, found, binary, self.weights, self.trials, outcomes),
+            precision=self.precision,
+            weight_scale=scale,
+        )
         if self.known_errors:
             design = replace(design, predictors=design.predictors | {"log_sigma": Predictor([])})
         warn_of_truths(session, chunks, design)

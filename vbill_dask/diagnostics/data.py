@@ -67,12 +67,13 @@ def from_sums(regression: Regression, summary: Summary, relations: list[list[str
             f"Every row whose response is {listing(empty)} was dropped, so only the prior keeps its probability from "
             "0. Leave those rows out, or merge levels."
         )
-    if summary.fractional:
-        yield _fractional_weights(regression.family)
+    yield from weight_warnings(regression.family, summary)
 
 
-def _fractional_weights(family: Family) -> str:
-    """Return the warning for weights that cannot be counts of rows, with the cures that suit the family."""
+def weight_warnings(family: Family, summary: Summary) -> list[str]:
+    """Return a warning if the weights cannot be counts of rows, with the cures that suit the family."""
+    if not summary.fractional:
+        return []
     cures = []
     if family.precision_power is not None:
         cures.append(
@@ -83,12 +84,9 @@ def _fractional_weights(family: Family) -> str:
         cures.append("If they say how precise each row is, write dispersion='~ 1 + offset(np.log(w))' instead.")
     elif family.link is Log:
         cures.append("If they are exposures, use the offset np.log(w) instead.")
-    cures.append(
-        "If they are sampling weights, scale them to average 1, and take the sds from fit.robust(data, cluster=...), "
-        "with a column that numbers the rows or the sampled clusters."
-    )
+    cures.append("If they are sampling weights, pass them as `sampling_weights` instead.")
     cause = "Some weights are not whole numbers. `weights` count repeated rows, so their scale changes every sd."
-    return " ".join([cause, *cures])
+    return [" ".join([cause, *cures])]
 
 
 def unidentified(regression: Regression, units: int, rows: int) -> Iterator[str]:

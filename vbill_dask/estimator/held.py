@@ -47,7 +47,7 @@ def _large_graphs() -> Any:
     return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
 
 
-def _parts(held: Blocks) -> Blocks:
+def joined_parts(held: Blocks) -> Blocks:
     """Join runs of small chunks. The data alone decide which, so that the answer does not depend on the cluster."""
     assert held.rows is not None
     wanted, runs, filled = np.clip(sum(held.rows) / 2, *_PART_ROWS), list[list[Any]](), np.inf
@@ -65,17 +65,30 @@ def _parts(held: Blocks) -> Blocks:
 class HeldRows:
     """Checked chunks, on the workers, or in this process if they are known to be `few`.
 
-    Unless the working coordinates are `settled`, the regression gets ones that suit these rows.
+    Unless the working coordinates are `settled`, the regression gets ones that suit these rows. Chunks that are
+    `parsed` have come from `Session.hold` already.
     """
 
     def __init__(
-        self, session: Session, chunks: Blocks, regression: Regression, few: bool = False, settled: bool = False
+        self,
+        session: Session,
+        chunks: Blocks,
+        regression: Regression,
+        few: bool = False,
+        settled: bool = False,
+        parsed: bool = False,
     ) -> None:
         session.progress.show(READING)
         self.session, self.local = session, Units.concatenate(session.compute("read", chunks)) if few else None
         with _large_graphs():
-            held = Blocks([], rows=[self.local.rows]) if self.local is not None else session.hold("parse", chunks)
-        session.reads, self.count = session.reads + 1, sum(held.rows or ())
+            held = (
+                Blocks([], rows=[self.local.rows])
+                if self.local is not None
+                else chunks
+                if parsed
+                else session.hold("parse", chunks)
+            )
+        session.reads, self.count = session.reads + (not parsed), sum(held.rows or ())
         better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
         for _ in range(1 if settled else _MOST_BASES):
             if better is None:
@@ -88,7 +101,7 @@ class HeldRows:
                 raise no_rows(sum(dropped))
             self.summary: Summary = reduce(add, (each for each in summaries if each is not None))
             better = better.revised(self.summary, Expansion.zero(np.zeros(0)))
-        self.dropped, self.parts = sum(dropped), Blocks([]) if few else _parts(held)
+        self.dropped, self.parts = sum(dropped), Blocks([]) if few else joined_parts(held)
         self.resident = few or not (session.in_process and sum(sizes) > _MOST_RESIDENT)
         if self.resident and not few:
             self.parts = Blocks(session.submit("rows", self.parts))

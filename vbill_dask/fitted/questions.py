@@ -190,7 +190,7 @@ class Questions(Record):
         """A fit with the same means and the sandwich covariance, from the data that were fitted.
 
         `cluster` is a column, or an array after `fit_arrays`, within whose values rows may be correlated. They can come
-        in any order. By default the clusters are the units that `loo` leaves out.
+        in any order. A list clusters in several ways. By default the clusters are the units that `loo` leaves out.
         """
         return replace(self, **sandwich.robust(self, Source.of(self, data, reading), cluster))
 

@@ -20,7 +20,7 @@ from ..estimator.crossed import CrossedRows
 from ..inference.crossed.marginal import Marginal, find_marginal
 from ..inference.crossed.passing import Passing
 from ..likelihood.regression import Regression
-from ..priors.defaults import Priors
+from ..priors.defaults import AnyPrior, Priors
 from ..priors.hierarchical import HierarchicalPrior
 from ..priors.independent import LogPrior, Prior
 from ..results.fit import Record
@@ -75,11 +75,7 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
         passing, priors.start(regression, summary), tolerance, generator(settings.seed, Stream.SKETCH)
     )
     prior, polynomial = passing.prior, marginal.polynomial
-    if isinstance(prior, HierarchicalPrior):
-        run = _sampled(session, regression, prior, polynomial, settings)
-    else:
-        run = _gaussian(regression, prior, polynomial)
-
+    run = run_polynomial(session, regression, prior, polynomial, settings)
     own = approximation_error(regression, marginal, _is_strict(options))
     errors = dict(zip(regression.layout.names, own, strict=True))
     integration = np.array([errors.get(name, 0.0) for name in regression.reported.names])
@@ -102,6 +98,15 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
         rows_dropped=rows.dropped,
     )
     return run, marginal, prior.priors
+
+
+def run_polynomial(
+    session: Session, regression: Regression, prior: AnyPrior, polynomial: Expansion, settings: Settings
+) -> Run:
+    """Return the posterior of a log-likelihood that is quadratic, once the crossed effects are integrated out."""
+    if isinstance(prior, HierarchicalPrior):
+        return _sampled(session, regression, prior, polynomial, settings)
+    return _gaussian(regression, prior, polynomial)
 
 
 def _run(regression: Regression, mean: Array, root: Array, evidence: float, budget: Budget) -> Run:

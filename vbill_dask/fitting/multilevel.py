@@ -49,9 +49,8 @@ class Multilevel:
     def gaussian(self) -> bool:
         """Whether a working likelihood can be exact."""
         regression = self.regression
-        return regression.family.quadratic and not (
-            regression.designs or regression.structure.latent or self.prior.past
-        )
+        latent = regression.structure.latent and not regression.structure.absorbed
+        return regression.family.quadratic and not (regression.designs or latent or self.prior.past)
 
     @cached_property
     def outputs(self) -> Outputs:

@@ -22,6 +22,7 @@ from ..estimator.held import MOST_LOCAL, SparseRows
 from ..estimator.judging import Centered
 from ..families.base import Family
 from ..inference.multilevel.solving import Slow
+from ..likelihood.absorbed import Absorbing
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..priors.conditional import factor_work
@@ -30,6 +31,7 @@ from ..priors.keys import given_priors
 from ..priors.wide import MOST_FLOPS
 from ..results.fit import Record
 from ..results.origin import Origin
+from .absorbed import fit_absorbed
 from .anchoring import as_reported, with_anchor
 from .crossed import fit_crossed
 from .effects import with_panel_effects
@@ -63,6 +65,12 @@ def fit_regression(
         grouping, (origin, chunks) = census.grouping(structure), arranged(structure)
         origin, chunks = with_anchor(session, replace(origin, short=grouping.short), chunks, settings)
         likelihood = origin.likelihood(settings.options, settings.seed)
+        if isinstance(likelihood, Absorbing):
+            check_names(likelihood.layout.names)
+            priors = _priors(session, chunks, likelihood, settings, origin)
+            return fit_absorbed(
+                session, chunks, likelihood, priors, settings, origin, (census.rows or np.inf) <= MOST_LOCAL
+            )
         if likelihood.wide and set(route.methods.values()) - {Method.COLUMNS}:
             return attempt(Route(dict.fromkeys(route.methods, Method.COLUMNS), 0.0))
         if likelihood.wide:

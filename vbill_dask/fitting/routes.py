@@ -12,7 +12,7 @@ import numpy as np
 from ..core.errors import MOST_PARAMETERS, InputError, listing
 from ..core.layout import MEAN
 from ..core.options import Options
-from ..core.structure import Method
+from ..core.structure import Method, Structure
 from ..data.census import Census
 from ..data.factor_rules import effect_count
 from ..families.base import Family
@@ -173,9 +173,11 @@ def routes(census: Census, family: Family, fixed: int, options: Options) -> list
         return [Route(dict.fromkeys(census.factors, Method.INTEGRATED), 0.0)]
     if loop:
         raise InputError(
-            f"A model with several grouping factors, a smooth, a series or a map cannot be fitted with "
+            f"A model with several grouping factors, or any term such as a smooth, cannot be fitted with "
             f"{listing(loop)}. Leave these options at their defaults."
         )
+    if absorbed := Structure(tuple(census.terms)).absorbed:
+        return [Route({name: Method.CROSSED if name in absorbed else Method.COLUMNS for name in census.factors}, 0.0)]
     if not census.factors:  # so the rows have not been counted
         return [Route({}, 0.0)]
     pooled, crossed = model.pooled(), list(map(model.crossed, range(2, len(census.factors) + 1)))

@@ -33,7 +33,10 @@ def check_names(names: list[str], limit: int = MOST_PARAMETERS) -> None:
     if not names:
         raise InputError("The model has no parameters. Give it an intercept or a column.")
     if len(names) > limit:
-        raise too_many_parameters(f"It has {len(names):,}. For a factor that identifies groups, use (1 | id).", limit)
+        raise too_many_parameters(
+            f"It has {len(names):,}. Absorb a factor that identifies groups, as in `y ~ x | id`, or use (1 | id).",
+            limit,
+        )
     repeated = pd.Index(names)[pd.Index(names).duplicated()]
     if len(repeated):
         raise InputError(f"More than one parameter is called {listing(repeated.unique())}. Rename the columns.")

@@ -75,6 +75,7 @@ def _require_past(fit: Record) -> None:
             origin.multilevel.width and fit._quadratic is None and fit._past is None,
             "it was saved by a release before 0.3, which kept too little",
         ),
+        (origin.multilevel.absorbed, "new rows would change its absorbed effects, of which it keeps too little"),
         (origin.covariance, "it has a sandwich covariance, which is no posterior"),
         (fit.options.covariance != "full", "its covariance has a factor form, which is too rough for the old rows"),
     ):

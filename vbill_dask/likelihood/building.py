@@ -11,6 +11,7 @@ from ..core.options import Options
 from ..core.structure import Method, Structure
 from ..families.base import Family
 from ..families.table import FAMILIES
+from .absorbed import Absorbing
 from .differences import first_steps
 from .panels.model import Panel
 from .panels.rules import Rule
@@ -32,6 +33,16 @@ def check_roles(family: str, trials: bool, precision: bool) -> None:
 def check_groups(family: str, grouped: bool) -> None:
     if grouped and family == "categorical":
         raise InputError("The categorical family takes group terms only in a formula. Use fit, with (1 | g).")
+
+
+def check_absorbing(name: str, family: Family) -> None:
+    if ZERO in family.others:
+        raise InputError(
+            f"Under {name!r}, a formula cannot have `|`. For the terms of the zero part, which pscl writes after a "
+            "bar, pass zero='~ z'."
+        )
+    if family.leveled:
+        raise InputError(f"The {name} family cannot absorb effects. Write C(g), or the group term (1 | g).")
 
 
 def check_known_errors(name: str, dispersion: str | None, precision: str | None) -> None:
@@ -63,6 +74,8 @@ def regression(
     designs: Mapping[str, Sequence[str]] | None = None,
 ) -> Regression:
     """Return the likelihood of panels if a factor is integrated out, and otherwise that of rows."""
+    if structure.absorbed:
+        return Absorbing(family, terms, response, designs or {}, structure)
     if not structure.named(Method.INTEGRATED):
         return GLM(family, terms, response, designs or {}, structure)
     closed = family.quadratic and options.integration == "auto"

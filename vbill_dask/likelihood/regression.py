@@ -46,6 +46,7 @@ class Regression(Likelihood):
     other_changes: Mapping[str, Matrix] = field(default_factory=dict)  # the same, for any of the `designs`
     needs_gram: bool = False
     fixed_entries: int | None = None  # in a row of the fixed columns, if those are sparse
+    sampled: bool = False  # whether the weights are sampling weights, and not counts of repeats
     large: bool = False  # whether the data repay the loading of compiled code
 
     @cached_property
@@ -193,7 +194,7 @@ class Regression(Likelihood):
             effects=moments("Z"),
             gram=self._fixed_gram(block["X"], weights) if self.needs_gram else None,
             log_precision=moments("log_precision"),
-            fractional=count_fractional(weights),
+            fractional=0 if self.sampled else count_fractional(weights),
             others=OtherColumns(
                 {name: each[: len(self.designs[name])] for name, each in others.items()},
                 {name: gram(self._other_fixed(name, block[f"X:{name}"]), weights) for name in self.designs},
@@ -240,7 +241,9 @@ class Regression(Likelihood):
             elif keys is None:
                 keys, values = block["group"][block.bounds[:-1]], np.add.reduceat(values, block.bounds[:-1])
             else:
-                keys = keys[block["codes"][:, structure.named(Method.CROSSED).index(name)].astype(np.intp)]
+                position = structure.named(Method.CROSSED).index(name)
+                earlier = sum(structure.factors[each].levels for each in structure.absorbed[:position])  # as they count
+                keys = keys[block["codes"][:, position].astype(np.intp) - earlier]
             assert keys is not None
             pairings[f"ids:{name}"] = values @ level_weights(keys)
         return {"pairings": pairings, "further": further}

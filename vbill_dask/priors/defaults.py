@@ -110,6 +110,8 @@ def default_priors(likelihood: Likelihood, summary: Any) -> tuple[Array, Array]:
 
 
 def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[Array, Array]:
+    if not block.size:
+        return np.zeros(0), np.zeros(0)
     family, response = regression.family, summary.response
     moments = float(response.mean[0]), float(response.scale[0] if response.constant[0] else response.sd[0])
     level, unit = family.ordinary(*moments)
@@ -126,8 +128,6 @@ def _for_block(block: Block, regression: Regression, summary: Summary) -> tuple[
     if isinstance(block, Intercept):
         return np.array([center]), np.array([sd])
     name, others = block.predictor, summary.others
-    if not block.terms:
-        return np.zeros(0), np.zeros(0)
     return _for_coefficients(
         others.moments[name], center, sd / WIDE, others.grams[name], regression.other_changes.get(name)
     )

@@ -41,6 +41,14 @@ class Origin:
     updates: int = 0  # how many times rows have been added
     short: tuple[str, ...] = ()  # the `short_factors`, by which some defaults go
     anchor: int = 1  # the cut point that has the place of cut[1], while an ordinal model is being fitted
+    # With absorbed effects: their `rank`, and the rows that were left out as `singletons`, in `separated` levels, or as
+    # zeros between levels that are infinitely far `apart`.
+    absorbing: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the weights are sampling weights."""
+        return self.design is not None and self.design.weight_scale is not None
 
     @property
     def designs(self) -> dict[str, list[str]]:
@@ -126,6 +134,7 @@ class Origin:
     def likelihood(self, options: Options, seed: int) -> Regression:
         structure = without_labels(self.multilevel)
         own = regression(self.distribution(), self.terms, self.response, structure, options, seed, self.designs)
+        own = replace(own, sampled=True) if self.sampled else own
         return replace(own, fixed_entries=self.design.entries) if self.design and self.design.is_sparse else own
 
     @property
@@ -136,6 +145,8 @@ class Origin:
 
     def _factor_fact(self, name: str) -> tuple[str, str]:
         factor = self.multilevel.factors[name]
+        if name in self.multilevel.absorbed:
+            return "Absorbed", f"{factor.levels:,} of {name}"
         match relation := factor.relation:
             case Series():
                 count = len(np.unique(relation.series))
@@ -173,6 +184,12 @@ class Origin:
             facts.append(("Files", f"{self.files:,} read"))
         if rows:
             facts.append(("Rows", f"{rows:,} used, {dropped:,} dropped for missing values"))
+        if own := self.absorbing:
+            facts.append(
+                ("Left out", f"singletons {own['singletons']:,}, separated rows {own['separated'] + own['apart']:,}")
+            )
+        if self.design and self.sampled:
+            facts.append(("Weights", f"sampling weights in {self.design.weights}"))
         facts += [("Updates", f"{self.updates:,}")] * bool(self.updates)
         facts += [("Covariance", self.covariance)] if self.covariance else []
         structure = self.multilevel

@@ -45,6 +45,7 @@ class Design:
     numerals: list[str] = field(default_factory=list)  # as in `Schema`
     structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
     ids: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the columns of each of that structure's factors
+    weight_scale: float | None = None  # for sampling weights, what makes them average 1
 
     @property
     def mean(self) -> Predictor:
@@ -199,6 +200,8 @@ class Design:
         for key, offsets in self._offsets_by_key.items():
             columns[key] = np.sum([each.values(rows, self.state) for each in offsets], 0, np.float64)
         columns |= {role: each.values(rows, self.state) for role, each in self._roles.items()}
+        if self.weight_scale is not None and "weights" in columns:
+            columns["weights"] = columns["weights"] * np.float64(self.weight_scale)
         if self.known_errors and "precision" in columns:
             if (unfit := columns["precision"] <= 0).any():
                 raise InputError(

@@ -144,7 +144,9 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> Non
             name = max(used(widest), key=lambda each: each.size).variable.expression.columns[0]
             raise too_many_parameters(
                 f"`{widest}` alone has {least_width(widest):,} columns or more. If {name!r} identifies groups, "
-                f"use the random effect (1 | {name}) instead."
+                f"there are two choices. `y ~ x | {name}` absorbs their effects, assumes nothing of them, and compares "
+                f"rows only within a group. The random effect (1 | {name}) assumes that they are Gaussian and "
+                "unrelated to the other columns, whose coefficients are biased if that is false."
                 + (
                     " Only the main formula's factors, in treatment coding, can have more." * (limit == MOST_PARAMETERS)
                 ),
@@ -283,9 +285,10 @@ def _smooth_terms(
 
 
 def _predictor(formula: Formula, prototypes: dict[str, _Prototype], ordinal: bool = False) -> Predictor:
-    """An ordinal model's factors are coded as beside an intercept, whose place its first cut point takes."""
-    parsed = [ONE, *(term for term in formula.terms if term != ONE)] if ordinal else formula.terms
-    terms, groups = _lay_out(parsed, prototypes)[int(ordinal) :], []
+    """A first cut point or absorbed effects take the intercept's place. Factors are coded as beside one."""
+    replaced = ordinal or formula.absorbs
+    parsed = [ONE, *(term for term in formula.terms if term != ONE)] if replaced else formula.terms
+    terms, groups = _lay_out(parsed, prototypes)[int(replaced) :], []
     for each in formula.varying:
         if isinstance(each, Bar):
             groups += _group_terms(each, prototypes, formula.prefix)
@@ -308,6 +311,8 @@ def _predictor(formula: Formula, prototypes: dict[str, _Prototype], ordinal: boo
 def _require_one_relation(bars: list[Bar]) -> None:
     """A factor's terms share its levels, and so any matrix."""
     first: dict[str, Any] = {}
+    if both := {each.factor for each in bars if not each.label} & {each.label for each in bars}:
+        raise InputError(f"{both.pop()!r} is absorbed, so its group terms need a copy of the column.")
     for bar in (each for each in bars if not each.label):
         one, other = (own and own.relation.precision for own in (bar.among, first.setdefault(bar.factor, bar.among)))  # type: ignore[union-attr]
         if one is not other and (one is None or other is None or one.shape != other.shape or (one != other).nnz):

@@ -12,12 +12,23 @@ from formulaic.parser.types import Factor, Term
 
 from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.layout import MEAN, ZERO
+from ...core.structure import ABSORBED
 from .additions import refuse_additions
 from .algebra import expand, require_few
 from .expressions import Expression
 from .names import QUOTED, aliased, unaliased
 from .resolving import python_tree
-from .varying import Bar, Curve, called_term, grouping_factors, known_covariance, source_of, term_call
+from .varying import (
+    ONE,
+    Bar,
+    Curve,
+    called_term,
+    grouping_factors,
+    known_covariance,
+    source_of,
+    split_absorbed,
+    term_call,
+)
 
 _GROUP = "__group{}__"  # stands in for a group term while formulaic reads the rest
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")  # the term that stands for every other column
@@ -46,6 +57,10 @@ class Formula:
     def bars(self) -> list[Bar]:
         """The group terms, series and maps of every predictor."""
         return [term for each in (self, *self.others.values()) for term in each.varying if isinstance(term, Bar)]
+
+    @property
+    def absorbs(self) -> bool:
+        return any(each.kind == ABSORBED for each in self.bars)
 
     @property
     def id_columns(self) -> list[str]:
@@ -84,9 +99,7 @@ def _bars(text: str) -> Iterator[tuple[int, int, int]]:
             start, python, bars = opened.pop()
             if bars and not python:
                 yield start, bars[0], position
-        elif character == "|":
-            if not opened:
-                raise InputError("A group term needs parentheses, as in `y ~ x + (1 | g)`.")
+        elif character == "|" and opened:
             opened[-1][2].append(position)
 
 
@@ -217,6 +230,8 @@ def with_other(
         raise InputError(f"`{keyword}` must be a formula with no response, such as '~ x', and not {text!r}.")
     right = text.strip().removeprefix("~").strip()
     other = parse(f"`{response[0]}` ~ {right}", columns, context, [*reserved, *response, *formula.id_columns])
+    if other.absorbs:
+        raise InputError(f"`{keyword}` cannot absorb effects. A group term needs parentheses, as in `~ x + (1 | g)`.")
     if not other.terms and not other.varying:
         raise InputError(f"`{keyword}` has no terms. For a constant, leave it out.")
     main = set(map(str, formula.terms)) | {"1"}
@@ -237,8 +252,9 @@ def keyword_of(predictor: str) -> str:
     return ZERO if predictor == ZERO else "dispersion"
 
 
-def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]) -> Formula:
-    refuse_additions(text)
+def _parse(whole: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str]) -> Formula:
+    refuse_additions(whole)
+    text, absorbed = split_absorbed(whole, columns)
     _refuse_mistakes(text, columns)
     names = set(columns)
     plain, groups = _group_terms(text, columns, context)
@@ -247,7 +263,7 @@ def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserv
     written = unaliased(plain.split("~")[0], names)  # formulaic does not see the response's columns behind aliases
     taken = {*re.findall(r"[\w.]+", QUOTED.sub(" ", written)), *re.findall("`([^`]*)`", written)}
     called = set(re.findall(r"[\w.]+(?=\()", written))
-    excluded = {*(name for bar in bars for name in bar.ids), *reserved, *(taken - called)}
+    excluded = {*(name for bar in (*bars, *absorbed) for name in bar.ids), *reserved, *(taken - called)}
     parsed = expand(plain, [name for name in columns if name not in excluded])
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
@@ -291,4 +307,10 @@ def _parse(text: str, columns: Sequence[str], context: Mapping[str, Any], reserv
         factors.setdefault(source, Expression.of(source.strip("`") if lookup else source, lookup, columns, context))
     counts = _counts(left[0].expr, columns, context) if left[0].eval_method.value == "python" else None
     response, total = counts or (expression(left[0]), None)
-    return Formula(text, response, terms, varying, offsets, factors, total)
+    if both := [
+        bar.factor for bar in bars if any(set(bar.ids) == set(each.ids) for each in absorbed) and bar.effects[0] == ONE
+    ]:
+        raise InputError(
+            f"The intercepts of {both[0]!r} are absorbed, so they cannot be in a group term too. Keep one."
+        )
+    return Formula(whole, response, terms, [*varying, *absorbed], offsets, factors, total)

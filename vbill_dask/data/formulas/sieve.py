@@ -82,6 +82,7 @@ class Sieve:
     weights: str | None = None
     schema: Schema = field(default_factory=Schema)
     unchecked: frozenset[str] = frozenset()  # factors and ids, which are matched to levels whatever their type
+    weight_scale: float = 1.0  # what the weights are multiplied by
 
     @cached_property
     def columns(self) -> list[str]:

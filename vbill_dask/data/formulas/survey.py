@@ -108,7 +108,9 @@ def _scan(chunk: dict[str, Any], sieve: Sieve, expressions: Sequence[Expression]
             waiting = expression.waiting(state)
             for key in waiting:
                 transform = expression.arguments(key, rows, state)
-                facts["measure", key] = transform.measure(state.get(key, {}), _weights(rows, sieve.weights))
+                facts["measure", key] = transform.measure(
+                    state.get(key, {}), sieve.weight_scale * _weights(rows, sieve.weights)
+                )
             if waiting or (expression.arithmetic and not set(expression.columns) & text):
                 continue
             values = expression.values(rows, state)
@@ -128,6 +130,22 @@ def _weights(rows: Rows, name: str | None) -> Array:
     if isinstance(weights, Labels) or (weights < 0).any():
         raise InputError(f"The weights in {name!r} must be numbers, and not negative.")
     return weights.astype(np.float64, copy=False)
+
+
+def _weight_sums(chunk: dict[str, Any], sieve: Sieve) -> Array:
+    rows = sieve.rows(chunk)
+    return np.array([len(rows), _weights(rows, sieve.weights).sum() if len(rows) else 0.0])
+
+
+def _total(*parts: Array) -> Array:
+    return np.sum(parts, axis=0)
+
+
+def weight_scale(session: Session, chunks: Blocks, sieve: Sieve) -> float:
+    """Return what makes the weights of the rows that are used average 1. This takes a read."""
+    (sums,) = session.compute("survey", session.merge("survey", chunks.map(_weight_sums, sieve), _total))
+    session.reads += 1
+    return float(sums[0] / sums[1]) if sums[0] else 1.0
 
 
 def _merge(*parts: _Findings) -> _Findings:

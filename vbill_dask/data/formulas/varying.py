@@ -9,6 +9,7 @@ from typing import Any
 from formulaic.parser.types import Factor, Term
 
 from ...core.errors import InputError
+from ...core.structure import ABSORBED
 from ..relations import Among, graph_of, matrix_of
 from .names import QUOTED, aliased, unaliased
 from .resolving import missing_column, python_tree
@@ -26,7 +27,7 @@ class Bar:
     effects: list[Any]  # formulaic's terms
     independent: bool  # whether it has two bars
     kind: str = ""  # as in `Varying`
-    label: str = ""  # of a series or a map, such as "ar1(t)". Any other factor is named after its columns.
+    label: str = ""  # such as "ar1(t)" or "a^b". The factor of a group term is named after its columns.
     among: Among | None = None  # the caller's map or matrix
 
     @property
@@ -76,6 +77,38 @@ def grouping_factors(text: str, columns: Sequence[str]) -> list[tuple[str, ...]]
             ids.append(name.strip("`"))
         factors.append(tuple(dict.fromkeys(ids)))
     return factors
+
+
+def split_absorbed(text: str, columns: Sequence[str]) -> tuple[str, list[Bar]]:
+    """Return a formula up to any bar that is outside all brackets, and the factors after that."""
+    depth, bars = 0, []
+    for position, character in enumerate(QUOTED.sub(lambda match: "_" * len(match[0]), text)):
+        depth += (character in "([{") - (character in ")]}")
+        bars += [position] * (character == "|" and not depth)
+    if not bars:
+        return text, []
+    if len(bars) > 1 or "~" in QUOTED.sub("", text[bars[0] :]):
+        raise InputError(
+            "A formula can have one `|` outside parentheses, which comes before the absorbed effects. Instrumental "
+            "variables are not supported. A group term needs parentheses, as in `y ~ x + (1 | g)`."
+        )
+    found: dict[frozenset[str], Bar] = {}
+    for factor in _split(text[bars[0] + 1 :], "+"):
+        parts = [
+            re.sub(r"^(?:C|factor)\s*\((.*)\)$", r"\1", each)
+            for part in _split(factor, "^")
+            for each in _split(part, ":")
+        ]
+        if not all(re.fullmatch(_NAME, part) for part in parts):
+            raise InputError(
+                f"`{factor}` cannot be absorbed. After the bar, write columns or combinations, as in `| a + b^c`. For "
+                "slopes that vary by level, write (0 + x | a) or x:C(a) before the bar."
+            )
+        ids = tuple(dict.fromkeys(part.strip("`") for part in parts))
+        for name in (name for name in ids if name not in columns):
+            raise missing_column(name, columns)
+        found.setdefault(frozenset(ids), Bar(ids, [ONE], False, ABSORBED, "^".join(ids)))
+    return text[: bars[0]], list(found.values())
 
 
 def source_of(node: ast.expr, quoted: Mapping[str, str], columns: Sequence[str]) -> str:

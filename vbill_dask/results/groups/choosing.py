@@ -109,8 +109,11 @@ def conditioned(
     `skewed` says whether the predictor is wanted for an expected response, which the effects' skewness moves.
     """
     joint, origin, family = fit._joint, fit._origin, fit._origin.distribution()
+    absorbed = {name: joint.effects[name] for name in joint.structure.absorbed}  # which always count
+    if lacking := [name for name in absorbed if name not in source.factors(fit)]:
+        raise InputError(f"The effects of {listing(lacking)} are absorbed, so the data must have their ids.")
     if effects is False or (effects is None and not joint.structure.factors):
-        return Conditioning.on(joint, {})
+        return Conditioning.on(joint, absorbed)
     origin.chosen_factor(None)  # which refuses a model that has none
     present, known = [name for name in source.factors(fit) if among is None or name in among], {}
     if effects is None or effects is True:
@@ -127,12 +130,13 @@ def conditioned(
             warn(f"{why_not_held(name)} They are {how} {cure}", DataWarning)
     else:
         given = _given_tables(effects, origin)
-        if left_out := [name for name in present if name not in given]:
+        if left_out := [name for name in present if name not in given and name not in absorbed]:
             warn(
                 f"`group_effects` has no table for {listing(left_out)}, so those ids are ignored and their effects are "
                 "averaged over. To use every factor, pass group_effects=True.",
                 DataWarning,
             )
+    known = absorbed | known
     kinds = {name: _kind(own) for name, own in known.items()}
     for name, table in given.items():
         known[name], kinds[name] = tables.read(table, joint, name)

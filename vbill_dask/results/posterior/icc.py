@@ -39,7 +39,7 @@ def icc_table(joint: Joint, origin: Origin, level: float) -> pd.DataFrame:
     family, structure, draws = origin.distribution(), joint.structure, joint.posterior.spread_points
     origin.chosen_factor(None)  # which refuses a model that has none
     sums, names = origin.fingerprint, [term.variances.group for term in structure.terms if term.predictor == MEAN]
-    names = [name for name in structure.factor_names if name in names]
+    names = [name for name in structure.factor_names if name in names and name not in structure.absorbed]
     if not names or (family.leveled and not family.ordered):
         raise InputError(
             "`icc` is for a model with one main predictor that has group terms. Read the sds in `summary`."

@@ -97,7 +97,7 @@ class Joint:
     def variances(self, factor: str) -> Array:
         """Return the positions among the parameters of a factor's variances and correlations."""
         spans = [span for _, span in self.posterior.layout.of(Variances)]
-        return np.concatenate([np.r_[spans[k]] for k in self.structure.term_positions(factor)])
+        return np.concatenate([np.r_[spans[k]] for k in self.structure.term_positions(factor)]).astype(int)
 
     def priors(self, factor: str, parameters: Array) -> Array:
         """Return the covariance of a level's effects before any rows are seen, as (draws, q, q).
@@ -106,6 +106,8 @@ class Joint:
         """
         sizes = tuple(self.structure.terms[k].size for k in self.structure.term_positions(factor))
         own, relation = parameters[:, self.variances(factor)], self.structure.factors[factor].relation
+        if factor in self.structure.absorbed:  # whose unseen levels are never averaged over
+            return np.zeros((len(parameters), 1, 1))
         if isinstance(relation, KnownPrecision):
             return block_covariances(own, sizes) * relation.variance
         return block_covariances(own if relation is None else own[:, :1], sizes)

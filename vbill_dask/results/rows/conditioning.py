@@ -104,7 +104,17 @@ class Conditioning:
             if name in self.known:
                 columns[LEVEL + name] = levels = np.full(len(kept), -1)
                 levels[present] = self._levels(name, ids, keys[present]) if present.any() else -1
-        return Units(columns), kept
+        units = Units(columns)
+        for name in self.joint.structure.absorbed:
+            if len(kept) and (unseen := units[LEVEL + name] < 0).any():
+                warn(
+                    f"Some rows have a level of {name!r} that was not fitted, or was dropped as a singleton or as "
+                    "separated. An absorbed effect cannot be guessed, so they are NaN in predictions, and left out of "
+                    "averages.",
+                    DataWarning,
+                )
+                units, kept = units.take(np.flatnonzero(~unseen)), kept[~unseen]
+        return units, kept
 
     def _levels(self, name: str, ids: list[Column], keys: Array) -> Array:
         known = self.known[name].keys

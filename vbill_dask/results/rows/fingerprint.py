@@ -135,7 +135,7 @@ def _difference(origin: Origin, sums: RowSums) -> str | None:
 
 
 def require_fitted_rows(fit: Record, sums: RowSums, call: str) -> None:
-    if sums.rows != (used := fit.diagnostics.rows_used):
+    if sums.rows != (used := fit.diagnostics.rows_used + fit._origin.absorbing.get("apart", 0)):
         raise InputError(
             f"`{call}` needs the rows that were fitted. There were {used:,}, and these data have {sums.rows:,}."
         )

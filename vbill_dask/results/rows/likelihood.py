@@ -11,7 +11,7 @@ from ...core.matrices import side_by_side, widened
 from ...core.options import Options
 from ...core.units import Array, Units
 from ...data.columns import normalize
-from ...data.factors import KEY
+from ...data.factors import KEY, key_positions
 from ...data.grouping import joint_keys, regroup
 from ...data.sources.table import Chunk
 from ...engine.blocks import Blocks
@@ -30,6 +30,10 @@ _IMPORTANCE_DRAWS = 256  # for more effects
 def _keyed(chunk: Chunk, inputs: Inputs, own: list[str], keys: dict[str, tuple[str, ...]]) -> Units:
     """Return the complete rows as numbers. `keys` names further columns of keys, and the ids that make each."""
     units, kept = inputs.keyed({name: chunk[name] for name in own}, chunk_rows(chunk))
+    structure = inputs.origin.multilevel
+    for name in structure.absorbed:  # whose levels the fit may have dropped
+        if len(kept) and not (known := key_positions(structure.factors[name].keys, units[KEY + name]) >= 0).all():
+            units, kept = replace(units.take(np.flatnonzero(known)), dropped=units.dropped), kept[known]
     columns = dict(units.columns)
     for key, names in keys.items() if len(kept) else ():
         ids = [normalize(name, chunk[name]) for name in names]
@@ -119,7 +123,8 @@ class RowModel:
         size = len(joint.structure.effect_names(self.factor)) if self.factor and not family.quadratic else 0
         options = Options(integration_points=_POINTS.get(size, _IMPORTANCE_DRAWS) if size else None)
         structure = joint.structure.given_columns(self.conditioning.width - joint.fixed, self.factor)
-        return regression(family, origin.terms, origin.response, structure, options, 0, self.designs)
+        own = regression(family, origin.terms, origin.response, structure, options, 0, self.designs)
+        return replace(own, sampled=origin.sampled)
 
     @cached_property
     def positions(self) -> Array:

@@ -123,6 +123,7 @@ def _write_model(origin: Origin) -> Document:
         "groups": groups,
         "structure": None if origin.design else structure_to_json(origin.structure),  # a design has its own
         "short": list(origin.short),
+        "absorbing": origin.absorbing,
         "units": origin.units,
         "files": origin.files,
         "updates": origin.updates,
@@ -147,6 +148,7 @@ def _read_model(saved: Document, context: Mapping[str, Any], trust: bool) -> Ori
         group=group["name"],
         integration=next((each["integration"] for each in saved["groups"] if each["integration"]), None),
         short=tuple(saved["short"]),
+        absorbing=saved.get("absorbing", {}),
         units=saved["units"],
         files=saved["files"],
         updates=saved["updates"],

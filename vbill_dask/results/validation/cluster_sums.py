@@ -145,7 +145,9 @@ class Scorer:
         suspects = np.searchsorted(units.bounds, farthest[1, np.argsort(-farthest[0])], "right") - 1
         for key in pd.unique(suspects if keys is None else keys[suspects])[:_SUSPECTS]:
             some = units.take(np.array([key]) if keys is None else np.flatnonzero(keys == key))
-            if keys is None and some.starts is None and "weights" in some.columns:  # each repeat is a cluster
+            if (
+                keys is None and some.starts is None and "weights" in some.columns and not self.likelihood.sampled
+            ):  # each repeat is a cluster
                 some = Units(some.columns | {"weights": np.minimum(some["weights"], 1)})
             share = -np.einsum("ij,ij->j", directions, self.likelihood.expand(some, point).hessian @ directions)
             shares[uuid.uuid4().hex if keys is None else str(key)] = share
@@ -177,7 +179,9 @@ class Scorer:
                 scores = self.likelihood.unit_terms(apart, point).scores
             weights = self.likelihood.ready(own).get("weights") if block.starts is None else None
             if keys is None:
-                meat, count = meat + gram(scores, weights), count + (len(block) if weights is None else weights.sum())
+                repeats = None if self.likelihood.sampled else weights
+                meat += gram(scores, repeats if repeats is not None or weights is None else weights**2)
+                count += len(block) if repeats is None else repeats.sum()
                 continue
             part = Units({"group": keys[span], "scores": scores if weights is None else scaled_rows(scores, weights)})
             parts.append(part if part.nbytes < _SMALL_ROW * part.rows else _by_cluster(part["group"], part["scores"]))

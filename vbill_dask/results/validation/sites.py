@@ -58,6 +58,7 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
         np.einsum("ni,ij,nj->n", own.Z, priors[name], own.Z) * (_ATYPICAL if joint.structure.kind(name) else 1)
         for name, own in given.parts.items()
     )
+    widest = widest + (np.inf if joint.structure.absorbed else 0.0)
     at_mean, cavities = family.kernel(block["y"], block.get("trials"), eta, others), marginals
     slope, weight = at_mean.slope, np.maximum(at_mean.curvature, 0) + np.zeros(rows.rows)
     for _ in range(_ROUNDS):
