@@ -159,7 +159,9 @@ class Session:
             if name in _STAGES:
                 self.progress.show(_STAGES[name])
             return self.share(dask.get(graph, keys, callbacks=()))
-        return self._own(self.client.get(_Graph(graph), keys, sync=False))
+        # A model's keys and effects belong in the graph, and may be millions, so Dask is kept from warning of its size.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            return self._own(self.client.get(_Graph(graph), keys, sync=False))
 
     def gather(self, futures: Sequence[Any], stage: str | None = None) -> list[Any]:
         """Wait for what `submit` started. With a `stage`, show how far its tasks have come."""

@@ -126,7 +126,7 @@ class AbsorbedRows:
             {"singletons": 0, "separated": 0},
             None if few or not session.in_process else session.scratch(),
         )
-        alive, self.counts = self._pruned(held.select(np.flatnonzero(held.rows or [])), likelihood)
+        alive, self.counts = self._pruned(held.select(np.flatnonzero(held.rows or []).tolist()), likelihood)
         self.kept = {name: alive[span] for name, span in zip(structure.absorbed, self.spans, strict=True)}
         if not alive.all():
             (shared,) = session.share([(alive, (np.cumsum(alive) - 1).astype(np.int32))])
@@ -135,8 +135,8 @@ class AbsorbedRows:
         self.held = HeldRows(
             session, held, replace(likelihood, structure=self.without_dropped(structure)), few, True, True
         )
+        assert isinstance(self.held.regression, Absorbing)
         self.likelihood, self._weighted = self.held.regression, Blocks([])
-        assert isinstance(self.likelihood, Absorbing)
         self.rank, self.start, self.apart = self._connected()
 
     @property

@@ -109,6 +109,6 @@ class CrossedRows(HeldRows):
                 return new, self.total(name, tasks.map(getitem, 1))[0]
             both = self.session.name(name, tasks)
             sums = self.session.merge("sums", both.map(getitem, 1), added, MOST_GATHERED)
-            futures = self.submit("kept", Blocks([*both.map(getitem, 0).nodes, *sums.nodes], sums.graph))
+            futures = self.session.submit("kept", Blocks([*both.map(getitem, 0).nodes, *sums.nodes], sums.graph))
             nodes = [call(getitem, futures[r], j) for r, run in enumerate(self._runs) for j in range(len(run))]
             return Kept(nodes), added(*self.session.gather(futures[len(both) :]))[0]

@@ -7,7 +7,6 @@ from functools import cached_property, reduce
 from operator import add, getitem
 from typing import Any
 
-import dask
 import numpy as np
 from dask.task_spec import DataNode, TaskRef
 
@@ -40,11 +39,6 @@ def _joined(*chunks: Units) -> Units:
 def added(*parts: list[Any]) -> list[Any]:
     """Add up lists, entry by entry."""
     return [reduce(add, each) for each in zip(*parts, strict=True)]
-
-
-def _large_graphs() -> Any:
-    """Keep Dask from warning of a graph's size. A model's keys and effects belong in it, and may be millions."""
-    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
 
 
 def joined_parts(held: Blocks) -> Blocks:
@@ -80,14 +74,9 @@ class HeldRows:
     ) -> None:
         session.progress.show(READING)
         self.session, self.local = session, Units.concatenate(session.compute("read", chunks)) if few else None
-        with _large_graphs():
-            held = (
-                Blocks([], rows=[self.local.rows])
-                if self.local is not None
-                else chunks
-                if parsed
-                else session.hold("parse", chunks)
-            )
+        if self.local is not None:
+            chunks = Blocks([], rows=[self.local.rows])
+        held = chunks if few or parsed else session.hold("parse", chunks)
         session.reads, self.count = session.reads + (not parsed), sum(held.rows or ())
         better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
         for _ in range(1 if settled else _MOST_BASES):
@@ -95,7 +84,7 @@ class HeldRows:
                 break
             self.regression = better
             own = [] if self.local is None else [_describe(self.local, better)]
-            described = own or session.gather(self.submit("summary", held.map(_describe, better)))
+            described = own or session.gather(self.session.submit("summary", held.map(_describe, better)))
             summaries, dropped, sizes = zip(*described, strict=True)
             if not self.count:
                 raise no_rows(sum(dropped))
@@ -125,13 +114,11 @@ class HeldRows:
         finally:
             lent.clear()
 
-    def submit(self, name: str, tasks: Blocks) -> list[Any]:
-        with _large_graphs():
-            return self.session.submit(name, tasks)
-
     def total(self, name: str, tasks: Blocks) -> list[Any]:
         """Return the sum of the lists that the tasks give."""
-        return added(*self.session.gather(self.submit(name, self.session.merge(name, tasks, added, MOST_GATHERED))))
+        return added(
+            *self.session.gather(self.session.submit(name, self.session.merge(name, tasks, added, MOST_GATHERED)))
+        )
 
 
 def _listed(units: Units, function: Callable[..., Any], glm: GLM, arguments: tuple[Any, ...]) -> list[Any]:
@@ -185,7 +172,9 @@ class SparseRows(HeldRows):
             return self.regression.bound(self.local, np.ones(self.count))
         if not self.resident:
             return lambda draws: self.sum(_density, draws)
-        bound = Blocks(self.submit("bound", self.parts.map(_bound, self._shared)))  # which is most of one call's work
+        bound = Blocks(
+            self.session.submit("bound", self.parts.map(_bound, self._shared))
+        )  # which is most of one call's work
         return lambda draws: self.sum(_evaluated, draws, parts=bound)
 
     def information(self, draws: Array) -> Matrix:

@@ -41,7 +41,7 @@ def _with_zero_sums(structure: Matrix, pattern: Pattern, parts: Array) -> tuple[
         if parent < len(parts) and parts[pattern.order[parent]] == part:
             waiting.setdefault(parent, []).extend(terms)
         else:  # the tree's dense top can run through several parts
-            later = j + 1 + np.flatnonzero(parts[pattern.order[j + 1 :]] == part) if parent < len(parts) else ()
+            later = j + 1 + np.flatnonzero(parts[pattern.order[j + 1 :]] == part) if parent < len(parts) else []
             (waiting.setdefault(later[0], []) if len(later) else totals.setdefault(part, [])).extend(terms)
     rows, columns, values = list[int](), list[int](), list[float]()
     for k, (terms, own) in enumerate([*groups, *((each, -1) for each in totals.values() if len(each) > 1)]):
