@@ -30,6 +30,7 @@ from .fitting.pipeline import fit_regression, infer
 from .fitting.settings import Settings
 from .likelihood.building import (
     check_absorbing,
+    check_censoring,
     check_groups,
     check_known_errors,
     check_roles,
@@ -72,13 +73,16 @@ def fit(
         In formulaic's language, plus `offset(x)`; group terms such as `(1 + x | g)`, `(1 | a/b)` and
         `(1 | gr(id, cov=A))`; the smooths `s(x)`, `s(x, period=24)` and `te(x, z)`; the series `ar1(t)` and `rw1(t)`;
         and the map `bym2(area, graph=W)`. Fixed effects to absorb follow a bar, as in `y ~ x | unit + year`.
+        A censored response is `Surv(time, event)`, or another of R's forms.
     data : table or path
         A pandas, Dask, polars or Arrow table; a Zarr group; or the path, URL, glob or list of CSV, Parquet or
         Feather files, or of a Delta table.
     family : str
-        For events, "bernoulli" or "binomial". For counts, "poisson" or "negative_binomial", either of which can follow
-        "zero_inflated_" or "hurdle_". For measurements, "gaussian", "t", "lognormal", "gamma", "hurdle_gamma",
-        "tweedie" or "beta". For levels, "cumulative" if they are ordered, or else "categorical".
+        For events, "bernoulli", "binomial" or "beta_binomial". For counts, "poisson" or "negative_binomial", either of
+        which can follow "zero_inflated_" or "hurdle_", or "negative_binomial_1". For measurements, "gaussian", "t",
+        "lognormal", "gamma", "hurdle_gamma", "tweedie", "beta" or "zero_one_inflated_beta". For times to an event,
+        "cox", "weibull", "loglogistic", "lognormal" or "exponential". For levels, "cumulative" if they are ordered, or
+        else "categorical".
     link : str, optional
         For events, "beta" and "cumulative": "logit" (the default), "probit" or "cloglog". "gaussian" also takes "log",
         and "gamma" "inverse".
@@ -140,7 +144,9 @@ def fit(
         others=others,
         sampling_weights=sampling_weights,
     )
-    if request.formula.absorbs:
+    parsed, request = request.formula, replace(request, timed=kind.timed, hazards=family == "cox")
+    check_censoring(family, link, parsed.response.censored, bool(parsed.strata), parsed.absorbs)
+    if parsed.absorbs:
         check_absorbing(family, kind)
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
@@ -154,7 +160,8 @@ def fit(
             levels = design.response.levels if kind.leveled else None
             return replace(origin, files=table.file_count, structure=design.structure, levels=levels or []), chunks
 
-        return fit_regression(session, prepared.census, arranged, kind, len(prepared.design.terms), settings)
+        own = find_family(family, link, censoring=prepared.design.censoring)
+        return fit_regression(session, prepared.census, arranged, own, len(prepared.design.terms), settings)
 
     def work(session: Session) -> Record:
         with request.explaining(session):
@@ -211,6 +218,7 @@ def fit_arrays(
     check_roles(family, trials is not None, False)
     arrays, terms = regression_arrays(names, X=X, y=y, weights=weights, trials=trials, offset=offset, groups=groups)
     check_groups(family, groups is not None)
+    check_censoring(family, link, None)
     kind = find_family(family, link)
     roles: list[str] = [name for name in ("offset", "weights", "trials") if name in arrays]
     terms = [*terms, *[FIRST_CUT] * kind.ordered]

@@ -11,8 +11,9 @@ from ..core.errors import InputError
 
 _FAMILIES = (
     "bernoulli, binomial, poisson, negative_binomial, zero_inflated_poisson, zero_inflated_negative_binomial, "
-    "hurdle_poisson, hurdle_negative_binomial, gaussian, t, lognormal, gamma, hurdle_gamma, tweedie, beta, cumulative "
-    "or categorical"
+    "hurdle_poisson, hurdle_negative_binomial, negative_binomial_1, beta_binomial, gaussian, t, lognormal, gamma, "
+    "hurdle_gamma, tweedie, beta, zero_one_inflated_beta, cox, weibull, loglogistic, exponential, cumulative or "
+    "categorical"
 )
 _EXAMPLES = {
     "fit": """vbill fit "I(delay > 15) ~ night + carrier" "flights/*.parquet" --family bernoulli --out late.vbill

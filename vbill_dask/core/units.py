@@ -18,7 +18,7 @@ TINY = 1e-300  # keeps a divisor off 0, and changes no other value
 class Units:
     """Arrays with a common first axis, of rows. A unit is a row, or a panel of adjacent rows.
 
-    Regression uses the columns `X`, `y`, `offset`, `weights`, `trials`, `Z` (the design of the random
+    Regression uses the columns `X`, `y`, `offset`, `weights`, `trials`, `censoring`, `Z` (the design of the random
     effects) and `group`. The arrays may be the user's own, so nothing writes to them.
     """
 
@@ -31,6 +31,11 @@ class Units:
 
     def get(self, name: str) -> Matrix | None:
         return self.columns.get(name)
+
+    @property
+    def beside_y(self) -> Array | None:
+        """What a family needs beside `y`: the trials, or how the rows are censored."""
+        return self.columns.get("censoring", self.columns.get("trials"))
 
     @property
     def rows(self) -> int:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from ..core.censoring import Censoring
 from ..core.errors import InputError, no_rows
 from ..core.structure import Structure
 from ..engine.blocks import Blocks
@@ -16,8 +17,9 @@ from .columns import Column
 from .factors import without_relations
 from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
+from .formulas.events import find_censoring
 from .formulas.expressions import Expression, missing_column
-from .formulas.layout import lay_out
+from .formulas.layout import count_strata, lay_out
 from .formulas.outcomes import Outcomes, find_outcomes
 from .formulas.parsing import Formula, parse, with_other
 from .formulas.sieve import Schema, Sieve, only_codes
@@ -65,6 +67,8 @@ class Request:
     precision: str | None = None
     known_errors: bool = False  # whether that column holds standard errors, which take the place of sigma
     sampled: bool = False  # whether the weights are sampling weights
+    timed: bool = False  # whether a censored response is a time
+    hazards: bool = False  # whether it needs a baseline hazard
     # Kept so that text is parsed once, even if the fit starts again.
     _selections: WeakKeyDictionary[Session, Selection] = field(default_factory=WeakKeyDictionary)
 
@@ -137,6 +141,16 @@ class Request:
         sieve = Sieve([formula.response], [], formula.where, schema=schema)
         return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), sieve, found, ordered)
 
+    def _censoring(self, session: Session, selection: Selection, found: Survey | None, scale: float) -> Censoring:
+        formula, schema = self.formula, Schema() if found is None else found.schema
+        numbers = [Expression(self.weights, True, (self.weights,))] if self.weights else []
+        sieve = Sieve([formula.response, *numbers], [], formula.where, self.weights, schema, weight_scale=scale)
+        chunks = selection.read(
+            list(dict.fromkeys([*sieve.columns, *(formula.where.columns if formula.where else ())]))
+        )
+        strata = count_strata(formula, found) if self.hazards else None
+        return find_censoring(session, chunks, sieve, {} if found is None else found.state, self.timed, strata)
+
     def prepare(
         self, session: Session, binary: bool, ordered: bool | None = None, glimpse: Glimpse | None = None
     ) -> "Prepared":
@@ -159,8 +173,9 @@ class Request:
         outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
         if outcomes is not None and not outcomes.ordered and formula.varying:
             formula = formula.by_level(outcomes.levels)
+        censoring = self._censoring(session, selection, found, scale or 1.0) if formula.response.censored else None
         design = replace(
-            lay_out(formula, found, binary, self.weights, self.trials, outcomes),
+            lay_out(formula, found, binary, self.weights, self.trials, outcomes, censoring),
             precision=self.precision,
             weight_scale=scale,
         )

@@ -156,6 +156,6 @@ def held_warnings(rows: SparseRows, draws: Array, prior: Array) -> list[Warning]
         second = second if likelihood.wide else second.toarray()
         return Expansion(point, first.values[0], first.gradients[0, plain], -second)
 
-    separable = likelihood.family.discrete or likelihood.family.exact_zeros
+    separable = likelihood.family.separable
     separation = separated(likelihood, rows.summary, expand, expand(center[plain]), prior) if separable else []
     return [*data_warnings(likelihood, rows.summary, 0, rows.count, separation), *overdispersed_at(rows, draws)]

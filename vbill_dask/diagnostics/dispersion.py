@@ -24,7 +24,7 @@ _CURES = {
     Poisson: "family='negative_binomial'",
     ZeroInflatedPoisson: "family='zero_inflated_negative_binomial'",
     HurdlePoisson: "family='hurdle_negative_binomial'",
-    Binomial: "a random effect for each row (or, for counts with no real limit, family='negative_binomial')",
+    Binomial: "family='beta_binomial' (or, for counts with no real limit, family='negative_binomial')",
 }
 _SAMPLED_ROWS = 10_000  # of each part of a pool of panels, which give the dispersion to a few percent
 

@@ -10,6 +10,7 @@ from ..core.expansion import Expansion, covariance_root
 from ..core.layout import Coefficients
 from ..core.newton import maximize
 from ..core.units import Array, Matrix
+from ..families.hazards import Cox
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 from ..priors.defaults import default_priors, in_own_order
@@ -32,11 +33,13 @@ def separated(
 
     `here` is the log-likelihood at the posterior's centre, and `prior` the diagonal of the prior's precision there.
     """
-    if not (likelihood.family.discrete or likelihood.family.exact_zeros):
+    if not likelihood.family.separable:
         return []
     layout, plain = likelihood.layout, list(likelihood.plain.values())
     mean, ordinary = (in_own_order(likelihood, each, 0.0)[plain] for each in default_priors(likelihood, summary))
     coefficients, basis = layout.mask(Coefficients)[plain], likelihood.basis[plain][:, plain]
+    if isinstance(likelihood.family, Cox):  # a stratum may well have no events near one of the knots
+        coefficients[len(likelihood.terms) :] = False
 
     def sds(precision: Matrix) -> Array:
         if likelihood.wide:

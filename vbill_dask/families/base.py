@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..core.censoring import Censoring
+from ..core.errors import InputError
 from ..core.layout import MEAN, ZERO, Block, Coefficients, Intercept
 from ..core.units import Array
 from .links import Log
@@ -82,7 +84,8 @@ class Family:
 
     It is split as kernel + normalizer, where the normalizer does not depend on `eta`, so that integrating over
     random effects evaluates it once. `y` and `trials` have shape (rows,), and `eta` has (..., rows). Each of the
-    `others` has (..., rows), or (..., 1) if it is an intercept alone.
+    `others` has (..., rows), or (..., 1) if it is an intercept alone. A censored family has its `censoring`
+    column in the place of `trials`.
     """
 
     link: Any
@@ -91,10 +94,12 @@ class Family:
     support: ClassVar[str] = "a finite number"
     discrete: ClassVar[bool] = True
     exact_zeros: ClassVar[bool] = False  # whether 0 has a probability, though other values have a density
+    timed: ClassVar[bool] = False  # whether it can be the time to an event, which is above 0
     leveled: ClassVar[bool] = False
     ordered: ClassVar[bool] = False  # whether it ranks those levels
     precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `others[0]`
     precision_moves_mean: ClassVar[bool] = False  # whether the `expectation` then depends on w
+    banded: ClassVar[bool] = False  # whether most of its curvatures are 0
     cost: ClassVar[float] = 1.0  # of a row, where that is far above a usual family's
     roughness: ClassVar[float] = 1.0  # how much more error a pilot and pool of the usual size leave, as measured
 
@@ -107,6 +112,16 @@ class Family:
     def dispersion(self) -> str | None:
         """The one of those that `dispersion=` describes."""
         return next((name for name in self.others if name != ZERO and not self.leveled), None)
+
+    @property
+    def censoring(self) -> Censoring | None:
+        """How its response is censored, if it is."""
+        return None
+
+    @property
+    def separable(self) -> bool:
+        """Whether a row's likelihood can rise for ever with `eta`, so that a coefficient can have no estimate."""
+        return self.discrete or self.exact_zeros or self.censoring is not None
 
     @property
     def quadratic(self) -> bool:
@@ -187,3 +202,11 @@ class Family:
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:
         """Return that of one trial."""
         raise NotImplementedError
+
+    def design_effect(self, trials: Any, others: Sequence[Array]) -> Any:
+        """Return the variance of several trials, over what it would be if they were independent."""
+        return 1.0
+
+    def survival(self, time: Array, eta: Array, others: Sequence[Array]) -> Array:
+        """Return the chance of a response above `time`."""
+        raise InputError("Survival needs a family for times, such as 'weibull' or 'cox'.")

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import special
 
 from ..core.units import Array
-from .base import WIDE, Derivatives, Family
+from .base import Derivatives, Family
 from .gammas import trigamma
-from .links import Identity, Inverse, capped_exp
+from .links import Identity, Inverse, Probit, capped_exp
 from .quantiles import unit_gamma
+from .tails import Located, t_tail
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 _LOG_DF_MEAN, _LOG_DF_SD = 2.5, 1.5  # degrees of freedom from 0.6 to 250, beyond which a t is as good as normal
@@ -18,23 +19,11 @@ _LARGEST_SQUARE = 1e150  # of a standardised residual, so that products stay fin
 _BARRIER = 1e6  # the fall in a row's log density where the inverse link gives it no mean
 
 
-class _Located(Family):
-    """A location and a scale, whose log is the first of the `others`."""
-
-    discrete = False
-    precision_power = -0.5
-
-    def ordinary(self, mean: float, sd: float) -> tuple[float, float]:
-        return (mean, sd) if self.link is Identity else super().ordinary(mean, sd)
-
-    def default(self, name: str, mean: float, sd: float) -> tuple[float, float]:
-        return float(np.log(sd)), WIDE
-
-
-class Gaussian(_Located):
+class Gaussian(Located):
     """ℓ = −(y − μ)² / 2σ² − log σ − log(2π) / 2, where μ is η or exp(η)."""
 
     others = ("log_sigma",)
+    errors = Probit
 
     @property
     def quadratic(self) -> bool:
@@ -72,6 +61,7 @@ class Lognormal(Gaussian):
 
     support = "greater than 0"
     plain = False
+    timed = True
     precision_moves_mean = True
 
     def ordinary(self, mean: float, sd: float) -> tuple[float, float]:
@@ -100,7 +90,7 @@ class Lognormal(Gaussian):
         return self.expectation(eta, others) ** 2 * np.expm1(capped_exp(2 * others[0]))
 
 
-class Student(_Located):
+class Student(Located):
     """With u = (y − η)² / νσ², ℓ = −(ν + 1) log(1 + u) / 2 − log σ − log ν / 2 − log B(ν / 2, 1 / 2)."""
 
     others = ("log_sigma", "log_df")
@@ -136,6 +126,9 @@ class Student(_Located):
         value = np.where(many, -_HALF_LOG_2PI - series, -special.betaln(half, 0.5) - log_df / 2)
         slopes = 0.0, -1.0, np.where(many, series, first - 0.5)
         return Derivatives(value - log_sigma, slopes, (*[0.0] * 5, np.where(many, series, -second)))
+
+    def standard_tail(self, z: Array, below: Array | float, shapes: Sequence[Array]) -> Derivatives:
+        return t_tail(z, below, shapes[0])
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
         return mean + np.exp(others[0]) * special.stdtrit(capped_exp(others[1]), uniforms[0])

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..core.units import Array
+from ..core.units import TINY, Array
 from .base import Derivatives, Family
 from .gammas import trigamma
 from .links import LARGEST_EXPONENT, Triple, capped_exp, softplus
 from .quantiles import count_quantile, unit_gamma
 
 _MOST_TABULATED = 1024  # counts; a table this long costs less than a block of rows
+_LEAST_LOG_SHAPE = -100.0  # below this, Γ(a) is 1 / a to every digit
 _HUGE_SHAPE = 1e6  # times the count; there the first term in 1 / r is more exact than differences of gamma functions
 
 
@@ -42,6 +43,13 @@ def _tabulated_sum(y: Array, log_shape: Array) -> Triple:
         for total, rest in zip((value, slope, curvature), _sum_from(top, y[large], log_shape), strict=True):
             total[..., large] += rest
     return value, slope, curvature
+
+
+def log_rising(log_a: Array, count: Array) -> Triple:
+    """Return log Γ(a + count) − log Γ(a), and its slope and curvature in log a."""
+    held = np.maximum(log_a, _LEAST_LOG_SHAPE)
+    value, slope, curvature = _sum_from(0, count, held)
+    return value + count * held + (count > 0) * (log_a - held), slope + count, curvature
 
 
 class _Count(Family):
@@ -109,3 +117,35 @@ class NegativeBinomial(_Count):
 
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:
         return capped_exp(eta) * (1 + capped_exp(eta - others[0]))
+
+
+class NegativeBinomial1(_Count):
+    """A negative binomial whose shape is r = μ / φ, so that its variance is μ (1 + φ).
+
+    ℓ = log Γ(y + r) − log Γ(r) − (y + r) log(1 + φ) + y log φ − log y!.
+    """
+
+    others = ("log_dispersion",)
+    concave = False
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
+        (value, slope, curvature), shape = log_rising(eta - others[0], y), capped_exp(eta - others[0])
+        log_ratio, _, spread = softplus(others[0])
+        lost, gained = shape * log_ratio, shape * -np.expm1(-log_ratio)
+        slope, curvature = slope - lost, curvature + lost
+        return Derivatives(
+            value - lost,
+            (slope, -slope - gained),
+            (curvature, gained - curvature, curvature - 2 * gained + shape * spread),
+        )
+
+    def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
+        value, slope, curvature = softplus(-others[0])
+        return Derivatives(self.constants(y, trials) - y * value, (0.0, y * slope), (0.0, 0.0, y * curvature))
+
+    def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
+        log_shape = np.maximum(np.log(np.maximum(mean, TINY)) - others[0], _LEAST_LOG_SHAPE)
+        return count_quantile(uniforms[1], mean * unit_gamma(uniforms[0], log_shape), 0.0)
+
+    def variance(self, eta: Array, others: Sequence[Array]) -> Array:
+        return capped_exp(eta) * (1 + capped_exp(others[0]))

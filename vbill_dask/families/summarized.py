@@ -11,12 +11,12 @@ from ..core.units import Array
 from .base import Derivatives, Family
 
 _BORROWED = {"support", "discrete", "exact_zeros", "leveled", "ordered", "precision_power", "cost", "roughness"}
-_BORROWED |= {"anchor", "others", "concave", "require_regular"}
+_BORROWED |= {"anchor", "others", "concave", "require_regular", "censoring", "banded"}
 
 
 @dataclass(frozen=True)
 class WithSummaries(Family):
-    """A row with no trials has ℓ = −η² / 2. Every other row is the `whole` family's."""
+    """A row with no trials, or with NaN for its censoring, has ℓ = −η² / 2. Every other row is the `whole` family's."""
 
     whole: Any = None
     has_trials: bool = False
@@ -29,19 +29,23 @@ class WithSummaries(Family):
     def blocks(self, terms: Sequence[str], designs: Mapping[str, Sequence[str]]) -> list[Block]:
         return self.whole.blocks(terms, designs)
 
-    def _own(self, trials: Array | None) -> Array | None:
-        return trials if self.has_trials else None
+    def _split(self, y: Array, trials: Array | None) -> tuple[Array, Array | None]:
+        """Return which rows are real, and the trials or censoring for the whole family."""
+        assert trials is not None
+        if self.censoring is not None:
+            return ~np.isnan(trials), np.where(np.isnan(trials), y, trials)
+        return trials > 0, trials if self.has_trials else None
 
     def valid(self, y: Array, trials: Array | None) -> Array:
-        return self.whole.valid(y, self._own(trials))
+        return self.whole.valid(y, trials if self.has_trials else None)
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
-        assert trials is not None
-        own = eta * (trials == 0)
+        real, trials = self._split(y, trials)
+        own = eta * ~real
         # A summary's predictor can be far outside the family's range, so the family gets an ordinary one.
-        real = self.whole.kernel(y, self._own(trials), np.where(trials > 0, eta, 1.0), others).weighted(trials > 0)
-        return real + Derivatives.single(-(own**2) / 2, -own, np.broadcast_to(1.0 * (trials == 0), eta.shape))
+        found = self.whole.kernel(y, trials, np.where(real, eta, 1.0), others).weighted(real)
+        return found + Derivatives.single(-(own**2) / 2, -own, np.broadcast_to(1.0 * ~real, eta.shape))
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
-        assert trials is not None
-        return self.whole.normalizer(y, self._own(trials), others).weighted(trials > 0)
+        real, trials = self._split(y, trials)
+        return self.whole.normalizer(y, trials, others).weighted(real)

@@ -5,14 +5,19 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from ..core.censoring import Censoring
 from ..core.errors import InputError, listing
 from .base import Family
 from .binary import Bernoulli, Binomial
+from .censored import Censored
 from .continuous import Gamma, Gaussian, Lognormal, Student
-from .counts import NegativeBinomial, Poisson
+from .counts import NegativeBinomial, NegativeBinomial1, Poisson
+from .hazards import Cox
 from .levels import Categorical, Cumulative
+from .lifetimes import Exponential, Loglogistic, Weibull
 from .links import CLogLog, Identity, Inverse, Log, Logit, Probit
-from .proportions import Beta
+from .proportions import Beta, BetaBinomial, ZeroOneInflatedBeta
+from .tails import Located
 from .tweedie import Tweedie
 from .zeros import HurdleGamma, HurdleNegativeBinomial, HurdlePoisson, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
@@ -37,18 +42,28 @@ FAMILIES: dict[str, tuple[type[Family], dict[str, Any]]] = {
     "hurdle_poisson": (HurdlePoisson, {"log": Log}),
     "hurdle_negative_binomial": (HurdleNegativeBinomial, {"log": Log}),
     "hurdle_gamma": (HurdleGamma, {"log": Log}),
+    "beta_binomial": (BetaBinomial, _BINARY_LINKS),
+    "zero_one_inflated_beta": (ZeroOneInflatedBeta, _BINARY_LINKS),
+    "negative_binomial_1": (NegativeBinomial1, {"log": Log}),
+    "weibull": (Weibull, {"log": Log}),
+    "loglogistic": (Loglogistic, {"log": Log}),
+    "exponential": (Exponential, {"log": Log}),
+    "cox": (Cox, {"log": Log}),
 }
 
 
 # What R, glmmTMB, brms, Bambi, statsmodels and Stata call them, in lower case and without punctuation.
 _OTHER_NAMES = {
     "family='negative_binomial'": "nb nb2 nbinom nbinom2 negbin negbinom negbinomial negativebinomial nbreg",
-    "family='negative_binomial', whose variance is quadratic in the mean": "nbinom1 nb1 quasipoisson",
+    "family='negative_binomial_1'": "nbinom1 nb1 negativebinomial1 quasipoisson",
     "family='gaussian'": "normal linear ols lm gauss",
     "family='bernoulli'": "logistic logit binary",
     "family='bernoulli', link='probit'": "probit",
     "family='bernoulli', link='cloglog'": "cloglog",
-    "family='binomial', with a random effect for each row to allow for overdispersion": "quasibinomial betabinomial",
+    "family='beta_binomial'": "quasibinomial betabinomial",
+    "family='zero_one_inflated_beta'": "zoib zeroinflatedbeta ordbeta",
+    "family='cox'": "coxph coxphfitter phreg stcox",
+    "family='gaussian', with the response Surv(y, y > 0, type='left')": "tobit",
     "family='t'": "student studentt tfamily",
     "family='beta'": "betafamily betareg betar",
     "family='cumulative'": "ordinal ordered orderedlogit orderedmodel ologit polr clm ocat",
@@ -83,7 +98,16 @@ def link_name(family: str, link: str | None) -> str:
     return link or next(iter(links))
 
 
-def find_family(family: str, link: str | None, levels: Sequence[Any] = ()) -> Family:
+def find_family(
+    family: str, link: str | None, levels: Sequence[Any] = (), censoring: Censoring | None = None
+) -> Family:
     link = link_name(family, link)
     kind, links = FAMILIES[family]
-    return kind(links[link], tuple(levels) if kind.leveled else ())
+    if kind is Cox:
+        return Cox(links[link], known=censoring)
+    whole = kind(links[link], tuple(levels) if kind.leveled else ())
+    return whole if censoring is None else Censored(whole.link, whole=whole, known=censoring)
+
+
+def censorable(name: str) -> bool:
+    return issubclass(FAMILIES[name][0], Located | Cox)

@@ -74,11 +74,13 @@ class Fit(Questions):
 
         Rows for scales and correlations on their natural scale, such as `sigma` and `sd(Intercept|g)`, follow.
         With `exp`, the coefficients' rows describe their exponentials: odds ratios, or ratios of rates or means.
+        For times to an event they are hazard ratios or time ratios, and the table's corner says which.
         """
         origin = self._origin
         if exp and origin.link not in ("log", "logit", "cloglog") and origin.family != "lognormal":
             raise InputError("`exp` gives ratios only under a log, logit or cloglog link. Use `effect` for this model.")
-        return summaries.table(self._posterior, self.mcse.to_numpy(), level, exp)
+        table = summaries.table(self._posterior, self.mcse.to_numpy(), level, exp)
+        return table.rename_axis(columns=origin.ratios) if exp else table
 
     def sample(self, n: int, seed: int | None = None, *, natural: bool = False) -> pd.DataFrame:
         """`n` draws from the posterior, one to a row.

@@ -13,12 +13,13 @@ from ..results.display import figures
 from ..results.fit import Record
 from ..results.groups import finding
 from ..results.posterior.forms import half_width
-from ..results.prediction import averages, curves, explained, scenarios, simulation
+from ..results.prediction import averages, curves, explained, scenarios, simulation, survival
 from ..results.rows.source import Source
-from ..results.validation import checking, leaving_out, sandwich, scoring
+from ..results.validation import checking, kaplan_meier, leaving_out, sandwich, scoring
 from ..results.validation.checking import Check
 
 Kind = Literal["response", "linear", "outcome", "zero", "conditional"]
+_PLOTTED_TIMES = 41
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -130,6 +131,53 @@ class Questions(Record):
         source, changes = Source.of(self, data, reading), scenarios.effect_of(self, column, values)
         return averages.average(self, source, changes, _asked(by, weights, level, group_effects, draws, seed))
 
+    def survival(
+        self,
+        data: Any,
+        times: Any,
+        by: Any = None,
+        weights: Any = None,
+        *,
+        level: float = 0.95,
+        group_effects: Any = None,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """The chance of surviving each of the `times`, averaged over the rows. The rest is as for `average`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `mean`, `sd`, `lower` and `upper`, and indexed by `by` and `time`.
+        """
+        asked = averages.Asked(by, weights, level, group_effects)
+        return survival.survival(self, Source.of(self, data, reading), times, asked)
+
+    def plot_survival(
+        self,
+        data: Any,
+        times: Any = None,
+        by: Any = None,
+        weights: Any = None,
+        *,
+        level: float = 0.95,
+        group_effects: Any = None,
+        **reading: Any,
+    ) -> Any:
+        """A matplotlib figure of `survival` with its band, over Kaplan and Meier's curve if the data have the response.
+
+        By default the times run to the last event that was fitted.
+        """
+        source, known = Source.of(self, data, reading), self._origin.distribution().censoring
+        if times is None and not (known and known.times):
+            raise InputError("Give `times`, since this response has no last event to draw up to.")
+        if times is None and known is not None:
+            times = np.linspace(0 if known.positive else known.times[0], known.times[-1], _PLOTTED_TIMES)
+        table = survival.survival(
+            self, source, survival.as_numbers(self, times)[1], averages.Asked(by, weights, level, group_effects)
+        )
+        seen = known and known.followed and weights is None and source.has_response(self)
+        return figures.survival(table, kaplan_meier.observed_curves(self, source, by) if seen else None)
+
     def r2(self, data: Any, *, level: float = 0.95, **reading: Any) -> pd.DataFrame:
         """Gelman's Bayesian R² over these rows: the variance of the expected response, as a share of the response's.
 
@@ -167,9 +215,11 @@ class Questions(Record):
     def check(self, data: Any, by: Any = None, *, level: float = 0.95, **reading: Any) -> Check:
         """Compare observed responses with predicted ones: their means, calibration, dispersion and zeros.
 
-        The arguments are as for `average`. The result has tables, and a `plot()`.
+        The arguments are as for `average`. The result has tables, and a `plot()`. For a Surv() response, it compares
+        the fit with Kaplan and Meier's curve.
         """
-        return checking.check(self, Source.of(self, data, reading), by, level)
+        source = Source.of(self, data, reading)
+        return (kaplan_meier if self._origin.distribution().censoring else checking).check(self, source, by, level)
 
     def loo(self, data: Any, unit: str | None = None, **reading: Any) -> pd.Series:
         """Leave-one-out cross-validation, on the data that were fitted.

@@ -61,7 +61,10 @@ class Summaries:
             for name, a in like.columns.items()
         }
         columns |= {name: np.ones(len(index)) for name in ("weights", "precision") if name in columns}
-        ordinary = next(y for y in (0.0, 1.0, 0.5) if family.valid(np.array([y]), np.zeros(1)))
+        columns |= {"censoring": np.full(len(index), np.nan)} if "censoring" in columns else {}
+        ordinary = next(
+            y for y in (0.0, 1.0, 0.5)[family.censoring is not None :] if family.valid(np.array([y]), np.zeros(1))
+        )
         X = sparse.csr_array(self.X[index]) if sparse.issparse(like["X"]) else dense(self.X[index])
         own = {"X": X, "Z": self.Z[index], "offset": self.offset[index], "y": np.full(len(index), ordinary)}
         return Units(columns | own | ({"group": self.keys[levels].repeat(size)} if "group" in columns else {}))
@@ -76,7 +79,7 @@ def alike(units: Units, likelihood: Regression) -> Units:
     """Return new rows with every array that summary rows need."""
     size = sum(term.size for term in likelihood.structure.latent)
     columns = {"offset": np.zeros(units.rows), "Z": np.ones((units.rows, size))} | units.columns
-    if isinstance(likelihood.family, WithSummaries):
+    if isinstance(likelihood.family, WithSummaries) and likelihood.family.censoring is None:
         columns = {"trials": np.ones(units.rows)} | columns
         columns["weights"] = columns.get("weights", 1.0) * (columns["trials"] > 0)
     return replace(units, columns=columns)

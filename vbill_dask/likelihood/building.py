@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.censoring import COUNTING, RIGHT
 from ..core.errors import InputError, listing
 from ..core.layout import ZERO, Variances
 from ..core.options import Options
 from ..core.structure import Method, Structure
 from ..families.base import Family
-from ..families.table import FAMILIES
+from ..families.table import FAMILIES, censorable
 from .absorbed import Absorbing
 from .differences import first_steps
 from .panels.model import Panel
@@ -23,11 +24,30 @@ from .user import UserModel, starting_point
 
 def check_roles(family: str, trials: bool, precision: bool) -> None:
     """Refuse trials or precisions that the family has no use for."""
-    if trials and family != "binomial":
-        raise InputError(f"`trials` and cbind() are for the binomial family, not {family!r}.")
+    if trials and family not in ("binomial", "beta_binomial"):
+        raise InputError(f"`trials` and cbind() are for the binomial family and 'beta_binomial', not {family!r}.")
+    if family == "beta_binomial" and not trials:
+        raise InputError("The beta_binomial family needs `trials`, or cbind(). For single trials, use 'bernoulli'.")
     if precision and FAMILIES[family][0].precision_power is None:
         known = [name for name, (kind, _) in FAMILIES.items() if kind.precision_power is not None]
         raise InputError(f"`precision` is for the families {listing(known)}, not {family!r}.")
+
+
+def check_censoring(name: str, link: str, kind: str | None, strata: bool = False, absorbs: bool = False) -> None:
+    """Refuse a Surv() response of this `kind`, or the lack of one, where the family cannot have it."""
+    if strata and name != "cox":
+        raise InputError("strata() is for family='cox'. For a scale in each level, pass dispersion='~ C(g)'.")
+    if name == "cox" and kind not in (RIGHT, COUNTING):
+        raise InputError(
+            "The cox family needs a formula with the response Surv(time, event) or Surv(start, stop, event). "
+            "For other kinds of censoring, use family='weibull'."
+        )
+    if kind is not None and not censorable(name):
+        raise InputError(f"Surv() is for the families {listing(filter(censorable, FAMILIES), 9)}, not {name!r}.")
+    if kind is not None and name == "gaussian" and link != "identity":
+        raise InputError("A censored gaussian response needs the identity link. For times, use family='lognormal'.")
+    if kind is not None and absorbs:
+        raise InputError("A censored response cannot absorb effects. Write C(g), strata(g) or the group term (1 | g).")
 
 
 def check_groups(family: str, grouped: bool) -> None:
@@ -56,7 +76,7 @@ def check_known_errors(name: str, dispersion: str | None, precision: str | None)
 def other_formulas(name: str, family: Family, zero: str | None, dispersion: str | None) -> dict[str, str]:
     """Return the formulas that were given, by the predictor that each describes."""
     if zero is not None and ZERO not in family.others:
-        known = [each for each in FAMILIES if each.startswith(("zero_inflated", "hurdle"))]
+        known = [each for each in FAMILIES if each.startswith(("zero_", "hurdle"))]
         raise InputError(f"`zero` is for the families {listing(known)}, not {name!r}.")
     if dispersion is not None and family.dispersion is None:
         raise InputError(f"The {name} family has no dispersion parameter, so it takes no `dispersion` formula.")

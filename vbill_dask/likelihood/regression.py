@@ -210,6 +210,8 @@ class Regression(Likelihood):
         names |= {f"X:{name}": f"raw:{name}" if name in self.other_changes else f"X:{name}" for name in self.designs}
         names |= {f"offset:{name}": f"offset:{name}" for name in self.designs}
         columns = {name: block[key] for name, key in names.items() if key in block.columns}
+        if (censoring := self.family.censoring) is not None:
+            columns["censoring"] = 1.0 * censoring.exact(block["y"], block["censoring"])
         return columns | {f"X:{name}": self._other_fixed(name, columns[f"X:{name}"]) for name in self.designs}
 
     def _further_sums(self, block: Units, weighted: Array, by_level: Array) -> dict[str, Sums]:

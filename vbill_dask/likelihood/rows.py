@@ -56,11 +56,12 @@ class GLM(Regression):
 
     def _block_rows(self, X: Matrix) -> int:
         """K predictors make about K² / 2 arrays of curvatures, so many of them need shorter blocks."""
-        return max(block_rows(X) // max(len(self.layout.predictors) ** 2 // _FEW_CURVATURES, 1), 1)
+        count = len(self.layout.predictors)
+        return max(block_rows(X) // max(count * (4 if self.family.banded else count) // _FEW_CURVATURES, 1), 1)
 
     def _derivatives(self, block: Units, draws: Array) -> Derivatives:
         """Return each row's log-likelihood and derivatives, as (draws, rows) arrays."""
-        (eta, *others), y, trials = linear_predictors(self.layout, block, draws), block["y"], block.get("trials")
+        (eta, *others), y, trials = linear_predictors(self.layout, block, draws), block["y"], block.beside_y
         return self.family.kernel(y, trials, eta, others) + self.family.normalizer(y, trials, others)
 
     def _sums(self, block: Units, found: Derivatives, scale: Array | None, swept: Sweep | None = None) -> Estimate:

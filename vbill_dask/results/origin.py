@@ -21,6 +21,8 @@ from ..families.table import find_family
 from ..likelihood.building import regression
 from ..likelihood.regression import Regression
 
+_PREDICTED = {"cox": "the hazard at the median event time", "loglogistic": "the median time"}
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -71,7 +73,7 @@ class Origin:
 
     @property
     def response(self) -> str:
-        return "y" if self.design is None else self.design.response.expression.text
+        return "y" if self.design is None else self.design.response.expression.shown
 
     @property
     def outcomes(self) -> Outcomes | None:
@@ -129,7 +131,8 @@ class Origin:
     def distribution(self) -> Family:
         if self.family is None:
             raise InputError("This needs a regression. For your own model, work from the draws of fit.sample().")
-        return replace(find_family(self.family, self.link, self.levels), anchor=self.anchor)
+        censoring = self.design.censoring if self.design else None
+        return replace(find_family(self.family, self.link, self.levels, censoring), anchor=self.anchor)
 
     def likelihood(self, options: Options, seed: int) -> Regression:
         structure = without_labels(self.multilevel)
@@ -142,6 +145,15 @@ class Origin:
         """The level of a text response that counts as 1."""
         levels = self.design and self.design.response.levels
         return levels[1] if levels and not self.levels else None
+
+    @property
+    def ratios(self) -> str | None:
+        """What the exponentials of the coefficients are, if the response is the time to an event."""
+        if self.family is None or not (family := self.distribution()).timed:
+            return None
+        return (
+            "hazard ratio" if self.family == "cox" else "time ratio" if family.censoring or self.link == "log" else None
+        )
 
     def _factor_fact(self, name: str) -> tuple[str, str]:
         factor = self.multilevel.factors[name]
@@ -174,6 +186,9 @@ class Origin:
             facts += [("Errors", f"known, in {self.design.precision}")] * self.design.known_errors
         family = f"{self.family}, {self.link} link" if self.family else "your own model"
         facts.append(("Family", family + ("" if self.success is None else f"; {self.success!r} counts as 1")))
+        if self.ratios:
+            facts.append(("Ratios", f"summary(exp=True) gives {self.ratios}s"))
+            facts.append(("Predicts", _PREDICTED.get(str(self.family), "the mean time")))
         if self.levels and self.distribution().ordered:
             facts.append(("Levels", " < ".join(map(repr, self.levels))))
         elif self.levels:

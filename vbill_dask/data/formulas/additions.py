@@ -13,10 +13,9 @@ _CURES = {
     "subset": "For subset(keep), pass where='keep'.",
     "se": "For se(s), pass se='s'. To make each row's sd a learnt multiple of s, pass "
     "dispersion='~ 1 + offset(np.log(s))'.",
-    "cens": "This package does not fit censored responses, as cens() asks, unless you write the likelihood for "
-    "fit_model.",
-    "trunc": "This package does not fit truncated responses, as trunc() asks, unless you write the likelihood for "
-    "fit_model.",
+    "cens": "For cens(), write the response as Surv(time, event).",
+    "trunc": "For times that are followed only from some start, write the response as Surv(start, stop, event). For "
+    "any other trunc(), write the likelihood for fit_model.",
     "mi": "This package does not impute missing values, as mi() asks. Without it, rows that lack a value are dropped.",
     "thres": "For thres(), pass family='cumulative', which has one set of cut points, between the levels that have "
     "rows.",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.censoring import Censoring
 from ...core.errors import InputError, listing
 from ...core.indexed import Indexed, Slot, plain
 from ...core.layout import MEAN
@@ -18,6 +19,7 @@ from ..grouping import group_keys, joint_keys
 from .expressions import Expression
 from .matching import plain_levels, positions
 from .sieve import Schema, Sieve, only_codes
+from .surv import encoded
 from .terms import GroupTerm, Part, Predictor, Product, Variable, column_names, products_of
 
 __all__ = ["Design", "Part", "Product", "Variable", "plain_levels", "positions"]
@@ -46,6 +48,7 @@ class Design:
     structure: Structure | None = None  # the group terms and smooths, unless they are one integrated term or none
     ids: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the columns of each of that structure's factors
     weight_scale: float | None = None  # for sampling weights, what makes them average 1
+    censoring: Censoring | None = None  # of a Surv() response
 
     @property
     def mean(self) -> Predictor:
@@ -168,7 +171,7 @@ class Design:
     @property
     def widths(self) -> dict[str, int]:
         """The number of columns of each array that `numbers` gives, apart from the groups' keys."""
-        widths = dict.fromkeys(["y", *self._roles], 1)
+        widths = dict.fromkeys(["y", *["censoring"] * bool(self.censoring), *self._roles], 1)
         for part in (part for each in self.predictors.values() for product in each.products for part in product.parts):
             own = part.width if part.coding is None else part.coding.shape[0]
             widths[f"variable{part.variable}"] = 1 if self._is_factor(part) else own
@@ -196,6 +199,8 @@ class Design:
         if not len(rows):
             return Units({"y": np.zeros(0)}, dropped=rows.dropped)
         columns: dict[str, Any] = {"y": self.response.values(rows, self.state) if response else np.zeros(len(rows))}
+        if response and self.censoring is not None:
+            columns["y"], columns["censoring"] = encoded(columns["y"], self.censoring, self.response.expression.shown)
         columns |= {f"variable{i}": each.values(rows, self.state) for i, each in enumerate(self.variables)}
         for key, offsets in self._offsets_by_key.items():
             columns[key] = np.sum([each.values(rows, self.state) for each in offsets], 0, np.float64)

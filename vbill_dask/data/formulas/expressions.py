@@ -6,12 +6,14 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from ...core.censoring import INTERVAL
 from ...core.errors import InputError, listing, suggestion
 from ...core.units import Array
 from ..columns import Column, Labels, Rows, as_labels, normalize
@@ -21,6 +23,7 @@ from .methods import METHODS
 from .operators import OPERATORS, lacks_parentheses
 from .resolving import Resolver, missing_column, python_tree, resolve
 from .restriction import forbidden
+from .surv import CALL, kind_of_call, surv
 from .transforms import STATEFUL
 
 _CONTRASTS = ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
@@ -68,6 +71,7 @@ FUNCTIONS: dict[str, Any] = {
     "I": _same,
     "offset": _same,
     "C": _categorical,
+    CALL: surv,
 }
 
 
@@ -170,7 +174,22 @@ class Expression:
     @property
     def tolerated(self) -> set[str]:
         """The columns whose gaps it may handle itself."""
+        if self.censored == INTERVAL:
+            return set(self.columns)
         return set() if self.lookup else self._resolved[1].tolerated
+
+    @cached_property
+    def censored(self) -> str | None:
+        """The kind of censoring, if it is a Surv() response."""
+        if self.lookup or not self.text.startswith(f"{CALL}("):
+            return None
+        call = python_tree(self.text)[0].body
+        return kind_of_call(call, self.shown) if isinstance(call, ast.Call) else None
+
+    @property
+    def shown(self) -> str:
+        """Its text as the formula had it."""
+        return self.text.removeprefix("_") if self.text.startswith(f"{CALL}(") else self.text
 
     @property
     def is_offset(self) -> bool:
@@ -178,6 +197,8 @@ class Expression:
 
     def unknown(self, rows: Rows) -> Array:
         """The rows in which its value would rest on a gap that it does not handle."""
+        if self.censored == INTERVAL:
+            return np.isinf(self.evaluate(rows, {})).all(axis=1)
         tree, found = self._resolved
         gaps = {key: gaps_in(rows.columns[name]) for key, name in found.columns.items()}
         coded = np.zeros(len(rows), bool)
@@ -209,7 +230,8 @@ class Expression:
             return True
         tree, found = self._resolved
         known = all(
-            name in (*_UFUNCS, *_CONTRASTS, "I", "offset", "C", "np") or isinstance(self.context.get(name), int | float)
+            name in (*_UFUNCS, *_CONTRASTS, "I", "offset", "C", "np", CALL)
+            or isinstance(self.context.get(name), int | float)
             for name in found.others
         )
         return known and all(
@@ -256,14 +278,14 @@ class Expression:
             result = np.asarray(result)
         if np.shape(getattr(result, "codes", result))[:1] != (len(rows),):
             raise across_rows(self.text)
-        column, missing = (result, None) if self.lookup else normalize(self.text, result)
+        column, missing = (result, None) if self.lookup or self.censored == INTERVAL else normalize(self.text, result)
         if missing is not None and isinstance(column, np.ndarray) and column.dtype.kind == "f":
             infinite = np.isposinf(column) if self.is_offset else np.isinf(column)  # no exposure has the log -inf
             missing = (missing | infinite).reshape(len(rows), -1).any(axis=1)
         if missing is not None and missing.any():
             where = rows.take(np.flatnonzero(missing)[:1]).columns
             shown = ", ".join(f"{name} is {listing(as_series(where[name]))}" for name in self.columns)
-            raise InputError(f"`{self.text}` has no finite value where {shown}. Change the term, or drop such rows.")
+            raise InputError(f"`{self.shown}` has no finite value where {shown}. Change the term, or drop such rows.")
         if isinstance(column, Labels):
             return Coded(self._in_declared_order(column, rows))
         if column.dtype.kind in "mM":  # seconds, since 1970 for a date
@@ -323,7 +345,7 @@ class Expression:
                 isinstance(node, ast.BoolOp | ast.Not) or len(getattr(node, "ops", ())) > 1 for node in ast.walk(tree)
             ):
                 hint = " Join conditions with &, | and ~, as in (x > 1) & (x < 2)."
-            raise InputError(f"`{self.text}` cannot be computed: {str(error).rstrip('.')}.{hint}") from None
+            raise InputError(f"`{self.shown}` cannot be computed: {str(error).rstrip('.')}.{hint}") from None
 
 
 def across_rows(text: str) -> InputError:

@@ -1,6 +1,8 @@
 """Asks formulaic, on a single made-up row, which columns a formula has and what they are called."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product as cartesian
 from math import prod
@@ -15,6 +17,7 @@ from formulaic.transforms import C
 from formulaic.transforms.contrasts import TreatmentContrasts
 from scipy import sparse
 
+from ...core.censoring import BASELINE, Censoring, baseline_names
 from ...core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.layout import FIRST_CUT, MEAN
 from ...core.units import Matrix
@@ -25,7 +28,7 @@ from .outcomes import Outcomes
 from .parsing import Formula
 from .spellings import warn_of_spellings
 from .survey import Survey
-from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable, column_names
+from .terms import INTERCEPT, GroupTerm, Part, Predictor, Product, Term, Variable, column_names, products_of
 from .varying import ONE, Bar, Curve
 
 _COPY = " For effects both with and without a known covariance, give the second term a copy of the column."
@@ -155,6 +158,8 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, _Prototype]) -> Non
 
 
 def _response(formula: Formula, survey: Survey | None, binary: bool) -> Variable:
+    if formula.response.censored:
+        return Variable(formula.response)
     prototype = _Prototype(formula.response, survey)
     levels, text = prototype.variable.levels, formula.response.text
     if levels is None and prototype.size > 1:
@@ -284,9 +289,9 @@ def _smooth_terms(
     return fixed, groups
 
 
-def _predictor(formula: Formula, prototypes: dict[str, _Prototype], ordinal: bool = False) -> Predictor:
-    """A first cut point or absorbed effects take the intercept's place. Factors are coded as beside one."""
-    replaced = ordinal or formula.absorbs
+def _predictor(formula: Formula, prototypes: dict[str, _Prototype], last: Sequence[Term] = ()) -> Predictor:
+    """The `last` terms, or absorbed effects, take the intercept's place. Factors are coded as beside one."""
+    replaced = bool(last) or formula.absorbs
     parsed = [ONE, *(term for term in formula.terms if term != ONE)] if replaced else formula.terms
     terms, groups = _lay_out(parsed, prototypes)[int(replaced) :], []
     for each in formula.varying:
@@ -304,8 +309,30 @@ def _predictor(formula: Formula, prototypes: dict[str, _Prototype], ordinal: boo
         )
     if (width := sum(group.varying(MEAN).basis for group in groups)) >= MOST_PARAMETERS:
         raise too_many_parameters(f"Its smooths have {width:,} columns. Use a smaller k, or a `by` with fewer levels.")
-    cuts = [Term(FIRST_CUT, [FIRST_CUT], [Product(-1.0, [])])] * ordinal
-    return Predictor(terms + cuts, groups, [Variable(each) for each in formula.offsets])
+    return Predictor([*terms, *last], groups, [Variable(each) for each in formula.offsets])
+
+
+def _strata(formula: Formula, prototypes: dict[str, _Prototype]) -> list[Term]:
+    """Return an intercept, and each stratum's difference from the first."""
+    crossed = [ParsedTerm([Factor(each, eval_method="lookup") for each in formula.strata])] if formula.strata else []
+    return [
+        replace(term, columns=[re.sub(r"(^|:)C\(", r"\1strata(", name) for name in term.columns])
+        for term in _lay_out([ONE, *crossed], prototypes)
+    ]
+
+
+def _baseline(formula: Formula, prototypes: dict[str, _Prototype], knots: int) -> tuple[Term, dict[str, Predictor]]:
+    """Return the baseline hazard's level, which is part of η, and any predictors for its ratios at the knots."""
+    if (count := prod(prototypes[each].size for each in formula.strata)) * knots >= MOST_PARAMETERS:
+        raise too_many_parameters(f"Each of its {count:,} strata has a baseline. Use the frailty (1 | g) instead.")
+    terms, level = _strata(formula, prototypes), f"{BASELINE}[level]"
+    columns = [level, *(f"{level}~{name}" for name in column_names(terms)[1:])]
+    others = {name: Predictor(terms) for name in baseline_names(knots)} if count > 1 else {}
+    return Term(level, columns, products_of(terms)), others
+
+
+def count_strata(formula: Formula, survey: Survey | None) -> int:
+    return prod(_Prototype(formula.factors[each], survey).size for each in formula.strata)
 
 
 def _require_one_relation(bars: list[Bar]) -> None:
@@ -326,14 +353,20 @@ def lay_out(
     weights: str | None,
     trials: str | None,
     outcomes: Outcomes | None = None,
+    censoring: Censoring | None = None,
 ) -> Design:
     """`binary` allows a response of two levels, of which the second counts as 1. `outcomes` are for one of several."""
     prototypes = {text: _Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
     for each in prototypes.values():
         each.warn_of_spellings()
-    mean = _predictor(formula, prototypes, outcomes is not None and outcomes.ordered)
-    others = {
+    last = [Term(FIRST_CUT, [FIRST_CUT], [Product(-1.0, [])])] if outcomes is not None and outcomes.ordered else []
+    others: dict[str, Predictor] = {}
+    if censoring is not None and censoring.baseline is not None:
+        level, others = _baseline(formula, prototypes, len(censoring.baseline.knots))
+        last = [level]
+    mean = _predictor(formula, prototypes, last)
+    others |= {
         name: replace(_predictor(each, prototypes), formula=None if outcomes else each.text)
         for name, each in formula.others.items()
     }
@@ -354,6 +387,7 @@ def lay_out(
         trials=trials,
         kinds={} if survey is None else dict(survey.schema.kinds or {}),
         where=formula.where,
+        censoring=censoring,
         total=None if formula.total is None else Variable(formula.total),
         orders={} if survey is None else dict(survey.schema.orders or {}),
         numerals=[] if survey is None else list(survey.schema.numerals),

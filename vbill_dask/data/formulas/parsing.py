@@ -47,6 +47,7 @@ class Formula:
     where: Expression | None = None
     others: dict[str, "Formula"] = field(default_factory=dict)  # of further predictors, whose factors are among these
     prefix: str = ""  # of the names of its group terms and smooths
+    strata: tuple[str, ...] = ()  # the factors whose combinations each have a baseline hazard
 
     @property
     def effects(self) -> list[Any]:
@@ -187,6 +188,16 @@ def _counts(text: str, columns: Sequence[str], context: Mapping[str, Any]) -> tu
     return expression(hits), expression(ast.BinOp(hits, ast.Add(), misses))
 
 
+def _strata_of(factor: Any, columns: Sequence[str], context: Mapping[str, Any]) -> list[str]:
+    """Return the arguments of strata(...) as factors, or none for any other term."""
+    if factor.eval_method.value != "python" or not factor.expr.startswith("strata(") or callable(context.get("strata")):
+        return []
+    tree, quoted = python_tree(factor.expr)
+    if not isinstance(call := tree.body, ast.Call) or call.keywords or not call.args:
+        raise InputError(f"`{factor.expr}` must list columns, as in strata(hospital, sex).")
+    return [f"C({source_of(each, quoted, columns)})" for each in call.args]
+
+
 def _row_filter(text: Any, columns: Sequence[str], context: Mapping[str, Any]) -> Expression:
     if not isinstance(text, str):
         raise InputError(f"`where` must be text such as 'year >= 2000', not {type(text).__name__}.")
@@ -232,6 +243,8 @@ def with_other(
     other = parse(f"`{response[0]}` ~ {right}", columns, context, [*reserved, *response, *formula.id_columns])
     if other.absorbs:
         raise InputError(f"`{keyword}` cannot absorb effects. A group term needs parentheses, as in `~ x + (1 | g)`.")
+    if other.strata:
+        raise InputError(f"`{keyword}` cannot have strata(). Write C(g).")
     if not other.terms and not other.varying:
         raise InputError(f"`{keyword}` has no terms. For a constant, leave it out.")
     main = set(map(str, formula.terms)) | {"1"}
@@ -276,15 +289,19 @@ def _parse(whole: str, columns: Sequence[str], context: Mapping[str, Any], reser
         return Expression.of(factor.expr, factor.eval_method.value == "lookup", columns, context)
 
     def is_special(factor: Any) -> bool:
-        return factor.expr in groups or _is_offset(factor) or term_call(factor, columns, context) is not None
+        called = term_call(factor, columns, context) is not None or bool(_strata_of(factor, columns, context))
+        return factor.expr in groups or _is_offset(factor) or called
 
     terms, offsets, effects = [], [], [term for bar in bars for term in bar.effects]
     varying: list[Bar | Curve] = []
+    strata: list[str] = []
     require_few(len(parsed.rhs))
     for term in _restored(parsed.rhs, names):
         first = term.factors[0]
         if not any(map(is_special, term.factors)):
             terms.append(term)
+        elif len(term.factors) > 1 and any(_strata_of(each, columns, context) for each in term.factors):
+            raise InputError("strata() cannot be in an interaction. For a slope in each, write x:C(g) + strata(g).")
         elif len(term.factors) > 1:
             raise InputError(
                 "An offset or a group term cannot be part of an interaction, and nor can a smooth: use s(x, by=g)."
@@ -293,6 +310,8 @@ def _parse(whole: str, columns: Sequence[str], context: Mapping[str, Any], reser
             varying += groups[first.expr]
         elif call := term_call(first, columns, context):
             varying.append(called_term(call, context))
+        elif own := _strata_of(first, columns, context):
+            strata += own
         else:
             offsets.append(expression(first))
     curves = [each for each in varying if isinstance(each, Curve)]
@@ -305,7 +324,10 @@ def _parse(whole: str, columns: Sequence[str], context: Mapping[str, Any], reser
     for source in (each for curve in curves for each in (*curve.bases, curve.by) if each is not None):
         lookup = source.strip("`") in names
         factors.setdefault(source, Expression.of(source.strip("`") if lookup else source, lookup, columns, context))
+    factors |= {each: Expression.of(each, False, columns, context) for each in strata}
     counts = _counts(left[0].expr, columns, context) if left[0].eval_method.value == "python" else None
+    if left[0].eval_method.value == "python" and left[0].expr.startswith("Surv(") and not callable(context.get("Surv")):
+        left = [Factor(f"_{left[0].expr}", eval_method="python")]
     response, total = counts or (expression(left[0]), None)
     if both := [
         bar.factor for bar in bars if any(set(bar.ids) == set(each.ids) for each in absorbed) and bar.effects[0] == ONE
@@ -313,4 +335,6 @@ def _parse(whole: str, columns: Sequence[str], context: Mapping[str, Any], reser
         raise InputError(
             f"The intercepts of {both[0]!r} are absorbed, so they cannot be in a group term too. Keep one."
         )
-    return Formula(whole, response, terms, [*varying, *absorbed], offsets, factors, total)
+    return Formula(
+        whole, response, terms, [*varying, *absorbed], offsets, factors, total, strata=tuple(dict.fromkeys(strata))
+    )

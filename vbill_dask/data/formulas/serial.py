@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.censoring import Baseline, Censoring
 from ...core.layout import MEAN
 from ..saved_structure import matrix_from_json, matrix_to_json, structure_from_json, structure_to_json
 from .design import Design
@@ -52,6 +53,26 @@ def _term_to_json(term: Term) -> Json:
 
 def _term_from_json(saved: Json) -> Term:
     return Term(saved["label"], saved["columns"], list(map(_product_from_json, saved["products"])))
+
+
+def _censoring_to_json(known: Censoring) -> Json:
+    own = known.baseline
+    return {
+        "kind": known.kind,
+        "positive": known.positive,
+        "event_code": known.event_code,
+        "share": known.share,
+        "times": list(known.times),
+        "baseline": own and {"knots": list(own.knots), "power": own.power, "shift": own.shift, "rate": own.rate},
+    }
+
+
+def _censoring_from_json(saved: Json) -> Censoring:
+    own = saved["baseline"]
+    baseline = own and Baseline(tuple(own["knots"]), own["power"], own["shift"], own["rate"])
+    return Censoring(
+        saved["kind"], saved["positive"], saved["event_code"], saved["share"], tuple(saved["times"]), baseline
+    )
 
 
 def _unlabelled_terms(products: list[Json], names: list[str], variables: list[Variable]) -> list[Term]:
@@ -119,6 +140,7 @@ def design_to_json(design: Design) -> Json:
         "weights": design.weights,
         "weight_scale": design.weight_scale,
         "trials": design.trials,
+        "censoring": design.censoring and _censoring_to_json(design.censoring),
         "precision": design.precision,
         "kinds": design.kinds,
         "orders": design.orders,
@@ -178,6 +200,7 @@ def design_from_json(saved: Json, context: Mapping[str, Any], trust: bool) -> De
         where=variable(saved["where"]).expression if saved.get("where") else None,
         precision=saved.get("precision"),
         weight_scale=saved.get("weight_scale"),
+        censoring=_censoring_from_json(saved["censoring"]) if saved.get("censoring") else None,
         orders=saved.get("orders"),
         numerals=saved.get("numerals", []),
         structure=structure_from_json(saved.get("structure")),

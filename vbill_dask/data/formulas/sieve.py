@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.censoring import INTERVAL
 from ...core.errors import InputError, listing
 from ...core.units import Array
 from ..columns import Column, Labels, Rows, as_kind, as_labels, kind_of, normalize
@@ -100,6 +101,11 @@ class Sieve:
         others = {name for each in self.expressions if not each.is_offset for name in each.columns}
         return set(self.columns) - others - set(self.whole)
 
+    @cached_property
+    def _open_ended(self) -> set[str]:
+        others = {name for each in self.expressions if each.censored != INTERVAL for name in each.columns}
+        return set(self.columns) - others - set(self.whole)
+
     @property
     def filter(self) -> "Sieve":
         """Gives the rows that `where` can judge."""
@@ -143,7 +149,7 @@ class Sieve:
         for expression in self.expressions if self.tolerated else ():
             if len(rows) and expression.tolerated:
                 rows = without(rows, expression.unknown(rows))
-        for name in masks if finite else ():
+        for name in [name for name in masks if finite and name not in self._open_ended]:
             self._require_finite(name, rows.columns[name])
         return rows
 

@@ -120,7 +120,7 @@ def _add_evidence(sums: Sums, model: CrossedModel, block: _Block, shares: Array)
 def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> tuple[float, Array]:
     """Return the sum of the normalizers, and `Swept.others`."""
     units, family = block.units, model.regression.family
-    rest = family.normalizer(units["y"], units.get("trials"), block.others).weighted(units.get("weights"))
+    rest = family.normalizer(units["y"], units.beside_y, block.others).weighted(units.get("weights"))
     value = float(np.broadcast_to(rest.value, units.rows).sum())
     if not block.others:
         return value, np.zeros((1, 0))

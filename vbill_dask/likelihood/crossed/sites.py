@@ -93,7 +93,7 @@ def line(tilted: Tilted | Compiled, sd: Array, least: Array | float = 0.0) -> tu
 
 def kernel(family: Family, block: Units, eta: Array, others: list[Array]) -> Derivatives:
     """Return ℓ and its derivatives. A row with a frequency weight is one site, which makes no loop."""
-    return family.kernel(block["y"], block.get("trials"), eta, others).weighted(block.get("weights"))
+    return family.kernel(block["y"], block.beside_y, eta, others).weighted(block.get("weights"))
 
 
 def tilt(

@@ -111,7 +111,7 @@ class Panel(Regression):
 
     def _normalizer(self, block: Block, etas: list[Array]) -> Derivatives:
         units = block.units
-        return self.family.normalizer(units["y"], units.get("trials"), etas[1:]).weighted(units.get("weights"))
+        return self.family.normalizer(units["y"], units.beside_y, etas[1:]).weighted(units.get("weights"))
 
     def _integrals(
         self, block: Block, point: Array, scale: Array, shaped: bool = False

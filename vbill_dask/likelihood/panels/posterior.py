@@ -51,7 +51,9 @@ class Posterior:
         """The first predictor is etas[0] + loadings'u, for standard normal effects u. `loadings` is (q, rows)."""
         self.block, self.family, self.rule, self.loadings, units = block, family, block.rule, loadings, block.units
         self.others = etas[1:]
-        kept: dict[str, Array] = {name: units[name] for name in ("y", "trials", "weights") if name in units.columns}
+        kept: dict[str, Array] = {
+            name: units[name] for name in ("y", "trials", "censoring", "weights") if name in units.columns
+        }
         kept |= {f"eta{k}": eta for k, eta in enumerate(etas) if len(eta) == units.rows}
         self.rows = Units(kept | {"loadings": loadings.T}, units.starts)
         self.values = self.integrate()  # each panel's log-likelihood, without the normalizer
@@ -65,7 +67,7 @@ class Posterior:
             eta = reduce(iadd, (segments.spread(each) * loading for each, loading in pairs))
         eta += rows["eta0"]
         others = [rows.columns.get(f"eta{k}", same) for k, same in enumerate(self.others, 1)]
-        return self.family.kernel(rows["y"], rows.get("trials"), eta, others).weighted(rows.get("weights"))
+        return self.family.kernel(rows["y"], rows.beside_y, eta, others).weighted(rows.get("weights"))
 
     def local(self, rows: Units, segments: Segments, effects: Array) -> tuple[Array, Array, Array]:
         terms, loadings = self.derivatives(rows, segments, effects), rows["loadings"].T

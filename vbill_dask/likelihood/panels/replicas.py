@@ -60,7 +60,11 @@ class Replicas:
     def _copied(self, count: int) -> Block:
         if count not in self._copies:
             units = self.block.units
-            kept = {name: units[name] for name in ("y", "trials", "weights", "group", "Z") if name in units.columns}
+            kept = {
+                name: units[name]
+                for name in ("y", "trials", "censoring", "weights", "group", "Z")
+                if name in units.columns
+            }
             few = Units(kept | {"X": np.zeros((units.rows, 0))}, units.starts)  # the kernel then sums no Hessian
             self._copies[count] = Block(Units.concatenate([few] * count), self.block.rule, self.block.compiled)
         return self._copies[count]
@@ -83,7 +87,7 @@ class Replicas:
         roots, forms = score_forms(draws[:, self.layout.variances], self.layout.sizes)
         values, slopes, squares = self._integrate(etas, (roots.transpose(2, 0, 1) @ units["Z"].T).reshape(size, -1))
 
-        rest = self.family.normalizer(units["y"], units.get("trials"), etas[1:]).weighted(units.get("weights"))
+        rest = self.family.normalizer(units["y"], units.beside_y, etas[1:]).weighted(units.get("weights"))
         by_row = (Derivatives(0.0, [each.reshape(shape) for each in slopes]) + rest).weighted(self._by_row)
         pairs = zip(designs(self.layout, units), by_row.slopes, strict=True)
         squares = squares.reshape(size, size, len(draws), -1) @ self.scale - self.scale.sum() * np.eye(size)[:, :, None]

@@ -150,3 +150,32 @@ def check(table: pd.DataFrame, calibration: pd.DataFrame) -> Any:
         _name_rows(axes, list(table.index) if axes is means else [""] * len(table))
     means.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=8)
     return figure
+
+
+def survival(table: pd.DataFrame, observed: pd.Series | None, steps: bool = True) -> Any:
+    """Both are indexed by anything that sets their curves apart, and then by time."""
+    keys = list(table.index.names[:-1])
+
+    def curves(values: Any) -> dict[Any, Any]:
+        groups = values.groupby(level=keys if len(keys) > 1 else keys[0], observed=True, sort=False) if keys else ()
+        return {key: own.droplevel(keys) for key, own in groups} or {None: values}
+
+    fitted, seen = curves(table), {} if observed is None else curves(observed)
+    if len(fitted) > _MOST_CURVES:
+        raise InputError(f"There would be {len(fitted):,} curves, and {_MOST_CURVES} can be told apart. Bin `by`.")
+    figure, (axes,) = _figure(7, 4)
+    for k, (key, own) in enumerate(fitted.items()):
+        axes.fill_between(own.index, own["lower"], own["upper"], alpha=0.25, linewidth=0, color=f"C{k}")
+        axes.plot(own.index, own["mean"].to_numpy(), color=f"C{k}", label=None if key is None else _label(key))
+        if key in seen and steps:
+            times = np.r_[min(own.index.min(), seen[key].index[0]), seen[key].index]
+            axes.step(times, np.r_[1.0, seen[key]], where="post", color=f"C{k}", linewidth=0.8, linestyle="--")
+        elif key in seen:
+            axes.plot(seen[key].index, seen[key].to_numpy(), "o", markersize=3, color=f"C{k}")
+    axes.set(xlabel="time", ylabel="chance of surviving")
+    axes.set_ylim(top=1.0 + 0.02 * np.ptp(axes.get_ylim()))
+    if seen:
+        axes.set_title(f"The fit, and Kaplan-Meier {'in dashes' if steps else 'as dots'}", fontsize=9, loc="left")
+    if keys:
+        figure.legend(title=_label(tuple(keys)), loc="outside right upper", frameon=False, fontsize=8)
+    return figure

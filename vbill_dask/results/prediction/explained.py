@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...core.errors import InputError, listing
 from ...core.units import Array
-from ...families.binary import Bernoulli
+from ...families.binary import Bernoulli, Binomial
 from ..fit import Record
 from ..groups.choosing import conditioned
 from ..posterior.forms import TABLE, describe, tails
@@ -57,6 +57,7 @@ class _Moments(Response):
         moments = over_noise(one_trial, self.family, eta, sd, others)
         if np.ndim(trials):  # whose center is 0
             moments *= np.array([trials, np.square(trials), trials])
+            moments[2] *= self.family.design_effect(trials, others)
         moments[2] += moments[1]
         if self.marginal and (sd.any() or len(others) > len(self.family.others)):
             np.square(moments[0], out=moments[1])
@@ -71,7 +72,7 @@ def r2_table(fit: Record, source: Source, level: float) -> pd.DataFrame:
     if absent := [name for name in factors if name not in source.factors(fit)]:
         raise InputError(f"The conditional R² needs the ids of {listing(absent)}, which these data lack.")
     weights: Any = source.arrays["weights"] if origin.design is None else None
-    center, rows = 0.0 if origin.family == "binomial" else origin.fingerprint["response"][1], []
+    center, rows = 0.0 if isinstance(family, Binomial) else origin.fingerprint["response"][1], []
     for marginal in (True, False)[: 1 + bool(factors)]:
         draws = Draws.representative(family, conditioned(fit, source, not marginal))
         means = average_draws(fit, source, draws, _Moments(family, center, marginal), Scenarios(), None, weights)[1]

@@ -127,6 +127,7 @@ def _difference(origin: Origin, sums: RowSums) -> str | None:
         if not close(value, new["pairings"][name], sums.sizes[name]):
             role, _, own = name.partition(":")
             shown = {"ids": f"the ids of {own!r}", "X": f"the columns of `{own}`", "log_precision": "the precisions"}
+            shown["censoring"] = "the events"
             return f"{shown.get(role, 'the offsets')} differ"
     for name, value in old.get("further", {}).items():
         if name.startswith("gram") and not close(value, new["further"][name], np.sqrt(np.outer(*[np.diag(value)] * 2))):

@@ -113,7 +113,7 @@ class _Checker:
         for share, eta, own in noise_points(family, given.mean, sd, others):
             gap = count * family.expectation(eta, own) - center if share < 1 else 0.0
             mean += share * gap
-            variance += share * (count * family.variance(eta, own) + gap**2)
+            variance += share * (count * family.variance(eta, own) * family.design_effect(count, own) + gap**2)
             if _has_zeros(family):
                 zero = family.kernel(0 * y, trials, eta, own).value + family.normalizer(0 * y, trials, own).value
                 terms[:, _PREDICTED_ZEROS] += share * np.exp(zero)

@@ -34,7 +34,7 @@ def log_densities(draws: Draws, block: Units) -> Array:
     family = draws.family
     eta = draws.noisy(block, draws.conditioning.of(block), "all")[0].T
     others = [each.T for each in draws.others(block, "all")]
-    y, trials = block["y"].astype(np.float64), block.get("trials")
+    y, trials = block["y"].astype(np.float64), block.beside_y
     values = family.kernel(y, trials, eta, others).value + family.normalizer(y, trials, others).value
     return np.where(np.isneginf(eta), 0.0, values)
 

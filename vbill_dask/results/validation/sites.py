@@ -59,7 +59,7 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
         for name, own in given.parts.items()
     )
     widest = widest + (np.inf if joint.structure.absorbed else 0.0)
-    at_mean, cavities = family.kernel(block["y"], block.get("trials"), eta, others), marginals
+    at_mean, cavities = family.kernel(block["y"], block.beside_y, eta, others), marginals
     slope, weight = at_mean.slope, np.maximum(at_mean.curvature, 0) + np.zeros(rows.rows)
     for _ in range(_ROUNDS):
         # A row ties the noises of its levels together, so their sum varies less than they would apart.
@@ -73,7 +73,7 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
             likelihood, block, others, eta, np.sqrt(variance), *used, _EXACT_NODES if family.quadratic else _NODES
         )
         slope, weight = (slope, weight) if family.quadratic else line(tilted, np.sqrt(variance))
-    rest, scores = family.normalizer(block["y"], block.get("trials"), others), []
+    rest, scores = family.normalizer(block["y"], block.beside_y, others), []
     if isinstance(tilted, Tilted):
         slopes = [tilted.mean(each)[:, None] for each in (tilted.found + rest).slopes[1:]]
         scores = [

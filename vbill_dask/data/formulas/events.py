@@ -1,0 +1,136 @@
+"""A read of a censored response alone: it counts faulty rows, and finds where the events lie."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.censoring import COUNTING, INTERVAL, Baseline, Censoring, rounded_up
+from ...core.errors import DataWarning, InputError, no_rows, warn
+from ...core.units import Array
+from ...engine.blocks import Blocks
+from ...engine.session import Session
+from .expressions import Expression
+from .sieve import Sieve
+from .surv import fault_error, faults
+
+_ALL_BITS, _MOST_TIMES = 53, 4096  # event times are rounded until there are no more than this
+_CHECKED_TIMES = 20
+_KNOTS_PER_ROOT, _LEAST_KNOTS, _MOST_KNOTS = 1.5, 5, 17  # times the fourth root of a stratum's events
+_EARLY = (0.025, 0.25)  # quantiles, between which the power of time is measured
+_POWERS = (0.2, 4.0)
+_FEW_EVENTS = 15  # in an average stratum. With fewer, each one's own baseline biases the coefficients.
+
+
+@dataclass(frozen=True)
+class _Times:
+    """The weight at each time. The result does not depend on the order in which parts are added."""
+
+    values: Array
+    weights: Array
+    bits: int = _ALL_BITS
+
+    @staticmethod
+    def of(values: Array, weights: Array, bits: int = _ALL_BITS) -> "_Times":
+        for size in (4 * _MOST_TIMES, None):  # the first few spare most of the attempts on them all
+            while len((found := pd.factorize(rounded_up(values[:size], bits)))[1]) > _MOST_TIMES:
+                bits -= 1
+        order = np.argsort(found[1])
+        return _Times(found[1][order], np.bincount(found[0], weights, len(order))[order], bits)
+
+    def __add__(self, other: "_Times") -> "_Times":
+        return _Times.of(
+            np.r_[self.values, other.values], np.r_[self.weights, other.weights], min(self.bits, other.bits)
+        )
+
+    def quantiles(self, shares: Any) -> Array:
+        totals = np.cumsum(self.weights)
+        return self.values[np.searchsorted(totals, np.multiply(shares, totals[-1])).clip(max=len(totals) - 1)]
+
+
+@dataclass(frozen=True)
+class _Found:
+    """Each count is by the code of an event, 1 or 2, since only all the rows can say which it is."""
+
+    counts: Counter[tuple[int, str]]
+    sums: Counter[str]
+    times: dict[int, _Times]
+
+    @staticmethod
+    def merged(*parts: "_Found") -> "_Found":
+        first, *rest = parts
+        times = {code: sum((each.times[code] for each in rest), own) for code, own in first.times.items()}
+        return _Found(
+            sum((each.counts for each in rest), first.counts), sum((each.sums for each in rest), first.sums), times
+        )
+
+
+def _scan(chunk: dict[str, Any], sieve: Sieve, known: Censoring, state: Mapping[str, Any]) -> _Found:
+    rows = sieve.rows(chunk)
+    values: Any = sieve.expressions[0].values(rows, state) if len(rows) else np.zeros((0, 2))
+    given = rows.columns[sieve.weights] if sieve.weights else None
+    weights = np.abs(given * sieve.weight_scale) if isinstance(given, np.ndarray) else np.ones(len(rows))
+    counts, times, stop = Counter[tuple[int, str]](), {}, values[:, int(known.kind == COUNTING)]
+    sums: Any = {"rows": weights.sum(), "zeros": np.count_nonzero(values[:, -1] == 0)}
+    sums["twos"] = np.count_nonzero(values[:, -1] == 2)
+    for code in (1, 2):
+        for fault, own in faults(values, replace(known, event_code=code)).items():
+            counts[code, fault] = np.count_nonzero(own)
+        events = np.isfinite(values[:, 1]) if known.kind == INTERVAL else values[:, -1] == code
+        sums[f"events {code}"] = weights @ events
+        events &= known.followed
+        times[code] = _Times.of(stop[events], weights[events])
+    if known.followed and known.positive:
+        sums["time"] = weights @ (stop - values[:, 0] if known.kind == COUNTING else stop)
+    return _Found(counts, Counter(sums), times)
+
+
+def _baseline(times: _Times, at_risk: float, strata: int) -> Baseline:
+    """Knots are at Chebyshev's points among the events, and so closer at the ends, where hazards change fastest."""
+    events = times.weights.sum()
+    count = int(np.clip(_KNOTS_PER_ROOT * (events / strata) ** 0.25, _LEAST_KNOTS, _MOST_KNOTS))
+    shift = 0.0
+    if times.bits == _ALL_BITS and len(times.values) > 1:
+        shift = float(np.median(np.diff(times.values)) * max(1 - strata * len(times.values) / events, 0) / 2)
+    knots = np.unique(times.quantiles((1 - np.cos(np.linspace(0, np.pi, count | 1))) / 2))
+    knots = np.maximum(knots - shift, knots / 2)
+    if len(knots) % 2 == 0:  # ties have merged some
+        knots = np.delete(knots, len(knots) // 2 - 1)
+    early, later = times.quantiles(_EARLY)
+    power = np.clip(np.log(_EARLY[1] / _EARLY[0]) / np.log(later / early), *_POWERS) if later > early else 1.0
+    return Baseline(tuple(knots.tolist()), float(power), shift, float(events / at_risk))
+
+
+def find_censoring(
+    session: Session, chunks: Blocks, sieve: Sieve, state: Mapping[str, Any], positive: bool, strata: int | None
+) -> Censoring:
+    """The sieve's first expression is the response. `strata` counts a Cox model's, and is None for any other."""
+    response: Expression = sieve.expressions[0]
+    known, text = Censoring(str(response.censored), positive), response.shown
+    (found,) = session.compute(
+        "outcomes", session.merge("outcomes", chunks.map(_scan, sieve, known, state), _Found.merged)
+    )
+    if not found.sums["rows"]:
+        raise no_rows(0)
+    code = 2 if known.kind != INTERVAL and found.sums["twos"] and not found.sums["zeros"] else 1
+    for (own, fault), count in found.counts.items():
+        if own == code and count:
+            raise fault_error(text, fault, count)
+    if not (events := found.sums[f"events {code}"]):
+        raise InputError(f"In `{text}`, all {found.sums['rows']:,.0f} rows are censored. There are no events to fit.")
+    known, times = replace(known, event_code=code, share=float(events / found.sums["rows"])), found.times[code]
+    if known.followed:
+        checked = np.unique(times.quantiles(np.linspace(0, 1, _CHECKED_TIMES + 1)[1:]))
+        known = replace(known, times=tuple(checked.tolist()))
+    if strata is None:
+        return known
+    if strata > 1 and events < _FEW_EVENTS * strata:
+        warn(
+            f"There are {strata:,} strata and only {events:,.0f} events. Each stratum has its own baseline, so with so "
+            "few events the coefficients are biased away from 0. Merge some, or use the frailty (1 | g).",
+            DataWarning,
+        )
+    return replace(known, baseline=_baseline(times, found.sums["time"], strata))
