@@ -20,6 +20,9 @@ CASES = {
     ("gaussian", "log"): [-0.6],
     ("gamma", "inverse"): [0.9],
     ("negative_binomial", "log"): [0.6],
+    ("negative_binomial_1", "log"): [0.4],
+    ("zero_one_inflated_beta", "logit"): [-1.0, 0.3, 2.0],
+    ("weibull", "log"): [-0.4],
 }
 LEVELS = (0, 1, 2, 3)
 
@@ -38,6 +41,8 @@ def _plain(family, link, eta, others):
     return {
         "poisson": lambda: (stats.poisson, mean),
         "negative_binomial": lambda: (stats.nbinom, scales[0], scales[0] / (scales[0] + mean)),
+        "negative_binomial_1": lambda: (stats.nbinom, mean / scales[0], 1 / (1 + scales[0])),
+        "weibull": lambda: (stats.weibull_min, 1 / scales[0], 0, mean),
         "gamma": lambda: (stats.gamma, scales[0], 0, mean / scales[0]),
         "gaussian": lambda: (stats.norm, mean, scales[0]),
         "lognormal": lambda: (stats.lognorm, scales[0], 0, np.exp(eta)),
@@ -66,6 +71,10 @@ def log_density(family, link, y, eta, others, terms=80):
         j = np.arange(1, terms).reshape(-1, *[1] * np.ndim(rate + y))
         series = special.logsumexp(stats.poisson.logpmf(j, rate) + stats.gamma.logpdf(safe, j * shape, 0, scale), 0)
         return np.where(y > 0, series, -rate)
+    if family == "zero_one_inflated_beta":
+        edge, one, inside = special.expit(others[0]), special.expit(others[1]), (y > 0) & (y < 1)
+        between = np.log1p(-edge) + log_density("beta", link, np.where(inside, y, 0.5), eta, others[2:])
+        return np.where(inside, between, np.log(edge * np.where(y == 1, one, 1 - one)))
     if _second(family) == family:
         kind, *parameters = _plain(family, link, eta, others)
         return (kind.logpmf if hasattr(kind, "logpmf") else kind.logpdf)(y, *parameters)
@@ -84,6 +93,9 @@ def simulate(family, link, eta, others, rng):
     if family == "tweedie":
         rate, shape, scale = _compound(eta, others)
         return rng.gamma(rng.poisson(rate) * shape, scale)
+    if family == "zero_one_inflated_beta":
+        edge, one = (rng.random(len(eta)) < special.expit(each) for each in others[:2])
+        return np.where(edge, one, simulate("beta", link, eta, others[2:], rng))
     if _second(family) == family:
         kind, *parameters = _plain(family, link, eta, others)
         return 1.0 * kind.rvs(*parameters, random_state=rng)

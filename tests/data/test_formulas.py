@@ -129,7 +129,6 @@ def test_a_term_that_would_differ_by_chunk_is_refused(term):
         ("x + n", "needs a response"),
         ("y + x ~ n", "exactly one response"),
         ("y ~ x +", "cannot be read"),
-        ("y ~ x | town", "parentheses"),
         ("y ~ I(n ^ 2)", r"Use \*\*"),
         ("y ~ x + log(n)^2", r"I\(x\*\*2\)"),
         ("y ~ I(~n)", "== 0"),

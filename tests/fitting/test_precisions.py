@@ -119,10 +119,12 @@ def test_rounding_error_is_no_fraction_but_a_tiny_share_is():
 
 def test_the_cure_for_sampling_weights_gives_their_sandwich():
     frame = table(2000).assign(w=lambda f: f.n / f.n.mean(), row=lambda f: f.index)
-    with pytest.warns(vb.DataWarning, match="cluster="):
+    with pytest.warns(vb.DataWarning, match="sampling_weights"):
         fit = vb.fit("flag ~ x", frame, family="bernoulli", weights="w", seed=0)
     X, w = sm.add_constant(frame.x).to_numpy(), frame.w.to_numpy()
     p = special.expit(X @ fit.mean.to_numpy())
     scores = X.T * w * (frame.flag.to_numpy() - p)
     expected = np.linalg.norm(np.linalg.solve(X.T * w * p * (1 - p) @ X, scores), axis=1)
     np.testing.assert_allclose(fit.robust(frame, cluster="row").sd, expected, rtol=0.01)
+    cured = vb.fit("flag ~ x", frame, family="bernoulli", sampling_weights="w", seed=0)
+    np.testing.assert_allclose(cured.sd, expected, rtol=0.01)

@@ -31,12 +31,12 @@ KEYS = {
     "diagnostics.error_budget": "draws subsample pool integration total",
     "diagnostics.history": "elbo move rate draws",
     "model": "family link levels predictors groups structure short units files updates covariance arrays "
-    "fingerprint design",
+    "fingerprint design absorbing",
     "model.predictors": "name terms",
     "model.groups": "name effects integration",
     "model.fingerprint": "response weight columns groups pairings further",
     "model.design": "formula group weights trials kinds precision orders numerals where total "
-    "variables response predictors structure ids",
+    "variables response predictors structure ids weight_scale censoring",
 }
 
 

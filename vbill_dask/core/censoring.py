@@ -28,10 +28,11 @@ class FollowUp(NamedTuple):
 class Baseline:
     """The form of a Cox model's baseline hazard, which `families.hazards` describes."""
 
-    knots: tuple[float, ...]  # an odd number of event times, whose middle one is the median
+    knots: tuple[float, ...]  # event times, of which the middle one is near the median
     power: float
     shift: float  # by which a tied event is taken to precede its recorded time
     rate: float  # events for each unit of time at risk
+    linear: bool = False  # whether it is linear between the knots, or else constant up to each
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """Proportional hazards with a smooth baseline, whose rows are independent, as those of a partial likelihood are not.
 
-Time is first bent to τ = (m / a)(t / m)^a, where m is the median event time and the power a suits the earliest events.
-The hazard in τ is exp(η) Σ exp(γ_k) B_k(τ). The B_k are linear B-splines on knots at event times, and are flat beyond
-the end ones. The middle knot has γ = 0, so exp(η) is the hazard at m. With I_k the integral of B_k while a row is at
-risk, and δ for an event,
+Time is first bent to τ = (m / a)(t / m)^a, where m is the middle knot and the power a suits the earliest events.
+The hazard in τ is exp(η) Σ exp(γ_k) B_k(τ). The B_k are B-splines of degree 0 or 1 on knots at event times, and are
+flat beyond the end ones. The middle knot has γ = 0, so exp(η) is the hazard at m. With I_k the integral of B_k while a
+row is at risk, and δ for an event,
 
     ℓ = δ (η + log Σ exp(γ_k) B_k + log dτ/dt) − exp(η) Σ exp(γ_k) I_k.
 
@@ -21,12 +21,11 @@ import numpy as np
 from ..core.censoring import Censoring, baseline_names
 from ..core.errors import InputError
 from ..core.units import Array
-from .base import Derivatives, Family
+from .base import WIDE, Derivatives, Family
 from .links import capped_exp
 from .tails import log_time
 
-_RATIO_SD = 2.0  # of the prior for γ: the hazard at a knot is within a factor of 50 of a Weibull's
-_LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
+LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Cox(Family):
         return float(np.log(self.known.baseline.rate)), 1.0
 
     def default(self, name: str, mean: float, sd: float) -> tuple[float, float]:
-        return 0.0, _RATIO_SD
+        return 0.0, WIDE
 
     @cached_property
     def _median(self) -> float:
@@ -69,11 +68,15 @@ class Cox(Family):
         return self._bent(np.array(self.known.baseline.knots))
 
     def _weights(self, others: Sequence[Array]) -> list[Any]:
-        own: list[Any] = [capped_exp(np.maximum(each, _LEAST_LOG_RATIO)) for each in others]
+        own: list[Any] = [capped_exp(np.maximum(each, LEAST_LOG_RATIO)) for each in others]
         return [*own[: len(own) // 2], 1.0, *own[len(own) // 2 :]]
 
     def _splines(self, tau: Array) -> Iterator[tuple[Array, Array]]:
         """Yield each B_k, and its integral from 0."""
+        if not self.known.baseline.linear:
+            for low, high in pairwise([0.0, *self._knots[:-1], np.inf]):
+                yield 1.0 * ((tau <= high) & ((tau > low) | (low == 0))), np.clip(tau - low, 0, high - low)
+            return
         knots, risen, area = self._knots, 1.0, np.minimum(tau, self._knots[0])
         for low, width in zip(knots, np.diff(knots), strict=False):
             passed = np.clip(tau - low, 0, width)
@@ -91,18 +94,23 @@ class Cox(Family):
         (start, event), shift = self.known.follow_up(y, censoring), self.known.baseline.shift
         return start, y - event * np.minimum(shift, (y if start is None else y - start) / 2) if shift else y, event
 
-    def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
-        assert trials is not None
-        (start, stop, event), weights, risk = self._ends(y, trials), self._weights(others), capped_exp(eta)
+    def splines(self, y: Array, censoring: Array) -> tuple[Array, Sequence[Array], Sequence[Array]]:
+        """Return δ, each B_k and each I_k."""
+        start, stop, event = self._ends(y, censoring)
         heights, areas = zip(*self._splines(self._bent(stop)), strict=True)
         if start is not None:
             areas = tuple(a - b for a, (_, b) in zip(areas, self._splines(self._bent(start)), strict=True))
+        return event, heights, areas
+
+    def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
+        assert trials is not None
+        (event, heights, areas), weights, risk = self.splines(y, trials), self._weights(others), capped_exp(eta)
         hazards = [weight * each for weight, each in zip(weights, heights, strict=True)]
         expected = [weight * each * risk for weight, each in zip(weights, areas, strict=True)]
         hazard, total = sum(hazards), sum(expected)
         scale = event / hazard
         shares = [each * scale for each in hazards]  # of an event, among the splines
-        overlaps = [a * b for a, b in pairwise(shares)]
+        overlaps = [a * b if self.known.baseline.linear else 0.0 for a, b in pairwise(shares)]
         slopes, curvatures, middle = [event - total], [total], len(weights) // 2
         for j, k in enumerate(k for k in range(len(weights)) if k != middle):
             slopes.append(shares[k] - expected[k])
@@ -110,6 +118,7 @@ class Cox(Family):
             if j and k - 1 != middle:
                 row[j] = overlaps[k - 1]
             curvatures += row
+        curvatures = [each if np.ndim(each) == 0 else np.broadcast_to(each, total.shape) for each in curvatures]
         return Derivatives(event * (eta + np.log(hazard)) - total, slopes, curvatures)
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
@@ -124,12 +133,12 @@ class Cox(Family):
         return np.exp(-capped_exp(eta) * self._cumulative(self._bent(np.maximum(time, 0)), self._weights(others)))
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
-        """Invert the cumulative hazard, which is quadratic between knots."""
+        """Invert the cumulative hazard, which is at most quadratic between knots."""
         knots, weights, power = self._knots, self._weights(others), self.known.baseline.power
         left = -np.log1p(-uniforms[0]) / mean
         tau = np.minimum(left / weights[0], knots[0])
         left = np.maximum(left - weights[0] * knots[0], 0)
-        for low, high, width in zip(weights, weights[1:], np.diff(knots), strict=False):
+        for low, high, width in zip(weights[not self.known.baseline.linear :], weights[1:], np.diff(knots), strict=False):
             used = np.minimum(left, (low + high) * width / 2)
             tau = tau + 2 * used / (low + np.sqrt(np.maximum(low**2 + 2 * used * (high - low) / width, 0)))
             left = left - used

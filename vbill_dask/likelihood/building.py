@@ -11,9 +11,11 @@ from ..core.layout import ZERO, Variances
 from ..core.options import Options
 from ..core.structure import Method, Structure
 from ..families.base import Family
+from ..families.hazards import Cox
 from ..families.table import FAMILIES, censorable
 from .absorbed import Absorbing
 from .differences import first_steps
+from .hazards import Hazards
 from .panels.model import Panel
 from .panels.rules import Rule
 from .panels.user import UserPanel
@@ -97,7 +99,8 @@ def regression(
     if structure.absorbed:
         return Absorbing(family, terms, response, designs or {}, structure)
     if not structure.named(Method.INTEGRATED):
-        return GLM(family, terms, response, designs or {}, structure)
+        kind = Hazards if isinstance(family, Cox) and family.others else GLM
+        return kind(family, terms, response, designs or {}, structure)
     closed = family.quadratic and options.integration == "auto"
     rule = Rule.first(sum(term.size for term in structure.latent), Options() if closed else options, seed)
     return Panel(family, terms, response, designs or {}, structure, rule=rule, closed=closed)

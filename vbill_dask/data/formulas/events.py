@@ -19,9 +19,13 @@ from .surv import fault_error, faults
 
 _ALL_BITS, _MOST_TIMES = 53, 4096  # event times are rounded until there are no more than this
 _CHECKED_TIMES = 20
-_KNOTS_PER_ROOT, _LEAST_KNOTS, _MOST_KNOTS = 1.5, 5, 17  # times the fourth root of a stratum's events
+# A stratum's events, from which its hazard is piecewise linear, with as many knots as their fourth root, so that the
+# bias falls as fast as the sds do. With fewer it is a step function: linear pieces would often have an end near 0.
+_LINEAR_EVENTS = 5000
+_LEAST_KNOTS, _MOST_KNOTS, _EVENTS_PER_STEP = 9, 19, 1.5
 _EARLY = (0.025, 0.25)  # quantiles, between which the power of time is measured
 _POWERS = (0.2, 4.0)
+_RESOLVED_STEPS = 3  # of tied times. If the first quantile comes sooner, the ties hide the power, which is left at 1.
 _FEW_EVENTS = 15  # in an average stratum. With fewer, each one's own baseline biases the coefficients.
 
 
@@ -89,19 +93,22 @@ def _scan(chunk: dict[str, Any], sieve: Sieve, known: Censoring, state: Mapping[
 
 
 def _baseline(times: _Times, at_risk: float, strata: int) -> Baseline:
-    """Knots are at Chebyshev's points among the events, and so closer at the ends, where hazards change fastest."""
-    events = times.weights.sum()
-    count = int(np.clip(_KNOTS_PER_ROOT * (events / strata) ** 0.25, _LEAST_KNOTS, _MOST_KNOTS))
-    shift = 0.0
+    """Steps have equal numbers of events. Linear pieces are shorter at the ends, where hazards change fastest."""
+    events, shift = times.weights.sum(), 0.0
     if times.bits == _ALL_BITS and len(times.values) > 1:
         shift = float(np.median(np.diff(times.values)) * max(1 - strata * len(times.values) / events, 0) / 2)
-    knots = np.unique(times.quantiles((1 - np.cos(np.linspace(0, np.pi, count | 1))) / 2))
-    knots = np.maximum(knots - shift, knots / 2)
-    if len(knots) % 2 == 0:  # ties have merged some
-        knots = np.delete(knots, len(knots) // 2 - 1)
+    linear = bool(events / strata >= _LINEAR_EVENTS and len(times.values) > _MOST_KNOTS)
+    if linear:
+        count = int(np.clip((events / strata) ** 0.25, _LEAST_KNOTS, _MOST_KNOTS)) | 1
+        knots = np.unique(times.quantiles((1 - np.cos(np.linspace(0, np.pi, count + 2)[1:-1])) / 2))
+        knots = np.maximum(knots - shift, knots / 2)
+    else:
+        count = int(min(events / strata / _EVENTS_PER_STEP, _MOST_KNOTS)) | 1
+        knots = np.unique(times.quantiles(np.arange(1, count + 1) / count))
     early, later = times.quantiles(_EARLY)
-    power = np.clip(np.log(_EARLY[1] / _EARLY[0]) / np.log(later / early), *_POWERS) if later > early else 1.0
-    return Baseline(tuple(knots.tolist()), float(power), shift, float(events / at_risk))
+    resolved = later > early > _RESOLVED_STEPS * 2 * shift
+    power = np.clip(np.log(_EARLY[1] / _EARLY[0]) / np.log(later / early), *_POWERS) if resolved else 1.0
+    return Baseline(tuple(knots.tolist()), float(power), shift, float(events / at_risk), linear)
 
 
 def find_censoring(

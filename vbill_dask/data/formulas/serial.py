@@ -63,13 +63,13 @@ def _censoring_to_json(known: Censoring) -> Json:
         "event_code": known.event_code,
         "share": known.share,
         "times": list(known.times),
-        "baseline": own and {"knots": list(own.knots), "power": own.power, "shift": own.shift, "rate": own.rate},
+        "baseline": own and {"knots": list(own.knots), "power": own.power, "shift": own.shift, "rate": own.rate, "linear": own.linear},
     }
 
 
 def _censoring_from_json(saved: Json) -> Censoring:
     own = saved["baseline"]
-    baseline = own and Baseline(tuple(own["knots"]), own["power"], own["shift"], own["rate"])
+    baseline = own and Baseline(tuple(own["knots"]), own["power"], own["shift"], own["rate"], own["linear"])
     return Censoring(
         saved["kind"], saved["positive"], saved["event_code"], saved["share"], tuple(saved["times"]), baseline
     )

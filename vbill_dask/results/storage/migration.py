@@ -38,6 +38,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
             "files": model.get("files", 0),
             "updates": 0,
             "covariance": None,
+            "absorbing": {},
             "arrays": model["arrays"],
             "fingerprint": model["fingerprint"],
             "design": model["design"],
