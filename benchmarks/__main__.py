@@ -25,12 +25,13 @@ from . import (
     release,
     scale,
     speed,
+    survival,
 )
 from .measure import Race, isolated
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
 JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS | hosts.JOBS | passes.JOBS | factors.JOBS
-JOBS |= related.JOBS | absorbed.JOBS
+JOBS |= related.JOBS | absorbed.JOBS | survival.JOBS
 CHARTED = {
     ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
     ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",

@@ -73,7 +73,8 @@ def test_cox_agrees_with_coxph(name):
     formula, mean, sd = COXPH[name]
     table = r_data("survival", {"lung": "cancer"}.get(name, name))
     fit = vb.fit(formula, table, family="cox", where="futime > 0" if name == "flchain" else None, seed=0)
-    agree(fit, mean, sd)
+    # Among a hundred events or so, the gaps between them matter, and a partial likelihood sees only their order.
+    agree(fit, mean, sd, 0.2 if name in ("veteran", "heart") else 0.15)
     assert fit.diagnostics.converged and "Intercept" not in fit.mean and fit.mean.index[3] == "baseline[level]"
 
 
@@ -86,7 +87,9 @@ BASELINES = {
 }
 
 
-@pytest.mark.parametrize("shape", BASELINES)
+@pytest.mark.parametrize(
+    "shape", [pytest.param(each, marks=[pytest.mark.slow] * (each == "steps")) for each in BASELINES]
+)
 def test_cox_agrees_with_the_partial_likelihood_whatever_the_baseline(shape):
     rng = np.random.default_rng(1)
     X = np.column_stack([rng.normal(size=8000), rng.random(8000) < 0.4])
@@ -178,8 +181,10 @@ def test_a_saved_fit_answers_alike(frame, fit, tmp_path):
         loaded.loo(frame.assign(event=~frame.event))
 
 
-@pytest.mark.parametrize("family", ["weibull", "cox"])
-@pytest.mark.parametrize("groups", [30, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("family", "groups"),
+    [("weibull", 30), ("weibull", 1000), ("cox", 30), pytest.param("cox", 1000, marks=pytest.mark.slow)],
+)
 def test_a_frailty_is_found_and_updated(family, groups):
     table, formula = lifetimes(4000, 2, groups, 0.5), "Surv(time, event) ~ x + arm + (1 | g)"
     fit, scale = vb.fit(formula, table, family=family, seed=0), 1 if family == "weibull" else -1 / 0.7
@@ -189,7 +194,10 @@ def test_a_frailty_is_found_and_updated(family, groups):
         warnings.simplefilter("ignore", vb.DataWarning)
         updated = vb.fit(formula, table[:3500], family=family, seed=0).update(table[3500:], seed=0)
     np.testing.assert_array_less(np.abs(updated.mean - fit.mean)[["x", "arm[T.b]"]] / fit.sd[["x", "arm[T.b]"]], 0.3)
-    assert np.isfinite(fit.loo(table)).all() and len(fit.group_effects(table)) == table.g.nunique()
+    assert (
+        np.isfinite(fit.loo(table, "row" if groups == 30 else "g")).all()
+        and len(fit.group_effects(table)) == table.g.nunique()
+    )
     found = fit.check(table).table
     assert np.abs(found["observed"] - found["predicted"]).max() < 0.03
 

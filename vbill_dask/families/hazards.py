@@ -138,7 +138,9 @@ class Cox(Family):
         left = -np.log1p(-uniforms[0]) / mean
         tau = np.minimum(left / weights[0], knots[0])
         left = np.maximum(left - weights[0] * knots[0], 0)
-        for low, high, width in zip(weights[not self.known.baseline.linear :], weights[1:], np.diff(knots), strict=False):
+        for low, high, width in zip(
+            weights[not self.known.baseline.linear :], weights[1:], np.diff(knots), strict=False
+        ):
             used = np.minimum(left, (low + high) * width / 2)
             tau = tau + 2 * used / (low + np.sqrt(np.maximum(low**2 + 2 * used * (high - low) / width, 0)))
             left = left - used

@@ -63,7 +63,8 @@ def _censoring_to_json(known: Censoring) -> Json:
         "event_code": known.event_code,
         "share": known.share,
         "times": list(known.times),
-        "baseline": own and {"knots": list(own.knots), "power": own.power, "shift": own.shift, "rate": own.rate, "linear": own.linear},
+        "baseline": own
+        and {"knots": list(own.knots), "power": own.power, "shift": own.shift, "rate": own.rate, "linear": own.linear},
     }
 
 
