@@ -4,25 +4,37 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - data.md
-  - text.md
-  - formulas.md
-  - families.md
-  - panels.md
-  - crossed.md
-  - related.md
-  - results.md
-  - after.md
-  - translating.md
-  - models.md
-  - clusters.md
-  - limits.md
-  - method.md
-  - performance.md
-  - paper.md
-  - formats.md
-  - architecture.md
-  - api.md
+  - tutorial.md
+  - Guides:
+      - guides/survey.md
+      - guides/insurance.md
+      - guides/differences.md
+      - guides/frailty.md
+      - guides/disease.md
+      - guides/billion.md
+  - Reference:
+      - data.md
+      - text.md
+      - formulas.md
+      - families.md
+      - panels.md
+      - related.md
+      - absorbed.md
+      - survival.md
+      - results.md
+      - after.md
+      - translating.md
+      - models.md
+      - clusters.md
+      - limits.md
+      - formats.md
+      - api.md
+  - Method:
+      - method.md
+      - crossed.md
+      - performance.md
+      - paper.md
+      - architecture.md
 validation:
   anchors: warn
   omitted_files: warn

@@ -42,7 +42,7 @@ def test_the_readme_shows_the_real_output(tmp_path, monkeypatch, capsys):
 PAGES = [
     pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * bool(commands(page)))
     for page in sorted(ROOT.glob("docs/*.md"))
-    if blocks(page, "python") or commands(page)
+    if page.stem != "tutorial" and (blocks(page, "python") or commands(page))  # test_guides.py runs that one
 ]
 
 
@@ -50,7 +50,7 @@ PAGES = [
 def test_the_manuals_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(flights, "load_flights", lambda: FLIGHTS)
-    monkeypatch.setitem(FAMILIES, "exponential", None)  # so that the page's row is removed afterwards
+    monkeypatch.setitem(FAMILIES, "rayleigh", None)  # so that the page's row is removed afterwards
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     converged, create, names = [], vb.Fit.__init__, {}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .priors.independent import Normal, StudentT
     from .priors.natural import LKJ, Exponential, HalfNormal, HalfStudentT
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CSV",

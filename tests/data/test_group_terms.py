@@ -13,10 +13,11 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 import vbill_dask as vb
+from vbill_dask.core.indexed import plain
 from vbill_dask.core.layout import Variances
 from vbill_dask.core.structure import Method, Varying
 from vbill_dask.core.units import Units
-from vbill_dask.data.factors import joined_labels, with_effect_columns
+from vbill_dask.data.factors import fitted_columns, joined_labels
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
 from vbill_dask.data.tables import Request
 from vbill_dask.engine.session import run
@@ -66,7 +67,7 @@ def names(design):
 def new_matrix(design, frame):
     design = replace(design, weights=None)
     units = design.numbers(design.sieve(False).rows(dict(frame.items())), False)
-    return with_effect_columns(*design.parts(units), units.columns, design.structure).toarray()
+    return plain(fitted_columns(units.columns, *design.parts(units), design.structure)["X"]).toarray()
 
 
 def test_matrices_are_those_built_by_hand():

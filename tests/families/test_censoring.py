@@ -98,21 +98,22 @@ def test_wild_predictors_give_finite_derivatives(name, kind):
 
 
 @pytest.mark.parametrize("kind", ["right", "counting"])
-@pytest.mark.parametrize("linear", [False, True])
-def test_the_cox_density_is_that_of_its_hazard(kind, linear):
-    rng, known = np.random.default_rng(2), Censoring(kind, True, baseline=replace(BASELINE, linear=linear))
+@pytest.mark.parametrize(("linear", "count"), [(False, 1), (False, 4), (False, 5), (True, 4), (True, 5)])
+def test_the_cox_density_is_that_of_its_hazard(kind, linear, count):
+    knots = BASELINE.knots[:count]
+    rng, known = np.random.default_rng(2), Censoring(kind, True, baseline=replace(BASELINE, knots=knots, linear=linear))
     family, values = find_family("cox", None, censoring=known), censored_rows(kind, rng, 12)
-    etas = [rng.normal(0, 0.5, 12), *rng.normal(0, 0.5, (4, 1))]
-    heights = np.exp(np.insert(np.ravel(etas[1:]), 2, 0))
+    etas = [rng.normal(0, 0.5, 12), *rng.normal(0, 0.5, (count - 1, 1))]
+    heights = np.exp(np.insert(np.ravel(etas[1:]), count // 2, 0)) * knots[count // 2] ** 0.3
 
     def hazard(t):
         if not linear:
-            return t**-0.3 * heights[np.searchsorted(BASELINE.knots[:-1], t)]
-        return t**-0.3 * np.interp(t**0.7, np.power(BASELINE.knots, 0.7), heights)
+            return t**-0.3 * heights[np.searchsorted(knots[:-1], t)]
+        return t**-0.3 * np.interp(t**0.7, np.power(knots, 0.7), heights)
 
     starts = values[:, 0] * (kind == "counting")
     y, beside = encoded(values, known, "")
-    areas = [integrate.quad(hazard, *ends, points=BASELINE.knots)[0] for ends in zip(starts, y, strict=True)]
+    areas = [integrate.quad(hazard, *ends, points=knots)[0] for ends in zip(starts, y, strict=True)]
     expected = values[:, -1] * (etas[0] + np.log(hazard(y))) - np.exp(etas[0]) * areas
     np.testing.assert_allclose(whole(family, y, beside, etas).value, expected, rtol=1e-6)
     assert_derivatives(family, y, beside, etas)
@@ -150,14 +151,17 @@ def test_the_counts_of_event_times_do_not_depend_on_the_chunks():
     np.testing.assert_allclose(one.quantiles([0.1, 0.5, 0.9]), np.quantile(times, [0.1, 0.5, 0.9]), rtol=0.005)
 
 
-@pytest.mark.parametrize("strata", [1, 3, 10])
-def test_the_cox_density_at_many_draws_is_the_sum_of_its_rows(strata):
-    rng, known = np.random.default_rng(5), Censoring("counting", True, baseline=replace(BASELINE, linear=True))
+@pytest.mark.parametrize(("strata", "count"), [(1, 5), (3, 4), (10, 5)])
+def test_the_cox_density_at_many_draws_is_the_sum_of_its_rows(strata, count):
+    rng, known = (
+        np.random.default_rng(5),
+        Censoring("counting", True, baseline=replace(BASELINE, knots=BASELINE.knots[:count], linear=True)),
+    )
     family, (y, beside) = find_family("cox", None, censoring=known), encoded(censored_rows("counting", rng), known, "")
     columns = np.column_stack([np.ones(60), np.eye(strata)[np.arange(60) % strata, 1:]])
     designs = dict.fromkeys(family.others, list("abcdefghij")[:strata]) if strata > 1 else {}
     rows = {"X": rng.normal(size=(60, 2)), "y": y, "censoring": beside, "weights": rng.random(60), "offset": y / 9}
     units, scale = Units(rows | {f"X:{name}": columns for name in designs}), rng.random(60)
-    model, draws = Hazards(family, ["x", "z"], "y", designs), rng.normal(0, 0.5, (3, 2 + 4 * strata))
+    model, draws = Hazards(family, ["x", "z"], "y", designs), rng.normal(0, 0.5, (3, 2 + (count - 1) * strata))
     found, expected = model.bound(units, scale)(draws), model.evaluate(units, draws, scale)
     np.testing.assert_allclose(np.c_[found.values, found.gradients], np.c_[expected.values, expected.gradients])

@@ -99,17 +99,20 @@ def test_the_command_line_takes_them(tmp_path, monkeypatch):
     assert_same(vb.load("f"), expected, 0.05, 0.02)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "cox"])  # which needs a formula
 def test_every_family_warns_of_weights_that_are_no_counts(family):
     rng, (kind, links) = np.random.default_rng(0), FAMILIES[family]
     X, weights = np.ones((3000, 1)), rng.uniform(0.5, 3, 3000)
-    if kind.leveled or family in ("bernoulli", "binomial"):
+    if kind.leveled or family in ("bernoulli", "binomial", "beta_binomial"):
         X, y = rng.normal(size=X.shape), rng.integers(2, size=len(X))
     else:
-        y = simulate(family, next(iter(links)), X[:, 0], [0.0, 1.0], rng)
+        like = "weibull" if family in ("loglogistic", "exponential") else family
+        y = simulate(like, next(iter(links)), X[:, 0], [0.0, 1.0, 1.0][: 2 + ("one" in family)], rng)
+    trials = np.full(len(y), 2) if family == "beta_binomial" else None
+    y = y if trials is None else rng.integers(3, size=len(y))
     cure = "precision" if kind.precision_power else "dispersion=" if family in ("beta", "hurdle_gamma") else ""
     with pytest.warns(vb.DataWarning, match=f"weights are not whole.*{cure}.*sampling weights"):
-        vb.fit_arrays(X, y, weights=weights, family=family, seed=0)
+        vb.fit_arrays(X, y, weights=weights, trials=trials, family=family, seed=0)
 
 
 def test_rounding_error_is_no_fraction_but_a_tiny_share_is():

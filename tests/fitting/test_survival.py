@@ -172,6 +172,13 @@ def test_the_summary_says_which_ratio_it_gives(fit):
     assert table.loc["x", "mean"] == pytest.approx(np.exp(-0.5 if cox else 0.35), rel=0.06)
 
 
+def test_fits_are_compared_only_if_the_same_rows_are_censored(frame, fit):
+    other = vb.fit("Surv(time, event) ~ x + arm", frame, family="loglogistic", seed=0)
+    assert vb.compare({"right": fit, "wrong": other}, data=frame).index[0] == "right"
+    with pytest.raises(vb.InputError, match="censored rows"):
+        vb.compare({"censored": fit, "whole": vb.fit("time ~ x + arm", frame, family="weibull", seed=0)})
+
+
 def test_a_saved_fit_answers_alike(frame, fit, tmp_path):
     fit.save(tmp_path / "fit.vbill")
     loaded = vb.load(tmp_path / "fit.vbill")
@@ -183,7 +190,12 @@ def test_a_saved_fit_answers_alike(frame, fit, tmp_path):
 
 @pytest.mark.parametrize(
     ("family", "groups"),
-    [("weibull", 30), ("weibull", 1000), ("cox", 30), pytest.param("cox", 1000, marks=pytest.mark.slow)],
+    [
+        ("weibull", 30),
+        ("weibull", 1000),
+        pytest.param("cox", 30, marks=pytest.mark.slow),
+        pytest.param("cox", 1000, marks=pytest.mark.slow),
+    ],
 )
 def test_a_frailty_is_found_and_updated(family, groups):
     table, formula = lifetimes(4000, 2, groups, 0.5), "Surv(time, event) ~ x + arm + (1 | g)"
@@ -198,6 +210,7 @@ def test_a_frailty_is_found_and_updated(family, groups):
         np.isfinite(fit.loo(table, "row" if groups == 30 else "g")).all()
         and len(fit.group_effects(table)) == table.g.nunique()
     )
+    assert fit.icc()["mean"].item() == pytest.approx(0.25 / (0.25 + 0.49 * np.pi**2 / 6), abs=0.08)
     found = fit.check(table).table
     assert np.abs(found["observed"] - found["predicted"]).max() < 0.03
 
@@ -212,6 +225,7 @@ def test_a_smooth_and_a_dispersion_formula():
     np.testing.assert_allclose(np.log(fit.predict(table)["mean"]), np.sin(2 * x), atol=0.25)
 
 
+@pytest.mark.slow
 def test_rare_events_are_not_held_back_by_the_default_prior():
     rng = np.random.default_rng(4)
     x = rng.normal(size=40_000)

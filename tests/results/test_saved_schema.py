@@ -110,7 +110,7 @@ def test_every_fixture_opens_whole_and_survives_another_save(fresh, tmp_path):
         for fit in (vb.load(path), vb.load(tmp_path / "again")):
             assert f"{fit!r}\n" == path.with_suffix(".txt").read_text(encoding="utf-8")
             # Before version 3, only a crossed fit's predictions were written with its effects.
-            effects = "crossed" in path.stem or (document(path)["version"] > 2 and "Groups" in repr(fit))
+            effects = "crossed" in path.stem or (document(path)["version"] > 2 and bool(fit._origin.multilevel.factors))
             found, expected = fit.predict(rows, group_effects=effects), pd.read_csv(path.with_suffix(".csv"))
             guessed = path.stem == "fit-2-crossed"  # the effects' slopes, which that version did not keep
             pd.testing.assert_frame_equal(

@@ -106,16 +106,6 @@ def fitted_columns(
     return fitted
 
 
-def with_effect_columns(X: Matrix, terms: Sequence[Array], keys: Mapping[str, Array], structure: Structure) -> Matrix:
-    """Return the fixed columns and then the `Structure.columns`, which are 0 for a level that the fit did not see.
-
-    `terms` has the dense columns of each of `structure.terms`. `keys` has each factor's keys, under its name or
-    under "key:<name>". A factor that it lacks is unseen in every row.
-    """
-    named = {KEY + name: keys[name] for name in structure.factors if name in keys}
-    return plain(_widened(X, terms, _positions({**named, **keys}, X.shape[0], structure), structure))
-
-
 def _positions(columns: Mapping[str, Array], rows: int, structure: Structure) -> dict[str, Array]:
     """Return the rows' positions among the levels of each factor that lists them, with -1 for an unknown level."""
     positions = {}

@@ -16,7 +16,6 @@ from ..core.newton import maximize
 from ..core.units import Array, Units
 from ..engine.blocks import Blocks
 from ..engine.session import Session
-from ..families.continuous import Lognormal
 from ..families.links import Log, capped_exp
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
@@ -85,7 +84,7 @@ def check_offset(session: Session, chunks: Blocks, likelihood: Likelihood, offse
     suspects = [text for text in offsets if "log(" not in text]
     if not suspects or not isinstance(likelihood, Regression):
         return
-    if likelihood.family.link is not Log and not isinstance(likelihood.family, Lognormal):
+    if likelihood.family.link is not Log and not likelihood.family.timed:
         return
     (power,) = session.compute("pilot", chunks.select([0]).map(_power_in, likelihood))
     if power is None:

@@ -133,3 +133,8 @@ class Blocks:
     def spaced(self, count: int) -> list[int]:
         """Return the positions of so many chunks, evenly spaced from first to last, because files are often sorted."""
         return np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(int).tolist()
+
+
+def same(value: Any) -> Any:
+    """Return the value. As a task, this gives data a key of their own."""
+    return value

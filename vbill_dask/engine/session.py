@@ -20,7 +20,7 @@ from dask.tokenize import normalize_token
 
 from .. import __version__
 from ..core.errors import DataWarning, InputError, breakdown, warn
-from .blocks import Blocks, call, dependencies, needed
+from .blocks import Blocks, call, dependencies, needed, same
 from .changes import Sums, noted, require_unchanged, take_readings
 from .embedded import embedded_client, one_blas_thread
 from .loans import end_loans, is_loan, lend
@@ -47,13 +47,9 @@ _STAGES = {
 _LARGE_BYTES = 1 << 16
 
 
-def _same(value: Any) -> Any:
-    return value
-
-
 def holds_only_data(graph: dict[Any, Any]) -> bool:
     """Whether an adopted graph computes nothing, as when its chunks are persisted or in this process's memory."""
-    return all(node.func is _same if isinstance(node, Task) else type(node) is not tuple for node in graph.values())
+    return all(node.func is same if isinstance(node, Task) else type(node) is not tuple for node in graph.values())
 
 
 def _fraction_done(dask_scheduler: Any, token: str) -> float | None:
@@ -123,7 +119,7 @@ class Session:
         for key, node in graph.items():
             value = node.value if isinstance(node, DataNode) else node
             if isinstance(value, np.ndarray | pd.DataFrame) and 8 * value.size >= _LARGE_BYTES:
-                graph[key] = Task(key, _same, *self.share([value]))
+                graph[key] = Task(key, same, *self.share([value]))
         return graph
 
     def watch(self, nodes: Sequence[Any], keys: Sequence[Any], summarize: _Summarize) -> list[Any]:
@@ -142,7 +138,7 @@ class Session:
     def name(self, name: str, blocks: Blocks) -> Blocks:
         """The same chunks, each as a task of its own, so that several others can use it."""
         key = self.key(name)
-        tasks = {(key, i): Task((key, i), _same, node) for i, node in enumerate(blocks.nodes)}
+        tasks = {(key, i): Task((key, i), same, node) for i, node in enumerate(blocks.nodes)}
         return Blocks([TaskRef(each) for each in tasks], blocks.graph | tasks, blocks.rows)
 
     def merge(self, name: str, blocks: Blocks, function: Callable[..., Any], parts: int = 1) -> Blocks:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 
-from .blocks import Blocks, Recipe, Step, call, follow
+from .blocks import Blocks, Recipe, Step, call, follow, same
 
 _FAN_IN = 8
 _TASKS_FOR_THREAD = 8  # at least, so that the threads end together
@@ -62,7 +62,7 @@ def tree(blocks: Blocks, function: Callable[..., Any], parts: int, threads: int,
     waiting = np.isin(np.arange(len(nodes)), _waiting(nodes) if longest > 1 else [])
 
     def named(key: Any, node: Any) -> TaskRef:
-        graph[key] = Task(key, _only, node)
+        graph[key] = Task(key, same, node)
         return TaskRef(key)
 
     steps: Any = call(_packed, *(call(_packed, *step) for step in getattr(nodes, "steps", ())))
@@ -79,7 +79,3 @@ def tree(blocks: Blocks, function: Callable[..., Any], parts: int, threads: int,
         return named((keys[1], span.start, span.stop), call(function, *map(branch, _branches(span))))
 
     return Blocks(list(map(branch, _branches(range(len(nodes)), parts))), graph)
-
-
-def _only(value: Any) -> Any:
-    return value

@@ -69,7 +69,8 @@ class Cox(Family):
 
     def _weights(self, others: Sequence[Array]) -> list[Any]:
         own: list[Any] = [capped_exp(np.maximum(each, LEAST_LOG_RATIO)) for each in others]
-        return [*own[: len(own) // 2], 1.0, *own[len(own) // 2 :]]
+        own.insert((len(own) + 1) // 2, 1.0)
+        return own
 
     def _splines(self, tau: Array) -> Iterator[tuple[Array, Array]]:
         """Yield each B_k, and its integral from 0."""

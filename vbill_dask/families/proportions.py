@@ -109,7 +109,7 @@ class ZeroOneInflatedBeta(Family):
     roughness = 2.0
 
     @cached_property
-    def _part(self) -> Beta:
+    def part(self) -> Beta:
         return Beta(self.link)
 
     def alone(self, name: str) -> Intercept:
@@ -128,12 +128,12 @@ class ZeroOneInflatedBeta(Family):
         return Derivatives(found.value, (first, 0.0, 0.0, last), (own, *[0.0] * 5, across, 0.0, 0.0, other))
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
-        inside = self._part.valid(y, None)
-        return self._placed(self._part.kernel(np.where(inside, y, 0.5), None, eta, others[2:]).weighted(inside))
+        inside = self.part.valid(y, None)
+        return self._placed(self.part.kernel(np.where(inside, y, 0.5), None, eta, others[2:]).weighted(inside))
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
-        inside = self._part.valid(y, None)
-        found = self._placed(self._part.normalizer(np.where(inside, y, 0.5), None, others[2:]).weighted(inside))
+        inside = self.part.valid(y, None)
+        found = self._placed(self.part.normalizer(np.where(inside, y, 0.5), None, others[2:]).weighted(inside))
         edge = Logit.binomial(1.0 * ~inside, np.ones(len(y)), others[0])
         one = Logit.binomial(1.0 * (y == 1), 1.0 * ~inside, others[1])
         return found + Derivatives(edge[0] + one[0], (0.0, edge[1], one[1]), (0.0, 0.0, edge[2], 0.0, 0.0, one[2]))
@@ -148,5 +148,5 @@ class ZeroOneInflatedBeta(Family):
         return edge * special.expit(others[1]) + (1 - edge) * self.link.mean(eta)
 
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:
-        edge, square = special.expit(others[0]), self._part.variance(eta, others[2:]) + self.link.mean(eta) ** 2
+        edge, square = special.expit(others[0]), self.part.variance(eta, others[2:]) + self.link.mean(eta) ** 2
         return edge * special.expit(others[1]) + (1 - edge) * square - self.expectation(eta, others) ** 2

@@ -104,6 +104,9 @@ def _difference(first: Fit, second: Fit) -> str | None:
         one, other = first._origin.distribution(), second._origin.distribution()
         if (one.discrete, one.exact_zeros) != (other.discrete, other.exact_zeros):
             return "one gives the response a density and the other a probability, which are in different units"
+        seen = [each.get("further", {}).get("censoring", each["response"][0]) for each in (a, b)]
+        if (one.censoring or other.censoring) and not np.isclose(*seen, rtol=1e-9, atol=0):
+            return "they have different numbers of censored rows"
         if not np.isclose(a["response"][0], b["response"][0], rtol=1e-9, atol=0):
             return "they have different weights or trials"
         coded = first._origin.levels != second._origin.levels  # then the sums are of different codes for the response

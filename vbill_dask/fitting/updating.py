@@ -1,8 +1,6 @@
 """Adding rows to a fit, without the old ones.
 
-The old rows and the prior are replaced by a quadratic about the old posterior. It errs as the new rows move the
-posterior, by the old log-likelihood's own departure from a quadratic. The new rows' departure over the same move can be
-measured. Scaled by the ratio of the two informations, it is taken for the old rows' and added.
+The old rows and the prior are replaced by a quadratic about the old posterior, which `drift` corrects.
 
 A level that is integrated out, and that gains rows, is first taken out of that quadratic: see `old_levels`.
 """
@@ -10,14 +8,13 @@ A level that is integrated out, and that gains rows, is first taken out of that 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from ..core.effects import GroupEffects
-from ..core.errors import DataWarning, InputError, listing
-from ..core.expansion import Expansion, Quadratic, covariance_root, positive_factor
-from ..core.layout import Coefficients, Variances
+from ..core.errors import DataWarning, InputError
+from ..core.expansion import Expansion, Quadratic
+from ..core.layout import Coefficients
 from ..core.structure import Method
-from ..core.units import TINY, Array, Matrix, Units
+from ..core.units import TINY, Matrix, Units
 from ..data.factors import key_positions, without_labels
 from ..diagnostics.budget import NEAR_MISS, Budget, Fault, allowance
 from ..diagnostics.cautions import shape_warnings
@@ -25,21 +22,18 @@ from ..diagnostics.dispersion import dispersion_warnings, overdispersed, overdis
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.centering import center_likelihood
-from ..estimator.climbing import climb
 from ..estimator.crossed import CrossedRows
 from ..estimator.held import MOST_LOCAL, SparseRows
-from ..estimator.judging import Centered
 from ..likelihood.panels.model import Panel
 from ..likelihood.regression import Regression
 from ..likelihood.summary import GroupSample
 from ..likelihood.working import PastRows
 from ..priors.defaults import Priors
 from ..priors.hierarchical import HierarchicalPrior
-from ..priors.past import PastPriors, with_past
+from ..priors.past import PastPriors
 from ..results.fit import Record
 from ..results.groups.finding import why_not_held
 from ..results.origin import Origin
-from ..results.posterior.forms import DrawsPosterior
 from ..results.rows.fingerprint import fingerprint, joined
 from ..results.rows.inputs import Inputs
 from ..results.rows.likelihood import fitted_chunks
@@ -47,6 +41,7 @@ from ..results.rows.source import Source
 from . import old_levels
 from .anchoring import as_fitted, as_reported
 from .crossed import run_crossed
+from .drift import corrected_for_drift, drift_warnings
 from .effects import shared_positions, shifted, with_crossed_effects, with_panel_effects
 from .finishing import Run, make_fit, with_data
 from .held import HeldFit
@@ -55,12 +50,6 @@ from .routes import Route
 from .settings import Settings, check_names
 from .stages import posterior_of
 
-_ROUNDS, _WITHIN = 3, 0.01  # of correcting the quadratic and finding the mode again, to within so many sds
-_LEAST_SHARE = 1e-3  # of the old information. Where the new rows have less, they say nothing of the old ones' shape.
-_PRECISION_RANGE = 0.25, 4.0  # that the correction may multiply the old information by
-# A correction can be a third wrong, so beyond these the answer may be off by 0.1 sd, or an sd by 3%.
-_MOST_SHIFT, _MOST_STRETCH = 0.3, 0.1
-_MOST_SKEW = 0.5  # of an old posterior; a Gaussian then misplaces its intervals' ends by a quarter of an sd
 _MANY_ROWS = 10**9  # which asks `Joint.points` for its fewest
 # The mean variance in a log or logit that old levels' effects may have, counting 0 for those that gain no rows. Beyond
 # it, updates of simulated binary and count panels had sds that were over a tenth too small.
@@ -91,65 +80,6 @@ def _quadratic(fit: Record) -> Quadratic:
     root = fit._posterior.root
     height = fit.elbo - np.linalg.slogdet(root)[1] - size * np.log(2 * np.pi) / 2
     return Quadratic(Expansion(np.linalg.solve(root, fit._posterior.mean), height, np.zeros(size), -np.eye(size)), root)
-
-
-def _surprise(centered: Centered, precision: Array, old: Array, known: Array) -> float:
-    """Return the share of the mode's squared move that is beyond what more rows of the same kind would give.
-
-    Such rows move the mean and narrow the posterior by as much, so they leave the old rows' mean departure as it was.
-    With hundreds of effects, counting the move alone would bias σ.
-    """
-    own, step = precision[np.ix_(known, known)], (centered.mode - old)[known]
-    root = covariance_root(centered.precision)[known]
-    return max(1 - (len(step) - np.sum(own @ root * root)) / (step @ own @ step + TINY), 0.0)
-
-
-def _corrected(centered: Centered, past: Expansion, old: Array, known: Array) -> tuple[Centered, Array, Array]:
-    """Return the state with the corrected quadratic, and how far that moved and stretched each sd.
-
-    `known` marks the parameters that the old fit had, whose mean was `old`.
-    """
-    old = np.where(known, old, centered.mode)
-    pool, first, basis = centered.pool, centered, centered.pool.likelihood.basis
-    start, factor = pool.expand(old), positive_factor(-centered.log_prior(old[None]).about(old).hessian)
-    inverse, surprise = np.linalg.inv(factor), min(_surprise(centered, factor @ factor.T, old, known), 1.0)
-    shares, vectors = np.linalg.eigh(-inverse @ start.hessian @ inverse.T)
-    shares, whiten, color = np.abs(shares), vectors.T @ inverse, factor @ vectors
-    ratios = shares / (shares**2 + _LEAST_SHARE**2)  # the old information over the new, in each of those directions
-    for _ in range(_ROUNDS):
-        point = centered.mode
-        rest = pool.expand(point) - start.about(point)
-        if not rest.finite:
-            break
-        values, axes = np.linalg.eigh(-whiten @ rest.hessian @ whiten.T * np.sqrt(np.outer(ratios, ratios)))
-        hessian = -color @ (axes * (np.clip(1 + values, *_PRECISION_RANGE) - 1)) @ axes.T @ color.T
-        gradient = surprise * color @ (ratios * (whiten @ rest.gradient))
-        prior = with_past(
-            centered.log_prior, past.about(point) + Expansion(point, gradient @ (point - old) / 3, gradient, hessian)
-        )
-        mode, prior, _ = climb(pool.corrected, prior, point, pool.likelihood.layout, _WITHIN)
-        centered = replace(centered, log_prior=prior, mode=mode.point, precision=-mode.expansion.hessian)
-    before, after = (np.linalg.norm(basis @ covariance_root(each.precision), axis=1) for each in (first, centered))
-    plain = climb(pool.corrected, first.log_prior, first.mode, pool.likelihood.layout, _WITHIN).mode.point
-    return centered, basis @ (centered.mode - plain) / after, after / before - 1
-
-
-def _doubts(fit: Record, names: Array, shifts: Array, stretches: Array) -> list[Warning]:
-    found, posterior, effects = [], fit._posterior, np.char.startswith(names, "effect[")
-    if effects.any():  # a few among many levels will always stretch
-        stretches = np.where(effects, np.sqrt(np.mean(stretches[effects] ** 2)), stretches)
-    if (drifted := ~((np.abs(shifts) <= _MOST_SHIFT) & (np.abs(stretches) <= _MOST_STRETCH))).any():
-        shown = list(names[drifted & ~effects])
-        found.append(
-            f"The data have drifted: the new rows move {listing(shown) if shown else 'the group effects'} further than "
-            "the summary of the old rows can be trusted. Fit all the rows afresh, perhaps with a term for time."
-        )
-    if isinstance(posterior, DrawsPosterior) and fit.diagnostics.refined:
-        skewed = np.abs(stats.skew(posterior.pooled)) > _MOST_SKEW
-        skewed &= ~posterior.layout.mask(Variances) | (fit._past is None)  # held rows' likelihood has no variances
-        if shown := [name for name in np.array(posterior.names)[skewed] if name in names]:
-            found.append(f"The old posterior of {listing(shown)} was skewed, and only its mean and sd carry over.")
-    return list(map(DataWarning, found))
 
 
 def _too_vague(fit: Record, name: str, gaining: GroupEffects) -> list[Warning]:
@@ -301,9 +231,9 @@ def _update_centered(fit: Record, problem: _Problem, session: Session, settings:
     model, totals = centered.pool.likelihood, centered.totals
     assert isinstance(model, Regression)
     past, known = priors.past.over(model.basis.toarray()), problem.placing.sum(axis=0) > 0
-    centered, shifts, stretches = _corrected(centered, past, priors.start(model, None), known)
+    centered, shifts, stretches = corrected_for_drift(centered, past, priors.start(model, None), known)
     run = posterior_of(centered, options)
-    found = [*problem.doubts, *_doubts(fit, np.array(model.layout.names), shifts, stretches)]
+    found = [*problem.doubts, *drift_warnings(fit, np.array(model.layout.names), shifts, stretches)]
     found += [*shape_warnings(model.reported, run.shape, options), *overdispersed(centered)]
     run, origin = _of_new_rows(
         problem, run, with_data(problem.origin, model, totals.summary, problem.origin.units + totals.units)
@@ -345,7 +275,7 @@ def _update_held(fit: Record, past: PastRows, session: Session, source: Source, 
     found = [*shape_warnings(model.reported, run.shape, settings.options), *overdispersed_at(rows, draws)]
     if not held.model.gaussian:
         shifts = held.drift(own.x @ placing, own.theta, fit.diagnostics.rows_used / rows.count)
-        found += _doubts(fit, np.array(model.reported.names), shifts, 0 * shifts)
+        found += drift_warnings(fit, np.array(model.reported.names), shifts, 0 * shifts)
     origin = held.origin(with_data(origin, model, rows.summary, origin.units + rows.count))
     return held.with_effects(_finished(fit, run, origin, settings, found))
 

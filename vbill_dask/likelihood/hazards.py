@@ -40,7 +40,7 @@ class _Rows:
 
     def __call__(self, coefficients: Array, ratios: Array) -> tuple[Array, Array]:
         """Return the values and gradients. `ratios` are the γ's coefficients, as (draws, knots − 1, columns)."""
-        draws, middle = len(ratios), ratios.shape[1] // 2
+        draws, middle = len(ratios), (ratios.shape[1] + 1) // 2
         log_weights = np.insert(self.strata @ ratios.swapaxes(1, 2), middle, 0.0, axis=2)
         weights = capped_exp(np.maximum(log_weights, LEAST_LOG_RATIO)).reshape(draws, -1)
         eta = project(self.X, coefficients) + self.offset

@@ -11,7 +11,11 @@ from ...core.layout import MEAN, Coefficients
 from ...core.units import Array
 from ...families.base import Family
 from ...families.binary import Bernoulli
+from ...families.censored import Censored
+from ...families.hazards import Cox
 from ...families.links import CLogLog, Log, Logit, Probit
+from ...families.proportions import Beta, BetaBinomial
+from ...families.tails import Located
 from ..origin import Origin
 from .forms import TABLE, describe
 from .joint import Joint
@@ -22,12 +26,17 @@ _STEP = 1e-6  # of the predictor, relative to its size, for the link's slope
 
 def _residual_variance(family: Family, eta: Array, others: list[Array]) -> Array | float:
     """Return the variance of the family's latent noise, or else the stand-in of Nakagawa, Johnson and Schielzeth."""
+    family = family.whole if isinstance(family, Censored) else family
+    if isinstance(family, BetaBinomial):  # a row's chance has noise of its own
+        return _THRESHOLD_NOISE[family.link] + _residual_variance(Beta(family.link), eta, others)
     if isinstance(family, Bernoulli) or family.ordered:
         return _THRESHOLD_NOISE[family.link]
-    if family.quadratic:
-        return np.exp(2 * others[0])
+    if isinstance(family, Cox):  # whose log cumulative hazard at the event has an extreme value distribution
+        return _THRESHOLD_NOISE[CLogLog]
+    if isinstance(family, Located) and (family.quadratic or family.timed):
+        return _THRESHOLD_NOISE[family.errors] * (np.exp(2 * others[0]) if others else 1.0)
     if (part := getattr(family, "part", None)) is not None:  # the effects are in the second part alone
-        family, others = part, others[1:]
+        family, others = part, others[len(others) - len(part.others) :]
     mean, variance = family.link.mean(eta), family.variance(eta, others)
     if family.link is Log:
         return np.log1p(variance / mean**2)
