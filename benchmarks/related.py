@@ -201,7 +201,7 @@ def smooths(folder):
             frame = pd.DataFrame(rng.random((1000, 2)), columns=["x", "z"])
             truth = curve(frame["x"], frame["z"])
             frame["y"] = rng.poisson(np.exp(truth)) if family == "poisson" else truth + 0.5 * rng.normal(size=1000)
-            script = f"m <- mgcv::gam(y ~ {theirs}, {family}, read.csv(file('stdin')), method='REML'); "
+            script = f"d <- read.csv(file('stdin')); m <- mgcv::gam(y ~ {theirs}, {family}, d, method='REML'); "
             script += "cat(unlist(predict(m, se=TRUE)))"
             done = subprocess.run(
                 ["Rscript", "-e", script], input=frame.to_csv(), capture_output=True, check=True, text=True

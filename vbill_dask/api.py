@@ -16,7 +16,7 @@ from .core.structure import Structure
 from .data.arrays import Misaligned, align, as_arrays, id_arrays, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
-from .data.glimpse import Glimpse, hopefully
+from .data.glimpse import Glimpse, with_glimpse_first
 from .data.grouping import regroup
 from .data.multilevel_arrays import array_census, grouped_chunks, is_one_panel
 from .data.rows import complete_rows, response_levels, with_outcomes
@@ -165,7 +165,7 @@ def fit(
 
     def work(session: Session) -> Record:
         with request.explaining(session):
-            return hopefully(session, partial(attempt, session))
+            return with_glimpse_first(session, partial(attempt, session))
 
     fitted = Fit._of(run(work, client, progress))
     return fitted if sampling_weights is None else fitted.robust(table, client=client, progress=progress)

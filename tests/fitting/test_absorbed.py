@@ -260,3 +260,10 @@ def test_the_command_line(tmp_path, capsys):
     assert "Absorbed     60 of firm" in capsys.readouterr().out
     assert main(["predict", str(saved), str(rows), "--out", str(tmp_path / "out.csv")]) == 0
     assert pd.read_csv(tmp_path / "out.csv")["mean"].corr(panel()["y"]) > 0.4
+
+
+def test_a_truth_value_needs_no_intercept_beside_absorbed_effects():
+    frame = r_data("wooldridge", "wagepan").assign(member=lambda each: each.union == 1)
+    with warnings.catch_warnings(action="error"):
+        flag, number = (vb.fit(f"lwage ~ {x} | nr", frame, family="gaussian", seed=0) for x in ("member", "union"))
+    np.testing.assert_allclose(flag.mean, number.mean, atol=1e-3)

@@ -7,12 +7,18 @@ import vbill_dask as vb
 from vbill_dask.core.draws import normal_points
 from vbill_dask.core.expansion import Expansion
 from vbill_dask.inference.ascent import Problem, Stop
-from vbill_dask.inference.factor import Factor, bound_gradient, eigenvector_start, natural_gradient, nearest_factor
+from vbill_dask.inference.factor import (
+    FactorParameters,
+    bound_gradient,
+    eigenvector_start,
+    natural_gradient,
+    nearest_factor,
+)
 from vbill_dask.inference.loop import optimize
 
 
 def factor_of(vector, size):
-    return Factor(vector[:-1].reshape(size, -1), vector[-1])
+    return FactorParameters(vector[:-1].reshape(size, -1), vector[-1])
 
 
 def covariance(vector, size):

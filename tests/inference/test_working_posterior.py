@@ -13,20 +13,20 @@ from threadpoolctl import threadpool_limits
 
 from vbill_dask.core.layout import Coefficients, Layout, Variances
 from vbill_dask.inference.multilevel.outputs import Outputs
-from vbill_dask.inference.multilevel.solving import Problem, solve
+from vbill_dask.inference.multilevel.solving import MultilevelProblem, solve
 from vbill_dask.inference.multilevel.target import Exact
 from vbill_dask.likelihood.working import WorkingLikelihood
 from vbill_dask.priors.conditional import WorkingPosterior
 from vbill_dask.priors.hierarchical import HierarchicalPrior
 from vbill_dask.priors.independent import Normal
-from vbill_dask.priors.terms import Exchangeable, Term, Weights
+from vbill_dask.priors.terms import Exchangeable, TermPrior, Weights
 
 LEVELS, TIMES = 12, 9
 SIZE = 2 + 2 * LEVELS + TIMES
 STEPS = sparse.diags_array([np.ones(TIMES), -np.ones(TIMES - 1)], offsets=[0, -1])
 
 
-class Walk(Term):
+class Walk(TermPrior):
     """A random walk from 0."""
 
     def matrices(self):
@@ -127,7 +127,7 @@ def test_integration_calibration_and_sampling_each_find_the_posterior(quadratic,
     (Z, y, likelihood), prior = linear_model(0), latent_prior()
     mean, sd, evidence = exact_posterior(lambda theta: log_marginal(theta, Z, y), np.zeros(4), 1024)
     outputs, tiling = Outputs(prior.fixed, prior.log_fixed.basis), prior.tiling(likelihood.information)
-    problem = Problem(prior, likelihood, tiling, outputs, likelihood.x, np.zeros(4), False, quadratic)
+    problem = MultilevelProblem(prior, likelihood, tiling, outputs, likelihood.x, np.zeros(4), False, quadratic)
     solution = solve(problem, 0.017, refine, np.random.default_rng(0))
     assert solution.sampled == (refine == "always")
     np.testing.assert_array_less(np.abs(solution.chains.mean[:4] - mean) / sd, 0.06)

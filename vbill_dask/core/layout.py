@@ -201,7 +201,7 @@ class Variances(Block):
 
 
 class Directions(Variances):
-    """Those of a tensor-product smooth, whose `effects` are its variables. Each direction has its own variance."""
+    """The variances of a tensor-product smooth: one for each direction. Its `effects` are its variables."""
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
@@ -231,7 +231,7 @@ class Flat(Variances):
 
 
 class Autocorrelated(Process):
-    """Likewise, and then the atanh of the correlation between one step and the next."""
+    """A series' log variance, and then the atanh of the correlation between one step and the next."""
 
     @property
     def names(self) -> list[str]:
@@ -246,7 +246,7 @@ class Autocorrelated(Process):
 
 
 class Spatial(Process):
-    """Likewise, and then the logit of the share of that variance that is spatial."""
+    """A map's log variance, and then the logit of the share of that variance that is spatial."""
 
     @property
     def names(self) -> list[str]:

@@ -48,7 +48,7 @@ class Moments:
         return Moments(self.weight, self.mean[columns], self.squares[columns], self.binary[columns])
 
     def beside(self, other: "Moments") -> "Moments":
-        """Return those of these columns and then the other's, in the same rows."""
+        """Return the moments of these columns and then the other's, in the same rows."""
         pairs = (self.mean, other.mean), (self.squares, other.squares), (self.binary, other.binary)
         return Moments(self.weight, *map(np.concatenate, pairs))
 

@@ -96,7 +96,7 @@ class Structure:
 
     @staticmethod
     def panels(group: str, effects: list[str]) -> "Structure":
-        """Return that of one group term, which is integrated out."""
+        """Return the structure of one group term, which is integrated out."""
         return Structure((Varying(Variances(group, tuple(effects))),), {group: Factor(Method.INTEGRATED)})
 
     def method(self, term: Varying) -> Method:

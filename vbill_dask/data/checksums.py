@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..core.errors import InputError
 from ..core.units import Array
-from ..engine.changes import Sums
+from ..engine.changes import Checksums
 from .columns import Labels, normalize
 
 _BLOCK = 32_768  # values that stay in the processor's cache, so that both sums cost one trip to memory
@@ -39,7 +39,7 @@ def _numbers(name: str, values: Any) -> Array:
     return column.astype(np.int64) if column.dtype.kind in "mM" else column
 
 
-def _sums(values: Array) -> Sums:
+def _sums(values: Array) -> Checksums:
     finite, total, squares = 0, 0.0, 0.0
     for first in range(0, len(values), _BLOCK):
         block = values[first : first + _BLOCK].astype(np.float64, copy=False)
@@ -50,12 +50,12 @@ def _sums(values: Array) -> Sums:
         finite += len(block)
         total += float(block @ _ONES[: len(block)])
         squares += float(square)
-    return Sums(len(values), finite, total, squares)
+    return Checksums(len(values), finite, total, squares)
 
 
-def column_sums(chunk: Mapping[str, Any]) -> dict[str, Sums]:
+def column_sums(chunk: Mapping[str, Any]) -> dict[str, Checksums]:
     return {name: _sums(_numbers(name, values)) for name, values in chunk.items()}
 
 
-def array_sums(name: str, values: Any) -> dict[str, Sums]:
+def array_sums(name: str, values: Any) -> dict[str, Checksums]:
     return column_sums({name: values})

@@ -44,7 +44,7 @@ def saturated(levels: Sequence[Iterable[Any]]) -> bool:
     return min(Counter(level for own in levels for level in own).values(), default=0) > 1
 
 
-def hopefully(session: Session, work: Callable[[Glimpse | None], T]) -> T:
+def with_glimpse_first(session: Session, work: Callable[[Glimpse | None], T]) -> T:
     """Do the work with a glimpse, and again without one if it then fails. A real error then gets its full text."""
     glimpse = Glimpse(session)
     try:

@@ -34,7 +34,7 @@ class FoundLevels:
         return len(self.keys) if self.whole else int(len(self.keys) * 2.0**64 / pd.util.hash_array(self.keys).max())
 
     def among(self, keys: Array) -> "FoundLevels":
-        """Return those that have these keys."""
+        """Return the levels that have these keys."""
         kept = np.isin(self.keys, keys)
         return FoundLevels(self.keys[kept], tuple(ids[kept] for ids in self.ids), self.rows, self.whole)
 

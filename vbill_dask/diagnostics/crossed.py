@@ -33,7 +33,7 @@ def approximation_error(regression: Regression, marginal: Marginal, strict: bool
     return np.linalg.norm([marginal.unsettled, *shape, _loop_error(marginal, basis, strict)], axis=0)
 
 
-def doubts(regression: Regression, summary: Summary, marginal: Marginal, sd: Array) -> Iterator[str]:
+def failed_checks(regression: Regression, summary: Summary, marginal: Marginal, sd: Array) -> Iterator[str]:
     """Yield each reason to distrust the fit. `sd` is in working coordinates."""
     layout = regression.layout
     names, scales = np.array(layout.names), np.arange(len(layout)) >= layout.mean.stop

@@ -125,7 +125,7 @@ def data_warnings(
 
 
 def pool_warnings(centered: Centered) -> list[Warning]:
-    """Return the same from the pool, which holds the rare events and levels that could refute a separation."""
+    """Return the data's warnings from the pool, whose rare events and levels could refute a separation."""
     pool, likelihood, totals = centered.pool, centered.pool.likelihood, centered.totals
     if not isinstance(likelihood, Regression):
         return []
@@ -145,7 +145,7 @@ def pool_warnings(centered: Centered) -> list[Warning]:
 
 
 def held_warnings(rows: SparseRows, draws: Array, prior: Array) -> list[Warning]:
-    """Return the same from all the rows, given a few posterior draws and the diagonal of the prior's precision."""
+    """Return the data's warnings from all the rows, given a few draws and the diagonal of the prior's precision."""
     likelihood, center = rows.regression, draws.mean(axis=0)
     plain = np.array(list(likelihood.plain.values()))
 

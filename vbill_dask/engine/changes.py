@@ -13,7 +13,7 @@ from ..core.errors import InputError
 _ROUNDING = 1e-9  # relative; far above what adding in another order, or on another processor, can change
 
 
-class Sums(NamedTuple):
+class Checksums(NamedTuple):
     """A summary of some values that does not depend on their order."""
 
     size: int
@@ -21,7 +21,7 @@ class Sums(NamedTuple):
     total: float
     squares: float
 
-    def matches(self, other: "Sums") -> bool:
+    def matches(self, other: "Checksums") -> bool:
         if (self.size, self.finite) != (other.size, other.finite):
             return False
         largest_total = np.sqrt(self.finite * self.squares)
@@ -31,11 +31,11 @@ class Sums(NamedTuple):
         )
 
 
-Reading = tuple[Hashable, str, Sums]  # the chunk's key, the name of a column or array, and its sums
+Reading = tuple[Hashable, str, Checksums]  # the chunk's key, the name of a column or array, and its sums
 _readings: dict[str, list[Reading]] = {}  # in this process, by session
 
 
-def noted(chunk: Any, token: str, key: Hashable, summarize: Callable[[Any], Mapping[str, Sums]]) -> Any:
+def noted(chunk: Any, token: str, key: Hashable, summarize: Callable[[Any], Mapping[str, Checksums]]) -> Any:
     """Return the chunk, and keep its sums."""
     _readings.setdefault(token, []).extend([(key, name, sums) for name, sums in summarize(chunk).items()])
     return chunk
@@ -46,7 +46,7 @@ def take_readings(token: str) -> list[Reading]:
 
 
 def require_unchanged(readings: Iterable[Reading]) -> None:
-    first: dict[tuple[Hashable, str], Sums] = {}
+    first: dict[tuple[Hashable, str], Checksums] = {}
     for key, name, sums in readings:
         if not first.setdefault((key, name), sums).matches(sums):
             raise InputError(

@@ -21,7 +21,7 @@ from dask.tokenize import normalize_token
 from .. import __version__
 from ..core.errors import DataWarning, InputError, breakdown, warn
 from .blocks import Blocks, call, dependencies, needed, same
-from .changes import Sums, noted, require_unchanged, take_readings
+from .changes import Checksums, noted, require_unchanged, take_readings
 from .embedded import embedded_client, one_blas_thread
 from .loans import end_loans, is_loan, lend
 from .progress import Progress
@@ -30,7 +30,7 @@ from .trees import tree
 from .workers import require_workers, thread_given_up, wait_unless_stalled, wrong_version
 
 T = TypeVar("T")
-_Summarize = Callable[[Any], Mapping[str, Sums]]
+_Summarize = Callable[[Any], Mapping[str, Checksums]]
 _LEAST_THREADS = 16  # that a user's cluster is given work for, since it may be about to grow
 _FEW_TASKS = 8  # the steps that one chunk goes through
 _ATTEMPTS = 4

@@ -12,7 +12,7 @@ from ..priors.defaults import AnyPrior
 _MOST_ADAPTATIONS = 8  # they settle in two or three, since the likelihood's polynomial depends little on them
 
 
-class Summit(NamedTuple):
+class PosteriorMode(NamedTuple):
     mode: Mode  # of the posterior
     log_prior: AnyPrior
     polynomial: Expansion  # of the log-likelihood alone, at the last point that was evaluated
@@ -25,7 +25,7 @@ def climb(
     layout: Layout,
     within: float,
     steps: int = MOST_STEPS,
-) -> Summit:
+) -> PosteriorMode:
     """Alternate Newton's method for the coefficients with the prior's choice of variances."""
 
     def prior(point: Array) -> Expansion:
@@ -37,4 +37,4 @@ def climb(
         if not (remaining and polynomial.finite) or (adapted := log_prior.adapted(polynomial)) is log_prior:
             break
         log_prior, start = adapted, mode.point
-    return Summit(mode, log_prior, polynomial)
+    return PosteriorMode(mode, log_prior, polynomial)

@@ -13,7 +13,7 @@ from ..engine.blocks import Blocks, call
 from ..engine.scratch import restore, save
 from ..engine.session import Session
 from ..likelihood.crossed.model import CrossedModel
-from ..likelihood.crossed.passes import Sums
+from ..likelihood.crossed.passes import PassSums
 from ..likelihood.regression import Regression
 from .held import MOST_GATHERED, MOST_LOCAL, HeldRows, added
 
@@ -22,14 +22,14 @@ from .held import MOST_GATHERED, MOST_LOCAL, HeldRows, added
 _ROWS_FOR_EACH_EFFECT = 2
 _LONGEST_RUN = 16  # parts, since each nests a call in the task
 
-_Done = tuple[list[Any], list[Sums]]  # what each part of a run keeps, and the run's sums
+_Done = tuple[list[Any], list[PassSums]]  # what each part of a run keeps, and the run's sums
 
 
 def _step(
     done: _Done | None, function: Callable[..., Any], message: tuple[Any, ...], path: Path | None, *part: Any
 ) -> _Done:
     """Add one more part, which is its rows and then what they have kept. Save what they now keep, if given a path."""
-    kept, (sums,) = done or ([], [Sums()])
+    kept, (sums,) = done or ([], [PassSums()])
     own = function(sums, part[0], *message, *part[1:])
     if path is not None and own is not None:
         own = save(own, path)
@@ -55,12 +55,12 @@ class LocalRows:
     model: CrossedModel
     parts: list[Units]
 
-    def keep(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> tuple[Kept, Sums]:
+    def keep(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> tuple[Kept, PassSums]:
         parts = zip(self.parts, *(each.nodes for each in kept), strict=True)
         own, sums = zip(*(_step(None, function, (self.model, argument), None, *part) for part in parts), strict=True)
         return Kept([each for (each,) in own]), added(*sums)[0]
 
-    def sum(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> Sums:
+    def sum(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> PassSums:
         return self.keep(function, argument, *kept)[1]
 
 
@@ -94,12 +94,12 @@ class CrossedRows(HeldRows):
             nodes.append(node)
         return Blocks(nodes, message.graph)
 
-    def sum(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> Sums:
+    def sum(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> PassSums:
         with self.message((self._sent, argument)) as message:
             tasks = self._tasks(function, message, kept, [None] * len(self.parts))
             return self.total(function.__name__, tasks.map(getitem, 1))[0]
 
-    def keep(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> tuple[Kept, Sums]:
+    def keep(self, function: Callable[..., Any], argument: Any, *kept: Kept) -> tuple[Kept, PassSums]:
         with self.message((self._sent, argument)) as message:
             paths = [self._folder and self._folder / str(next(self._numbers)) for _ in self.parts.nodes]
             name, tasks = function.__name__, self._tasks(function, message, kept, paths)

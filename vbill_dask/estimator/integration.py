@@ -29,7 +29,7 @@ class Discrepancy(NamedTuple):
 
     @staticmethod
     def none(size: int) -> "Discrepancy":
-        """Return that of an exact likelihood."""
+        """Return the discrepancy of an exact likelihood, which is 0."""
         return Discrepancy(np.zeros(size), np.zeros(size), 0.0, 0.0)
 
     def acceptable(self, allowed: float, margin: float = 1.0) -> bool:

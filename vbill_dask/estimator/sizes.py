@@ -45,7 +45,7 @@ def slow_hessian(likelihood: Likelihood, like: Units) -> bool:
 
 
 def sizes(count: float, likelihood: Likelihood, like: Units, rarity: float = 1.0) -> Sizes:
-    """Return those that leave about _AIMED_ERROR in data of so many units, at the least work.
+    """Return the sample sizes that leave about _AIMED_ERROR in data of so many units, at the least work.
 
     The error varies like a chi-square from seed to seed, so there is a margin against a second pass where it is cheap.
     `rarity` is 1 / p.

@@ -43,7 +43,7 @@ class Derivatives:
 
     @staticmethod
     def single(value: Any, slope: Any, curvature: Any) -> "Derivatives":
-        """Return those of a density in one predictor."""
+        """Return the derivatives of a density that has one predictor."""
         return Derivatives(value, (slope,), (curvature,))
 
     @property
@@ -145,7 +145,7 @@ class Family:
 
     @property
     def sampled(self) -> str | None:
-        """Likewise, its name in the kernel that samplers call, which gives no curvatures."""
+        """The family's name in the compiled kernel that samplers call, which gives no curvatures."""
         return self.compiled
 
     def constants(self, y: Array, trials: Array | None) -> Array:
@@ -169,7 +169,7 @@ class Family:
         return float(np.log(mean)) if self.link is Log and mean > 0 else 0.0, 1.0
 
     def default(self, name: str, mean: float, sd: float) -> tuple[float, float]:
-        """Return the default prior's mean and sd for one of the `others`, likewise."""
+        """Return the default prior's mean and sd for one of the `others`, for a response with these moments."""
         return 0.0, WIDE
 
     def require_regular(self, found: Mapping[str, float]) -> None:
@@ -192,15 +192,15 @@ class Family:
         raise NotImplementedError
 
     def draw(self, uniforms: Array, eta: Array, trials: Array | None, others: Sequence[Array]) -> Array:
-        """Return the same from `eta`."""
+        """Return `outcomes`, given the linear predictor."""
         return self.outcomes(uniforms, self.link.mean(eta), trials, others)
 
     def expectation(self, eta: Array, others: Sequence[Array]) -> Array:
-        """Return that of one trial. A `leveled` family gives each level's probability, along a new first axis."""
+        """Return the mean of one trial. A `leveled` family gives each level's probability, along a new first axis."""
         return self.link.mean(eta)
 
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:
-        """Return that of one trial."""
+        """Return the variance of one trial."""
         raise NotImplementedError
 
     def design_effect(self, trials: Any, others: Sequence[Array]) -> Any:

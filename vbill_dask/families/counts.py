@@ -32,7 +32,7 @@ def _sum_from(first: int, y: Array, log_shape: Array) -> Triple:
 
 
 def _tabulated_sum(y: Array, log_shape: Array) -> Triple:
-    """Return the same from k = 0, for a shape that is the same in every row."""
+    """Return `_sum_from` k = 0, for a shape that is the same in every row."""
     top = int(min(y.max(initial=0), _MOST_TABULATED))
     ratio = np.maximum(np.arange(-1.0, top), 0.0) / capped_exp(log_shape)
     share, position = ratio / (1 + ratio), np.minimum(y, top).astype(np.intp)

@@ -10,10 +10,9 @@ row is at risk, and δ for an event,
 Only neighbouring splines overlap, so a row's work grows as the number of knots, and not as its square.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,23 @@ from .links import capped_exp
 from .tails import log_time
 
 LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
+
+
+@dataclass(frozen=True)
+class _Deferred(Sequence[Any]):
+    """Derivatives of which only the first has been computed. Integrating a frailty out mostly needs no other."""
+
+    first: Array
+    rest: Callable[[], list[Any]]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.first if index == 0 else [self.first, *self.rest()][index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter([self.first, *self.rest()])
+
+    def __len__(self) -> int:
+        return 1 + len(self.rest())
 
 
 @dataclass(frozen=True)
@@ -67,25 +83,48 @@ class Cox(Family):
     def _knots(self) -> Array:
         return self._bent(np.array(self.known.baseline.knots))
 
-    def _weights(self, others: Sequence[Array]) -> list[Any]:
-        own: list[Any] = [capped_exp(np.maximum(each, LEAST_LOG_RATIO)) for each in others]
-        own.insert((len(own) + 1) // 2, 1.0)
-        return own
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array, Array, Array]:
+        """Where each piece of the baseline begins, its width, and the knots whose heights it runs from and to."""
+        linear, knots = self.known.baseline.linear, np.arange(len(self._knots))
+        edges = np.r_[0.0, self._knots if linear else self._knots[:-1]]
+        first, last = (np.r_[0, knots], np.r_[knots, knots[-1]]) if linear else (knots, knots)
+        return edges, np.diff(edges, append=np.inf), first, last
 
-    def _splines(self, tau: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield each B_k, and its integral from 0."""
-        if not self.known.baseline.linear:
-            for low, high in pairwise([0.0, *self._knots[:-1], np.inf]):
-                yield 1.0 * ((tau <= high) & ((tau > low) | (low == 0))), np.clip(tau - low, 0, high - low)
-            return
-        knots, risen, area = self._knots, 1.0, np.minimum(tau, self._knots[0])
-        for low, width in zip(knots, np.diff(knots), strict=False):
-            passed = np.clip(tau - low, 0, width)
-            share = passed / width
-            following = passed * share / 2
-            yield risen - share, area + passed - following
-            risen, area = share, following
-        yield risen + 0 * tau, area + np.maximum(tau - knots[-1], 0)
+    def _weights(self, others: Sequence[Array]) -> Array:
+        """Return each exp(γ_k), along a new first axis."""
+        logs = np.array(np.broadcast_arrays(*others)) if others else np.zeros((0, 1))
+        return np.insert(capped_exp(np.maximum(logs, LEAST_LOG_RATIO)), len(self._knots) // 2, 1.0, axis=0)
+
+    def _place(self, times: Array) -> tuple[Array, Array, Array]:
+        """Return the piece that each time is in, and how far into it: in τ, and as a share of its width."""
+        (edges, widths, *_), tau = self._pieces, self._bent(times)
+        piece = np.searchsorted(edges[1:], tau)
+        passed = tau - edges[piece]
+        return piece, passed, passed / widths[piece]
+
+    def _baseline(self, times: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the baseline hazard in τ, and its integral from 0."""
+        (_, widths, first, last), (piece, passed, share) = self._pieces, self._place(times)
+        areas = ((weights[first[:-1]] + weights[last[:-1]]).T * widths[:-1] / 2).T
+        tables = weights[first], weights[last], np.cumsum(np.insert(areas, 0, 0.0, axis=0), axis=0)
+        cells = np.arange(weights[0].size).reshape(weights.shape[1:]) + piece * weights[0].size
+        low, high, before = (each.take(cells) for each in tables)
+        hazard = low + share * (high - low)
+        return hazard, before + passed * (low + hazard) / 2
+
+    def _splines(self, times: Array) -> tuple[Array, Array]:
+        """Return each B_k and its integral from 0, as (knots, rows)."""
+        (_, widths, first, last), (piece, passed, share) = self._pieces, self._place(times)
+        identity, rows = np.eye(len(self._knots)), np.arange(len(times))
+        whole = (identity[:, first[:-1]] + identity[:, last[:-1]]) * widths[:-1] / 2
+        areas = np.cumsum(np.insert(whole, 0, 0.0, axis=1), axis=1).take(piece, axis=1)
+        heights = np.zeros(areas.shape)
+        for knots, height, area in ((first, 1 - share, 1 - share / 2), (last, share, share / 2)):
+            cells = knots[piece] * len(times) + rows
+            heights.ravel()[cells] += height
+            areas.ravel()[cells] += passed * area
+        return heights, areas
 
     def _ends(self, y: Array, censoring: Array) -> tuple[Array | None, Array, Array]:
         """Return each row's start, stop and event.
@@ -95,57 +134,56 @@ class Cox(Family):
         (start, event), shift = self.known.follow_up(y, censoring), self.known.baseline.shift
         return start, y - event * np.minimum(shift, (y if start is None else y - start) / 2) if shift else y, event
 
-    def splines(self, y: Array, censoring: Array) -> tuple[Array, Sequence[Array], Sequence[Array]]:
+    def splines(self, y: Array, censoring: Array) -> tuple[Array, Array, Array]:
         """Return δ, each B_k and each I_k."""
         start, stop, event = self._ends(y, censoring)
-        heights, areas = zip(*self._splines(self._bent(stop)), strict=True)
-        if start is not None:
-            areas = tuple(a - b for a, (_, b) in zip(areas, self._splines(self._bent(start)), strict=True))
-        return event, heights, areas
+        heights, areas = self._splines(stop)
+        return event, heights, areas if start is None else areas - self._splines(start)[1]
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         assert trials is not None
-        (event, heights, areas), weights, risk = self.splines(y, trials), self._weights(others), capped_exp(eta)
-        hazards = [weight * each for weight, each in zip(weights, heights, strict=True)]
-        expected = [weight * each * risk for weight, each in zip(weights, areas, strict=True)]
-        hazard, total = sum(hazards), sum(expected)
-        scale = event / hazard
-        shares = [each * scale for each in hazards]  # of an event, among the splines
-        overlaps = [a * b if self.known.baseline.linear else 0.0 for a, b in pairwise(shares)]
-        slopes, curvatures, middle = [event - total], [total], len(weights) // 2
-        for j, k in enumerate(k for k in range(len(weights)) if k != middle):
-            slopes.append(shares[k] - expected[k])
-            row: list[Any] = [expected[k], *[0.0] * j, shares[k] ** 2 - slopes[-1]]
-            if j and k - 1 != middle:
-                row[j] = overlaps[k - 1]
-            curvatures += row
-        curvatures = [each if np.ndim(each) == 0 else np.broadcast_to(each, total.shape) for each in curvatures]
-        return Derivatives(event * (eta + np.log(hazard)) - total, slopes, curvatures)
+        (start, stop, event), weights, risk = self._ends(y, trials), self._weights(others), capped_exp(eta)
+        hazard, cumulative = self._baseline(stop, weights)
+        total = risk * (cumulative if start is None else cumulative - self._baseline(start, weights)[1])
+
+        @cache
+        def in_ratios() -> tuple[list[Any], list[Any]]:
+            (_, heights, areas), scale, middle = self.splines(y, trials), event / hazard, len(weights) // 2
+            slopes, curvatures, before = list[Any](), list[Any](), None
+            for k in (k for k in range(len(weights)) if k != middle):
+                share, expected = weights[k] * heights[k] * scale, weights[k] * areas[k] * risk  # of an event; events
+                row: list[Any] = [expected, *[0.0] * len(slopes), expected]
+                slopes.append(share - expected)
+                if self.known.baseline.linear:  # whereas a step has all of an event, or none
+                    row[-1] = share**2 - slopes[-1]
+                    if before is not None and k - 1 != middle:
+                        row[-2] = np.broadcast_to(before * share, total.shape)
+                curvatures, before = curvatures + row, share
+            return slopes, curvatures
+
+        return Derivatives(
+            event * (eta + np.log(hazard)) - total,
+            _Deferred(event - total, lambda: in_ratios()[0]),
+            _Deferred(total, lambda: in_ratios()[1]),
+        )
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         assert trials is not None
         _, stop, event = self._ends(y, trials)
         return Derivatives(event * (self.known.baseline.power - 1) * log_time(stop / self._median))
 
-    def _cumulative(self, tau: Array, weights: Sequence[Any]) -> Array:
-        return sum((weight * area for weight, (_, area) in zip(weights, self._splines(tau), strict=True)), np.zeros(1))
-
     def survival(self, time: Array, eta: Array, others: Sequence[Array]) -> Array:
-        return np.exp(-capped_exp(eta) * self._cumulative(self._bent(np.maximum(time, 0)), self._weights(others)))
+        return np.exp(-capped_exp(eta) * self._baseline(np.maximum(time, 0), self._weights(others))[1])
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
-        """Invert the cumulative hazard, which is at most quadratic between knots."""
-        knots, weights, power = self._knots, self._weights(others), self.known.baseline.power
-        left = -np.log1p(-uniforms[0]) / mean
-        tau = np.minimum(left / weights[0], knots[0])
-        left = np.maximum(left - weights[0] * knots[0], 0)
-        for low, high, width in zip(
-            weights[not self.known.baseline.linear :], weights[1:], np.diff(knots), strict=False
-        ):
+        """Invert the cumulative hazard, which is at most quadratic on each piece."""
+        (_, widths, first, last), weights, power = self._pieces, self._weights(others), self.known.baseline.power
+        left, tau = -np.log1p(-uniforms[0]) / mean, np.zeros(1)
+        for low, high, width in zip(weights[first], weights[last], widths, strict=True):
             used = np.minimum(left, (low + high) * width / 2)
             tau = tau + 2 * used / (low + np.sqrt(np.maximum(low**2 + 2 * used * (high - low) / width, 0)))
             left = left - used
-        return self._median * ((tau + left / weights[-1]) * power / self._median) ** (1 / power)
+        return self._median * (tau * power / self._median) ** (1 / power)
 
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:
         raise InputError("A Cox model says nothing of times after the last, so they have no variance. Use `loo`.")

@@ -67,7 +67,7 @@ class Weibull(_Lifetime):
         return capped_exp(2 * eta + special.gammaln(1 + 2 * _sigma(others))) - self.expectation(eta, others) ** 2
 
 
-class Exponential(Weibull):
+class ExponentialTime(Weibull):
     """A Weibull with σ = 1, whose hazard is constant."""
 
     others = ()

@@ -14,7 +14,7 @@ from .continuous import Gamma, Gaussian, Lognormal, Student
 from .counts import NegativeBinomial, NegativeBinomial1, Poisson
 from .hazards import Cox
 from .levels import Categorical, Cumulative
-from .lifetimes import Exponential, Loglogistic, Weibull
+from .lifetimes import ExponentialTime, Loglogistic, Weibull
 from .links import CLogLog, Identity, Inverse, Log, Logit, Probit
 from .proportions import Beta, BetaBinomial, ZeroOneInflatedBeta
 from .tails import Located
@@ -47,7 +47,7 @@ FAMILIES: dict[str, tuple[type[Family], dict[str, Any]]] = {
     "negative_binomial_1": (NegativeBinomial1, {"log": Log}),
     "weibull": (Weibull, {"log": Log}),
     "loglogistic": (Loglogistic, {"log": Log}),
-    "exponential": (Exponential, {"log": Log}),
+    "exponential": (ExponentialTime, {"log": Log}),
     "cox": (Cox, {"log": Log}),
 }
 

@@ -1,7 +1,7 @@
 """Families with a location and a scale, u(y) = η + σε, and the tails of their ε."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -36,7 +36,7 @@ class Located(Family):
     """A location and a scale, whose log is the first of the `others`. Any further ones are the shape of ε."""
 
     discrete = False
-    precision_power: Any = -0.5
+    precision_power: ClassVar[float | None] = -0.5
     errors: Any = None  # the binary link whose mean is ε's distribution function
 
     def ordinary(self, mean: float, sd: float) -> tuple[float, float]:
@@ -58,7 +58,7 @@ class Located(Family):
         return Derivatives.single(*self.errors.binomial(below, None, z))
 
     def tail(self, y: Array, below: Array | float, eta: Array, others: Sequence[Array]) -> Derivatives:
-        """Return the same for the response, in all the predictors."""
+        """Return the log of the response's lower or upper tail at `y`, with derivatives in all the predictors."""
         z, precision = self.standard(y, eta, others)
         return self.own(from_standard(self.standard_tail(z, below, others[1:]), z, precision))
 

@@ -113,16 +113,19 @@ class _Inflated(_TwoPart):
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         found, zero = self.part.kernel(y, trials, eta, others[1:]), y == 0  # a zero's normalizer is 0
-        excess, counted, doubt = softplus(found.value - others[0])
-        counted, doubt = np.where(zero, counted, 1.0), doubt * zero  # P(it is the part's), and that event's variance
-        across = [doubt * slope for slope in found.slopes]
+        excess, counted, variance = softplus(found.value - others[0])
+        counted, variance = (
+            np.where(zero, counted, 1.0),
+            variance * zero,
+        )  # P(it is the part's), and that event's variance
+        across = [variance * slope for slope in found.slopes]
         curvatures = [
             counted * curvature - across[j] * found.slopes[k]
             for (j, k), curvature in zip(pairs(len(across)), found.curvatures, strict=True)
         ]
         value = np.where(zero, others[0] + excess, found.value)
         mixed = Derivatives(value, [counted * slope for slope in found.slopes], curvatures)
-        return _with_zero(mixed, 1 - counted, -doubt, across)
+        return _with_zero(mixed, 1 - counted, -variance, across)
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         value, slope, curvature = softplus(others[0])

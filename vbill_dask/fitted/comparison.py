@@ -105,7 +105,7 @@ def _difference(first: Fit, second: Fit) -> str | None:
         if (one.discrete, one.exact_zeros) != (other.discrete, other.exact_zeros):
             return "one gives the response a density and the other a probability, which are in different units"
         seen = [each.get("further", {}).get("censoring", each["response"][0]) for each in (a, b)]
-        if (one.censoring or other.censoring) and not np.isclose(*seen, rtol=1e-9, atol=0):
+        if (one.censoring or other.censoring) and not np.isclose(seen[0], seen[1], rtol=1e-9, atol=0):
             return "they have different numbers of censored rows"
         if not np.isclose(a["response"][0], b["response"][0], rtol=1e-9, atol=0):
             return "they have different weights or trials"

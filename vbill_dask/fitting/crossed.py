@@ -10,7 +10,7 @@ from ..core.options import Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..diagnostics.budget import Budget, Fault, Verdict, error_budget, rounded_up
-from ..diagnostics.crossed import approximation_error, doubts
+from ..diagnostics.crossed import approximation_error, failed_checks
 from ..diagnostics.data import data_warnings
 from ..diagnostics.dispersion import dispersion_warnings
 from ..diagnostics.shape import Shape
@@ -81,10 +81,10 @@ def run_crossed(rows: CrossedRows, priors: Priors, settings: Settings) -> tuple[
     integration = np.array([errors.get(name, 0.0) for name in regression.reported.names])
     budget = Budget(run.budget.sources | {"integration": integration}, run.budget.sd)
     sd = np.linalg.norm(covariance_root(-(polynomial + passing.log_prior(polynomial.point)).hessian), axis=1)
-    faults, error = list(map(Fault, doubts(regression, summary, marginal, sd))), budget.worst["total"]
+    faults, error = list(map(Fault, failed_checks(regression, summary, marginal, sd))), budget.worst["total"]
     if not faults and error > (options.tolerance or np.inf):
         text = f"message passing leaves an error of {rounded_up(error)} posterior sd, above the tolerance"
-        faults.append(Fault(text, True))  # with no doubts, it is a fit that the default tolerance accepts
+        faults.append(Fault(text, True))  # with no failed check, it is a fit that the default tolerance accepts
     if options.refine == "always":
         faults.append(Fault("the crossed factors are too large for the sampling that refine='always' asks for", True))
     settled = f"the messages settled, with an estimated error of {rounded_up(error, 1)} posterior sd"

@@ -15,7 +15,7 @@ from ..core.units import Array, Matrix
 from ..data.level_ids import LevelIds
 from ..diagnostics.data import held_warnings
 from ..estimator.held import SparseRows
-from ..inference.multilevel.effects import Levels, level_effects
+from ..inference.multilevel.effects import LevelEffects, level_effects
 from ..inference.multilevel.solving import Solution
 from ..likelihood.working import PastRows, WorkingLikelihood
 from ..priors.conditional import factor_work
@@ -141,7 +141,7 @@ class HeldFit:
         for name in self.summarised:
             factor, own = structure.factors[name], joint.fixed + structure.column_positions[name]
             tied = None if factor.relation is None else np.r_[own.ravel(), own.max() + 1 + np.arange(factor.auxiliary)]
-            factors[name] = Levels(factor.keys, own, tied)  # type: ignore[arg-type]
+            factors[name] = LevelEffects(factor.keys, own, tied)  # type: ignore[arg-type]
         center, held = (inverse @ joint.mean[positions])[:-size], dict[str, GroupEffects | None]()
         for name, effects in level_effects(solution, theta, outputs.kept, center, factors).items():
             labeller = LevelIds.labelled(effects.keys, joint.structure.factors[name].labels or [])

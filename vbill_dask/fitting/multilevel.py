@@ -19,7 +19,7 @@ from ..engine.progress import Progress
 from ..inference.mixture import Mixture
 from ..inference.multilevel.laplace import laplace
 from ..inference.multilevel.outputs import Outputs
-from ..inference.multilevel.solving import EFFECT_TOLERANCES, Problem, Solution, solve
+from ..inference.multilevel.solving import EFFECT_TOLERANCES, MultilevelProblem, Solution, solve
 from ..inference.multilevel.target import Data
 from ..likelihood.latent import SplitLikelihood, parameters
 from ..likelihood.regression import Regression
@@ -60,7 +60,7 @@ class Multilevel:
 
     @cached_property
     def names(self) -> list[str]:
-        """Those of the outputs, up to the effects."""
+        """The names of the outputs, up to the effects."""
         return [*self.split.log_hyper.priors, *self.split.log_fixed.priors]
 
     @cached_property
@@ -126,7 +126,7 @@ class Multilevel:
         regression, tolerance = self.regression, options.tolerance or SAMPLER_TOLERANCE
         known_scale = regression.family.quadratic and len(regression.layout) == regression.layout.mean.stop
         quadratic = isinstance(data, WorkingLikelihood) or (known_scale and not self.prior.past)
-        problem = Problem(
+        problem = MultilevelProblem(
             self.split,
             data,
             tiling,

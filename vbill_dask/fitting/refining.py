@@ -15,7 +15,7 @@ from ..estimator.judging import Centered
 from ..estimator.surrogate import Surrogate
 from ..inference.chains import chain_count, run_chains
 from ..inference.hamiltonian import Hamiltonian, plain_target
-from ..inference.step import Gaussian
+from ..inference.step import Variational
 from ..priors.independent import LogPrior
 from .finishing import Run
 
@@ -44,7 +44,7 @@ def accurate_surrogate(
     return surrogate, errors
 
 
-def refined(run: Run, q: Gaussian, centered: Centered, surrogate: Surrogate, options: Options) -> Run:
+def refined(run: Run, q: Variational, centered: Centered, surrogate: Surrogate, options: Options) -> Run:
     """Return the run with draws from the posterior in place of its Gaussian."""
     pool, likelihood = centered.pool, centered.pool.likelihood
     basis, size, tolerance = likelihood.basis, len(q.mean), options.tolerance or SAMPLER_TOLERANCE

@@ -134,6 +134,7 @@ class _Model:
         nodes = 1.0 if self.family.quadratic else _NODES ** min(effect_count(self.census.terms, largest), 2.5)
         levels, size = self.census.counts[largest], self.columns(others)
         work = _POOL_START + self.rows * (_SHUFFLE + _PASS * nodes) + _SPREAD * levels * size**2
+        work *= self.family.cost if self.family.banded else 1  # each of its many predictors is summed by level
         if others:  # integrating the largest out links them as eliminating it would
             work += self.dense(
                 others, min(self._factor(self.ranked, pairs), factor_work(size**3 / 6, size**2 / 2, size))

@@ -128,7 +128,7 @@ class _Problem:
     priors: PastPriors
     placing: Matrix  # from the old likelihood's parameters to the new one's
     new: NewRows | None  # None if the model has no factors
-    doubts: list[Warning]
+    cautions: list[Warning]
 
 
 def _problem(fit: Record, session: Session, source: Source, settings: Settings) -> _Problem:
@@ -153,12 +153,12 @@ def _problem(fit: Record, session: Session, source: Source, settings: Settings) 
         )
         past = Quadratic(polynomial, placing.T @ past.root @ placing + fresh)
 
-    summaries, doubts, family = {}, [], model.family
+    summaries, cautions, family = {}, [], model.family
     scale = np.exp(mean[model.layout.mean.stop]) if family.quadratic and not origin.designs else 1.0
     for name in dict.fromkeys(term.variances.group for term in structure.latent):
         assert new is not None
         effects, said = _old_levels(fit, new, name)
-        doubts += said
+        cautions += said
         if effects is not None:
             summaries[name] = old_levels.Summaries.of(joint, name, effects, scale)
             summaries[name] = replace(summaries[name], X=summaries[name].X @ columns)
@@ -178,7 +178,9 @@ def _problem(fit: Record, session: Session, source: Source, settings: Settings) 
         else:
             further = session.share([old_levels.crossed_rows(like, model, *each) for each in summaries.items()])
             chunks = Blocks([*chunks.map(_alike, model).nodes, *further], chunks.graph)
-    return _Problem(origin, model, chunks, PastPriors(fit.prior, past, mean, fit.mean.to_dict()), placing, new, doubts)
+    return _Problem(
+        origin, model, chunks, PastPriors(fit.prior, past, mean, fit.mean.to_dict()), placing, new, cautions
+    )
 
 
 def _alike(units: Units, likelihood: Regression) -> Units:
@@ -220,7 +222,7 @@ def _update_crossed(fit: Record, problem: _Problem, session: Session, settings: 
     rows = CrossedRows(session, problem.chunks, problem.likelihood)
     run, marginal, _ = run_crossed(rows, problem.priors, settings)
     run, origin = _of_new_rows(problem, run, problem.origin)
-    found = [*problem.doubts, *dispersion_warnings(rows.model.regression.family, marginal.pearson)]
+    found = [*problem.cautions, *dispersion_warnings(rows.model.regression.family, marginal.pearson)]
     updated = _finished(fit, run, replace(origin, units=origin.units + run.rows_used), settings, found)
     return with_crossed_effects(updated, rows.model.regression, marginal)
 
@@ -233,7 +235,7 @@ def _update_centered(fit: Record, problem: _Problem, session: Session, settings:
     past, known = priors.past.over(model.basis.toarray()), problem.placing.sum(axis=0) > 0
     centered, shifts, stretches = corrected_for_drift(centered, past, priors.start(model, None), known)
     run = posterior_of(centered, options)
-    found = [*problem.doubts, *drift_warnings(fit, np.array(model.layout.names), shifts, stretches)]
+    found = [*problem.cautions, *drift_warnings(fit, np.array(model.layout.names), shifts, stretches)]
     found += [*shape_warnings(model.reported, run.shape, options), *overdispersed(centered)]
     run, origin = _of_new_rows(
         problem, run, with_data(problem.origin, model, totals.summary, problem.origin.units + totals.units)

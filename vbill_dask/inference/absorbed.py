@@ -24,7 +24,7 @@ class Eliminated(NamedTuple):
 
 
 def _least_eigenvalue(lengths: list[float], ratios: list[float]) -> float:
-    """Return that of the preconditioned matrix, as the steps so far show it: they make Lanczos' tridiagonal one."""
+    """Estimate the preconditioned matrix's least eigenvalue, from Lanczos' tridiagonal matrix of the steps so far."""
     if not lengths:
         return 0.0
     a, b = np.array(lengths), np.array(ratios[:-1])

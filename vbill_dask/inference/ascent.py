@@ -11,7 +11,7 @@ from ..core.expansion import Estimate
 from ..core.options import Options
 from ..core.units import Array, Matrix
 from .averaging import Average, Target, find_target
-from .step import Expectations, Gaussian, expectations, gaussian, natural_step, published_step
+from .step import Expectations, Variational, expectations, gaussian, natural_step, published_step
 
 # Full steps bounce on a skewed posterior. A step that undoes over this share of the last, and is longer than noise
 # would make it, halves the step size, down to a floor at which the run still ends in good time.
@@ -47,7 +47,7 @@ class Stop(Enum):
 
 @dataclass(frozen=True)
 class Outcome:
-    q: Gaussian
+    q: Variational
     stop: Stop
     error: Array  # of the reported means, from the draws and the subsamples together
     unsettled: float  # the largest error or drift of any mean, in sds, or of any variance, as a proportion
@@ -63,7 +63,7 @@ class Outcome:
 class Ascent:
     """The current Gaussian, and the record of the steps that led to it."""
 
-    def __init__(self, problem: Problem, q: Gaussian, options: Options, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, q: Variational, options: Options, rng: np.random.Generator) -> None:
         self.problem, self.q, self.options, self.rng = problem, q, options, rng
         self.effort, self.rate = 0, 1.0
         self.history: list[dict[str, float]] = []
@@ -100,7 +100,7 @@ class Ascent:
         log_ratios = posterior.values + np.einsum("sd,sd->s", noise, noise) / 2
         self._log_ratios = [*self._log_ratios, log_ratios - log_ratios.mean()][-_KEPT_ITERATIONS:]
 
-    def outcome(self, q: Gaussian, stop: Stop, average: Average, distance: Array | float = 0.0) -> Outcome:
+    def outcome(self, q: Variational, stop: Stop, average: Average, distance: Array | float = 0.0) -> Outcome:
         """`distance` is from the average's reported means to those of q, and counts as error."""
         history, basis = self.history, self.problem.basis
         if not len(average):

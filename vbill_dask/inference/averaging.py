@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.units import TINY, Array, Matrix
-from .step import Expectations, Gaussian
+from .step import Expectations, Variational
 
 _MOST_TRIMMED, _LEAST_KEPT = 2, 4  # full steps forget their start in two iterations, and a spread needs a few more
 
@@ -26,7 +26,7 @@ class Target(NamedTuple):
     misfit: Array  # the mean squared score residual in each reported parameter's direction, 0 for a Gaussian posterior
 
 
-def find_target(q: Gaussian, found: Expectations, basis: Matrix) -> Target:
+def find_target(q: Variational, found: Expectations, basis: Matrix) -> Target:
     root = q.precision_root
     shift, reported = root @ (found.gradient @ root), basis @ root
     variance, columns = np.sum(reported**2, axis=1), root @ reported.T
@@ -53,7 +53,7 @@ class Average:
         return len(self.targets)
 
     def trimmed(self) -> "Average":
-        """Return it without the first targets, in which the trace of the start would pass for noise."""
+        """Return the average without the first targets, in which the trace of the start would pass for noise."""
         targets = self.targets[min(max(len(self) - _LEAST_KEPT, 0), _MOST_TRIMMED) :]
         return Average(targets, self.curvature * len(targets))
 

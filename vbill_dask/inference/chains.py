@@ -92,7 +92,7 @@ class Chains:
         return self.draws + (self.mean - self.draws.mean(axis=(0, 1)))
 
     def of(self, chosen: Any) -> "Chains":
-        """Return those of some parameters."""
+        """Return the chains of some parameters."""
         return replace(
             self, draws=self.draws[..., chosen], means=self.means[:, chosen], squares=self.squares[:, chosen]
         )

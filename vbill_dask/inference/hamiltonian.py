@@ -140,7 +140,7 @@ class Hamiltonian:
         return self.positions.shape[1] - len(self.root) <= _FEW_EFFECTS
 
     def started(self, target: Target) -> tuple["Hamiltonian", Point]:
-        """Return it with the target at its positions. A chain that is beyond a wall takes another's position."""
+        """Return the sampler, and the target at its positions. A chain beyond a wall takes another's position."""
         here = target(self.positions)
         if (finite := np.isfinite(here.values + here.gradients.sum(axis=1))).all():
             return self, here

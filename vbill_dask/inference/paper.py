@@ -6,7 +6,7 @@ from ..core.options import DEFAULT_TOLERANCE, Options
 from ..core.units import Array, Matrix
 from .ascent import Ascent, Outcome, Stop
 from .averaging import Average
-from .step import Gaussian
+from .step import Variational
 
 _BOUND_CHANGE = 0.01  # nats. Near the optimum, that is what an error of a seventh of an sd costs.
 
@@ -37,7 +37,7 @@ def algorithm_1(ascent: Ascent) -> Outcome:
     return ascent.outcome(ascent.q, stop, recent, distance=basis @ (ascent.q.mean - recent.mean))
 
 
-def _lambda(q: Gaussian, basis: Matrix) -> Array:
+def _lambda(q: Variational, basis: Matrix) -> Array:
     """Return the variational parameters as one vector."""
     spread = [basis @ q.root] if q.factor is None else q.factor
     return np.concatenate([basis @ q.mean, *(np.ravel(each) for each in spread)])

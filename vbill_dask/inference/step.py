@@ -8,21 +8,21 @@ from scipy import linalg, sparse
 from ..core.expansion import Estimate, cholesky, covariance_root
 from ..core.options import Options
 from ..core.units import TINY, Array, Matrix
-from .factor import Factor, eigenvector_start, factor_step, nearest_factor
+from .factor import FactorParameters, eigenvector_start, factor_step, nearest_factor
 
 _MOST_GROWTH = 3  # of any variance in one step, since the draws say little about a region much wider than theirs
 _MOST_HALVINGS = 40  # of the step size, after which nothing is left of it
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Variational:
     """q = N(mean, root @ root.T), in working coordinates."""
 
     mean: Array
     root: Array
     precision: Array  # the posterior's average curvature; the inverse covariance, unless that is a factor
     precision_root: Array  # covariance_root(precision)
-    factor: Factor | None = None  # in reported coordinates
+    factor: FactorParameters | None = None  # in reported coordinates
 
 
 @dataclass(frozen=True)
@@ -39,23 +39,23 @@ class Expectations:
         return bool(np.isfinite(self.gradient).all() and np.isfinite(self.curvature).all())
 
 
-def _with_factor(mean: Array, precision: Array, root: Array, factor: Factor, basis: Matrix) -> Gaussian:
-    return Gaussian(mean, sparse.linalg.spsolve_triangular(basis, factor.root, lower=False), precision, root, factor)
+def _with_factor(mean: Array, precision: Array, root: Array, factor: FactorParameters, basis: Matrix) -> Variational:
+    return Variational(mean, sparse.linalg.spsolve_triangular(basis, factor.root, lower=False), precision, root, factor)
 
 
-def gaussian(mean: Array, precision: Array, basis: Matrix, options: Options) -> Gaussian:
+def gaussian(mean: Array, precision: Array, basis: Matrix, options: Options) -> Variational:
     """Return the member of the variational family that stands for N(mean, inverse of precision)."""
     root = covariance_root(precision)
     if cholesky(precision) is None:
         inverse = linalg.solve_triangular(root, np.eye(len(root)))
         precision = inverse.T @ inverse
     if options.covariance == "full":
-        return Gaussian(mean, root, precision, root)
+        return Variational(mean, root, precision, root)
     choose = eigenvector_start if options.step == "robbins_monro" else nearest_factor
     return _with_factor(mean, precision, root, choose(basis @ root, options.rank), basis)
 
 
-def expectations(q: Gaussian, noise: Array, posterior: Estimate, plain: bool) -> Expectations:
+def expectations(q: Variational, noise: Array, posterior: Estimate, plain: bool) -> Expectations:
     """Average over the draws θ = μ + Rε, where ε is the `noise`.
 
     Without a Hessian, Stein's lemma gives E[∇²h] = R⁻ᵀ E[ε ∇h']. The quadratic of q serves as a control variate,
@@ -77,7 +77,7 @@ def expectations(q: Gaussian, noise: Array, posterior: Estimate, plain: bool) ->
     return Expectations(elbo, gradient, (stein + stein.T) / 2 + (0 if plain else q.precision), residuals)
 
 
-def natural_step(q: Gaussian, found: Expectations, rate: float, basis: Matrix, options: Options) -> Gaussian:
+def natural_step(q: Variational, found: Expectations, rate: float, basis: Matrix, options: Options) -> Variational:
     """Take a natural-gradient step of size a in the Gaussian's natural parameters.
 
     The precision becomes P ← (1 − a) P − a E[∇²h], and then the mean μ ← μ + a P⁻¹ E[∇h].
@@ -92,11 +92,11 @@ def natural_step(q: Gaussian, found: Expectations, rate: float, basis: Matrix, o
     root = covariance_root(precision)
     mean = q.mean + rate * (root @ (found.gradient @ root))
     if q.factor is None:
-        return Gaussian(mean, root, precision, root)
+        return Variational(mean, root, precision, root)
     return _with_factor(mean, precision, root, nearest_factor(basis @ root, options.rank), basis)
 
 
-def published_step(q: Gaussian, found: Expectations, rate: float, basis: Matrix) -> Gaussian:
+def published_step(q: Variational, found: Expectations, rate: float, basis: Matrix) -> Variational:
     """Take the paper's step in λ = (μ, B, c): λ ← λ + a I(λ)⁻¹ ∇LB, where I is the Fisher information of q."""
     assert q.factor is not None
     direction = q.root @ (found.gradient @ q.root)

@@ -108,7 +108,7 @@ class Likelihood:
     # The same function, with other numerical settings
 
     def conditioned(self, pilot: Units, count: float) -> Self:
-        """Return it in working coordinates that suit these data, which have about `count` units in all."""
+        """Return the likelihood in working coordinates that suit these data, of about `count` units in all."""
         return self
 
     def tuned(self, pilot: Units, center: Array) -> Self:
@@ -116,7 +116,7 @@ class Likelihood:
         return self
 
     def revised(self, summary: Any, expansion: Expansion) -> Self | None:
-        """Return one to make the pass again with, if the whole data show that the pilot misled this one."""
+        """Return a likelihood to repeat the pass with, if the whole data show that the pilot misled."""
         return None
 
     def integrated_by(self, rule: Rule) -> Self:

@@ -83,7 +83,7 @@ def _relation(basis: Matrix | None, factor: Array, moments: Moments, j: int) -> 
 
 
 def _improved_among_dense(basis: Matrix | None, working_gram: Matrix, moments: Moments) -> Matrix | None:
-    """The same for a sparse Gram matrix. Only columns that share rows with most others are recombined, for no fill."""
+    """Improve the basis of a sparse Gram matrix. To avoid fill, only columns that overlap most others are mixed."""
     size, whole = (
         working_gram.shape[0],
         sparse.eye_array(working_gram.shape[0], format="csr") if basis is None else basis,

@@ -55,9 +55,11 @@ def information(all_designs: Designs, curvatures: Sequence[Any], first: Array, r
 
 
 def sparse_information(all_designs: Designs, curvatures: Sequence[Any], rows: int) -> Matrix:
-    """Return the same matrix, block (0, 0) included, as a sparse one."""
+    """Return the `information`, block (0, 0) included, as a sparse matrix."""
     columns = [sparse.csr_array(np.ones((rows, 1)) if X is None else X) for X in all_designs]
-    blocks = [[sparse.csr_array((left.shape[1], right.shape[1])) for right in columns] for left in columns]
+    blocks: list[list[Any]] = [
+        [sparse.csr_array((left.shape[1],) * 2) if left is right else None for right in columns] for left in columns
+    ]
     for (j, k), curvature in zip(pairs(len(columns)), curvatures, strict=False):
         if not is_zero(curvature):
             blocks[j][k] = sparse.csr_array(scaled_rows(columns[k], curvature).T.tocsr() @ columns[j]).T

@@ -98,7 +98,7 @@ class Regression(Likelihood):
 
     @property
     def penalised(self) -> slice:
-        """The others."""
+        """The columns of X that are group effects or parts of a smooth."""
         return slice(len(self.terms), len(self.terms) + self.structure.width_of())
 
     @cached_property

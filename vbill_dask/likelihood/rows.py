@@ -96,7 +96,7 @@ class GLM(Regression):
         return total
 
     def _mean_curvatures(self, block: Units, draws: Array, weights: Array | None) -> Sequence[Array]:
-        """Return those of a `ready` block's rows over the draws, weighted."""
+        """Return the weighted curvatures of a `ready` block's rows, averaged over the draws."""
         scale = block.columns.get("weights", 1.0) * (np.ones(block.rows) if weights is None else weights)
         if len(draws) > 1 and self.family.compiled and self._draws_kernel is not None:
             means = np.zeros(block.rows)

@@ -116,7 +116,7 @@ class WorkingLikelihood:
         return Curvature(scale * self.information, cross, self.curvature - scale * (half + half.T))
 
     def over(self, change: Matrix, x: Array) -> "WorkingLikelihood":
-        """Return it as a function of other coefficients y, where x = change @ y. `x` is the y that gives x₀."""
+        """Return the likelihood in other coefficients y, where x = change @ y. `x` is the y that gives x₀."""
         information = sparse.csr_array(change.T @ self.information @ change)
         return replace(self, x=x, gradient=self.gradient @ change, cross=change.T @ self.cross, information=information)
 

@@ -27,7 +27,7 @@ from ..core.newton import Mode, maximize
 from ..core.units import Array, Matrix
 from ..likelihood.working import WorkingLikelihood
 from .independent import LogPrior
-from .terms import Term
+from .terms import TermPrior
 
 _BATCH_CELLS = 500_000  # entries of the factors that are held at once, so that they stay in the cache
 _DIFFERENCE = 1e-4  # in θ, for a Hessian from gradients. Every hyperparameter is on a scale of logs.
@@ -52,7 +52,7 @@ class LatentPrior:
     scales: Array
     fixed: Array  # the positions in x of the coefficients that have priors of their own
     log_fixed: LogPrior
-    terms: Sequence[Term]
+    terms: Sequence[TermPrior]
     log_hyper: LogPrior
     longest_step: Array  # of θ
     log_variances: Array  # their positions in θ
@@ -62,7 +62,7 @@ class LatentPrior:
         """Return θ with variances as large as the posterior could have them."""
         return theta + _WIDEST * np.isin(np.arange(len(theta)), self.log_variances)
 
-    def places(self, term: Term) -> Array:
+    def places(self, term: TermPrior) -> Array:
         """Return the positions of a term's coefficients in x."""
         return np.searchsorted(self.latent, term.positions)
 
@@ -78,7 +78,7 @@ class LatentPrior:
 
     @cached_property
     def penalties(self) -> tuple[Array, ...]:
-        """The same for `ldl.penalize`, with an empty matrix in the place of each term's log |Q|."""
+        """The terms' matrices for `ldl.penalize`, with an empty matrix in the place of each term's log |Q|."""
         parts = [each for own in self.matrices for each in (*own, sparse.coo_array((1, 1)))]
         rows, columns, entries = (
             np.concatenate([[], *(getattr(part, name) for part in parts)]) for name in ("row", "col", "data")

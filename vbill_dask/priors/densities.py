@@ -27,7 +27,7 @@ class Density(ABC):
         """Return minus the second derivatives."""
 
 
-class Gaussian(Density):
+class NormalDensity(Density):
     """x is normal."""
 
     def __init__(self, mean: Array, sd: Array) -> None:
@@ -42,7 +42,7 @@ class Gaussian(Density):
         return np.broadcast_to(1 / self.sd**2, x.shape)
 
 
-class Student(Density):
+class StudentDensity(Density):
     """(x − mean) / sd is a t variable."""
 
     def __init__(self, df: Array, mean: Array, sd: Array) -> None:

@@ -15,7 +15,7 @@ from ..likelihood.working import WorkingLikelihood
 from .anchored import AnchoredLogPrior, Coupling, separable
 from .conditional import LatentPrior, WorkingPosterior
 from .independent import LogPrior, Normal, Prior
-from .terms import Term
+from .terms import TermPrior
 
 _UNMOVED = 1.0  # sd. The variances only centre the pass, so they are not changed by less.
 
@@ -29,7 +29,7 @@ class HierarchicalPrior:
     layout: Layout  # of the likelihood's parameters
     names: dict[int, str]  # of those that are in no term, by position
     basis: Matrix  # from working coordinates to those
-    terms: Sequence[Term]
+    terms: Sequence[TermPrior]
     hyperlayout: Layout  # of ψ. Any entry that is not reported is standard normal.
     psi: Array
     past: Expansion | None = None  # of earlier rows' log-likelihood plus `log_plain`, whose place it then takes

@@ -82,9 +82,9 @@ def _densities(priors: dict[str, Prior], layout: Layout) -> list[tuple[Array, de
 
     def form(name: str, prior: Prior) -> tuple[type[densities.Density], tuple[float, ...]]:
         if isinstance(prior, Normal):
-            return densities.Gaussian, (prior.mean, prior.sd)
+            return densities.NormalDensity, (prior.mean, prior.sd)
         if isinstance(prior, StudentT):
-            return densities.Student, (prior.df, prior.mean, prior.sd)
+            return densities.StudentDensity, (prior.df, prior.mean, prior.sd)
         if isinstance(prior, HalfNormal):
             return densities.LogExponentialPower, (2, prior.sd, powers[name])
         if isinstance(prior, Exponential):
@@ -115,7 +115,7 @@ class LogPrior:
 
     @property
     def gaussian(self) -> bool:
-        return all(isinstance(density, densities.Gaussian) for _, density in self._parts)
+        return all(isinstance(density, densities.NormalDensity) for _, density in self._parts)
 
     def adapted(self, polynomial: Expansion) -> "LogPrior":
         """Return itself: unlike a `HierarchicalPrior`, it has nothing to learn from the likelihood."""

@@ -4,6 +4,8 @@ The penalty (Σu)² would make the precision dense. So the sum is built up in a 
 coefficient that a stiff penalty holds to the sum of a few others. The matrix then stays sparse, and is proper.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -41,7 +43,7 @@ def _with_zero_sums(structure: Matrix, pattern: Pattern, parts: Array) -> tuple[
         if parent < len(parts) and parts[pattern.order[parent]] == part:
             waiting.setdefault(parent, []).extend(terms)
         else:  # the tree's dense top can run through several parts
-            later = j + 1 + np.flatnonzero(parts[pattern.order[j + 1 :]] == part) if parent < len(parts) else []
+            later: Any = j + 1 + np.flatnonzero(parts[pattern.order[j + 1 :]] == part) if parent < len(parts) else []
             (waiting.setdefault(later[0], []) if len(later) else totals.setdefault(part, [])).extend(terms)
     rows, columns, values = list[int](), list[int](), list[float]()
     for k, (terms, own) in enumerate([*groups, *((each, -1) for each in totals.values() if len(each) > 1)]):
@@ -56,7 +58,7 @@ def _with_zero_sums(structure: Matrix, pattern: Pattern, parts: Array) -> tuple[
 
 
 def walk_precision(series: Series) -> Matrix:
-    """Return that of a random walk, whose steps have variances in proportion to the gaps."""
+    """Return the precision of a random walk, whose steps have variances in proportion to the gaps."""
     (earlier, later, gaps), count = series.links, len(series.times)
     steps = sparse.csr_array((1 / (gaps * series.walk_variance), (earlier, later)), (count, count))
     structure = _laplacian(steps + steps.T)
@@ -64,7 +66,7 @@ def walk_precision(series: Series) -> Matrix:
 
 
 def map_precision(graph: Graph) -> tuple[Matrix, Array]:
-    """Return that of a map and its order, as Freni-Sterrantino, Ventrucci and Rue (2018) advise.
+    """Return a map's precision and an order for it, as Freni-Sterrantino, Ventrucci and Rue (2018) advise.
 
     Each connected part is scaled so that its variances have a geometric mean of 1, and an island is standard normal.
     With C the covariance when one vertex of each part is pinned, a centred vertex has Cᵢᵢ − 2 (C1)ᵢ / n + 1'C1 / n².

@@ -1,7 +1,7 @@
 """Terms: sets of coefficients u whose prior is N(0, Q(ψ)⁻¹).
 
 Every precision is written Q(ψ) = Σ_k κ_k(ψ) Q_k, for a few fixed sparse matrices Q_k. That is all that inference needs
-to know of a term, so a new kind is one subclass of `Term`.
+to know of a term, so a new kind is one subclass of `TermPrior`.
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Term(ABC):
+class TermPrior(ABC):
     positions: Array  # of its coefficients, among the likelihood's parameters
     parameters: slice  # of ψ
 
@@ -75,7 +75,7 @@ def _lower_inverse(root: Array) -> Array:
     return inverse
 
 
-class Exchangeable(Term):
+class Exchangeable(TermPrior):
     """Independent levels, each with q effects of the covariance Σ = LL'. The κ_k are the lower triangle of Σ⁻¹.
 
     `positions` has the shape (levels, q). A smooth is such a term, with a level for each coefficient.
@@ -127,7 +127,7 @@ class Related(Exchangeable):
 
 
 @dataclass(frozen=True, eq=False)
-class Autoregressive(Term):
+class Autoregressive(TermPrior):
     """Stationary series with the variance σ², in which levels d steps apart have the correlation r = ρᵈ.
 
     σ²Q is the identity plus, for each pair that follow each other, r² / (1 − r²) on both their diagonals and
@@ -161,7 +161,7 @@ class Autoregressive(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class BYM2(Term):
+class BYM2(TermPrior):
     """An area's effect is b = σ (√(1 − φ) v + √φ u), for independent v and a scaled intrinsic u (Riebler et al., 2016).
 
     The coefficients are b, and then u with its partial sums. b given u is N(σ√φ u, σ² (1 − φ)), which keeps Q sparse.
@@ -194,7 +194,7 @@ class BYM2(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class TensorProduct(Term):
+class TensorProduct(TermPrior):
     """A smooth surface. Q is diagonal, and adds each direction's roughness over that direction's variance."""
 
     roughness: Array  # (directions, columns)
@@ -209,7 +209,7 @@ class TensorProduct(Term):
         return Weights(np.column_stack([kappa, np.log(diagonal).sum(axis=1)]), -slopes * kappa[:, None])
 
 
-def term_prior(structure: Structure, term: Varying, positions: Array, parameters: slice) -> Term:
+def term_prior(structure: Structure, term: Varying, positions: Array, parameters: slice) -> TermPrior:
     """Return the prior of a term whose coefficients, with any auxiliary ones, have these positions."""
     if term.roughness:
         return TensorProduct(positions, parameters, np.array(term.roughness))

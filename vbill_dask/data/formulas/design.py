@@ -67,7 +67,7 @@ class Design:
 
     @property
     def varying(self) -> tuple[Varying, ...]:
-        """The same, as the model sees them."""
+        """The group terms and smooths, as the model sees them."""
         return tuple(group.varying(name) for name, each in self.predictors.items() for group in each.groups)
 
     @property
@@ -114,7 +114,7 @@ class Design:
 
     @property
     def offsets(self) -> list[Variable]:
-        """Those of every predictor."""
+        """The offsets of every predictor."""
         return [offset for each in self.predictors.values() for offset in each.offsets]
 
     @property
@@ -141,7 +141,7 @@ class Design:
         return [*self.variables, *self.offsets, *[self.response] * response, *self._roles.values()]
 
     def columns(self, response: bool = True) -> list[str]:
-        """Those that it reads."""
+        """Return the names of the columns that the design reads."""
         return list(dict.fromkeys([*self.sieve(response).columns, *(self.where.columns if self.where else ())]))
 
     def codes(self, response: bool = True) -> list[str]:

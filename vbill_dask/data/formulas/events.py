@@ -56,7 +56,7 @@ class _Times:
 
 
 @dataclass(frozen=True)
-class _Found:
+class _EventCounts:
     """Each count is by the code of an event, 1 or 2, since only all the rows can say which it is."""
 
     counts: Counter[tuple[int, str]]
@@ -64,15 +64,15 @@ class _Found:
     times: dict[int, _Times]
 
     @staticmethod
-    def merged(*parts: "_Found") -> "_Found":
+    def merged(*parts: "_EventCounts") -> "_EventCounts":
         first, *rest = parts
         times = {code: sum((each.times[code] for each in rest), own) for code, own in first.times.items()}
-        return _Found(
+        return _EventCounts(
             sum((each.counts for each in rest), first.counts), sum((each.sums for each in rest), first.sums), times
         )
 
 
-def _scan(chunk: dict[str, Any], sieve: Sieve, known: Censoring, state: Mapping[str, Any]) -> _Found:
+def _scan(chunk: dict[str, Any], sieve: Sieve, known: Censoring, state: Mapping[str, Any]) -> _EventCounts:
     rows = sieve.rows(chunk)
     values: Any = sieve.expressions[0].values(rows, state) if len(rows) else np.zeros((0, 2))
     given = rows.columns[sieve.weights] if sieve.weights else None
@@ -82,14 +82,14 @@ def _scan(chunk: dict[str, Any], sieve: Sieve, known: Censoring, state: Mapping[
     sums["twos"] = np.count_nonzero(values[:, -1] == 2)
     for code in (1, 2):
         for fault, own in faults(values, replace(known, event_code=code)).items():
-            counts[code, fault] = np.count_nonzero(own)
+            counts[code, fault] = int(np.count_nonzero(own))
         events = np.isfinite(values[:, 1]) if known.kind == INTERVAL else values[:, -1] == code
         sums[f"events {code}"] = weights @ events
         events &= known.followed
         times[code] = _Times.of(stop[events], weights[events])
     if known.followed and known.positive:
         sums["time"] = weights @ (stop - values[:, 0] if known.kind == COUNTING else stop)
-    return _Found(counts, Counter(sums), times)
+    return _EventCounts(counts, Counter(sums), times)
 
 
 def _baseline(times: _Times, at_risk: float, strata: int) -> Baseline:
@@ -118,7 +118,7 @@ def find_censoring(
     response: Expression = sieve.expressions[0]
     known, text = Censoring(str(response.censored), positive), response.shown
     (found,) = session.compute(
-        "outcomes", session.merge("outcomes", chunks.map(_scan, sieve, known, state), _Found.merged)
+        "outcomes", session.merge("outcomes", chunks.map(_scan, sieve, known, state), _EventCounts.merged)
     )
     if not found.sums["rows"]:
         raise no_rows(0)

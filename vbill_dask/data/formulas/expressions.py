@@ -168,7 +168,7 @@ class Expression:
 
     @property
     def value_columns(self) -> set[str]:
-        """Those that it uses in some other way than by giving them straight to C()."""
+        """The columns that are used in some other way than by giving them straight to C()."""
         return set(self.columns) if self.lookup else set(self._resolved[1].uses - self._resolved[1].coded)
 
     @property

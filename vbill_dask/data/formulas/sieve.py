@@ -87,7 +87,7 @@ class Sieve:
 
     @cached_property
     def columns(self) -> list[str]:
-        """Those that it gives, which leaves out any that only `where` reads."""
+        """The columns that the sieve passes on, which leaves out any that only `where` reads."""
         return list(dict.fromkeys([*(name for each in self.expressions for name in each.columns), *self.whole]))
 
     @cached_property

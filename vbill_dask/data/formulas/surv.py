@@ -27,7 +27,7 @@ def kind_of_call(call: ast.Call, text: str) -> str:
     keywords = {str(each.arg): each.value for each in call.keywords}
     try:
         stated = ast.literal_eval(keywords.pop("type")) if "type" in keywords else None
-        return _bound(*call.args, **keywords, type=stated)[0]  # type: ignore[misc]
+        return _bound(*call.args, **keywords, type=stated)[0]  # type: ignore[misc, arg-type]
     except (TypeError, ValueError):
         raise InputError(f"`{text}` is not one of the forms {_FORMS}.") from None
 

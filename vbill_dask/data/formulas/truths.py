@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.errors import DataWarning, listing, warn
+from ...core.structure import ABSORBED
 from ...engine.blocks import Blocks
 from ...engine.session import Session
 from .design import Design
@@ -28,7 +29,8 @@ class _Gap(NamedTuple):
 def _product_sets(design: Design) -> Iterator[list[Product]]:
     """Yield each predictor's fixed products, and each grouping factor's."""
     for predictor in design.predictors.values():
-        yield products_of(predictor.terms)
+        absorbs = any(group.kind == ABSORBED for group in predictor.groups)  # which take the intercept's place
+        yield products_of(predictor.terms) + [Product(1.0, [])] * absorbs
         bars = [group for group in predictor.groups if not group.smooth]
         for factor in dict.fromkeys(group.factor for group in bars):
             yield products_of([term for group in bars if group.factor == factor for term in group.effects])

@@ -46,7 +46,7 @@ class Parsed:
         return chunk
 
 
-class Outcome(NamedTuple):
+class ParsedFile(NamedTuple):
     """What parsing one file gave."""
 
     blocks: list[Parsed]
@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """The same for a span of one, whose closing rows have yet to be judged."""
+    """A parsed span of a file, whose closing rows have yet to be judged."""
 
     blocks: list[tuple[Parsed, dict[str, Evidence]]]  # those rows come last, one to a block
     notes: set[str]
@@ -82,7 +82,7 @@ def _written(values: dict[str, Any], rows: int, stem: str) -> Parsed:
     return Parsed(path, rows)
 
 
-def _outcome(spans: Sequence[_Span], columns: Sequence[str]) -> Outcome:
+def _outcome(spans: Sequence[_Span], columns: Sequence[str]) -> ParsedFile:
     for earlier, later in pairwise(spans):
         later.ending.follow(earlier.ending)
     data_rows, note = spans[-1].ending.judge(spans[-1].closing)
@@ -90,7 +90,7 @@ def _outcome(spans: Sequence[_Span], columns: Sequence[str]) -> Outcome:
     del blocks[len(blocks) - len(spans[-1].closing) + data_rows :]
     evidence = {name: sum((seen[name] for _, seen in blocks), Evidence()) for name in columns}
     notes = {each for span in spans for each in span.notes} | ({note} if note else set())
-    return Outcome([block for block, _ in blocks], evidence, notes)
+    return ParsedFile([block for block, _ in blocks], evidence, notes)
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Parser:
 
     def outcomes(
         self, files: Sequence[tuple[TextFile, Dialect]], compute: Callable[[Blocks], Any], split: bool = True
-    ) -> list[Outcome]:
+    ) -> list[ParsedFile]:
         """Parse the files, with one result for each.
 
         A span is cut at a newline, on the guess that it is outside quotes. If not, the span before it fails. A file

@@ -19,7 +19,7 @@ from . import csv_rows
 from .csv_bytes import Location, TextFile, text_files
 from .csv_dialect import Dialect, find_dialect
 from .csv_options import CSV
-from .csv_parsing import Outcome, Parser
+from .csv_parsing import ParsedFile, Parser
 from .csv_values import Evidence
 from .table import Pieces, Selection, Table, position_of
 
@@ -124,7 +124,7 @@ class TextTable(Table):
         numeric = {name for name in columns if "text" not in found[name].marks}
         return Pieces(pieces, [piece.rows for piece in pieces], numeric, files, [None] * len(pieces))
 
-    def _warn(self, outcomes: Sequence[Outcome], found: dict[str, Evidence]) -> None:
+    def _warn(self, outcomes: Sequence[ParsedFile], found: dict[str, Evidence]) -> None:
         notes = [_no_header(file, dialect) for file, dialect in self.files if dialect.headless]
         notes += [note for each in outcomes for note in sorted(each.notes)]
         if len(notes) > _MOST_WARNINGS:

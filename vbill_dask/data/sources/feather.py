@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from .typed_files import Layout
+from .typed_files import FileLayout
 
 Span = tuple[int, int]  # of bytes
 _END_OF_STREAM = b"\xff\xff\xff\xff\x00\x00\x00\x00"
@@ -28,11 +28,11 @@ def _read_file(names: Sequence[str], batches: Sequence[int], source: Any, column
     return _checked([reader.get_batch(i) for i in batches])
 
 
-def _inspect_file(source: Any) -> Layout:
+def _inspect_file(source: Any) -> FileLayout:
     schema = pa.ipc.open_file(source).schema
     reader = pa.ipc.open_file(source, options=_only(schema.names, schema.names[:1]))
     sizes = [reader.get_batch(i).num_rows for i in range(reader.num_record_batches)]
-    return Layout(schema, sizes, lambda batches: partial(_read_file, schema.names, batches))
+    return FileLayout(schema, sizes, lambda batches: partial(_read_file, schema.names, batches))
 
 
 def _read_stream(names: Sequence[str], spans: Sequence[Span], source: Any, columns: Sequence[str]) -> pa.Table:
@@ -43,7 +43,7 @@ def _read_stream(names: Sequence[str], spans: Sequence[Span], source: Any, colum
     return _checked(list(pa.ipc.open_stream(b"".join(parts), options=_only(names, columns))))
 
 
-def _inspect_stream(source: Any) -> Layout:
+def _inspect_stream(source: Any) -> FileLayout:
     """A stream has no index, so one is made. A piece is a stream of the schema, the dictionaries and its batches."""
     schema = pa.ipc.open_stream(source).schema
     source.seek(0)
@@ -64,7 +64,7 @@ def _inspect_stream(source: Any) -> Layout:
         spans = [batches[i] for i in chosen]
         return partial(_read_stream, schema.names, sorted(spans + [each for each in others if each < spans[-1]]))
 
-    return Layout(schema, sizes, reader)
+    return FileLayout(schema, sizes, reader)
 
 
 def _read_version_1(source: Any, columns: Sequence[str] | None) -> pa.Table:
@@ -73,10 +73,10 @@ def _read_version_1(source: Any, columns: Sequence[str] | None) -> pa.Table:
     return feather.read_table(source, columns)
 
 
-def inspect_arrow(source: Any) -> Layout:
+def inspect_arrow(source: Any) -> FileLayout:
     start = source.read(4)
     source.seek(0)
     if start == b"FEA1":  # which has no batches
         table = _read_version_1(source, None)
-        return Layout(table.schema, [len(table)], lambda batches: _read_version_1)
+        return FileLayout(table.schema, [len(table)], lambda batches: _read_version_1)
     return _inspect_file(source) if start == b"ARRO" else _inspect_stream(source)

@@ -37,7 +37,7 @@ class DeltaFile:
 
 def _format_of(folder: Location, subfolders: Container[str]) -> str | None:
     """`subfolders` are those that the folder's listing showed. It may hide some, so the others are asked for."""
-    doubts = []
+    complaints = []
     for name, (inside, pattern, _) in _FORMATS.items():
         present = inside in subfolders
         try:
@@ -48,12 +48,12 @@ def _format_of(folder: Location, subfolders: Container[str]) -> str | None:
             if present and pattern == ".*":  # a log that cannot be read still shows that this is a table
                 return name
             if present or not isinstance(error, PermissionError):  # the folders above the data need not be ours
-                doubts.append(
+                complaints.append(
                     f"{str(folder / inside)!r} could not be looked at: {error}. If {str(folder)!r} is a table in "
                     f"{name} format, its deleted rows are being read too. Try again once it answers."
                 )
-    if doubts:
-        warn(doubts[0], DataWarning)
+    if complaints:
+        warn(complaints[0], DataWarning)
     return None
 
 

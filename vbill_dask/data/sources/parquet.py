@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .typed_files import Layout, text_categories
+from .typed_files import FileLayout, text_categories
 
 _INT96_UNIT = "us"  # Spark's own; in Arrow's default of nanoseconds, dates after 2262 wrap round
 _KEEP_DICTIONARIES = ("parquet-cpp", "fastparquet", "polars")  # other writers list values in the order that they come
@@ -37,10 +37,10 @@ def _holds_order(schema: pa.Schema, metadata: Any, name: str) -> bool:
     return all(group.column(position).has_dictionary_page for group in groups if group.num_rows)
 
 
-def inspect_parquet(source: Any) -> Layout:
+def inspect_parquet(source: Any) -> FileLayout:
     file = pq.ParquetFile(source, coerce_int96_timestamp_unit=_INT96_UNIT)
     schema, metadata = file.schema_arrow, file.metadata
     sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
     text = frozenset(field.name for field in schema if field.type in (pa.string(), pa.large_string()))
     unordered = {name for name in text_categories(schema) if not _holds_order(schema, metadata, name)}
-    return Layout(schema, sizes, lambda groups: partial(_read, text, groups), unordered)
+    return FileLayout(schema, sizes, lambda groups: partial(_read, text, groups), unordered)

@@ -34,7 +34,7 @@ _UNITS = ("s", "ms", "us", "ns")
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """How a file is laid out."""
 
     schema: pa.Schema
@@ -177,7 +177,9 @@ def _register_periods() -> None:
 class _File:
     """One file, and where each of its columns comes from."""
 
-    def __init__(self, path: Location, kind: str, inspect: Callable[[Any], Layout], delta: DeltaFile | None) -> None:
+    def __init__(
+        self, path: Location, kind: str, inspect: Callable[[Any], FileLayout], delta: DeltaFile | None
+    ) -> None:
         self.path, self.delta = path, delta
         with _opened(path, kind) as file:
             self.stamp = Stamp.of(path)
@@ -219,7 +221,7 @@ class TypedFiles(Table):
         self,
         paths: Sequence[Location],
         kind: str,
-        inspect: Callable[[Any], Layout],
+        inspect: Callable[[Any], FileLayout],
         delta: Mapping[Location, DeltaFile],
     ) -> None:
         _register_periods()

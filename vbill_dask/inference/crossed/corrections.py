@@ -11,8 +11,8 @@ from ...core.units import Array
 from ...likelihood.crossed import passes
 from ...likelihood.crossed.model import inverses, roots, times
 from ...likelihood.crossed.sites import hermite
-from ...likelihood.panels.louis import Shape
-from .passing import Passing, State
+from ...likelihood.panels.louis import EffectShape
+from .passing import Passing, PassingState
 from .system import Elimination, batches
 
 # Nodes for each of a level's q effects, from the coarsest rule to the finest. More effects have one rule, of 3.
@@ -25,7 +25,7 @@ _PROBE_ERROR = 3e-3  # times the root of the number of effects, which is the sca
 _SUMS_ERROR = 0.01  # of the variance of the rows' mean effect, which is the least that any sum over factors has
 
 
-def inherited(state: State, elimination: Elimination, root: Array) -> list[Array]:
+def inherited(state: PassingState, elimination: Elimination, root: Array) -> list[Array]:
     """Return the covariance that each level's effects owe to coefficients whose covariance is root @ root.T."""
     factors = state.system.model.factors
     totals = [np.zeros((factor.levels, factor.size, factor.size)) for factor in factors]
@@ -47,7 +47,7 @@ class Skew(NamedTuple):
     rule: tuple[Array, Array] | None  # the nodes, and each level's posterior shares of them: (nodes, levels)
 
 
-def skew(passing: Passing, state: State, f: int, count: int = 0) -> Skew:
+def skew(passing: Passing, state: PassingState, f: int, count: int = 0) -> Skew:
     """Integrate factor f's levels with so many nodes for each effect, or else by the coarsest rule."""
     factor, beliefs = passing.model.factors[f], state.beliefs
     if passing.model.regression.family.quadratic:
@@ -62,7 +62,7 @@ def skew(passing: Passing, state: State, f: int, count: int = 0) -> Skew:
         means, covariances = factor.own(beliefs.means)[own], beliefs.covariances[f][own]
         logs, root = misfits[:, own].T + log_weights, roots(covariances)
         shares = special.softmax(logs, axis=1)
-        shape = Shape.of(np.zeros(means.T.shape), root.transpose(1, 2, 0), nodes.T[..., None], shares.T)
+        shape = EffectShape.of(np.zeros(means.T.shape), root.transpose(1, 2, 0), nodes.T[..., None], shares.T)
         shift, change = shape.means.T, shape.covariances.transpose(2, 0, 1) - covariances
         value += special.logsumexp(logs, axis=1).sum()
         moment += change.sum(axis=0) + (means + shift).T @ shift + shift.T @ means
@@ -72,7 +72,7 @@ def skew(passing: Passing, state: State, f: int, count: int = 0) -> Skew:
     return Skew(value, moment, shift, change, third, (nodes, misfits))
 
 
-def refined_skew(passing: Passing, state: State, f: int, moment: Array) -> tuple[Skew, Array]:
+def refined_skew(passing: Passing, state: PassingState, f: int, moment: Array) -> tuple[Skew, Array]:
     """Refine the rule that gave this `Skew.moment` until two agree. Return also their difference in the score."""
     root, factors = covariance_root(passing.information(state)), passing.model.factors
     for count in _LEVEL_NODES.get(factors[f].size, (3, 3))[1:]:
@@ -84,7 +84,7 @@ def refined_skew(passing: Passing, state: State, f: int, moment: Array) -> tuple
     return skewed, difference
 
 
-def factor_sums(state: State, noises: list[Array]) -> tuple[Array, list[Array]]:
+def factor_sums(state: PassingState, noises: list[Array]) -> tuple[Array, list[Array]]:
     """Return how the effects follow the sums over whole factors, and each factor's `GroupEffects.balance`.
 
     The rows fix the total of two factors' sums far better than either, which levels that are independent cannot show.
@@ -107,7 +107,7 @@ def factor_sums(state: State, noises: list[Array]) -> tuple[Array, list[Array]]:
     return sums[first:] @ covariance_root(precision), balances
 
 
-def loops(passing: Passing, state: State, rng: np.random.Generator) -> Array:
+def loops(passing: Passing, state: PassingState, rng: np.random.Generator) -> Array:
     """Return estimates of the error that loops leave in the scales' score: (probes, scales).
 
     Message passing gives each level the covariance S that it would have if the levels were linked as a tree. The true

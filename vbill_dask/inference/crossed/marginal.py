@@ -12,7 +12,7 @@ from ...core.units import TINY, Array
 from ...likelihood.crossed import passes
 from ...likelihood.crossed.passes import Beliefs
 from .corrections import Skew, factor_sums, inherited, loops, refined_skew, skew
-from .passing import Passing, State, with_nodes
+from .passing import Passing, PassingState, with_nodes
 from .system import Elimination
 
 _FIRST_NODES = 5
@@ -42,7 +42,9 @@ class Marginal:
     loops: Array  # (probes, parameters): estimates of the error that short loops leave
 
 
-def _polynomial(passing: Passing, state: State, elimination: Elimination, profile: Array, drift: Array) -> Expansion:
+def _polynomial(
+    passing: Passing, state: PassingState, elimination: Elimination, profile: Array, drift: Array
+) -> Expansion:
     """Assemble the quadratic. `profile` is the scales' information when the coefficients follow at the rate `drift`.
 
     The coefficients are at their mode, so their score is minus the prior's.
@@ -72,11 +74,11 @@ class _Differences(NamedTuple):
 
 
 def _differences(
-    passing: Passing, state: State, elimination: Elimination, moments: list[Array], tolerance: float
+    passing: Passing, state: PassingState, elimination: Elimination, moments: list[Array], tolerance: float
 ) -> _Differences:
     """A log scale's mean is about sd / 2 sds from its mode. One whose sd is over the `tolerance` is moved both ways."""
 
-    def uncorrected(at: State) -> Array:
+    def uncorrected(at: PassingState) -> Array:
         return passing.score(at) - passing.pull(at.point, moments)
 
     model, rows, score = passing.model, passing.rows, uncorrected(state)
@@ -91,7 +93,7 @@ def _differences(
         terms[0, : len(sums["others"])] = sums["others"]
     skews = tuple(each._replace(rule=None) for each in skews)
 
-    def linearized(at: State) -> float:
+    def linearized(at: PassingState) -> float:
         return 0.0 if kept is None else rows.sum(passes.linearized, at.beliefs, at.sites, kept)["value"]
 
     before = linearized(state)
@@ -115,7 +117,7 @@ def _differences(
     )
 
 
-def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, list[Array]]:
+def _corrected(passing: Passing, state: PassingState) -> tuple[PassingState, Elimination, list[Array]]:
     """Add the corrections to the variances' score, and learn the variances of any effects that are columns.
 
     Return also the part of them that is each `Skew.moment`.
@@ -134,7 +136,7 @@ def _corrected(passing: Passing, state: State) -> tuple[State, Elimination, list
     return state, elimination, moments
 
 
-def _effects(state: State, beliefs: Beliefs, skews: list[Skew], slopes: list[Array]) -> dict[str, GroupEffects]:
+def _effects(state: PassingState, beliefs: Beliefs, skews: list[Skew], slopes: list[Array]) -> dict[str, GroupEffects]:
     model = state.system.model
     noises = [own + skewed.covariances for own, skewed in zip(beliefs.covariances, skews, strict=True)]
     shared, balances = factor_sums(state, noises)

@@ -16,7 +16,7 @@ from ...core.expansion import Expansion, covariance_root
 from ...core.units import TINY, Array
 from ...likelihood.crossed import passes
 from ...likelihood.crossed.model import CrossedModel, inverses, times
-from ...likelihood.crossed.passes import Beliefs, Sums, Swept
+from ...likelihood.crossed.passes import Beliefs, PassSums, Swept
 from ...priors.defaults import AnyPrior
 from .system import Elimination, System
 
@@ -31,15 +31,15 @@ _SETTLED = 0.03  # sds of change in one sweep; about a third as much is then lef
 _MOST_SWEEPS = 50  # in one stage. Ten is usual.
 
 
-class Rows(Protocol):
+class PassableRows(Protocol):
     """All the rows, over which one of the `passes` can be made, given what earlier ones have `kept` for each row."""
 
-    def sum(self, function: Callable[..., Any], argument: Any, *kept: Any) -> Sums: ...
-    def keep(self, function: Callable[..., Any], argument: Any, *kept: Any) -> tuple[Any, Sums]: ...
+    def sum(self, function: Callable[..., Any], argument: Any, *kept: Any) -> PassSums: ...
+    def keep(self, function: Callable[..., Any], argument: Any, *kept: Any) -> tuple[Any, PassSums]: ...
 
 
 @dataclass(frozen=True)
-class State:
+class PassingState:
     beliefs: Beliefs
     sites: Any
     swept: Swept
@@ -57,7 +57,9 @@ class State:
 class Passing:
     """Message passing on some rows, with a record of its sweeps."""
 
-    def __init__(self, model: CrossedModel, rows: Rows, prior: AnyPrior, report: Callable[[int, float], None]) -> None:
+    def __init__(
+        self, model: CrossedModel, rows: PassableRows, prior: AnyPrior, report: Callable[[int, float], None]
+    ) -> None:
         self.model, self.rows, self.prior, self.report = model, rows, prior, report
         self.scales = slice(model.coefficients, None)
         self.extra = [np.zeros((factor.size,) * 2) for factor in model.factors]  # added to each Σ E[uu']
@@ -67,18 +69,18 @@ class Passing:
     def log_prior(self, point: Array) -> Expansion:
         return self.prior(point[None]).about(point)
 
-    def start(self, point: Array, nodes: int) -> State:
+    def start(self, point: Array, nodes: int) -> PassingState:
         """Return the state after two Newton steps towards the joint mode of the coefficients and effects."""
         factors = self.model.factors
         covariances = [np.tile(np.linalg.inv(each.precision(point)), (each.levels, 1, 1)) for each in factors]
         state = self._step(Beliefs(point, np.zeros(self.model.effects), covariances, 1), True)
         return with_nodes(self.step(state, rough=True), nodes)
 
-    def step(self, state: State, rough: bool = False) -> State:
+    def step(self, state: PassingState, rough: bool = False) -> PassingState:
         """Sweep, and solve for the coefficients and effects."""
         return self._step(state.beliefs, rough, state.sites)
 
-    def _step(self, beliefs: Beliefs, rough: bool, *old: Any) -> State:
+    def _step(self, beliefs: Beliefs, rough: bool, *old: Any) -> PassingState:
         sites, sums = self.rows.keep(passes.sweep, beliefs, *old)
         swept = Swept(**sums)
         if not all(np.isfinite(each).all() for each in swept):
@@ -107,9 +109,9 @@ class Passing:
         point[:first] += step[:first]
         beliefs = Beliefs(point, beliefs.means + step[first:], covariances, beliefs.nodes)
         moved = float(np.sqrt(abs(step @ gradient)))
-        return State(beliefs, sites, swept, evidence, system, solution.reached, solution.error, moved)
+        return PassingState(beliefs, sites, swept, evidence, system, solution.reached, solution.error, moved)
 
-    def value(self, state: State) -> float:
+    def value(self, state: PassingState) -> float:
         """Return the Bethe estimate of the log-likelihood, with the effects integrated out."""
         value = float(state.swept.value)
         for factor, covariances in zip(self.model.factors, state.beliefs.covariances, strict=True):
@@ -128,7 +130,7 @@ class Passing:
             pull[factor.parameters] = np.einsum("jab,ab->j", covariance.first, inverse @ moment @ inverse.T)
         return pull[self.scales]
 
-    def score(self, state: State) -> Array:
+    def score(self, state: PassingState) -> Array:
         """Return the gradient of the log-likelihood in the scales."""
         excesses = []
         for factor, covariances, extra in zip(self.model.factors, state.beliefs.covariances, self.extra, strict=True):
@@ -138,7 +140,7 @@ class Passing:
         score[: state.swept.others.shape[1]] = state.swept.others[0]
         return score
 
-    def information(self, state: State) -> Array:
+    def information(self, state: PassingState) -> Array:
         """Return roughly the scales' posterior precision, as if each level's evidence were fixed and its own."""
         observed, squares = np.split(state.swept.others[1:], 2)
         blocks = np.zeros((len(state.point),) * 2)
@@ -155,7 +157,7 @@ class Passing:
             np.abs(self.log_prior(state.point).hessian.diagonal()[self.scales])
         )
 
-    def moved(self, state: State, step: Array) -> State:
+    def moved(self, state: PassingState, step: Array) -> PassingState:
         """Return the state with the scales moved, and each level's belief under its new prior."""
         point, means, covariances = state.point.copy(), state.beliefs.means.copy(), []
         point[self.scales] += step
@@ -169,7 +171,7 @@ class Passing:
         longest = _STEP_SHARE * self.model.regression.layout.longest_step[self.scales]
         return np.clip(step, -longest, longest)
 
-    def climb(self, state: State) -> State:
+    def climb(self, state: PassingState) -> PassingState:
         """Move the scales after every sweep, until they are near their mode."""
         rates, last = 1.0, 0.0
         for _ in range(_MOST_SWEEPS):
@@ -184,7 +186,7 @@ class Passing:
                 break
         return state
 
-    def settle(self, state: State) -> tuple[State, float]:
+    def settle(self, state: PassingState) -> tuple[PassingState, float]:
         """Sweep with the scales held. Return the state, and the last change in the score or the means, in sds."""
         root, score = covariance_root(self.information(state)), self.score(state)
         for sweeps in range(_MOST_SWEEPS):
@@ -196,12 +198,12 @@ class Passing:
                 return state, change
         return state, change if state.solved else np.inf
 
-    def _record(self, state: State, move: float, rate: float) -> None:
+    def _record(self, state: PassingState, move: float, rate: float) -> None:
         self.history.append({"elbo": self.value(state), "move": move, "rate": rate, "draws": 0})
         self.report(len(self.history), move)
 
 
-def _product(rows: Rows, sites: Any, vectors: Array) -> Array:
+def _product(rows: PassableRows, sites: Any, vectors: Array) -> Array:
     return rows.sum(passes.product, np.ascontiguousarray(vectors.T), sites)["product"].T
 
 
@@ -213,5 +215,5 @@ def _at_least(matrix: Array, least: Array) -> Array:
     return least + vectors * np.maximum(values, 0) @ vectors.T
 
 
-def with_nodes(state: State, nodes: int) -> State:
+def with_nodes(state: PassingState, nodes: int) -> PassingState:
     return replace(state, beliefs=replace(state.beliefs, nodes=nodes))

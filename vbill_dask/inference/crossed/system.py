@@ -30,7 +30,7 @@ def batches(model: CrossedModel, count: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-class Solution(NamedTuple):
+class SystemSolution(NamedTuple):
     x: Array
     error: float  # δ, for the worst right-hand side
     reached: bool  # whether every error is within what was allowed
@@ -114,7 +114,7 @@ class System:
         share: float = 0.0,
         held: bool = False,
         rounding: Array | float = 0.0,
-    ) -> Solution:
+    ) -> SystemSolution:
         """Step until each δ² is within what is `allowed`, plus a `share` of b'x. If `held`, the coefficients stay 0."""
         precondition, residual = self._preconditioner(held), right.copy()
         solution, gained = np.zeros(right.shape), np.zeros(right.shape[1])
@@ -140,7 +140,7 @@ class System:
             direction += step
             del change, step  # before the next pass makes its sums
         error = float(np.sqrt(errors.max(initial=0)))
-        return Solution(solution, error, bool(np.isfinite(error) and not active.any()), steps)
+        return SystemSolution(solution, error, bool(np.isfinite(error) and not active.any()), steps)
 
     def eliminated(self) -> Elimination:
         """Return the Schur complement as T'AT, whose error is of second order in that of R."""

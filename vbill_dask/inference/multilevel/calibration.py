@@ -143,7 +143,7 @@ def _fitted_in_x(exact: Exact, visits: Visits, root: Array, slopes: Array) -> Wo
 
 
 def _standard_errors(values: Array, chains: int) -> Array:
-    """Return those of the columns' means, from the spread between the chains."""
+    """Return the standard errors of the columns' means, from the spread between the chains."""
     return values.reshape(chains, -1, values.shape[1]).mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
 
 

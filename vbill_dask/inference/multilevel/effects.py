@@ -16,7 +16,7 @@ from ...priors.conditional import WorkingPosterior
 from .solving import Solution
 
 
-class Levels(NamedTuple):
+class LevelEffects(NamedTuple):
     """A factor whose effects are summarised."""
 
     keys: Array
@@ -41,7 +41,7 @@ def _blocks(positions: Array) -> tuple[Array, Array]:
 
 
 def _slopes_on_kept(
-    pinned: WorkingPosterior, theta: Array, precision: Matrix, kept: Array, factors: list[Levels]
+    pinned: WorkingPosterior, theta: Array, precision: Matrix, kept: Array, factors: list[LevelEffects]
 ) -> list[Matrix]:
     """Return A for each factor. It is sparse where P_uu has only the blocks of one factor's levels."""
     if len(factors) == 1 and factors[0].tied is None:
@@ -63,7 +63,7 @@ def _outer_means(deviations: Array) -> Array:
 
 
 def level_effects(
-    solution: Solution, theta: Array, kept: Array, center: Array, factors: Mapping[str, Levels]
+    solution: Solution, theta: Array, kept: Array, center: Array, factors: Mapping[str, LevelEffects]
 ) -> dict[str, GroupEffects]:
     """Return each factor's effects, with slopes on the `kept` positions of x and then on θ.
 

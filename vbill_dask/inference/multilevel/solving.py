@@ -47,7 +47,7 @@ class Slow(Exception):
 
 
 @dataclass(frozen=True)
-class Problem:
+class MultilevelProblem:
     prior: LatentPrior
     data: Data
     tiling: Tiling
@@ -152,7 +152,7 @@ def _may_sample(stage: _Stage, refine: str) -> bool:
 
 
 def _calibrate(
-    problem: Problem,
+    problem: MultilevelProblem,
     stage: _Stage,
     tolerance: float,
     refine: str,
@@ -194,7 +194,7 @@ def _calibrate(
     return stage, may_sample
 
 
-def _longest(problem: Problem, chains: int, draws: int) -> int:
+def _longest(problem: MultilevelProblem, chains: int, draws: int) -> int:
     """Return how many iterations give so many draws, or as many as fit in memory."""
     return max(int(min(draws, _MOST_CELLS / len(problem.x))) // chains, _BURN_IN)
 
@@ -212,7 +212,9 @@ def _decoupled(exact: Exact) -> Exact:
     return replace(exact, posterior=WorkingPosterior(prior, working, exact.posterior.tiling))
 
 
-def _sample(problem: Problem, stage: _Stage, tolerance: float, rng: np.random.Generator) -> tuple[Chains, _Stage]:
+def _sample(
+    problem: MultilevelProblem, stage: _Stage, tolerance: float, rng: np.random.Generator
+) -> tuple[Chains, _Stage]:
     """Run the chains on. Return their draws, and a last calibration, from which the many effects are summarised."""
     outputs, exact, kernel, size = problem.outputs, stage.improved, stage.kernel, len(stage.kernel.root)
     lifted = int(np.clip(MOST_JUMPING - size, 0, outputs.fixed))
@@ -226,7 +228,9 @@ def _sample(problem: Problem, stage: _Stage, tolerance: float, rng: np.random.Ge
     return chains, _Stage.of(replace(kernel, root=kernel.root[:size, :size]), exact, iterations, outputs, rng)
 
 
-def _integrate_calibrated(problem: Problem, own: Calibrated, tolerance: float, rng: np.random.Generator) -> Chains:
+def _integrate_calibrated(
+    problem: MultilevelProblem, own: Calibrated, tolerance: float, rng: np.random.Generator
+) -> Chains:
     """Return draws of the working posterior, with the spread and the skewness that it was measured to lack."""
     outputs, tolerances = problem.outputs, (tolerance / 2, tolerance)  # the means also have the calibration's error
     chains = integrate(own.posterior, own.center, own.root, outputs, tolerances, rng, problem.sampling).chains
@@ -239,7 +243,7 @@ def _integrate_calibrated(problem: Problem, own: Calibrated, tolerance: float, r
     return replace(chains, draws=draws + moves, means=chains.means + moves.mean(axis=(0, 1)))
 
 
-def solve(problem: Problem, tolerance: float, refine: str, rng: np.random.Generator) -> Solution:
+def solve(problem: MultilevelProblem, tolerance: float, refine: str, rng: np.random.Generator) -> Solution:
     """Return draws whose means are within the tolerance, in posterior sds. `refine` is as in `Options`."""
     prior, outputs, history = problem.prior, problem.outputs, list[dict[str, float]]()
 

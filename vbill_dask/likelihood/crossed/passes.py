@@ -1,6 +1,6 @@
 """What is done to a chunk: renew its sites, multiply by its Hessian, and test its levels' shapes and its dispersion.
 
-Each pass adds to some `Sums` in place, since those that have an entry for each level can be larger than the chunk.
+Each pass adds to some `PassSums` in place, since those that have an entry for each level can be larger than the chunk.
 """
 
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ _MOST_CONVEX = 0.3
 _EXACT_NODES = 3  # for a quadratic family, whose scores and their squares have a degree of 4 at most
 
 
-class Sums(dict[str, Any]):
+class PassSums(dict[str, Any]):
     """Named sums over rows."""
 
     def array(self, name: str, *shape: int, dtype: type = float) -> Array:
@@ -40,8 +40,8 @@ class Sums(dict[str, Any]):
     def add(self, **terms: Any) -> None:
         self.update({name: self.get(name, 0) + term for name, term in terms.items()})
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums({name: total + other[name] for name, total in self.items()})
+    def __add__(self, other: "PassSums") -> "PassSums":
+        return PassSums({name: total + other[name] for name, total in self.items()})
 
 
 @dataclass(frozen=True)
@@ -101,14 +101,14 @@ def _blocks(model: CrossedModel, units: Units, sites: Sites, beliefs: Beliefs) -
         yield _Block(span, block, eta + terms.sum(axis=0), others, codes, Z, positions, terms, cavities)
 
 
-def _add_gradient(sums: Sums, model: CrossedModel, block: _Block, slopes: Array, by_column: Array) -> None:
+def _add_gradient(sums: PassSums, model: CrossedModel, block: _Block, slopes: Array, by_column: Array) -> None:
     """Add the rows' slopes to the gradient: one set for the coefficients, and one that multiplies `block.Z`."""
     first, gradient = model.coefficients, sums.array("gradient", model.coefficients + model.effects)
     gradient[:first] += block.units["X"].T @ slopes
     np.add.at(gradient[first:], block.positions.ravel(), (block.Z * by_column).ravel())
 
 
-def _add_evidence(sums: Sums, model: CrossedModel, block: _Block, shares: Array) -> None:
+def _add_evidence(sums: PassSums, model: CrossedModel, block: _Block, shares: Array) -> None:
     """Add to `Swept.precisions`."""
     rest = sums.array("precisions", sum(factor.levels * factor.size**2 for factor in model.factors))
     for factor, codes, own in zip(model.factors, block.codes, shares, strict=True):
@@ -141,7 +141,7 @@ def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> t
     return value, np.vstack([score, matrix(observed), matrix(squares)])
 
 
-def sweep(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, old: Sites | None = None) -> Sites:
+def sweep(sums: PassSums, units: Units, model: CrossedModel, beliefs: Beliefs, old: Sites | None = None) -> Sites:
     """Add the fields of `Swept`, and return the rows' new sites."""
     family, new = model.regression.family, Sites.empty(len(model.factors), units.rows)
     strayed, edge = 0, 0.0
@@ -187,7 +187,7 @@ def _columns(model: CrossedModel, units: Units) -> Array:
     return model.regression.ready(Units({"X": units["X"]}), arranged=False)["X"]
 
 
-def product(sums: Sums, units: Units, model: CrossedModel, vectors: Array, sites: Sites) -> None:
+def product(sums: PassSums, units: Units, model: CrossedModel, vectors: Array, sites: Sites) -> None:
     """Add the `product` of minus the sites' Hessian and vectors of coefficients and effects, (count, both)."""
     total, first = sums.array("product", *vectors.shape), model.coefficients
     compiled = model.regression.large and load("crossed")
@@ -205,7 +205,7 @@ def product(sums: Sums, units: Units, model: CrossedModel, vectors: Array, sites
         total[:, :first] += values @ X
 
 
-def pearson(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites) -> None:
+def pearson(sums: PassSums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites) -> None:
     """Add the rows' `pearson_sums`, or zeros if the family has a dispersion to fit."""
     total, family = sums.array("pearson", 3), model.regression.family
     for block in _blocks(model, units, sites, beliefs) if has_fixed_dispersion(family) else ():
@@ -249,7 +249,9 @@ def _conditionals(
         yield _Conditional(tilted, move, there, sd, noise)
 
 
-def misfits(sums: Sums, units: Units, model: CrossedModel, message: tuple[Beliefs, int, Array], sites: Sites) -> None:
+def misfits(
+    sums: PassSums, units: Units, model: CrossedModel, message: tuple[Beliefs, int, Array], sites: Sites
+) -> None:
     """Add the `misfits`: the log of the rows' likelihood over their Gaussian messages, as (nodes, levels).
 
     The message names a factor, and gives the standard normal nodes.
@@ -264,7 +266,7 @@ def misfits(sums: Sums, units: Units, model: CrossedModel, message: tuple[Belief
 
 
 def sensitivities(
-    sums: Sums, units: Units, model: CrossedModel, message: tuple[Beliefs, list[tuple[Array, Array]]], sites: Sites
+    sums: PassSums, units: Units, model: CrossedModel, message: tuple[Beliefs, list[tuple[Array, Array]]], sites: Sites
 ) -> Array:
     """Return the derivatives of each factor's correction in the mean and the variance of each row's noise.
 
@@ -285,7 +287,7 @@ def sensitivities(
     return derivatives
 
 
-def linearized(sums: Sums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites, rates: Array) -> None:
+def linearized(sums: PassSums, units: Units, model: CrossedModel, beliefs: Beliefs, sites: Sites, rates: Array) -> None:
     """Add the correction's `value` to first order in the rows' noises, plus a constant, by its `sensitivities`."""
     for block in _blocks(model, units, sites, beliefs):
         noises = block.cavities.sum(axis=0) - block.cavities

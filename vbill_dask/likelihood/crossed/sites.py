@@ -76,7 +76,7 @@ class Tilted:
 
 
 class Compiled(NamedTuple):
-    """The same from a compiled kernel, whose families have no further predictors."""
+    """The tilted distributions from a compiled kernel, whose families have no further predictors."""
 
     log_mean: Array
     averages: Array

@@ -144,7 +144,7 @@ _MILLS = np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpola
 
 @inline
 def probit_terms(y: Any, weight: Any, eta: Any) -> tuple[Any, Any, Any]:
-    """The same for one trial under the probit link, where `y` is 0 or the weight."""
+    """The value, slope and curvature for one trial under the probit link, where `y` is 0 or the weight."""
     sign = where(y > 0, 1.0, -1.0)
     x, size = sign * eta, abs(eta)
     both = 1 / ((size + _MILLS_MIDDLE) * (1 + size))

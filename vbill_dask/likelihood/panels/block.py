@@ -10,7 +10,7 @@ from .batched import Segments
 from .rules import Rule
 
 
-class Block:
+class PanelBlock:
     def __init__(self, units: Units, rule: Rule, compiled: bool) -> None:
         self.units, self.segments = units, Segments(units.bounds)
         self.rule, self.compiled = rule, compiled

@@ -16,12 +16,12 @@ from ...core.matrices import side_by_side, widened
 from ...core.units import Array, Matrix
 from ...families.base import Family
 from .batched import inverse_root, square
-from .block import Block
-from .louis import Shape
+from .block import PanelBlock
+from .louis import EffectShape
 from .replicas import Replicas
 
 
-def _coefficient_slopes(block: Block, root: Array, curvature: Array) -> Matrix:
+def _coefficient_slopes(block: PanelBlock, root: Array, curvature: Array) -> Matrix:
     """Return A = −(Z'WZ + Σ⁻¹)⁻¹ Z'WX for each panel, where W has the rows' curvatures and Σ = root @ root.T."""
     segments, X, size = block.segments, block.units["raw"], len(root)
     Z, identity = block.units["Z"].T, np.eye(size)[:, :, None]
@@ -41,7 +41,7 @@ def _coefficient_slopes(block: Block, root: Array, curvature: Array) -> Matrix:
     return slopes.transpose(2, 0, 1).reshape(size * len(segments), X.shape[1])
 
 
-def at_point(block: Block, root: Array, shape: Shape, curvature: Array) -> GroupEffects:
+def at_point(block: PanelBlock, root: Array, shape: EffectShape, curvature: Array) -> GroupEffects:
     """Return the effects, in the panels' order, with slopes on the coefficients alone. `shape` is not whitened."""
     keys, skew = block.units["group"][block.units.bounds[:-1]], None if shape.skew is None else shape.skew.T
     slopes = _coefficient_slopes(block, root, np.broadcast_to(curvature, block.units.rows))

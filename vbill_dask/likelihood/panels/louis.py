@@ -14,11 +14,11 @@ from ...core.matrices import dense, symmetric
 from ...core.units import TINY, Array
 from ...families.base import Derivatives
 from ..predictors import Designs, information, transposed
-from .block import Block
+from .block import PanelBlock
 from .canonical import Canonical
 
 
-class Shape(NamedTuple):
+class EffectShape(NamedTuple):
     """The posterior of each panel's effects, given the parameters."""
 
     means: Array  # (q, panels)
@@ -26,8 +26,8 @@ class Shape(NamedTuple):
     skew: Array | None  # as in `GroupEffects`: (q, panels)
 
     @staticmethod
-    def of(modes: Array, roots: Array, points: Array, shares: Array) -> "Shape":
-        """Return that of mode + root @ s, where s takes the `Rule.standard` points with these shares."""
+    def of(modes: Array, roots: Array, points: Array, shares: Array) -> "EffectShape":
+        """Return the shape of mode + root @ s, where s takes the `Rule.standard` points with these shares."""
         size, squares = len(modes), np.einsum("ikp,ikp->kp", points, points)
         powers = np.concatenate([points, (points[:, None] * points).reshape(-1, *squares.shape), points * squares])
         sums = powers[..., 0] @ shares if powers.shape[2] == 1 else np.einsum("ikp,kp->ip", powers, shares)
@@ -35,18 +35,20 @@ class Shape(NamedTuple):
         covariances = second - mean * mean[:, None]
         spread = np.einsum("iip->p", covariances)
         third = third - mean * (spread - np.einsum("ip,ip->p", mean, mean)) - 2 * np.einsum("ijp,jp->ip", second, mean)
-        centered = Shape(mean, covariances, third * size / np.maximum(spread, TINY)).colored(roots)
+        centered = EffectShape(mean, covariances, third * size / np.maximum(spread, TINY)).colored(roots)
         return centered._replace(means=modes + centered.means)
 
-    def colored(self, roots: Array) -> "Shape":
-        """Return that of root @ effects. `roots` is (q, q, panels), or (q, q, 1)."""
+    def colored(self, roots: Array) -> "EffectShape":
+        """Return the shape of root @ effects. `roots` is (q, q, panels), or (q, q, 1)."""
         if len(roots) == 1:
             root = roots[0]
-            return Shape(root * self.means, root**2 * self.covariances, None if self.skew is None else root * self.skew)
+            return EffectShape(
+                root * self.means, root**2 * self.covariances, None if self.skew is None else root * self.skew
+            )
         roots = np.broadcast_to(roots, self.covariances.shape)
         covariances = np.einsum("ibp,jbp->ijp", np.einsum("iap,abp->ibp", roots, self.covariances), roots)
         skew = None if self.skew is None else np.einsum("ijp,jp->ip", roots, self.skew)
-        return Shape(np.einsum("ijp,jp->ip", roots, self.means), covariances, skew)
+        return EffectShape(np.einsum("ijp,jp->ip", roots, self.means), covariances, skew)
 
 
 class Integrals(NamedTuple):
@@ -57,11 +59,11 @@ class Integrals(NamedTuple):
     effects: Array  # E[uu']: (q, q, panels)
     unabsorbed: Array  # the share of the effects' prior variance that each panel's rows leave
     spread: Array  # the posterior covariance of the gradient, in a weighted sum over panels
-    shape: Shape | None = None  # if it was asked for
+    shape: EffectShape | None = None  # if it was asked for
 
 
 def compiled_integrals(
-    block: Block, form: Canonical, loadings: Array, forms: Array, scale: Array, shaped: bool = False
+    block: PanelBlock, form: Canonical, loadings: Array, forms: Array, scale: Array, shaped: bool = False
 ) -> Integrals:
     """Integrate by the compiled kernel. `loadings` is as in `Posterior`, and `forms` is `Covariance.first`."""
     from ..kernels.panels import integrate, workspace
@@ -88,12 +90,12 @@ def compiled_integrals(
     if form.constant is not None:
         values += block.segments.sum(form.constant)
     shares, modes, roots = np.split(nodes, [len(block.rule), len(block.rule) + size])
-    shape = Shape.of(modes, roots.reshape(size, size, count), block.standard[0], shares) if shaped else None
+    shape = EffectShape.of(modes, roots.reshape(size, size, count), block.standard[0], shares) if shaped else None
     return Integrals(values, form.means(*averages), effects, unabsorbed, symmetric(spread, parameters), shape)
 
 
 def expansion(
-    block: Block,
+    block: PanelBlock,
     designs: Designs,
     covariance: Covariance,
     integrals: Integrals,

@@ -20,10 +20,10 @@ from ..regression import Regression
 from ..rows import row_leverage
 from ..sweep import MOST_COLUMNS
 from . import effects
-from .block import Block
+from .block import PanelBlock
 from .canonical import has_canonical
 from .louis import Integrals, compiled_integrals, expansion
-from .posterior import SHARP, GaussianPosterior, Posterior, compiled_form
+from .posterior import SHARP, GaussianPanelPosterior, PanelPosterior, compiled_form
 from .replicas import Replicas
 from .rules import Rule
 
@@ -73,7 +73,7 @@ class Panel(Regression):
         fixed, each = _COMPILED_COST if self._compiles else _NUMPY_COST
         return fixed + each * self.family.cost * (self.rule.size**2 if self.closed else len(self.rule))
 
-    def _blocks(self, units: Units, compiled: bool = True, hessian: bool = True) -> Iterator[tuple[Any, Block]]:
+    def _blocks(self, units: Units, compiled: bool = True, hessian: bool = True) -> Iterator[tuple[Any, PanelBlock]]:
         """Yield blocks, each with the positions of its panels. Long or sharp panels are left to NumPy."""
         width = units["X"].shape[1] * hessian  # only the Hessian needs the kernel to hold the columns
         compiled = compiled and self._compiles and width <= MOST_COLUMNS and load("panels") is not None
@@ -82,7 +82,7 @@ class Panel(Regression):
         cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
         if not compiled:
             for span, block in units.blocks(max(_BLOCK_CELLS // cells, _LEAST_ROWS)):
-                yield span, Block(self.ready(block), self.rule, False)
+                yield span, PanelBlock(self.ready(block), self.rule, False)
             return
         rows = min(_COMPILED_ROWS, _COMPILED_DRAWN_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
         for span, block in units.blocks(rows):
@@ -92,7 +92,7 @@ class Panel(Regression):
             if counts.max() * block.lengths.max() > SHARP:
                 long |= np.add.reduceat(counts, block.bounds[:-1]) > SHARP
             if not long.any():
-                yield span, Block(self.ready(block, arranged=False), self.rule, True)
+                yield span, PanelBlock(self.ready(block, arranged=False), self.rule, True)
                 continue
             positions = np.arange(span.start, span.stop)
             for chosen, short in ((np.flatnonzero(~long), True), (np.flatnonzero(long), False)):
@@ -100,21 +100,21 @@ class Panel(Regression):
                     (positions[chosen][i], each) for i, each in self._blocks(block.take(chosen), short, hessian)
                 )
 
-    def _parts(self, block: Block, point: Array) -> tuple[list[Array], Covariance]:
+    def _parts(self, block: PanelBlock, point: Array) -> tuple[list[Array], Covariance]:
         """Return the linear predictors without the effects, and the effects' covariance."""
         etas = [eta[0] for eta in linear_predictors(self.layout, block.units, point[None])]
         return etas, covariance_at(tuple(point[self.layout.variances]), self.layout.sizes)
 
-    def _posterior(self, block: Block, etas: list[Array], covariance: Covariance) -> Posterior:
+    def _posterior(self, block: PanelBlock, etas: list[Array], covariance: Covariance) -> PanelPosterior:
         loadings = covariance.root.T @ block.units["Z"].T
-        return (GaussianPosterior if self.closed else Posterior)(block, self.family, etas, loadings)
+        return (GaussianPanelPosterior if self.closed else PanelPosterior)(block, self.family, etas, loadings)
 
-    def _normalizer(self, block: Block, etas: list[Array]) -> Derivatives:
+    def _normalizer(self, block: PanelBlock, etas: list[Array]) -> Derivatives:
         units = block.units
         return self.family.normalizer(units["y"], units.beside_y, etas[1:]).weighted(units.get("weights"))
 
     def _integrals(
-        self, block: Block, point: Array, scale: Array, shaped: bool = False
+        self, block: PanelBlock, point: Array, scale: Array, shaped: bool = False
     ) -> tuple[Covariance, Integrals, Derivatives]:
         etas, covariance = self._parts(block, point)
         if form := compiled_form(block, self.family, etas):
@@ -137,7 +137,7 @@ class Panel(Regression):
 
         return density
 
-    def _evaluate_block(self, block: Block, scale: Array, draws: Array) -> Estimate:
+    def _evaluate_block(self, block: PanelBlock, scale: Array, draws: Array) -> Estimate:
         values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)
         all_designs, by_row = designs(self.layout, block.units), block.segments.spread(scale)
         for s, draw in enumerate(draws):
@@ -188,7 +188,7 @@ class Panel(Regression):
         return Scan(total, leverage, summary, tuple(kept))
 
     def _projected_gradients(
-        self, block: Block, covariance: Covariance, found: Integrals, rest: Derivatives, root: Array
+        self, block: PanelBlock, covariance: Covariance, found: Integrals, rest: Derivatives, root: Array
     ) -> Array:
         """Return root' times each panel's gradient, as (columns of root, panels)."""
         segments, spans = block.segments, self.layout.spans
@@ -198,7 +198,7 @@ class Panel(Regression):
             projected += project(segments.sum(slope)[:, None] if X is None else segments.weigh(slope, X), root[span].T)
         return projected
 
-    def _values(self, block: Block, found: Integrals, rest: Derivatives) -> Array:
+    def _values(self, block: PanelBlock, found: Integrals, rest: Derivatives) -> Array:
         return found.values + block.segments.sum(np.broadcast_to(rest.value, block.units.rows))
 
     def unit_values(self, units: Units, draws: Array) -> Array:
@@ -238,7 +238,7 @@ class Panel(Regression):
         return GroupEffects.joined(parts)
 
 
-def _effects_at(block: Block, covariance: Covariance, integrals: Integrals) -> GroupEffects:
+def _effects_at(block: PanelBlock, covariance: Covariance, integrals: Integrals) -> GroupEffects:
     assert integrals.shape is not None
     shape = integrals.shape.colored(covariance.root[..., None])
     return effects.at_point(block, covariance.root, shape, integrals.means.curvature)

@@ -14,9 +14,9 @@ from ...families.base import Derivatives, Family
 from ...families.links import Identity
 from ..predictors import Designs
 from .batched import Segments, inverse_root, log_determinant, square
-from .block import Block
+from .block import PanelBlock
 from .canonical import Canonical, canonical
-from .louis import Integrals, Shape
+from .louis import EffectShape, Integrals
 from .modes import FIRST_STEP, find_modes
 from .rules import normalize
 
@@ -25,7 +25,7 @@ _SHORT_MOVE = 0.02  # of a linear predictor; the two-point Hermite rule is then 
 _MOST_CELLS = 1 << 20  # points times rows, at once
 
 
-def compiled_form(block: Block, family: Family, etas: Sequence[Array]) -> Canonical | None:
+def compiled_form(block: PanelBlock, family: Family, etas: Sequence[Array]) -> Canonical | None:
     """Return the rows for the compiled kernel, or None if NumPy must serve. A huge shape makes any panel sharp."""
     if not block.compiled:
         return None
@@ -44,10 +44,10 @@ class Averages:
     products: Matrix | None = None  # `panel_products` of the row deviations, if those were too large to keep
 
 
-class Posterior:
+class PanelPosterior:
     """Each panel's effects, given its rows and the parameters. Found by quadrature or importance sampling."""
 
-    def __init__(self, block: Block, family: Family, etas: Sequence[Array], loadings: Array) -> None:
+    def __init__(self, block: PanelBlock, family: Family, etas: Sequence[Array], loadings: Array) -> None:
         """The first predictor is etas[0] + loadings'u, for standard normal effects u. `loadings` is (q, rows)."""
         self.block, self.family, self.rule, self.loadings, units = block, family, block.rule, loadings, block.units
         self.others = etas[1:]
@@ -104,9 +104,9 @@ class Posterior:
         hermite = change * ((near.slope + far.slope) / 2 + change * (far.curvature - near.curvature) / 12)
         return np.where(np.abs(change) < _SHORT_MOVE, hermite, far.value - near.value)
 
-    def shape(self) -> Shape:
-        """Return that of the whitened effects."""
-        return Shape.of(self.modes, self.roots, self.block.standard[0], self.shares)
+    def shape(self) -> EffectShape:
+        """Return the shape of the whitened effects' posterior."""
+        return EffectShape.of(self.modes, self.roots, self.block.standard[0], self.shares)
 
     def _each_slab(self) -> Iterator[tuple[slice, Derivatives]]:
         for slab in self._slabs:
@@ -170,7 +170,7 @@ class Posterior:
         return Integrals(self.values, averages.means, averages.effects, unabsorbed, spread, shape)
 
 
-class GaussianPosterior(Posterior):
+class GaussianPanelPosterior(PanelPosterior):
     """The closed form: the effects are exactly Gaussian, and each gradient is quadratic in them."""
 
     def integrate(self) -> Array:
@@ -181,8 +181,8 @@ class GaussianPosterior(Posterior):
         self._last = self.derivatives(self.rows, segments, self.modes)
         return segments.sum(self._last.value) - 0.5 * (self.modes**2).sum(axis=0) + log_determinant(self.roots)
 
-    def shape(self) -> Shape:
-        return Shape(self.modes, square(self.roots), None)
+    def shape(self) -> EffectShape:
+        return EffectShape(self.modes, square(self.roots), None)
 
     @cached_property
     def _spreads(self) -> Array:

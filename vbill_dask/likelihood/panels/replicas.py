@@ -13,9 +13,9 @@ from ...core.layout import Layout
 from ...core.units import Array, Units
 from ...families.base import Derivatives, Family
 from ..predictors import designs, linear_predictors, transposed
-from .block import Block
-from .louis import Shape, compiled_integrals
-from .posterior import GaussianPosterior, Posterior, compiled_form
+from .block import PanelBlock
+from .louis import EffectShape, compiled_integrals
+from .posterior import GaussianPanelPosterior, PanelPosterior, compiled_form
 
 _ROWS, _CELLS = 32_768, 240_000  # of the copies, and those times NumPy's points, so that they stay in the cache
 
@@ -23,12 +23,12 @@ _ROWS, _CELLS = 32_768, 240_000  # of the copies, and those times NumPy's points
 class Replicas:
     """The block's log-likelihood, and its gradient by Fisher's identity, as a function of draws."""
 
-    def __init__(self, block: Block, scale: Array, layout: Layout, family: Family, closed: bool) -> None:
+    def __init__(self, block: PanelBlock, scale: Array, layout: Layout, family: Family, closed: bool) -> None:
         self.block, self.scale, self.layout, self.family, self.closed = block, scale, layout, family, closed
         self._by_row = block.segments.spread(scale)
         rows = _ROWS if block.compiled or closed else min(_ROWS, _CELLS // len(block.rule))
         self._most = max(rows // block.units.rows, 1)
-        self._copies: dict[int, Block] = {}
+        self._copies: dict[int, PanelBlock] = {}
 
     def _batches(self, draws: Array) -> Iterator[tuple[Array, Array]]:
         return map(self._at, np.array_split(draws, -(-len(draws) // self._most)))
@@ -41,7 +41,7 @@ class Replicas:
         """Return each panel's log-likelihood, as (draws, panels)."""
         return np.vstack([values for values, _ in self._batches(draws)])
 
-    def shapes(self, draws: Array) -> Iterator[tuple[Array, Shape]]:
+    def shapes(self, draws: Array) -> Iterator[tuple[Array, EffectShape]]:
         """Yield some of the draws at a time, with the shape of the effects in each draw's copy of each panel."""
         units, size, count = self.block.units, self.block.rule.size, len(self.block.segments)
         for some in np.array_split(draws, -(-len(draws) // self._most)):
@@ -53,11 +53,13 @@ class Replicas:
                 forms, ones = np.zeros((0, size, size)), np.ones(len(copies.segments))
                 shape = compiled_integrals(copies, form, loadings, forms, ones, shaped=True).shape
             else:
-                shape = (GaussianPosterior if self.closed else Posterior)(copies, self.family, flat, loadings).shape()
+                shape = (GaussianPanelPosterior if self.closed else PanelPosterior)(
+                    copies, self.family, flat, loadings
+                ).shape()
             assert shape is not None
             yield some, shape.colored(roots.transpose(1, 2, 0).repeat(count, axis=2))
 
-    def _copied(self, count: int) -> Block:
+    def _copied(self, count: int) -> PanelBlock:
         if count not in self._copies:
             units = self.block.units
             kept = {
@@ -66,7 +68,7 @@ class Replicas:
                 if name in units.columns
             }
             few = Units(kept | {"X": np.zeros((units.rows, 0))}, units.starts)  # the kernel then sums no Hessian
-            self._copies[count] = Block(Units.concatenate([few] * count), self.block.rule, self.block.compiled)
+            self._copies[count] = PanelBlock(Units.concatenate([few] * count), self.block.rule, self.block.compiled)
         return self._copies[count]
 
     def _integrate(self, etas: list[Array], loadings: Array) -> tuple[Array, list[Array], Array]:
@@ -76,7 +78,7 @@ class Replicas:
         if form := compiled_form(copies, self.family, flat):
             found = compiled_integrals(copies, form, loadings, np.zeros((0, size, size)), np.ones(len(copies.segments)))
             return found.values, list(found.means.slopes), found.effects
-        posterior = (GaussianPosterior if self.closed else Posterior)(copies, self.family, flat, loadings)
+        posterior = (GaussianPanelPosterior if self.closed else PanelPosterior)(copies, self.family, flat, loadings)
         mean, covariance, _ = posterior.shape()
         return posterior.values, posterior.slopes(), covariance + mean * mean[:, None]
 

@@ -193,7 +193,7 @@ class DrawsPosterior(Posterior):
         return self.pooled[self.positions(n, rng)]
 
     def positions(self, n: int, rng: np.random.Generator) -> Array:
-        """Return those of random draws. None is repeated until all have been used."""
+        """Return the positions of random draws. None is repeated until all have been used."""
         total = len(self.pooled)
         rounds = [rng.permutation(total) for _ in range(n // total + 1)]
         return np.concatenate(rounds)[:n]

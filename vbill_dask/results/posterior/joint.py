@@ -118,7 +118,7 @@ class Joint:
 
     @cached_property
     def effects(self) -> dict[str, GroupEffects]:
-        """Those of each factor, in the formula's order, unless the fit has left them out."""
+        """Each factor's effects, in the formula's order, unless the fit has left them out."""
         effects = dict(self.held.factors)
         for name, positions in self.structure.column_positions.items():
             factor, places = self.structure.factors[name], self.fixed + positions.ravel()

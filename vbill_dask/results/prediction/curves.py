@@ -18,14 +18,14 @@ from ..rows.inputs import Inputs
 from ..rows.source import Source
 from .averages import Asked, average
 from .rowwise import roles_for
-from .scenarios import Curve, Surface, checked_values, levels_of, position_of
+from .scenarios import AlongColumn, Surface, checked_values, levels_of, position_of
 
 _POINTS = 31  # of a curve; each costs as much as an average
 _SURFACE_POINTS = 16  # along each side of a surface
 _MOST_TIMES, _SERIES_ROWS = 400, 20_000_000  # of a series; and times × rows, which take a few seconds
 
 
-def _outline(chunk: Chunk, curve: Curve) -> Array:
+def _outline(chunk: Chunk, curve: AlongColumn) -> Array:
     """Return a column's distinct values or, if they are many, just enough of them to show that and their range."""
     column, missing = curve.column(chunk)
     column = column if missing is None else column[~missing]
@@ -33,7 +33,7 @@ def _outline(chunk: Chunk, curve: Curve) -> Array:
     return values if len(values) <= _POINTS else np.append(values[:_POINTS], values[-1:])
 
 
-def _grid(fit: Record, source: Source, curve: Curve) -> list[Any]:
+def _grid(fit: Record, source: Source, curve: AlongColumn) -> list[Any]:
     inputs = Inputs(fit._origin, roles_for(fit._origin.distribution(), "response"))
 
     def work(session: Session) -> list[Array]:
@@ -64,13 +64,13 @@ def _times(fit: Record, name: str) -> list[Any] | None:
     return None
 
 
-def _along(fit: Record, source: Source, name: str, values: Any, most: int | None = None) -> Curve:
+def _along(fit: Record, source: Source, name: str, values: Any, most: int | None = None) -> AlongColumn:
     position = position_of(fit._origin, name)
     if values is None:
-        values = levels_of(fit, name) or _times(fit, name) or _grid(fit, source, Curve(name, position, []))
+        values = levels_of(fit, name) or _times(fit, name) or _grid(fit, source, AlongColumn(name, position, []))
         if most is not None and len(values) > most:
             values = [values[j] for j in np.linspace(0, len(values) - 1, most).round().astype(int)]
-    return Curve(name, position, checked_values(values, 1 if most is None else 2))
+    return AlongColumn(name, position, checked_values(values, 1 if most is None else 2))
 
 
 def curve(fit: Record, source: Source, name: str, values: Any, asked: Asked) -> pd.DataFrame:

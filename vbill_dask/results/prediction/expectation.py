@@ -138,7 +138,7 @@ def over_noise(
 
 
 def expected(family: Family, eta: Array, sd: Array, others: Sequence[Array]) -> Array:
-    """Return the family's expectation, likewise. A response with levels adds a first axis."""
+    """Return the family's expectation, where η is N(eta, sd²). A response with levels adds a first axis."""
     if family.plain:
         return averaged(family.link, eta, sd)
     return over_noise(family.expectation, family, eta, sd, others)

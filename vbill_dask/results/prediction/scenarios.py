@@ -38,7 +38,7 @@ class Scenarios:
         """Yield versions of the chunk, each with a factor for its rows."""
         yield chunk, 1.0
 
-    def changes(self, columns: Sequence[str]) -> list["Curve"]:
+    def changes(self, columns: Sequence[str]) -> list["AlongColumn"]:
         """Return the values that it gives to any of these columns."""
         return []
 
@@ -83,7 +83,7 @@ class _Changed(Scenarios):
 
 
 @dataclass(frozen=True)
-class Curve(_Changed):
+class AlongColumn(_Changed):
     """The column at each of some values."""
 
     values: Sequence[Any]
@@ -92,7 +92,7 @@ class Curve(_Changed):
     def labels(self) -> pd.Index | None:
         return pd.Index(self.values, name=self.name)
 
-    def changes(self, columns: Sequence[str]) -> list["Curve"]:
+    def changes(self, columns: Sequence[str]) -> list["AlongColumn"]:
         return [self] * (self.name in columns)
 
     def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
@@ -103,14 +103,14 @@ class Curve(_Changed):
 class Surface(Scenarios):
     """Two columns at each pair of their values."""
 
-    across: Curve
-    up: Curve
+    across: AlongColumn
+    up: AlongColumn
 
     @property
     def labels(self) -> pd.Index | None:
         return pd.MultiIndex.from_product([self.across.labels, self.up.labels])
 
-    def changes(self, columns: Sequence[str]) -> list["Curve"]:
+    def changes(self, columns: Sequence[str]) -> list["AlongColumn"]:
         return [each for each in (self.across, self.up) if each.name in columns]
 
     def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
@@ -118,7 +118,7 @@ class Surface(Scenarios):
 
 
 @dataclass(frozen=True)
-class Contrasts(Curve):
+class Contrasts(AlongColumn):
     """Each of the values against the first."""
 
     named: bool = True  # whether a lone contrast is labelled

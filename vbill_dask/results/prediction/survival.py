@@ -21,7 +21,7 @@ from .expectation import over_noise
 from .scenarios import Scenarios
 
 _MOST_TIMES = 1000
-_TIMES_PER_COST = 8  # more times than this share a smaller sample of the rows
+_MOST_COST = 64  # the times share the sample of rows, but it never falls below about a hundred
 
 
 def surviving(family: Family, times: Array, eta: Array, sd: Array, others: Sequence[Array]) -> Array:
@@ -45,7 +45,7 @@ class _Survival(Response):
 
     @property
     def cost(self) -> int:  # type: ignore[override]
-        return min(1 + len(self.times) // _TIMES_PER_COST, _TIMES_PER_COST)
+        return min(2 * len(self.times), _MOST_COST)
 
     @property
     def roles(self) -> tuple[str, ...]:

@@ -25,7 +25,7 @@ LEVEL, PRESENT = (
 )  # before a factor's name: the rows' positions among its known levels, and who has an id
 
 
-class Part(NamedTuple):
+class FactorRows(NamedTuple):
     """One factor in some rows."""
 
     Z: Array  # its columns: (rows, q)
@@ -44,7 +44,7 @@ class Given:
 
     mean: Array
     X: Matrix  # on the leading entries of c
-    parts: dict[str, Part]
+    parts: dict[str, FactorRows]
 
     @property
     def variance(self) -> Array:
@@ -53,7 +53,7 @@ class Given:
 
     @property
     def unknown(self) -> dict[str, Array]:
-        """`Part.unknown` of each factor that has any."""
+        """`FactorRows.unknown` of each factor that has any."""
         return {name: Z for name, part in self.parts.items() if (Z := part.unknown).any()}
 
     def spread(self, priors: dict[str, Array]) -> Array:
@@ -80,7 +80,7 @@ class Conditioning:
 
     @staticmethod
     def on(joint: Joint, known: dict[str, GroupEffects], **fields: Any) -> "Conditioning":
-        """Return one without the levels that it does not use, and without labels."""
+        """Return a conditioning on the known effects, without unused levels and without labels."""
         light = {name: replace(effects, labeller=None) for name, effects in known.items()}
         return Conditioning(joint.without_levels(), light, **fields)
 
@@ -160,7 +160,7 @@ class Conditioning:
             if not any(inside.values()):
                 continue
             Z = np.hstack([units[f"term{k}"] if own else 0 * units[f"term{k}"] for k, own in inside.items()])
-            parts[name] = Part(Z, units.get(LEVEL + name), np.zeros(rows))
+            parts[name] = FactorRows(Z, units.get(LEVEL + name), np.zeros(rows))
             if (effects := self.known.get(name)) is None:
                 continue
             Z, levels, size = Z * (units[LEVEL + name] >= 0)[:, None], np.maximum(units[LEVEL + name], 0), effects.size

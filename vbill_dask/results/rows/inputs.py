@@ -93,12 +93,12 @@ class Inputs:
 
     @property
     def columns(self) -> list[str]:
-        """Those of a table that it reads."""
+        """The table's columns that are read."""
         return list(dict.fromkeys([*self._design.columns("y" in self.roles), *self._id_names]))
 
     @property
     def codes(self) -> list[str]:
-        """Those that serve only as factors or ids."""
+        """The columns that serve only as factors or ids."""
         return replace(self._design, ids={"": tuple(self._id_names)}).codes("y" in self.roles)
 
     def table(self, data: Any, arrays: Mapping[str, Any]) -> Table:

@@ -75,15 +75,15 @@ def _rebinned(bins: Array, count: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Found:
+class _CheckSums:
     cells: Cells  # each has (outputs, 6) sums
     overall: Cells
     bins: list[Array]  # for each output
 
     @staticmethod
-    def merged(*parts: "_Found") -> "_Found":
+    def merged(*parts: "_CheckSums") -> "_CheckSums":
         bins = [_rebinned(np.vstack(each), _FINE_BINS) for each in zip(*(part.bins for part in parts), strict=True)]
-        return _Found(
+        return _CheckSums(
             Cells.merged(*(each.cells for each in parts)), Cells.merged(*(each.overall for each in parts)), bins
         )
 
@@ -131,7 +131,7 @@ class _Checker:
             silent |= name in units.columns and units[name] == value
         return (units.take(np.flatnonzero(~silent)), kept[~silent]) if silent.any() else (units, kept)
 
-    def __call__(self, chunk: Chunk) -> _Found:
+    def __call__(self, chunk: Chunk) -> _CheckSums:
         rows, outputs = chunk_rows(chunk), max(len(self.family.levels), 1)
         (cells, index), (units, kept) = cells_of(chunk, self.by, rows), self._usable(chunk, rows)
         cells, count = cells[kept] + 1, len(index) + 1  # the first cell is for rows that lack a value of `by`
@@ -151,7 +151,7 @@ class _Checker:
                 else:
                     sums[1, k] += own.sum(axis=1)
         whole = cells_of({}, [], 0)[1], weights.sum(keepdims=True), sums.sum(axis=0, keepdims=True), rows - len(kept), 1
-        return _Found(Cells(index, weights[1:], sums[1:], rows - len(kept), _MOST_CELLS), Cells(*whole), list(bins))
+        return _CheckSums(Cells(index, weights[1:], sums[1:], rows - len(kept), _MOST_CELLS), Cells(*whole), list(bins))
 
 
 def _table(weights: Array, means: Array, index: pd.Index, z: float) -> pd.DataFrame:
@@ -169,12 +169,12 @@ def check(fit: Record, source: Source, by: Any, level: float) -> Check:
     conditioning, inputs = Conditioning.on(joint, known), Inputs(origin, FITTED_ROLES, tuple(known))
     covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
 
-    def work(session: Session) -> _Found:
+    def work(session: Session) -> _CheckSums:
         opened = source.open(session, [inputs], by_roles(by))
         (job,) = session.share(
             [_Checker(family, conditioning, inputs, opened.own[0], by_names(opened.extras), covariances)]
         )
-        return session.read("check", session.merge("check", opened.chunks().map(applied, job), _Found.merged))
+        return session.read("check", session.merge("check", opened.chunks().map(applied, job), _CheckSums.merged))
 
     found, levels = source.run(work), [pd.Index(family.levels, name="level")] * family.leveled
 

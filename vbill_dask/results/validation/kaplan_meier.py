@@ -51,18 +51,18 @@ class SurvivalCheck(Check):
 
 
 @dataclass(frozen=True)
-class _Found:
+class _CurveCounts:
     cells: Cells  # the events that are expected up to each time
     counts: list[pd.DataFrame]  # for each cell, by binned time
 
     @staticmethod
-    def merged(*parts: "_Found") -> "_Found":
+    def merged(*parts: "_CurveCounts") -> "_CurveCounts":
         cells = Cells.merged(*(each.cells for each in parts))
         tables: list[list[pd.DataFrame]] = [[] for _ in cells.index]
         for part in (each for each in parts if each.counts):
             for place, table in zip(cells.index.get_indexer(part.cells.index), part.counts, strict=True):
                 tables[place].append(table)
-        return _Found(cells, list(map(_added, tables)))
+        return _CurveCounts(cells, list(map(_added, tables)))
 
 
 def _added(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -125,7 +125,7 @@ class _Counter:
         hazards, count = -np.log(np.maximum(alive, TINY)), len(self.times)
         return np.maximum(np.minimum(hazards[:count], hazards[count]) - (0.0 if start is None else hazards[-1]), 0)
 
-    def __call__(self, chunk: Chunk) -> _Found:
+    def __call__(self, chunk: Chunk) -> _CurveCounts:
         rows = chunk_rows(chunk)
         cells, index = cells_of(chunk, self.by, rows)
         require_few(len(index), _MOST_CURVES)
@@ -143,7 +143,7 @@ class _Counter:
             for span, block in own.blocks(_BLOCK_ROWS) if len(self.times) else ():
                 sums[k] += self._steps(block) @ weights[chosen[span]]
         mass = np.bincount(cells + 1, weights, len(index) + 1)[1:]
-        return _Found(Cells(index, mass, sums, rows - len(kept), _MOST_CURVES), counts)
+        return _CurveCounts(Cells(index, mass, sums, rows - len(kept), _MOST_CURVES), counts)
 
 
 def _read(fit: Record, source: Source, by: Any, times: Array) -> tuple[pd.Index, Array, list[pd.DataFrame]]:
@@ -160,10 +160,10 @@ def _read(fit: Record, source: Source, by: Any, times: Array) -> tuple[pd.Index,
     covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
     fixed = family, family.censoring, conditioning, inputs
 
-    def work(session: Session) -> _Found:
+    def work(session: Session) -> _CurveCounts:
         opened = source.open(session, [inputs], by_roles(by))
         (job,) = session.share([_Counter(*fixed, opened.own[0], by_names(opened.extras), covariances, times)])
-        return session.read("check", session.merge("check", opened.chunks().map(applied, job), _Found.merged))
+        return session.read("check", session.merge("check", opened.chunks().map(applied, job), _CurveCounts.merged))
 
     found = source.run(work)
     index = found.cells.means()[0]

@@ -135,7 +135,7 @@ class Validator:
         ]
 
     def _by_residuals(self, units: Units) -> Pointwise:
-        """Return the same for a Gaussian response, whose σ may be too vague for a site at its mean.
+        """Return the pointwise densities for a Gaussian response, whose σ may be too vague for a site at its mean.
 
         Given the variances, let a row's residual over σ have the mean m and the variance 1 − s. Then the other rows
         predict it with the variance σ² / s, and miss by mσ / s. s / σ² is taken as E[s] / E[σ²]. The rows share
