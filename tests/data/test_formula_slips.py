@@ -170,8 +170,8 @@ def test_a_dot_in_a_further_formula_takes_every_column_and_says_so(build, predic
 @pytest.mark.parametrize(
     ("response", "cure"),
     [
-        ("y | cens(flag)", "does not fit censored"),
-        ("y | trunc(lb = -1)", "does not fit truncated"),
+        ("y | cens(flag)", "write the response as Surv"),
+        ("y | trunc(lb = -1)", "write the likelihood for fit_model"),
         ("y | mi()", "does not impute"),
         ("y | se(np.abs(z), sigma = TRUE)", r"offset\(np.log\(s\)\)"),
         ("n|resp_trials(n) + weights(n)", "trials='n'.*weights='w'"),

@@ -125,7 +125,8 @@ class ZeroOneInflatedBeta(Family):
     def _placed(found: Derivatives) -> Derivatives:
         """Return the beta's derivatives, with the precision as the fourth predictor."""
         (first, last), (own, across, other) = found.slopes, found.curvatures
-        return Derivatives(found.value, (first, 0.0, 0.0, last), (own, *[0.0] * 5, across, 0.0, 0.0, other))
+        none = np.zeros(np.shape(last))  # a kernel's slopes are arrays, for panels to add up
+        return Derivatives(found.value, (first, none, none, last), (own, *[0.0] * 5, across, 0.0, 0.0, other))
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         inside = self.part.valid(y, None)
