@@ -13,7 +13,7 @@ Only neighbouring splines overlap, so a row's work grows as the number of knots,
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,14 @@ from .links import capped_exp
 from .tails import log_time
 
 LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
+
+
+class _Place(NamedTuple):
+    """The piece of the baseline that each time is in, and how far into it: in τ, and as a share of its width."""
+
+    piece: Array
+    passed: Array
+    share: Array
 
 
 @dataclass(frozen=True)
@@ -96,16 +104,15 @@ class Cox(Family):
         logs = np.array(np.broadcast_arrays(*others)) if others else np.zeros((0, 1))
         return np.insert(capped_exp(np.maximum(logs, LEAST_LOG_RATIO)), len(self._knots) // 2, 1.0, axis=0)
 
-    def _place(self, times: Array) -> tuple[Array, Array, Array]:
-        """Return the piece that each time is in, and how far into it: in τ, and as a share of its width."""
+    def _place(self, times: Array) -> _Place:
         (edges, widths, *_), tau = self._pieces, self._bent(times)
         piece = np.searchsorted(edges[1:], tau)
         passed = tau - edges[piece]
-        return piece, passed, passed / widths[piece]
+        return _Place(piece, passed, passed / widths[piece])
 
-    def _baseline(self, times: Array, weights: Array) -> tuple[Array, Array]:
+    def _baseline(self, place: _Place, weights: Array) -> tuple[Array, Array]:
         """Return the baseline hazard in τ, and its integral from 0."""
-        (_, widths, first, last), (piece, passed, share) = self._pieces, self._place(times)
+        (_, widths, first, last), (piece, passed, share) = self._pieces, place
         areas = ((weights[first[:-1]] + weights[last[:-1]]).T * widths[:-1] / 2).T
         tables = weights[first], weights[last], np.cumsum(np.insert(areas, 0, 0.0, axis=0), axis=0)
         cells = np.arange(weights[0].size).reshape(weights.shape[1:]) + piece * weights[0].size
@@ -113,15 +120,15 @@ class Cox(Family):
         hazard = low + share * (high - low)
         return hazard, before + passed * (low + hazard) / 2
 
-    def _splines(self, times: Array) -> tuple[Array, Array]:
+    def _splines(self, place: _Place) -> tuple[Array, Array]:
         """Return each B_k and its integral from 0, as (knots, rows)."""
-        (_, widths, first, last), (piece, passed, share) = self._pieces, self._place(times)
-        identity, rows = np.eye(len(self._knots)), np.arange(len(times))
+        (_, widths, first, last), (piece, passed, share) = self._pieces, place
+        identity, rows = np.eye(len(self._knots)), np.arange(len(piece))
         whole = (identity[:, first[:-1]] + identity[:, last[:-1]]) * widths[:-1] / 2
         areas = np.cumsum(np.insert(whole, 0, 0.0, axis=1), axis=1).take(piece, axis=1)
         heights = np.zeros(areas.shape)
         for knots, height, area in ((first, 1 - share, 1 - share / 2), (last, share, share / 2)):
-            cells = knots[piece] * len(times) + rows
+            cells = knots[piece] * len(piece) + rows
             heights.ravel()[cells] += height
             areas.ravel()[cells] += passed * area
         return heights, areas
@@ -134,21 +141,28 @@ class Cox(Family):
         (start, event), shift = self.known.follow_up(y, censoring), self.known.baseline.shift
         return start, y - event * np.minimum(shift, (y if start is None else y - start) / 2) if shift else y, event
 
+    def _at_risk(self, y: Array, censoring: Array) -> tuple[_Place | None, _Place, Array]:
+        start, stop, event = self._ends(y, censoring)
+        return None if start is None else self._place(start), self._place(stop), event
+
+    def _between(self, start: _Place | None, stop: _Place) -> tuple[Array, Array]:
+        heights, areas = self._splines(stop)
+        return heights, areas if start is None else areas - self._splines(start)[1]
+
     def splines(self, y: Array, censoring: Array) -> tuple[Array, Array, Array]:
         """Return δ, each B_k and each I_k."""
-        start, stop, event = self._ends(y, censoring)
-        heights, areas = self._splines(stop)
-        return event, heights, areas if start is None else areas - self._splines(start)[1]
+        start, stop, event = self._at_risk(y, censoring)
+        return event, *self._between(start, stop)
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         assert trials is not None
-        (start, stop, event), weights, risk = self._ends(y, trials), self._weights(others), capped_exp(eta)
+        (start, stop, event), weights, risk = self._at_risk(y, trials), self._weights(others), capped_exp(eta)
         hazard, cumulative = self._baseline(stop, weights)
         total = risk * (cumulative if start is None else cumulative - self._baseline(start, weights)[1])
 
         @cache
         def in_ratios() -> tuple[list[Any], list[Any]]:
-            (_, heights, areas), scale, middle = self.splines(y, trials), event / hazard, len(weights) // 2
+            (heights, areas), scale, middle = self._between(start, stop), event / hazard, len(weights) // 2
             slopes, curvatures, before = list[Any](), list[Any](), None
             for k in (k for k in range(len(weights)) if k != middle):
                 share, expected = weights[k] * heights[k] * scale, weights[k] * areas[k] * risk  # of an event; events
@@ -173,7 +187,7 @@ class Cox(Family):
         return Derivatives(event * (self.known.baseline.power - 1) * log_time(stop / self._median))
 
     def survival(self, time: Array, eta: Array, others: Sequence[Array]) -> Array:
-        return np.exp(-capped_exp(eta) * self._baseline(np.maximum(time, 0), self._weights(others))[1])
+        return np.exp(-capped_exp(eta) * self._baseline(self._place(np.maximum(time, 0)), self._weights(others))[1])
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
         """Invert the cumulative hazard, which is at most quadratic on each piece."""

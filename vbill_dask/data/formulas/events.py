@@ -1,5 +1,6 @@
 """A read of a censored response alone: it counts faulty rows, and finds where the events lie."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -39,9 +40,12 @@ class _Times:
 
     @staticmethod
     def of(values: Array, weights: Array, bits: int = _ALL_BITS) -> "_Times":
-        for size in (4 * _MOST_TIMES, None):  # the first few spare most of the attempts on them all
-            while len((found := pd.factorize(rounded_up(values[:size], bits)))[1]) > _MOST_TIMES:
-                bits -= 1
+        def too_many(bits: int) -> bool:
+            return len(pd.unique(rounded_up(values[: 4 * _MOST_TIMES], bits))) > _MOST_TIMES
+
+        bits = bisect_left(range(bits + 1), True, key=too_many) - 1  # the first few spare most attempts on them all
+        while len((found := pd.factorize(rounded_up(values, bits)))[1]) > _MOST_TIMES:
+            bits -= 1
         order = np.argsort(found[1])
         return _Times(found[1][order], np.bincount(found[0], weights, len(order))[order], bits)
 
