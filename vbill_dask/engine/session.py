@@ -1,6 +1,7 @@
 """One fit's use of a client: its tasks, its shared data, and their removal."""
 
 import itertools
+import threading
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,6 +31,7 @@ from .trees import tree
 from .workers import require_workers, thread_given_up, wait_unless_stalled, wrong_version
 
 T = TypeVar("T")
+_CONFIG_LOCK = threading.RLock()  # Dask's settings are global, and two threads could restore them out of order
 _Summarize = Callable[[Any], Mapping[str, Checksums]]
 _LEAST_THREADS = 16  # that a user's cluster is given work for, since it may be about to grow
 _FEW_TASKS = 8  # the steps that one chunk goes through
@@ -156,7 +158,7 @@ class Session:
                 self.progress.show(_STAGES[name])
             return self.share(dask.get(graph, keys, callbacks=()))
         # A model's keys and effects belong in the graph, and may be millions, so Dask is kept from warning of its size.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        with _CONFIG_LOCK, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             return self._own(self.client.get(_Graph(graph), keys, sync=False))
 
     def gather(self, futures: Sequence[Any], stage: str | None = None) -> list[Any]:
