@@ -314,7 +314,7 @@ def test_group_terms_recover_the_truth(family, link, terms, levels):
     u, v = (rng.normal(0, 0.3, each) for each in levels)
     frame = rows(family, link, count, 1, u[g] - u.mean() + (v - v.mean())[h]).assign(g=g, h=h)
     fit = vb.fit(f"y ~ x + {terms}", frame, family=family, link=link, seed=0, options=QUICK)
-    own = [name for name in fit.mean.index if name.startswith(("zero", "log")) and not name.startswith("log_var")]
+    own = [name for name in fit.mean.index if name.startswith(("zero", "one", "log")) and "log_var" not in name]
     truth = pd.Series([0.4, np.log(u.var()), *CASES[family, link]], ["x", "log_var(Intercept|g)", *own])
     assert fit.diagnostics.converged
     np.testing.assert_array_less(np.abs(fit.mean - truth).dropna() / fit.sd[truth.index].sort_index(), 3.5)
