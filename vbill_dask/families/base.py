@@ -210,3 +210,16 @@ class Family:
     def survival(self, time: Array, eta: Array, others: Sequence[Array]) -> Array:
         """Return the chance of a response above `time`."""
         raise InputError("Survival needs a family for times, such as 'weibull' or 'cox'.")
+
+
+@dataclass(frozen=True)
+class Wrapping(Family):
+    """A family that changes part of another, the `whole`, and takes the attributes in `borrowed` from it."""
+
+    whole: Any = None
+    borrowed: ClassVar[set[str]]
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in type(self).borrowed:
+            return getattr(object.__getattribute__(self, "whole"), name)
+        return object.__getattribute__(self, name)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.censoring import COUNTING, INTERVAL, RIGHT, Censoring
 from ..core.units import Array
-from .base import Derivatives, Family, is_zero, pairs
+from .base import Derivatives, Wrapping, is_zero, pairs
 
 _BORROWED = {"support", "timed", "precision_power", "precision_moves_mean", "roughness", "others", "plain"}
 _BORROWED |= {"outcomes", "expectation", "variance", "survival"}
@@ -49,17 +49,12 @@ def _owned(found: Derivatives) -> Derivatives:
 
 
 @dataclass(frozen=True)
-class Censored(Family):
+class Censored(Wrapping):
     """The `whole` family describes the values, whether or not they were seen."""
 
-    whole: Any = None
+    borrowed = _BORROWED
     known: Any = None  # its `Censoring`
     discrete = False
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in _BORROWED:
-            return getattr(object.__getattribute__(self, "whole"), name)
-        return object.__getattribute__(self, name)
 
     @property
     def censoring(self) -> Censoring:

@@ -2,29 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..core.layout import Block
 from ..core.units import Array
-from .base import Derivatives, Family
+from .base import Derivatives, Wrapping
 
 _BORROWED = {"support", "discrete", "exact_zeros", "leveled", "ordered", "precision_power", "cost", "roughness"}
 _BORROWED |= {"anchor", "others", "concave", "require_regular", "censoring", "banded"}
 
 
 @dataclass(frozen=True)
-class WithSummaries(Family):
+class WithSummaries(Wrapping):
     """A row with no trials, or with NaN for its censoring, has ℓ = −η² / 2. Every other row is the `whole` family's."""
 
-    whole: Any = None
+    borrowed = _BORROWED
     has_trials: bool = False
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in _BORROWED:
-            return getattr(object.__getattribute__(self, "whole"), name)
-        return object.__getattribute__(self, name)
 
     def blocks(self, terms: Sequence[str], designs: Mapping[str, Sequence[str]]) -> list[Block]:
         return self.whole.blocks(terms, designs)

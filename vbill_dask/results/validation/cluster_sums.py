@@ -23,7 +23,6 @@ from ..rows.likelihood import RowModel
 from .sites import row_sites
 
 _MOST_GATHERED = 100e6  # bytes of clusters' partial sums that one task adds up; more are shuffled
-_SAMPLED_KEYS, _MOSTLY_DISTINCT = 16_384, 0.98  # that is so of shuffled rows in over 400,000 clusters
 _SMALL_ROW = 100  # bytes of a unit's scores; a whole chunk's can then wait to be added up once
 _SUSPECTS = 8  # clusters of a chunk whose share of each coefficient is measured
 _SCREENED = 200  # coefficients, the least precise first, by which those are picked
@@ -59,11 +58,6 @@ def _by_cluster(keys: Array, scores: Matrix) -> Units:
     codes, distinct = pd.factorize(keys)
     totals = summed_by(codes, len(distinct), np.ones(len(codes))) @ scores
     return Units({"group": distinct, "scores": totals if isinstance(totals, np.ndarray) else totals.tocsr()})
-
-
-def _repeats(keys: Array) -> bool:
-    """Return whether adding up a chunk's clusters is likely to save more than it costs."""
-    return len(pd.unique(keys[:_SAMPLED_KEYS])) < _MOSTLY_DISTINCT * min(len(keys), _SAMPLED_KEYS)
 
 
 def _meat(size: int, *parts: Units) -> ClusterSums:
@@ -185,14 +179,16 @@ class Scorer:
                 scores = self.likelihood.unit_terms(apart, point).scores
             weights = self.likelihood.ready(own).get("weights") if block.starts is None else None
             if keys is None:
-                repeats = None if self.likelihood.sampled else weights
-                meat += gram(scores, repeats if repeats is not None or weights is None else weights**2)
-                count += len(block) if repeats is None else repeats.sum()
+                if weights is not None and self.likelihood.sampled:  # a row is one cluster, with a weighted score
+                    meat, count = meat + gram(scores, weights**2), count + len(block)
+                else:  # each of a row's repeats is a cluster
+                    meat += gram(scores, weights)
+                    count += len(block) if weights is None else weights.sum()
                 continue
             part = Units({"group": keys[span], "scores": scores if weights is None else scaled_rows(scores, weights)})
             parts.append(part if part.nbytes < _SMALL_ROW * part.rows else _by_cluster(part["group"], part["scores"]))
         joined = Units.concatenate(parts)
-        joined = _by_cluster(joined["group"], joined["scores"]) if _repeats(joined["group"]) else joined
+        joined = _by_cluster(joined["group"], joined["scores"]) if joined.rows else joined
         information = information if noisy else -self.likelihood.expand(units, point).hessian
         sums = RowSums.of(self.model.origin, rows)
         return _Scanned(
