@@ -27,7 +27,7 @@ from . import (
     speed,
     survival,
 )
-from .measure import Race, isolated
+from .measure import Race, isolated, timed
 
 JOBS = speed.JOBS | ordinary.JOBS | scale.JOBS | calibration.JOBS | multilevel.JOBS | crossed.JOBS | refinement.JOBS
 JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS | hosts.JOBS | passes.JOBS | factors.JOBS
@@ -79,12 +79,13 @@ def main():
         folder.mkdir(parents=True, exist_ok=True)
     for name in given.jobs or JOBS:
         try:
-            rows += (found := isolated(JOBS[name], given.data))
+            seconds, own = timed(isolated, JOBS[name], given.data)
         except Exception:  # one peer's fault should not cost hours of other jobs
             traceback.print_exc()
             failed.append(name)
             continue
-        print(*map(line, found), sep="\n", flush=True)
+        rows += own
+        print(f"{name}, in {seconds:.0f} s:", *map(line, own), sep="\n", flush=True)
         (given.out / "tables.md").write_text(tables(rows), encoding="utf-8")
     chart(rows, given.out / "speed.png")
     if failed:

@@ -12,7 +12,7 @@ from pathlib import Path
 from .measure import against, race
 from .problems import TALL_ROWS, WIDE_ROWS, opened, reference, stored
 
-RELEASE, ROOT = "35c51b2", Path(__file__).parent.parent
+RELEASE, ROOT = "7352756", Path(__file__).parent.parent
 PROBLEMS = {"tall": ("tall", TALL_ROWS), "wide": ("wide", WIDE_ROWS), "1,000,000 panels": ("panel", 5_000_000)}
 _arrays = {}
 
@@ -47,7 +47,7 @@ def against_release(folder):
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(old, filter="data")
     with ProcessPoolExecutor(1, spawn, _use, [ROOT]) as ours, ProcessPoolExecutor(1, spawn, _use, [old]) as theirs:
-        processes = {"ours": ours, "release 0.1.0": theirs}
+        processes = {"ours": ours, "release 0.2.0": theirs}
         for name, (kind, rows) in PROBLEMS.items():
             path = stored(folder, kind, rows)
             for in_memory in (True,) if kind == "panel" else (False, True):

@@ -21,7 +21,7 @@ from .data.grouping import regroup
 from .data.multilevel_arrays import array_census, grouped_chunks, is_one_panel
 from .data.rows import complete_rows, response_levels, with_outcomes
 from .data.sources.opening import open_table
-from .data.tables import Request
+from .data.tables import Request, ResponseKind
 from .engine.blocks import Blocks
 from .engine.session import Session, run
 from .families.table import find_family, link_name
@@ -144,15 +144,16 @@ def fit(
         others=others,
         sampling_weights=sampling_weights,
     )
-    parsed, request = request.formula, replace(request, timed=kind.timed, hazards=family == "cox")
+    parsed = request.formula
     check_censoring(family, link, parsed.response.censored, bool(parsed.strata), parsed.absorbs)
     if parsed.absorbs:
         check_absorbing(family, kind)
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
+    response = ResponseKind(binary, kind.leveled, kind.ordered, kind.timed, hazards=family == "cox")
 
     def attempt(session: Session, glimpse: Glimpse | None) -> Record:
-        prepared = request.prepare(session, binary, kind.ordered if kind.leveled else None, glimpse)
+        prepared = request.prepare(session, response, glimpse)
 
         def arranged(structure: Structure | None) -> tuple[Origin, Blocks]:
             design, chunks = prepared.arranged(structure)

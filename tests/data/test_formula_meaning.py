@@ -13,7 +13,7 @@ import vbill_dask as vb
 from vbill_dask.core.errors import no_rows
 from vbill_dask.core.matrices import dense
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
-from vbill_dask.data.tables import Request
+from vbill_dask.data.tables import Request, ResponseKind
 from vbill_dask.engine.session import open_session
 
 RNG, ROW, DOSES = np.random.default_rng(0), np.arange(120), ["low", "medium", "high"]
@@ -38,7 +38,7 @@ def build():
         def build(formula, data, weights=None, context=None, **keywords):
             data = dd.from_pandas(data, 3) if isinstance(data, pd.DataFrame) else data
             request = Request.of(formula, data, context or {}, weights, None, **keywords)
-            design, chunks = request.prepare(session, False).arranged()
+            design, chunks = request.prepare(session, ResponseKind()).arranged()
             parts = session.compute("read", chunks)
             used = [part for part in parts if part.rows]
             with request.explaining(session):

@@ -18,7 +18,7 @@ from vbill_dask.data.columns import Rows
 from vbill_dask.data.formulas.expressions import Expression
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
 from vbill_dask.data.formulas.spellings import warn_of_spellings
-from vbill_dask.data.tables import Request
+from vbill_dask.data.tables import Request, ResponseKind
 from vbill_dask.engine.session import open_session
 
 # Sorted, so that the first chunk has no row whose flag is false.
@@ -34,7 +34,7 @@ def build():
             data = dd.from_pandas(data, parts) if parts else data
             request = Request.of(formula, data, context or {}, None, None, **keywords)
             table, method = (
-                request.prepare(session, False, ordered=ordered),
+                request.prepare(session, ResponseKind(leveled=ordered is not None, ordered=bool(ordered))),
                 Method.COLUMNS if parts else Method.INTEGRATED,
             )
             design, chunks = table.arranged(

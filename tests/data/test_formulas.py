@@ -7,7 +7,7 @@ from oracles import assert_same, table
 
 import vbill_dask as vb
 from vbill_dask.core.matrices import dense
-from vbill_dask.data.tables import Request
+from vbill_dask.data.tables import Request, ResponseKind
 from vbill_dask.engine.session import open_session
 
 # Sorted, so that no chunk is like the whole, and the baseline level comes last.
@@ -45,7 +45,9 @@ def test_the_design_over_chunks_is_formulaics_on_the_whole(terms):
     expected = formulaic.model_matrix(terms, FRAME)
     with open_session(None) as session:
         design, chunks = (
-            Request.of(f"y ~ {terms}", dd.from_pandas(FRAME, 5), {}, None, None).prepare(session, False).arranged()
+            Request.of(f"y ~ {terms}", dd.from_pandas(FRAME, 5), {}, None, None)
+            .prepare(session, ResponseKind())
+            .arranged()
         )
         X = np.vstack([dense(units.plain()["X"]) for units in session.compute("read", chunks)])
     assert design.terms == list(expected.columns)

@@ -19,7 +19,7 @@ from vbill_dask.core.structure import Method, Varying
 from vbill_dask.core.units import Units
 from vbill_dask.data.factors import fitted_columns, joined_labels
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
-from vbill_dask.data.tables import Request
+from vbill_dask.data.tables import Request, ResponseKind
 from vbill_dask.engine.session import run
 from vbill_dask.families.table import find_family
 from vbill_dask.fitting.routes import routes
@@ -43,7 +43,7 @@ def prepared(terms, frame=FRAME, parts=3, context=None, weights=None, latent=(),
 
     def work(session):
         request = Request.of(f"y ~ {terms}", dd.from_pandas(frame, parts), context or {}, weights, None, **keywords)
-        table, structure = request.prepare(session, False), None
+        table, structure = request.prepare(session, ResponseKind()), None
         if census := table.census:
             method = Method.CROSSED if len(latent) > 1 else Method.INTEGRATED
             structure = census.structure({g: method if g in latent else Method.COLUMNS for g in census.factors})
@@ -112,7 +112,9 @@ def test_levels_are_those_of_the_rows_used(terms):
 
 def first_route(terms, frame=FRAME, family="gaussian", options=None):
     def work(session):
-        census = Request.of(f"y ~ {terms}", dd.from_pandas(frame, 3), {}, None, None).prepare(session, False).census
+        census = (
+            Request.of(f"y ~ {terms}", dd.from_pandas(frame, 3), {}, None, None).prepare(session, ResponseKind()).census
+        )
         return routes(census, find_family(family, None), 1, options or vb.Options())[0]
 
     return run(work, None, False)

@@ -17,7 +17,7 @@ from reading import first_column, read
 import vbill_dask as vb
 from vbill_dask.data.columns import Rows
 from vbill_dask.data.formulas.expressions import Expression
-from vbill_dask.data.tables import Request
+from vbill_dask.data.tables import Request, ResponseKind
 from vbill_dask.engine.session import open_session
 
 DOSES = pd.DataFrame({"dose": pd.Categorical(["mid", "high", "low"], ["low", "mid", "high"], ordered=True)})
@@ -25,7 +25,7 @@ DOSES = pd.DataFrame({"dose": pd.Categorical(["mid", "high", "low"], ["low", "mi
 
 def prepare(formula, data, **keywords):
     with open_session(None) as session:
-        chunks = Request.of(formula, data, {}, None, None, **keywords).prepare(session, False).arranged()[1]
+        chunks = Request.of(formula, data, {}, None, None, **keywords).prepare(session, ResponseKind()).arranged()[1]
         return np.concatenate([units["X"] for units in session.compute("read", chunks)])[:, -1]
 
 

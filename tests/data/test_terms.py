@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from vbill_dask.data.formulas.serial import design_from_json, design_to_json
-from vbill_dask.data.tables import Request
+from vbill_dask.data.tables import Request, ResponseKind
 from vbill_dask.engine.session import open_session
 
 ROW = np.arange(60)
@@ -19,7 +19,7 @@ FRAME = pd.DataFrame({"y": np.sin(ROW), "x": np.cos(ROW), "a": list("pqr") * 20,
 
 def design_of(formula):
     with open_session(None) as session:
-        return Request.of(formula, FRAME, {}, None, None).prepare(session, False).arranged()[0]
+        return Request.of(formula, FRAME, {}, None, None).prepare(session, ResponseKind()).arranged()[0]
 
 
 def saved(design):

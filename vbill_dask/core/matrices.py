@@ -118,3 +118,8 @@ def surely_finite(values: Matrix) -> bool:
         flat = flat.ravel(order="K")
         return bool(np.isfinite(flat @ flat))
     return bool(np.isfinite(flat).all())
+
+
+def writable(values: Array) -> Array:
+    """Return the array, or a copy if it is read-only. numba would compile a kernel again for a read-only one."""
+    return np.require(values, requirements="W")

@@ -19,7 +19,6 @@ class Stream(IntEnum):
     SKETCH = 8
     SURROGATE = 9
     CHAINS = 10
-    VARIANCES = 11
     CROSSED = 13
 
 

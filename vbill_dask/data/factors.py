@@ -13,6 +13,7 @@ from scipy import sparse
 from ..core.errors import InputError
 from ..core.indexed import Indexed, Slot, plain
 from ..core.layout import MEAN
+from ..core.matrices import writable
 from ..core.structure import Method, Structure
 from ..core.units import Array, Matrix
 from .columns import Column, Labels
@@ -100,7 +101,7 @@ def fitted_columns(
         fitted[f"X:{name}"] = plain(_widened(fitted[f"X:{name}"], terms, positions, structure, name))
     latent = [each for term, each in zip(structure.terms, terms, strict=True) if term in structure.latent]
     if latent and not structure.absorbed:
-        fitted["Z"] = np.require(latent[0], requirements="W") if len(latent) == 1 else np.hstack(latent)
+        fitted["Z"] = writable(latent[0]) if len(latent) == 1 else np.hstack(latent)
     if crossed := structure.named(Method.CROSSED):
         fitted["codes"] = np.column_stack([positions[name] for name in crossed])
     return fitted

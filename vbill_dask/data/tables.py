@@ -15,11 +15,12 @@ from ..engine.session import Session
 from .census import Census
 from .columns import Column
 from .factors import without_relations
+from .formulas.baseline import count_strata
 from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
 from .formulas.events import find_censoring
 from .formulas.expressions import Expression, missing_column
-from .formulas.layout import count_strata, lay_out
+from .formulas.layout import lay_out
 from .formulas.outcomes import Outcomes, find_outcomes
 from .formulas.parsing import Formula, parse, with_other
 from .formulas.sieve import Schema, Sieve, only_codes
@@ -57,6 +58,17 @@ class Prepared:
 
 
 @dataclass(frozen=True)
+class ResponseKind:
+    """What the family expects of the response."""
+
+    binary: bool = False  # two levels are allowed, of which the second counts as 1
+    leveled: bool = False  # it is one of several levels
+    ordered: bool = False  # the model ranks those levels
+    timed: bool = False  # if censored, it is a time
+    hazards: bool = False  # it needs a baseline hazard
+
+
+@dataclass(frozen=True)
 class Request:
     """A formula whose columns are known to be in the table. Nothing has been read yet."""
 
@@ -67,8 +79,6 @@ class Request:
     precision: str | None = None
     known_errors: bool = False  # whether that column holds standard errors, which take the place of sigma
     sampled: bool = False  # whether the weights are sampling weights
-    timed: bool = False  # whether a censored response is a time
-    hazards: bool = False  # whether it needs a baseline hazard
     # Kept so that text is parsed once, even if the fit starts again.
     _selections: WeakKeyDictionary[Session, Selection] = field(default_factory=WeakKeyDictionary)
 
@@ -141,23 +151,20 @@ class Request:
         sieve = Sieve([formula.response], [], formula.where, schema=schema)
         return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), sieve, found, ordered)
 
-    def _censoring(self, session: Session, selection: Selection, found: Survey | None, scale: float) -> Censoring:
+    def _censoring(
+        self, session: Session, selection: Selection, found: Survey | None, scale: float, kind: ResponseKind
+    ) -> Censoring:
         formula, schema = self.formula, Schema() if found is None else found.schema
         numbers = [Expression(self.weights, True, (self.weights,))] if self.weights else []
         sieve = Sieve([formula.response, *numbers], [], formula.where, self.weights, schema, weight_scale=scale)
         chunks = selection.read(
             list(dict.fromkeys([*sieve.columns, *(formula.where.columns if formula.where else ())]))
         )
-        strata = count_strata(formula, found) if self.hazards else None
-        return find_censoring(session, chunks, sieve, {} if found is None else found.state, self.timed, strata)
+        strata = count_strata(formula, found) if kind.hazards else None
+        return find_censoring(session, chunks, sieve, {} if found is None else found.state, kind.timed, strata)
 
-    def prepare(
-        self, session: Session, binary: bool, ordered: bool | None = None, glimpse: Glimpse | None = None
-    ) -> "Prepared":
-        """Survey the table, and lay out the design.
-
-        `ordered` is given if the response is one of several levels, and says whether the model ranks them.
-        """
+    def prepare(self, session: Session, kind: ResponseKind, glimpse: Glimpse | None = None) -> "Prepared":
+        """Survey the table, and lay out the design."""
         formula = self.formula
         selection, chunks = self._read(session)
         if not len(chunks):
@@ -170,12 +177,14 @@ class Request:
         if found is not None:
             chunks = chunks.map(as_surveyed, found.assumed) if found.assumed else chunks
             warn_of_time_terms(self._sieve, found, self.table)
-        outcomes = None if ordered is None else self._outcomes(session, selection, found, ordered)
+        outcomes = self._outcomes(session, selection, found, kind.ordered) if kind.leveled else None
         if outcomes is not None and not outcomes.ordered and formula.varying:
             formula = formula.by_level(outcomes.levels)
-        censoring = self._censoring(session, selection, found, scale or 1.0) if formula.response.censored else None
+        censoring = (
+            self._censoring(session, selection, found, scale or 1.0, kind) if formula.response.censored else None
+        )
         design = replace(
-            lay_out(formula, found, binary, self.weights, self.trials, outcomes, censoring),
+            lay_out(formula, found, kind.binary, self.weights, self.trials, outcomes, censoring),
             precision=self.precision,
             weight_scale=scale,
         )

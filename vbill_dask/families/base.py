@@ -66,6 +66,17 @@ class Derivatives:
             [_add(a, b) for a, b in zip_longest(self.curvatures, other.curvatures, fillvalue=0.0)],
         )
 
+    def complement(self, floor: float) -> "Derivatives":
+        """Return log(1 − P), where this is log P. 1 − P is taken to be at least `floor`."""
+        rest = np.maximum(-np.expm1(self.value), floor)
+        odds = np.exp(np.minimum(self.value, 0.0)) / rest
+        slopes = [-odds * slope for slope in self.slopes]
+        curvatures = [
+            slopes[j] * (slopes[k] - self.slopes[k]) - odds * curvature
+            for (j, k), curvature in zip(pairs(len(slopes)), self.curvatures, strict=True)
+        ]
+        return Derivatives(np.log(rest), slopes, curvatures)
+
     def map(self, function: Callable[[Any], Any]) -> "Derivatives":
         """Apply a linear function to every entry."""
 

@@ -12,28 +12,16 @@ import numpy as np
 
 from ..core.censoring import COUNTING, INTERVAL, RIGHT, Censoring
 from ..core.units import Array
-from .base import Derivatives, Wrapping, is_zero, pairs
+from .base import Derivatives, Wrapping, is_zero
 
 _BORROWED = {"support", "timed", "precision_power", "precision_moves_mean", "roughness", "others", "plain"}
 _BORROWED |= {"outcomes", "expectation", "variance", "survival"}
-_NARROWEST = 1e-15  # the least that one log tail is taken to be below the other
+_NARROWEST = 1e-15  # the least share of the larger tail that an interval is taken to hold
 
 
 def _at(values: Any, rows: Array) -> Any:
     """Return some rows of a predictor, unless it is the same in all."""
     return values if np.shape(values)[-1] == 1 else values.take(rows, axis=-1)
-
-
-def _log_one_minus_exp(gap: Derivatives) -> Derivatives:
-    """Return log(1 − exp(d)), for d < 0."""
-    held = np.minimum(gap.value, -_NARROWEST)
-    odds = np.exp(held) / -np.expm1(held)
-    slopes = [-odds * slope for slope in gap.slopes]
-    curvatures = [
-        slopes[j] * (slopes[k] - gap.slopes[k]) - odds * curvature
-        for (j, k), curvature in zip(pairs(len(slopes)), gap.curvatures, strict=True)
-    ]
-    return Derivatives(np.log(-np.expm1(held)), slopes, curvatures)
 
 
 def _owned(found: Derivatives) -> Derivatives:
@@ -80,7 +68,7 @@ class Censored(Wrapping):
         below = self.whole.standard(lower, eta, others)[0] < 0
         ends = np.where(below, upper, lower), np.where(below, lower, upper)
         large, small = (self.whole.tail(end, 1.0 * below, eta, others) for end in ends)
-        return large + _log_one_minus_exp(small + large.map(np.negative))
+        return large + (small + large.map(np.negative)).complement(_NARROWEST)
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         assert trials is not None

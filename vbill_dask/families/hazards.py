@@ -24,7 +24,13 @@ from .base import WIDE, Derivatives, Family
 from .links import capped_exp
 from .tails import log_time
 
-LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
+_LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
+
+
+def spline_weights(log_ratios: Array, axis: int) -> Array:
+    """Return exp(γ_k) at every knot, from the γ_k of all but the middle one, which lie along this axis."""
+    middle = (log_ratios.shape[axis] + 1) // 2
+    return np.insert(capped_exp(np.maximum(log_ratios, _LEAST_LOG_RATIO)), middle, 1.0, axis=axis)
 
 
 class _Place(NamedTuple):
@@ -101,8 +107,7 @@ class Cox(Family):
 
     def _weights(self, others: Sequence[Array]) -> Array:
         """Return each exp(γ_k), along a new first axis."""
-        logs = np.array(np.broadcast_arrays(*others)) if others else np.zeros((0, 1))
-        return np.insert(capped_exp(np.maximum(logs, LEAST_LOG_RATIO)), len(self._knots) // 2, 1.0, axis=0)
+        return spline_weights(np.array(np.broadcast_arrays(*others)) if others else np.zeros((0, 1)), 0)
 
     def _place(self, times: Array) -> _Place:
         (edges, widths, *_), tau = self._pieces, self._bent(times)

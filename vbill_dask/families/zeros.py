@@ -142,15 +142,8 @@ class _Hurdle(_TwoPart):
         if not self.part.discrete:
             return Derivatives(0.0)
         held = np.maximum(eta, _LEAST_ETA)
-        zero = self.part.kernel(np.zeros(1), None, held, others)
-        rest = np.maximum(-np.expm1(zero.value), np.sqrt(TINY))
-        odds = np.exp(zero.value) / rest
-        slopes = [odds * slope for slope in zero.slopes]
-        curvatures = [
-            odds * curvature - slopes[j] * (slopes[k] + zero.slopes[k])
-            for (j, k), curvature in zip(pairs(len(slopes)), zero.curvatures, strict=True)
-        ]
-        return Derivatives(held - eta - np.log(rest), slopes, curvatures)
+        positive = self.part.kernel(np.zeros(1), None, held, others).complement(np.sqrt(TINY))
+        return Derivatives(held - eta) + positive.map(np.negative)
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         found = self.part.kernel(y + (y == 0), trials, eta, others[1:]) + self._truncation(eta, others[1:])

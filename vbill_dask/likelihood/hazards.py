@@ -8,7 +8,7 @@ from scipy import sparse
 from ..core.expansion import Density, Estimate
 from ..core.matrices import dense, project
 from ..core.units import Array, Units
-from ..families.hazards import LEAST_LOG_RATIO, Cox
+from ..families.hazards import Cox, spline_weights
 from ..families.links import capped_exp
 from .rows import GLM
 
@@ -41,14 +41,14 @@ class _Rows:
     def __call__(self, coefficients: Array, ratios: Array) -> tuple[Array, Array]:
         """Return the values and gradients. `ratios` are the γ's coefficients, as (draws, knots − 1, columns)."""
         draws, middle = len(ratios), (ratios.shape[1] + 1) // 2
-        log_weights = np.insert(self.strata @ ratios.swapaxes(1, 2), middle, 0.0, axis=2)
-        weights = capped_exp(np.maximum(log_weights, LEAST_LOG_RATIO)).reshape(draws, -1)
+        by_stratum = spline_weights(self.strata @ ratios.swapaxes(1, 2), 2)
+        weights = by_stratum.reshape(draws, -1)
         eta = project(self.X, coefficients) + self.offset
         risk, hazard = capped_exp(eta) * self.scale, weights @ self.heights.T
         expected = risk * (weights @ self.areas.T)
         values = eta @ self.events + np.log(hazard) @ self.event_weights - expected.sum(axis=1) + self.constant
         slopes = weights * ((self.event_weights / hazard) @ self.heights - risk @ self.areas)
-        slopes = np.delete(slopes.reshape(log_weights.shape), middle, axis=2).swapaxes(1, 2) @ self.strata
+        slopes = np.delete(slopes.reshape(by_stratum.shape), middle, axis=2).swapaxes(1, 2) @ self.strata
         return values, np.hstack([(self.events - expected) @ self.X, slopes.reshape(draws, -1)])
 
 

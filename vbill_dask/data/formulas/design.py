@@ -11,6 +11,7 @@ from ...core.censoring import Censoring
 from ...core.errors import InputError, listing
 from ...core.indexed import Indexed, Slot, plain
 from ...core.layout import MEAN
+from ...core.matrices import writable
 from ...core.structure import Method, Structure, Varying
 from ...core.units import Array, Matrix, Units
 from ..columns import Column, Rows
@@ -220,7 +221,7 @@ class Design:
     def parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         """Return the fixed columns, and the dense columns of each group term and smooth."""
         X, terms = self._parts(units)
-        return plain(X), list(map(_written, terms))
+        return plain(X), list(map(writable, terms))
 
     def _parts(self, units: Units) -> tuple[Matrix, list[Array]]:
         if not units.rows:
@@ -247,7 +248,7 @@ class Design:
         if self.structure is not None:
             columns = fitted_columns(columns, X, terms, self.structure)
         else:
-            columns |= {"X": X, "Z": _written(terms[0])} if terms else {"X": X}
+            columns |= {"X": X, "Z": writable(terms[0])} if terms else {"X": X}
         return Units(columns, units.starts, units.dropped)
 
     def _is_factor(self, part: Part) -> bool:
@@ -339,10 +340,6 @@ class Design:
             ]
             stride *= part.width
         return entries
-
-
-def _written(values: Array) -> Array:
-    return np.require(values, requirements="W")
 
 
 def _joint_columns(before: Any, columns: Any, stride: int) -> Any:

@@ -41,7 +41,7 @@ class _Column:
 
 
 @dataclass(frozen=True)
-class _Span:
+class _RowRange:
     columns: dict[str, _Column]
     first: int
     last: int
@@ -104,7 +104,7 @@ class ZarrTable(Table):
         spans = list(pairwise(even_edges(shapes[columns[0]][0], 8 * len(columns), step)))
         numeric = {name for name, each in found.items() if each.labels is None and each.values.dtype.kind in "biuf"}
         numeric -= {name for name, each in found.items() if each.time or (each.by_xarray and time_unit(each.values))}
-        return Pieces([_Span(found, *span) for span in spans], [last - first for first, last in spans], numeric)
+        return Pieces([_RowRange(found, *span) for span in spans], [last - first for first, last in spans], numeric)
 
 
 def open_store(path_or_url: str | Path, storage_options: Mapping[str, Any] | None = None) -> ZarrTable:

@@ -1,7 +1,8 @@
 """Observed responses against those that the fit predicts at its posterior mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from ..rows.conditioning import Conditioning
 from ..rows.inputs import FITTED_ROLES, Inputs
 from ..rows.source import Source, applied, chunk_rows
 
+T = TypeVar("T")
 _BINS, _FINE_BINS = 20, 128  # of the calibration; and those that chunks hand on, from which the last are made
 _EDGE_ROWS = 4096  # whose predictions set a chunk's bins
 _BLOCK_ROWS, _MOST_CELLS = 32_768, 1_000_000
@@ -89,7 +91,9 @@ class _CheckSums:
 
 
 @dataclass(frozen=True, eq=False)
-class _Checker:
+class ChunkCheck:
+    """What a task needs to compare a chunk's rows with the fit. A subclass is called on each chunk."""
+
     family: Family
     conditioning: Conditioning
     inputs: Inputs
@@ -97,6 +101,37 @@ class _Checker:
     by: list[str]
     covariances: dict[str, Array]  # the posterior mean of each factor's
 
+
+def read_checked(
+    fit: Record,
+    source: Source,
+    by: Any,
+    task: Callable[..., ChunkCheck],
+    merged: Callable[..., T],
+    effects: bool = True,
+) -> T:
+    """Run the task on every chunk, and merge the results. A task that predicts nothing needs no group `effects`.
+
+    Effects that rest on few rows each are averaged over, since they would fit their own rows. Others are taken as known.
+    """
+    origin, joint = fit._origin, fit._joint
+    long = {name: own for name, own in joint.effects.items() if effects and name not in origin.short}
+    known = with_forecasts(fit, source, long)
+    family, conditioning = origin.distribution(), Conditioning.on(joint, known)
+    inputs = Inputs(origin, FITTED_ROLES, tuple(known))
+    covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
+
+    def work(session: Session) -> T:
+        opened = source.open(session, [inputs], by_roles(by))
+        (job,) = session.share(
+            [task(family, conditioning, inputs, opened.own[0], by_names(opened.extras), covariances)]
+        )
+        return session.read("check", session.merge("check", opened.chunks().map(applied, job), merged))
+
+    return source.run(work)
+
+
+class _Checker(ChunkCheck):
     def _terms(self, units: Units) -> Array:
         """Return what is summed, as (outputs, 6, rows)."""
         family, posterior, given = self.family, self.conditioning.joint.posterior, self.conditioning.of(units)
@@ -163,20 +198,9 @@ def _table(weights: Array, means: Array, index: pd.Index, z: float) -> pd.DataFr
 
 
 def check(fit: Record, source: Source, by: Any, level: float) -> Check:
-    """A short factor's effects rest on few rows each, so they are averaged over. Others are taken as known."""
-    origin, family, joint, z = fit._origin, fit._origin.distribution(), fit._joint, half_width(level)
-    known = with_forecasts(fit, source, {name: own for name, own in joint.effects.items() if name not in origin.short})
-    conditioning, inputs = Conditioning.on(joint, known), Inputs(origin, FITTED_ROLES, tuple(known))
-    covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
-
-    def work(session: Session) -> _CheckSums:
-        opened = source.open(session, [inputs], by_roles(by))
-        (job,) = session.share(
-            [_Checker(family, conditioning, inputs, opened.own[0], by_names(opened.extras), covariances)]
-        )
-        return session.read("check", session.merge("check", opened.chunks().map(applied, job), _CheckSums.merged))
-
-    found, levels = source.run(work), [pd.Index(family.levels, name="level")] * family.leveled
+    family, z = fit._origin.distribution(), half_width(level)
+    found = read_checked(fit, source, by, _Checker, _CheckSums.merged)
+    levels = [pd.Index(family.levels, name="level")] * family.leveled
 
     def table(cells: Cells) -> pd.DataFrame:
         index, weights, means = cells.means()

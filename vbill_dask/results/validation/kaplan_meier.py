@@ -7,6 +7,7 @@ late entry, for covariates that change, and for censoring that depends on them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,19 +17,14 @@ from ...core.censoring import Censoring, rounded_up
 from ...core.errors import InputError
 from ...core.units import TINY, Array, Units
 from ...data.sources.table import Chunk
-from ...engine.session import Session
-from ...families.base import Family
 from ..display import figures
 from ..fit import Record
-from ..groups.choosing import with_forecasts
 from ..posterior.forms import half_width
 from ..prediction.draws import central_others
 from ..prediction.expectation import noise_points
-from ..rows.cells import Cells, by_names, by_roles, cells_of, crossed_index, require_few
-from ..rows.conditioning import Conditioning
-from ..rows.inputs import FITTED_ROLES, Inputs
-from ..rows.source import Source, applied, chunk_rows
-from .checking import Check
+from ..rows.cells import Cells, cells_of, crossed_index, require_few
+from ..rows.source import Source, chunk_rows
+from .checking import Check, ChunkCheck, read_checked
 
 _BITS = 12  # of a binned time: whole numbers are exact up to 4,096, and others to 0.05%
 _MOST_CURVES = 200
@@ -99,14 +95,8 @@ def _mean_at_risk(at_risk: pd.Series, ends: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Counter:
-    family: Family
+class _Counter(ChunkCheck):
     known: Censoring
-    conditioning: Conditioning
-    inputs: Inputs
-    own: list[str]
-    by: list[str]
-    covariances: dict[str, Array]
     times: Array
 
     def _steps(self, units: Units) -> Array:
@@ -148,24 +138,14 @@ class _Counter:
 
 def _read(fit: Record, source: Source, by: Any, times: Array) -> tuple[pd.Index, Array, list[pd.DataFrame]]:
     """Return the values of `by`, in order, with their expected events and their binned counts."""
-    origin, family, joint = fit._origin, fit._origin.distribution(), fit._joint
+    family = fit._origin.distribution()
     if family.censoring is None or not family.censoring.followed:
         raise InputError(
             "Kaplan and Meier's curve needs the response Surv(time, event) or Surv(start, stop, event). For other "
             "kinds of censoring, judge the fit by `loo` or `score`."
         )
-    effects = {name: own for name, own in joint.effects.items() if name not in origin.short and len(times)}
-    known = with_forecasts(fit, source, effects)
-    conditioning, inputs = Conditioning.on(joint, known), Inputs(origin, FITTED_ROLES, tuple(known))
-    covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
-    fixed = family, family.censoring, conditioning, inputs
-
-    def work(session: Session) -> _CurveCounts:
-        opened = source.open(session, [inputs], by_roles(by))
-        (job,) = session.share([_Counter(*fixed, opened.own[0], by_names(opened.extras), covariances, times)])
-        return session.read("check", session.merge("check", opened.chunks().map(applied, job), _CurveCounts.merged))
-
-    found = source.run(work)
+    counter = partial(_Counter, known=family.censoring, times=times)
+    found = read_checked(fit, source, by, counter, _CurveCounts.merged, effects=len(times) > 0)
     index = found.cells.means()[0]
     places = found.cells.index.get_indexer(index)
     return index, found.cells.sums[places], [found.counts[k] for k in places]
