@@ -78,8 +78,8 @@ def holding_effects(folder):
     frame = pd.DataFrame(rng.normal(size=(5 * groups, 3)), columns=["a", "b", "c"]).assign(g=lambda f: f.index // 5)
     frame["y"] = rng.random(len(frame)) < special.expit(0.5 * frame.a + rng.normal(0, 0.8, groups)[frame.g])
 
-    def fitted(seed, most=effects.MOST_EFFECTS):
-        with mock.patch.object(effects, "MOST_EFFECTS", most):
+    def fitted(seed, most=effects.MAX_EFFECTS):
+        with mock.patch.object(effects, "MAX_EFFECTS", most):
             return vb.fit("y ~ a + b + c + (1 | g)", frame, family="bernoulli", seed=seed)
 
     fit = fitted(0)

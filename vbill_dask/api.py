@@ -16,9 +16,9 @@ from .core.structure import Structure
 from .data.arrays import Misaligned, align, as_arrays, id_arrays, regression_arrays
 from .data.formulas.expressions import missing_column
 from .data.formulas.outcomes import Outcomes, all_levels
-from .data.glimpse import Glimpse, with_glimpse_first
 from .data.grouping import regroup
 from .data.multilevel_arrays import array_census, grouped_chunks, is_one_panel
+from .data.preview import Preview, with_preview_first
 from .data.rows import complete_rows, response_levels, with_outcomes
 from .data.sources.opening import open_table
 from .data.tables import Request, ResponseKind
@@ -152,8 +152,8 @@ def fit(
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
     response = ResponseKind(binary, kind.leveled, kind.ordered, kind.timed, hazards=family == "cox")
 
-    def attempt(session: Session, glimpse: Glimpse | None) -> Record:
-        prepared = request.prepare(session, response, glimpse)
+    def attempt(session: Session, preview: Preview | None) -> Record:
+        prepared = request.prepare(session, response, preview)
 
         def arranged(structure: Structure | None) -> tuple[Origin, Blocks]:
             design, chunks = prepared.arranged(structure)
@@ -166,7 +166,7 @@ def fit(
 
     def work(session: Session) -> Record:
         with request.explaining(session):
-            return with_glimpse_first(session, partial(attempt, session))
+            return with_preview_first(session, partial(attempt, session))
 
     fitted = Fit._of(run(work, client, progress))
     return fitted if sampling_weights is None else fitted.robust(table, client=client, progress=progress)

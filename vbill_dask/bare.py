@@ -23,7 +23,7 @@ from .fitting.finishing import Run, make_fit
 from .fitting.settings import Settings, check_names
 from .inference.ascent import Problem
 from .inference.loop import optimize
-from .inference.search import MOST_DRAWS, find_start
+from .inference.search import MAX_DRAWS, find_start
 from .likelihood.user import starting_point
 from .priors.defaults import UNSCALED_SD
 from .priors.independent import LogPrior, Normal, PriorSpec
@@ -116,17 +116,17 @@ def fit_gradient(
 
     with closing(Progress(progress)) as bar, np.errstate(all="ignore"):
         bar.show("Finding the mode")
-        found = find_start(
+        initial = find_start(
             lambda draws, step: (likelihood(draws, _SEARCH, step) + log_prior(draws)).gradients, point, rng
         )
         problem = Problem(
             lambda draws, iteration, effort: likelihood(draws, _LOOP, iteration) + log_prior(draws),
             basis,
-            found.draws,
-            max((MOST_DRAWS // found.draws).bit_length() - 1, 0),
+            initial.draws,
+            max((MAX_DRAWS // initial.draws).bit_length() - 1, 0),
             report=bar.iterating,
         )
-        outcome = optimize(problem, found.mean, found.precision, options, rng)
+        outcome = optimize(problem, initial.mean, initial.precision, options, rng)
     mean, sd = outcome.q.mean, np.linalg.norm(outcome.q.root, axis=1)
     budget, unknown = error_budget(sd, outcome.error), Shape(np.nan, np.nan, np.zeros(len(names), bool))
     run = Run(

@@ -25,7 +25,7 @@ def factorised(matrices):
 @pytest.mark.parametrize(("size", "density"), [(1, 1), (30, 0), (90, 0.01), (70, 0.04), (30, 0.5)])
 def test_solves_determinants_and_inverses(size, density, kernels, monkeypatch):
     if kernels == "floats":
-        monkeypatch.setattr(factors, "_MOST_IN_LANES", 0)
+        monkeypatch.setattr(factors, "_MAX_IN_LANES", 0)
     if kernels == "numpy":
         monkeypatch.setattr(factors, "load", lambda name: None)
     rng = np.random.default_rng(size)

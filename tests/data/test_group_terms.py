@@ -66,7 +66,7 @@ def names(design):
 
 def new_matrix(design, frame):
     design = replace(design, weights=None)
-    units = design.numbers(design.sieve(False).rows(dict(frame.items())), False)
+    units = design.numbers(design.row_filter(False).rows(dict(frame.items())), False)
     return plain(fitted_columns(units.columns, *design.parts(units), design.structure)["X"]).toarray()
 
 

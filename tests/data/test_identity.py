@@ -144,7 +144,7 @@ def test_one_row_is_a_table():
 @pytest.mark.parametrize("form", ["file", "stream", "version 1"])
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_arrow_files_are_read_by_batch(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(typed_files, "_LEAST_ROWS", 4)
+    monkeypatch.setattr(typed_files, "_MIN_ROWS", 4)
     columns, path = {"x": list(range(10)), "g": list("aabbccddee")}, tmp_path / "data"
     table = pa.table(columns)
     if form == "stream":  # in which each batch has a dictionary of its own

@@ -47,11 +47,11 @@ def test_every_route_gives_the_same_chunks_with_each_value_as_it_was(count, monk
 
     expected = rows_by_chunk()
     assert sorted(i for rows in expected for i in rows) == row.tolist()
-    monkeypatch.setattr(shuffle, "_MOST_PIECES_IN_FILES", 3)
+    monkeypatch.setattr(shuffle, "_MAX_PIECES_IN_FILES", 3)
     assert rows_by_chunk() == expected
     monkeypatch.setattr(Session, "shared_scratch", lambda self: None)
     assert rows_by_chunk() == expected
-    monkeypatch.setattr(shuffle, "_MOST_PIECES_IN_TASKS", 2)
+    monkeypatch.setattr(shuffle, "_MAX_PIECES_IN_TASKS", 2)
     assert rows_by_chunk() == expected
 
 

@@ -100,8 +100,8 @@ def test_sigma_has_the_degrees_of_freedom_of_least_squares_in_disconnected_sets(
 def test_chunks_and_scratch_files_change_nothing(resident, monkeypatch):
     frame, formula = panel(50_000, 9000), "count ~ x + z | worker + firm + year"
     whole = vb.fit(formula, frame, family="poisson", seed=0)
-    monkeypatch.setattr(pipeline, "MOST_LOCAL", 0)
-    monkeypatch.setattr(held, "_MOST_RESIDENT", np.inf if resident else 0)
+    monkeypatch.setattr(pipeline, "MAX_LOCAL", 0)
+    monkeypatch.setattr(held, "_MAX_RESIDENT", np.inf if resident else 0)
     parts = vb.fit(formula, dd.from_pandas(frame, npartitions=5), family="poisson", seed=0)
     assert np.abs((parts.mean - whole.mean) / whole.sd).max() < 0.01 and np.allclose(parts.sd, whole.sd, rtol=1e-3)
 
@@ -110,7 +110,7 @@ def test_chunks_and_scratch_files_change_nothing(resident, monkeypatch):
 def test_a_cluster_of_processes_gives_the_same(processes, monkeypatch):
     frame, formula = panel(50_000, 9000), "y ~ x + z | worker + firm"
     whole = vb.fit(formula, frame, family="gaussian", seed=0)
-    monkeypatch.setattr(pipeline, "MOST_LOCAL", 0)
+    monkeypatch.setattr(pipeline, "MAX_LOCAL", 0)
     parts = vb.fit(formula, dd.from_pandas(frame, npartitions=5), family="gaussian", seed=0, client=processes)
     assert np.abs((parts.mean - whole.mean) / whole.sd).max() < 0.01
 

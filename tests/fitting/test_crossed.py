@@ -163,8 +163,8 @@ def test_compiled_code_and_scratch_files_change_nothing(fit, family, monkeypatch
     data, rng = simulated(3000, 300, 100)
     data = data.assign(y=OUTCOMES[family](rng, data), w=1 + data.index % 2)
     expected = fit(INTERCEPTS, data, family=family, weights="w")
-    monkeypatch.setattr(held, "_LEAST_COMPILED", 0)
-    monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
+    monkeypatch.setattr(held, "_MIN_COMPILED", 0)
+    monkeypatch.setattr(held, "_MAX_RESIDENT", 0)
     pd.testing.assert_frame_equal(
         fit(INTERCEPTS, data, family=family, weights="w").summary(), expected.summary(), atol=1e-4
     )
@@ -186,7 +186,7 @@ def test_the_ways_of_saving_memory_change_nothing(fit, tmp_path, monkeypatch):
     monkeypatch.setattr(corrections, "_NODE_CELLS", 5000)
     monkeypatch.setattr(corrections, "_BLOCK_LEVELS", 700)
     resident = fit(INTERCEPTS, files, family="bernoulli")
-    monkeypatch.setattr(held, "_MOST_RESIDENT", 0)
+    monkeypatch.setattr(held, "_MAX_RESIDENT", 0)
     found = fit(INTERCEPTS, files, family="bernoulli")
     pd.testing.assert_frame_equal(found.summary(), resident.summary(), check_exact=True)
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), atol=1e-4)
@@ -316,7 +316,7 @@ def test_a_worker_killed_between_sweeps_changes_no_digit(fit, processes, tmp_pat
     monkeypatch.setattr(held, "_PART_ROWS", (1, 1))
     expected = fit(INTERCEPTS, files, family="bernoulli")
     processes.wait_for_workers(2)
-    monkeypatch.setattr(crossed, "MOST_LOCAL", 0)
+    monkeypatch.setattr(crossed, "MAX_LOCAL", 0)
     monkeypatch.setattr(Progress, "iterating", kill)
     found = fit(INTERCEPTS, files, family="bernoulli", client=processes)
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)

@@ -56,7 +56,7 @@ def test_kernels_that_do_not_compile_cost_only_speed(formula, route, monkeypatch
             return vb.fit(formula, frame, family="bernoulli", seed=0)
 
     frame = panel_table(600, 5)
-    monkeypatch.setattr(sweep, "_LEAST_CELLS", 0)
+    monkeypatch.setattr(sweep, "_MIN_CELLS", 0)
     expected = fit()
     monkeypatch.setattr(kernels, "import_module", lambda name: np.gone_in_this_release)
     kernels.load.cache_clear()

@@ -88,7 +88,7 @@ def test_text_ids_in_rotation_are_brought_together():
 
 @pytest.mark.parametrize("route", ["integrated", "held"])
 def test_too_many_effects_are_left_out_and_the_fit_says_so(route, monkeypatch):
-    monkeypatch.setattr(effects, "MOST_EFFECTS", 500)
+    monkeypatch.setattr(effects, "MAX_EFFECTS", 500)
     frame = panel_table(600, 4, "gaussian", "identity")
     with forced(route):
         fit = vb.fit("y ~ x + (1 | g)", frame, family="gaussian", seed=0)

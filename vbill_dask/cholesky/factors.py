@@ -17,7 +17,7 @@ from ..likelihood.kernels import ldl, load
 from .ordering import Pattern
 
 LANES = 16  # as in the kernels
-_MOST_IN_LANES = 2_000_000  # entries of a factor; one tile of them takes 256 MB
+_MAX_IN_LANES = 2_000_000  # entries of a factor; one tile of them takes 256 MB
 
 
 def unsigned(positions: Array) -> Array:
@@ -28,7 +28,7 @@ class Tiling:
     """How batches of one pattern are laid out, and the kernels that suit that layout."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.lanes = pattern, LANES if len(pattern.rows) <= _MOST_IN_LANES else 1
+        self.pattern, self.lanes = pattern, LANES if len(pattern.rows) <= _MAX_IN_LANES else 1
         self.structure = unsigned(pattern.starts), unsigned(pattern.rows)  # as the kernels take them
         self.order = unsigned(pattern.order)
 

@@ -18,7 +18,7 @@ from ..core.units import Array, Matrix
 _SMALL = 24  # vertices, whose dense factor takes less time than another round
 _DENSE = 0.25  # the share of the rest that every vertex has as neighbours; an order could then save little
 _WORTH_ANOTHER = 1e6  # multiplications outside the dense end, from which a second order repays its time
-_MOST_UNADVISED = 100  # vertices, each of which may then fill in a whole row
+_MAX_UNADVISED = 100  # vertices, each of which may then fill in a whole row
 _HUB = 10.0  # times the root of the size: a vertex with more neighbours goes last, as in AMD
 
 
@@ -113,7 +113,7 @@ def analyse(matrix: Matrix, most_flops: float = np.inf, advised: Array | None = 
     matrix = sparse.csr_array(matrix)
     graph = sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
     graph = first = graph + graph.T + sparse.eye_array(size, dtype=bool, format="csr")
-    if advised is not None and size - len(advised) <= min(len(advised), _MOST_UNADVISED):
+    if advised is not None and size - len(advised) <= min(len(advised), _MAX_UNADVISED):
         return _starting_with(graph, advised)
     left, order, rows, columns, flops, neighbours = np.arange(size), [], [], [], 0.0, np.diff(graph.indptr)
     while len(left) > _SMALL:

@@ -194,10 +194,10 @@ def predict(arguments: Namespace) -> None:
         closing(Progress(None)) as bar,
     ):
         keywords = {name: getattr(arguments, name) for name in ("kind", "level", "group_effects")}
-        found = result.predict(_data(arguments), **keywords)
-        parts = found.to_delayed()
+        predictions = result.predict(_data(arguments), **keywords)
+        parts = predictions.to_delayed()
         batch = max(sum(client.nthreads().values()) if client else dask.system.CPU_COUNT, 1)
-        with _writer(file, arguments.out, list(map(str, found.columns))) as add:
+        with _writer(file, arguments.out, list(map(str, predictions.columns))) as add:
             for first in range(0, len(parts), batch):
                 bar.show("Predicting", first / len(parts))
                 for frame in dask.compute(*parts[first : first + batch]):

@@ -12,7 +12,7 @@ import numpy as np
 from .units import Array
 
 # The ridge's bend, over its width, up to which cut[1] serves as it is. The Gaussian then misplaces little.
-_MOST_BEND = 0.1
+_MAX_BEND = 0.1
 _LARGEST_LOG_GAP = 25.0  # as in the family's kernel
 
 
@@ -48,4 +48,4 @@ def choose_anchor(counts: Array, total: float) -> int:
     below = np.cumsum(counts + 0.5)  # half a row stands for those that the sample missed
     anchor = int(np.argmin(np.abs(below[:-1] - below[-1] / 2))) + 1
     bend = np.sum(-np.diff(1 / below[:anchor]) / np.diff(np.log(below[:anchor]))) / np.sqrt(2)
-    return anchor if bend * np.sqrt(total) / 2 > _MOST_BEND else 1
+    return anchor if bend * np.sqrt(total) / 2 > _MAX_BEND else 1

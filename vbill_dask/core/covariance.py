@@ -8,7 +8,7 @@ import numpy as np
 
 from .units import Array
 
-_MOST_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swamps the derivatives
+_MAX_ATANH = 9.0  # a correlation within 3e-8 of 1; nearer, rounding error swamps the derivatives
 
 
 def _factors(parameters: Array, size: int) -> Array:
@@ -23,7 +23,7 @@ def _factors(parameters: Array, size: int) -> Array:
         sd = np.exp(parameters[i] / 2)
         factors[:, i, ..., i, : i + 1] = np.array([sd, sd / 2, sd / 4])[..., None]
     for p, (j, i) in enumerate(combinations(range(size), 2), size):
-        held = np.clip(parameters[p], -_MOST_ATANH, _MOST_ATANH)
+        held = np.clip(parameters[p], -_MAX_ATANH, _MAX_ATANH)
         tanh, sech, free = np.tanh(held), 1 / np.cosh(held), held == parameters[p]
         factors[:, p, ..., i, j] = tanh, free * sech**2, free * -2 * tanh * sech**2
         later = np.array([sech, free * -sech * tanh, free * sech * (tanh**2 - sech**2)])
@@ -57,7 +57,7 @@ def score_forms(parameters: Array, sizes: tuple[int, ...]) -> tuple[Array, Array
 
 def row_changes(parameters: Array, size: int) -> tuple[Array, Array, Array]:
     """Return L for many draws, the one row of it that each parameter moves, and by how much: (draws, parameter, q)."""
-    (j, i), held = np.triu_indices(size, 1), np.clip(parameters[:, size:], -_MOST_ATANH, _MOST_ATANH)
+    (j, i), held = np.triu_indices(size, 1), np.clip(parameters[:, size:], -_MAX_ATANH, _MAX_ATANH)
     tanh, sech = np.zeros((len(held), size, size)) + np.eye(size), np.ones((len(held), size, size + 1))
     tanh[:, i, j], sech[:, i, j + 1] = np.tanh(held), 1 / np.cosh(held)
     left = np.exp(parameters[:, :size, None] / 2) * sech.cumprod(axis=2)[..., :-1]  # of each row's length
@@ -75,7 +75,7 @@ def effect_root(parameters: Array, size: int) -> Array:
     """
     root = np.tri(size) * np.exp(parameters[..., :size, None] / 2)
     for p, (j, i) in enumerate(combinations(range(size), 2), size):
-        held = np.clip(parameters[..., p], -_MOST_ATANH, _MOST_ATANH)
+        held = np.clip(parameters[..., p], -_MAX_ATANH, _MAX_ATANH)
         root[..., i, j] *= np.tanh(held)
         root[..., i, j + 1 : i + 1] /= np.cosh(held)[..., None]
     return root

@@ -8,8 +8,8 @@ from scipy import special
 from .units import Array
 
 _SOBOL_BITS = 30  # SciPy's default
-_MOST_SHIFTED = 4096  # coordinates; beyond this, scrambling is a small part of an iteration
-_LEAST_WHITENED = 8  # pairs; whitening fewer would thin the fourth moments by over a quarter
+_MAX_SHIFTED = 4096  # coordinates; beyond this, scrambling is a small part of an iteration
+_MIN_WHITENED = 8  # pairs; whitening fewer would thin the fourth moments by over a quarter
 
 
 def power_of_two(least: int) -> int:
@@ -50,11 +50,11 @@ def matched_points(count: int, dimension: int, sampler: str, rng: np.random.Gene
     That removes the noise from a posterior's skew. It thins the fourth moments by a part in count / 4.
     """
     pairs = -(-count // 2)
-    if sampler == "mc" or pairs * dimension > _MOST_SHIFTED:
+    if sampler == "mc" or pairs * dimension > _MAX_SHIFTED:
         half = normal_points(pairs, dimension, sampler, rng)
     else:  # a random digital shift of one scrambled net, which costs a twentieth of scrambling again
         cells = _scrambled_cells(pairs, dimension) ^ rng.integers(1 << _SOBOL_BITS, size=dimension)
         half = special.ndtri((cells + 0.5) * 2.0**-_SOBOL_BITS)
-    if sampler == "rqmc" and pairs >= max(dimension, _LEAST_WHITENED):
+    if sampler == "rqmc" and pairs >= max(dimension, _MIN_WHITENED):
         half = whitened(half)
     return np.concatenate([half, -half])

@@ -12,7 +12,7 @@ from .matrices import widened
 from .units import Array, Matrix
 
 # A fit leaves out a factor that has more effects, or more slopes, than these. Either takes about a gigabyte.
-MOST_EFFECTS, MOST_SLOPES = 5_000_000, 250_000_000
+MAX_EFFECTS, MAX_SLOPES = 5_000_000, 250_000_000
 _SINGULAR = 1e-6  # of a variance: a smaller pivot is the rounding error of float32
 _BLOCK_CELLS = 2_000_000  # of the dense products that are held at once
 
@@ -140,4 +140,4 @@ def without_negative_variances(covariances: Array) -> Array:
 
 def few_enough(effects: float, slopes: float) -> bool:
     """Return whether a fit holds a factor that has so many effects and slopes."""
-    return effects <= MOST_EFFECTS and slopes <= MOST_SLOPES
+    return effects <= MAX_EFFECTS and slopes <= MAX_SLOPES

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-MOST_PARAMETERS = 5000  # a Hessian of this size takes 200 MB, and each worker thread holds a few
+MAX_PARAMETERS = 5000  # a Hessian of this size takes 200 MB, and each worker thread holds a few
 # With the sparse columns of a formula's factors, whose Hessian is sparse. A thousand draws of so many take 400 MB.
-MOST_SPARSE_PARAMETERS = 50_000
+MAX_SPARSE_PARAMETERS = 50_000
 
 
 class InputError(ValueError):
@@ -50,7 +50,7 @@ def no_rows(dropped: int) -> InputError:
     return InputError(f"There are no rows left to fit: {reason if dropped else 'the data are empty'}.")
 
 
-def too_many_parameters(detail: str, limit: int = MOST_PARAMETERS) -> InputError:
+def too_many_parameters(detail: str, limit: int = MAX_PARAMETERS) -> InputError:
     return InputError(f"The model has more than the limit of {limit:,} parameters. {detail}")
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from .units import TINY, Array
 
-_LEAST_EIGENVALUE = 1e-11  # relative to the largest: well above rounding error, so that the factor exists
+_MIN_EIGENVALUE = 1e-11  # relative to the largest: well above rounding error, so that the factor exists
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def positive_factor(precision: Array) -> Array:
         return factor
     scale = np.sqrt(np.maximum(np.abs(precision.diagonal()), np.sqrt(TINY)))
     values, vectors = np.linalg.eigh(precision / scale / scale[:, None])
-    values = np.maximum(np.abs(values), _LEAST_EIGENVALUE * max(np.abs(values).max(), 1.0))
+    values = np.maximum(np.abs(values), _MIN_EIGENVALUE * max(np.abs(values).max(), 1.0))
     return scale[:, None] * np.linalg.cholesky((vectors * values) @ vectors.T)
 
 

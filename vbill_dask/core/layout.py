@@ -324,11 +324,11 @@ class Layout:
     @cached_property
     def natural(self) -> list[Natural]:
         """The quantities on the natural scale. One whose name is taken, as by a column `sigma`, gains a `_`."""
-        found, taken = [], set(self.names)
+        scales, taken = [], set(self.names)
         for block, span in zip(self.blocks, self.spans, strict=True):
             for quantity in block.natural(span.start):
                 while quantity.name in taken:
                     quantity = quantity._replace(name=quantity.name + "_")
                 taken.add(quantity.name)
-                found.append(quantity)
-        return found
+                scales.append(quantity)
+        return scales

@@ -9,9 +9,9 @@ from scipy import linalg
 from .expansion import Expansion, cholesky, positive_factor
 from .units import TINY, Array
 
-MOST_STEPS = 100  # a hard start takes a few dozen
+MAX_STEPS = 100  # a hard start takes a few dozen
 _ARMIJO = 1e-4  # the share of the predicted rise that a step must achieve; the usual value (Nocedal and Wright)
-_SHRINK, _MOST_SHRINKS = 4, 30  # together they reach below the rounding error of any step
+_SHRINK, _MAX_SHRINKS = 4, 30  # together they reach below the rounding error of any step
 _ROUNDING = 1e-13  # of a sum of many log densities, relative to its size
 _STATIONARY = 1e-6  # a squared step, in sds, too short to matter whatever the curvature
 _ESCAPES = (1.0, 0.25)  # the steps, in sds, that are tried from a saddle
@@ -47,7 +47,7 @@ def maximize(
     start: Array,
     longest_step: Array,
     within: float,
-    steps: int = MOST_STEPS,
+    steps: int = MAX_STEPS,
     solve: Callable[[Expansion], Array] | None = None,
 ) -> Mode:
     """Climb by steps −H⁻¹g until the next is shorter than `within` standard deviations.
@@ -71,7 +71,7 @@ def maximize(
                 continue
             if decrement < _STATIONARY:
                 return Mode(here, here.point + step, True)
-        for _ in range(_MOST_SHRINKS):
+        for _ in range(_MAX_SHRINKS):
             there = objective(here.point + length * step)
             if there.finite and there.value - here.value >= _ARMIJO * length * decrement - _ROUNDING * abs(here.value):
                 break

@@ -176,14 +176,14 @@ class Structure:
     @cached_property
     def columns(self) -> list[Penalised]:
         """The terms that are columns."""
-        found, first = [], 0
+        spans, first = [], 0
         for term in self.terms:
             if self.method(term) is Method.COLUMNS:
                 levels = term.basis or self.factors[term.variances.group].levels
                 auxiliary = 0 if term.basis else self.factors[term.variances.group].auxiliary
-                found.append(Penalised(term, slice(first, first + levels * term.size), levels, auxiliary))
-                first = found[-1].whole.stop
-        return found
+                spans.append(Penalised(term, slice(first, first + levels * term.size), levels, auxiliary))
+                first = spans[-1].whole.stop
+        return spans
 
     @property
     def width(self) -> int:

@@ -19,8 +19,8 @@ from .zarr_arrays import is_zarr, read_rows
 from .zarr_graphs import guarded, rebuilt, stored_array, xarray_data
 
 _CHUNK_BYTES = 32e6
-_MOST_ROWS = 1_000_000
-_LEAST_ROWS = 65_536
+_MAX_ROWS = 1_000_000
+_MIN_ROWS = 65_536
 
 
 class Misaligned(InputError):
@@ -87,11 +87,11 @@ def _is_number(dtype: Any) -> bool:
 
 def even_edges(rows: int, row_bytes: float, step: int = 1) -> list[int]:
     """Where to cut rows that can be cut at any multiple of `step`. Only the data's shape decides."""
-    most = np.clip(_CHUNK_BYTES / max(row_bytes, 1), 1024, _MOST_ROWS)
+    most = np.clip(_CHUNK_BYTES / max(row_bytes, 1), 1024, _MAX_ROWS)
     if step == 1:
-        size = min(most, max(rows / 4, _LEAST_ROWS / 8))
+        size = min(most, max(rows / 4, _MIN_ROWS / 8))
     else:
-        size = max(min(most, _LEAST_ROWS), run_rows(rows, row_bytes) // step * step)
+        size = max(min(most, _MIN_ROWS), run_rows(rows, row_bytes) // step * step)
     pieces = max(round(rows / max(size, step)), 1)
     size = -(-rows // (pieces * step)) * step if step < size else step
     return [*range(0, max(rows, 1), max(size, 1)), rows]

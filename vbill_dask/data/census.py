@@ -16,10 +16,10 @@ from ..engine.session import Session
 from .columns import complete
 from .factor_rules import effect_count, few_and_long, require_few_effects, short_factors
 from .formulas.spellings import warn_of_spellings
-from .glimpse import Glimpse, saturated
 from .grouping import Outline, by_position, joint_keys, outline, regroup
 from .level_ids import LevelIds
 from .level_scans import FoundLevels, Ids, Merger, find_levels, scan_levels
+from .preview import Preview, saturated
 from .relations import Among, related_factor
 from .series import series_factor
 
@@ -59,7 +59,7 @@ class Census:
     used: Blocks  # the id columns in the rows that the fit uses; an empty dict for a chunk that has none
     ids: Callable[[Ids], Blocks]  # those columns alone, which is cheaper, but may include rows that are not used
     why_empty: Callable[[], InputError]  # the error to raise if no row is used
-    glimpse: Glimpse | None = None
+    preview: Preview | None = None
     among: Mapping[str, Among] = field(default_factory=dict)  # the map or the matrix of each factor that has one
     _outlines: dict[str, tuple[dict[int, Outline], LevelIds]] = field(default_factory=dict)  # these three are caches
     _pairs: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -103,7 +103,7 @@ class Census:
             joint = {other: own | set(ids) for other, ids in self.factors.items() if other != name}
             known = {frozenset(ids): self.counts[each] for each, ids in self.factors.items()}
             if unknown := [tuple(sorted(ids)) for ids in joint.values() if frozenset(ids) not in known]:
-                known |= {frozenset(ids): found.count for ids, found in self._levels(unknown, _SAMPLE).items()}
+                known |= {frozenset(ids): levels.count for ids, levels in self._levels(unknown, _SAMPLE).items()}
             self._pairs[name] = {other: known[frozenset(ids)] for other, ids in joint.items()}
         return self._pairs[name]
 
@@ -112,9 +112,9 @@ class Census:
         require_few_effects(self.terms, [name for name, method in methods.items() if method is not Method.COLUMNS])
         listed = [name for name, method in methods.items() if method is not Method.INTEGRATED]
         if wanted := [name for name in listed if name not in self._listed]:
-            found = self._all_levels(wanted)
-            _warn_of_spellings(found)
-            self._listed.update({name: found[self.factors[name]] for name in wanted})
+            all_levels = self._all_levels(wanted)
+            _warn_of_spellings(all_levels)
+            self._listed.update({name: all_levels[self.factors[name]] for name in wanted})
         factors = {
             name: self._factor(name, methods[name]) if name in listed else Factor(Method.INTEGRATED)
             for name in self.factors
@@ -122,12 +122,12 @@ class Census:
         return Structure(self.terms, factors)
 
     def _factor(self, name: str, method: Method) -> Factor:
-        kind, found = Structure(self.terms).kind(name), self._listed[name]
+        kind, listed = Structure(self.terms).kind(name), self._listed[name]
         if kind in SERIES:
-            return series_factor(name, kind, found)
+            return series_factor(name, kind, listed)
         if name in self.among:
-            return related_factor(name, kind, self.among[name], found)
-        return found.factor(method, plain_labels=kind != ABSORBED)
+            return related_factor(name, kind, self.among[name], listed)
+        return listed.factor(method, plain_labels=kind != ABSORBED)
 
     def arranged(self, chunks: Blocks, structure: Structure) -> Blocks:
         """Return the chunks with the rows of each level of the integrated factor together, if there is one."""
@@ -156,22 +156,22 @@ class Census:
     @property
     def _lone(self) -> bool:
         """Whether the outlines of one factor, which regrouping would need, serve to count its levels."""
-        return self._alone and self._glimpsed is None
+        return self._alone and self._previewed is None
 
     @cached_property
-    def _glimpsed(self) -> dict[Ids, FoundLevels] | None:
+    def _previewed(self) -> dict[Ids, FoundLevels] | None:
         """The levels in a few chunks, if the others are unlikely to have more."""
         factors = list(self.factors.values())
         parts = (
-            self.glimpse.each("ids", self.used.map(scan_levels, factors, _SAMPLE)) if self.glimpse and factors else []
+            self.preview.each("ids", self.used.map(scan_levels, factors, _SAMPLE)) if self.preview and factors else []
         )
-        if self.glimpse is None or not parts or not all(parts):
+        if self.preview is None or not parts or not all(parts):
             return None
-        found = Merger(_SAMPLE)(*parts)
-        if not all(found[ids].whole and saturated([part[ids].keys.tolist() for part in parts]) for ids in factors):
+        merged = Merger(_SAMPLE)(*parts)
+        if not all(merged[ids].whole and saturated([part[ids].keys.tolist() for part in parts]) for ids in factors):
             return None
-        self.glimpse.trusted = True
-        return {ids: replace(own, rows=round(own.rows * self.glimpse.scale)) for ids, own in found.items()}
+        self.preview.trusted = True
+        return {ids: replace(own, rows=round(own.rows * self.preview.scale)) for ids, own in merged.items()}
 
     def _outlined(self, name: str) -> tuple[dict[int, Outline], LevelIds]:
         """Return the scan that regrouping needs, which is also enough to choose a lone factor's method."""
@@ -186,16 +186,16 @@ class Census:
     @cached_property
     def _sampled(self) -> dict[Ids, FoundLevels]:
         most = None if Structure(self.terms).absorbed else _SAMPLE  # whose levels will all be needed
-        return self._glimpsed or self._levels(list(self.factors.values()), most)
+        return self._previewed or self._levels(list(self.factors.values()), most)
 
     def _all_levels(self, names: Sequence[str]) -> dict[Ids, FoundLevels]:
         wanted = [self.factors[name] for name in names]
         if self._lone:  # some levels may have no row that is used, and one chunk is often enough to show that all have
-            found = find_levels(self.session, self.used.select([0]), wanted)
-            return found if found and found[wanted[0]].count >= self.counts[names[0]] else self._levels(wanted, None)
-        found = {ids: self._sampled[ids] for ids in wanted}
-        partial = [ids for ids in wanted if not found[ids].whole]
-        return found | (self._levels(partial, None) if partial else {})
+            levels = find_levels(self.session, self.used.select([0]), wanted)
+            return levels if levels and levels[wanted[0]].count >= self.counts[names[0]] else self._levels(wanted, None)
+        levels = {ids: self._sampled[ids] for ids in wanted}
+        partial = [ids for ids in wanted if not levels[ids].whole]
+        return levels | (self._levels(partial, None) if partial else {})
 
     def _nested(self, name: str) -> bool:
         """Whether a factor is nested in this one, or it in that: whether it adds no levels to the finer."""
@@ -205,8 +205,8 @@ class Census:
         return any(pairs <= _NESTED * max(counts[name], counts[other]) for other, pairs in self.pairs(name).items())
 
     def _levels(self, factors: Sequence[Ids], most: int | None) -> dict[Ids, FoundLevels]:
-        found = find_levels(self.session, self.used, factors, most)
+        levels = find_levels(self.session, self.used, factors, most)
         self.session.reads += 1
-        if not found:
+        if not levels:
             raise self.why_empty()
-        return found
+        return levels

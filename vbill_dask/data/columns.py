@@ -141,17 +141,17 @@ def kind_of(column: Column) -> str:
 
 def as_kind(name: str, column: Column, kind: str) -> Column:
     """The column, which must hold what the model expects. Times may come as text in ISO 8601."""
-    found = kind_of(column)
-    if found == kind:
+    actual = kind_of(column)
+    if actual == kind:
         return column
-    if isinstance(column, Labels) and found == "text" and kind != "numbers":
+    if isinstance(column, Labels) and actual == "text" and kind != "numbers":
         with suppress(ValueError, TypeError):
             text = column.series()
             return normalize(
                 name, pd.to_datetime(text, format="ISO8601") if kind == "dates" else pd.to_timedelta(text)
             )[0]
     shown = listing(map(str, (column.series() if isinstance(column, Labels) else pd.Series(column)).unique()[:3]))
-    raise InputError(f"Column {name!r} holds {found}, such as {shown}, where the model has {kind}. Convert it.")
+    raise InputError(f"Column {name!r} holds {actual}, such as {shown}, where the model has {kind}. Convert it.")
 
 
 def normalize(name: str, values: Any) -> tuple[Column, Array | None]:

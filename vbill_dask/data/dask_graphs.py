@@ -68,7 +68,7 @@ def with_stable_shuffles(graph: Graph) -> Graph:
     if not barriers:
         return graph
     senders = {key: dependencies(graph, key) for key in barriers}
-    waits = {key: found for key in graph if (found := barriers.keys() & dependencies(graph, key))}
+    waits = {key: awaited for key in graph if (awaited := barriers.keys() & dependencies(graph, key))}
     if not all(_function(graph[key]) in _RECEIVERS for key in waits) or not all(
         _function(graph.get(key)) in _SENDERS for each in senders.values() for key in each
     ):
@@ -139,10 +139,10 @@ def shuffle_plan(array: Any) -> Counter[str]:
     kinds: dict[Any, str] = {}
     for tasks in _explicit_layers(array).values():
         for key, task in tasks.items():
-            if found := _UNORDERED.match(name := _name(key)):
-                kinds[key] = found[1] if _function(task) == _in_numbered_order.__name__ else name
-            elif found := _ORDERED.search(name):
-                kinds[key] = found[1]
+            if match := _UNORDERED.match(name := _name(key)):
+                kinds[key] = match[1] if _function(task) == _in_numbered_order.__name__ else name
+            elif match := _ORDERED.search(name):
+                kinds[key] = match[1]
     return Counter(kinds.values())
 
 

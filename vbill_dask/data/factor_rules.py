@@ -11,7 +11,7 @@ _FEW_LEVELS, _ROWS_FOR_FEW = 30, 10  # beside other factors, one with so few lev
 _LARGE_FACTOR = 500  # levels
 # The derivatives of a factor's covariance need memory that grows as the eighth power of its number of effects, or the
 # sixth if they are independent. Each of these limits is where that comes to 5 GB.
-_MOST_CORRELATED, _MOST_LATENT = 16, 32
+_MAX_CORRELATED, _MAX_LATENT = 16, 32
 
 
 def few_and_long(levels: int, effects: int, rows: int) -> bool:
@@ -26,16 +26,16 @@ def effect_count(terms: Iterable[Varying], factor: str) -> int:
 
 def require_few_effects(terms: Sequence[Varying], latent: Sequence[str] = ()) -> None:
     """Refuse a factor whose covariance is too large to compute. The `latent` factors may be integrated out."""
-    most = _MOST_CORRELATED * (_MOST_CORRELATED + 1) // 2
+    most = _MAX_CORRELATED * (_MAX_CORRELATED + 1) // 2
     for factor in dict.fromkeys(term.variances.group for term in terms if not term.basis):
         sizes = [term.size for term in terms if not term.basis and term.variances.group == factor]
         if (parameters := sum(size * (size + 1) // 2 for size in sizes)) > most:
             excess = (
                 f"with {parameters:,} variances and correlations. The limit is {most}, which is that of "
-                f"{_MOST_CORRELATED} correlated effects"
+                f"{_MAX_CORRELATED} correlated effects"
             )
-        elif factor in latent and sum(sizes) > _MOST_LATENT:
-            excess = f"and the limit is {_MOST_LATENT} for a factor that has too many levels to be columns"
+        elif factor in latent and sum(sizes) > _MAX_LATENT:
+            excess = f"and the limit is {_MAX_LATENT} for a factor that has too many levels to be columns"
         else:
             continue
         raise InputError(

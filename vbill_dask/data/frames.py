@@ -114,8 +114,8 @@ def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: 
             if is_numeric(dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype)
         }
         return Frames.partitioned(frame, lambda part: with_ids(frame_columns(part, columns), [*text, *codes]), numeric)
-    found = table.pieces(columns or table.names[:1], text, codes).in_runs(len(columns))
-    return Frames.delayed([lazily(partial(piece, columns)) for piece in found.pieces], found.rows, found.numeric)
+    pieces = table.pieces(columns or table.names[:1], text, codes).in_runs(len(columns))
+    return Frames.delayed([lazily(partial(piece, columns)) for piece in pieces.pieces], pieces.rows, pieces.numeric)
 
 
 def array_frames(arrays: dict[str, Any], like: Any) -> Frames:

@@ -16,7 +16,7 @@ from .factor_rules import FEW_COLUMNS
 from .shuffle import shuffled
 
 _KEYS_IN_TASK = 8_000_000
-_MOST_REMEMBERED = 1000  # levels. So few are much the same in every chunk, and pandas' overhead is all their cost.
+_MAX_REMEMBERED = 1000  # levels. So few are much the same in every chunk, and pandas' overhead is all their cost.
 
 
 def _text_keys(text: pd.Index) -> Array:
@@ -41,7 +41,7 @@ def group_keys(ids: Column) -> Array:
         if pd.api.types.is_numeric_dtype(levels.dtype):
             return group_keys(levels.to_numpy())[ids.codes]
         text = levels.astype(str)
-        keys = _remembered_keys(tuple(text.tolist())) if len(text) <= _MOST_REMEMBERED else _text_keys(text)
+        keys = _remembered_keys(tuple(text.tolist())) if len(text) <= _MAX_REMEMBERED else _text_keys(text)
         return keys[ids.codes]
     if ids.dtype.kind == "f":  # 7.0 and 7 are one id, since a gap turns a chunk's integers into floats
         ids = ids.astype(np.float64, copy=False)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.effects import MOST_EFFECTS
+from ..core.effects import MAX_EFFECTS
 from ..core.units import Array
 from .columns import Column, Labels
 from .factors import factor_labels, key_positions
 
 # Ids are scanned before incomplete rows are dropped, so they may outnumber the levels that are fitted.
-_MOST_IDS = 4 * MOST_EFFECTS
-_MOST_REPEATED = 500_000  # ids, which take less time to keep than to search for repeats
+_MAX_IDS = 4 * MAX_EFFECTS
+_MAX_REPEATED = 500_000  # ids, which take less time to keep than to search for repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ class LevelIds:
     @staticmethod
     def merged(*parts: "LevelIds") -> "LevelIds":
         keys, filled = np.concatenate([part.keys for part in parts]), [part for part in parts if len(part.keys)]
-        first: Any = np.flatnonzero(~pd.Index(keys).duplicated()) if len(keys) > _MOST_REPEATED else slice(None)
-        if len(keys[first]) > _MOST_IDS or not all(part.whole for part in parts):
+        first: Any = np.flatnonzero(~pd.Index(keys).duplicated()) if len(keys) > _MAX_REPEATED else slice(None)
+        if len(keys[first]) > _MAX_IDS or not all(part.whole for part in parts):
             return LevelIds(keys[:0], whole=False)
         columns = zip(*(part.columns for part in filled), strict=True)
         return LevelIds(keys[first], tuple(own[0].append(list(own[1:]))[first] for own in columns))

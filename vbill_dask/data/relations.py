@@ -21,7 +21,7 @@ from .level_scans import FoundLevels
 _ASYMMETRY = 1e-6  # of the diagonal: more than a matrix gains from float32, or from being printed
 _SINGULAR = 1e-10  # of its diagonal entry; a smaller pivot is rounding error
 _NEGLIGIBLE = 1e-11  # of the diagonal. An inverse's smaller entries are zeros, as most of a pedigree's are.
-_MOST_INVERTED = 5000  # related ids, whose dense inverse takes a few seconds
+_MAX_INVERTED = 5000  # related ids, whose dense inverse takes a few seconds
 _PROBES = 256  # vectors that find the mean variance: exactly for so few ids, and to about 1% for more
 _GRAPHS = "a table with two columns of ids, a dict of neighbours, a libpysal graph, or the path of a .gal or .csv file"
 _MATRICES = "a square DataFrame labelled by id, a pair of a sparse matrix and its ids, or the path of a .csv file"
@@ -136,9 +136,9 @@ def _inverse(name: str, covariance: Matrix) -> Matrix:
 
     parts = connected_components(sparse.csr_matrix(covariance), directed=False)[1]
     sizes = np.bincount(parts)
-    if sizes.max() > _MOST_INVERTED:
+    if sizes.max() > _MAX_INVERTED:
         raise InputError(
-            f"In {name}, {sizes.max():,} ids are related, and at most {_MOST_INVERTED:,} can be inverted. Give the "
+            f"In {name}, {sizes.max():,} ids are related, and at most {_MAX_INVERTED:,} can be inverted. Give the "
             "sparse inverse as `precision`."
         )
     order, blocks = np.argsort(parts, kind="stable"), []
@@ -200,9 +200,9 @@ def lacking_ids(name: str, kind: str, lacking: list[Any], known: list[Any]) -> I
     return InputError(f"The {holder} of {name} lacks {len(lacking):,} of the data's ids: {listing(lacking, 5)}. {cure}")
 
 
-def related_factor(name: str, kind: str, among: Among, found: FoundLevels) -> Factor:
+def related_factor(name: str, kind: str, among: Among, seen: FoundLevels) -> Factor:
     """Return the factor whose levels are all those of the relation, with or without rows, labelled as in the data."""
-    places, ids = key_positions(among.keys, found.keys), found.ids[0]
+    places, ids = key_positions(among.keys, seen.keys), seen.ids[0]
     if (places < 0).any():
         raise lacking_ids(name, kind, ids[places < 0].tolist(), among.labels)
     labels = np.array(among.labels, object)

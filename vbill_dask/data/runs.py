@@ -12,12 +12,12 @@ from scipy import sparse
 from .columns import Labels
 
 _RUN_BYTES = 16e6  # about 40 ms of work, against a few for scheduling
-_LEAST_RUNS = 24  # so that the pilot still samples several places, and a few cores stay busy
+_MIN_RUNS = 24  # so that the pilot still samples several places, and a few cores stay busy
 
 
 def run_rows(rows: float, row_bytes: float) -> float:
     """Return the most rows to join into one chunk. Only the data decide, so the answer is the same on any cluster."""
-    return min(_RUN_BYTES / max(row_bytes, 1), rows / _LEAST_RUNS)
+    return min(_RUN_BYTES / max(row_bytes, 1), rows / _MIN_RUNS)
 
 
 def runs(sizes: Sequence[float], most: float, kinds: Sequence[Hashable] | None = None) -> list[range]:

@@ -15,7 +15,7 @@ from .columns import normalize
 from .grouping import group_keys
 from .level_scans import FoundLevels
 
-_MOST_USUAL_GAP = 1000  # steps. Times that are usually further apart share a step only because they were rounded.
+_MAX_USUAL_GAP = 1000  # steps. Times that are usually further apart share a step only because they were rounded.
 _DAY = 86_400_000_000  # microseconds
 _LENGTHS = {"week": 7 * _DAY, "day": _DAY, "hour": _DAY // 24, "minute": 60_000_000, "second": 1_000_000}
 _MONTHLY = ("months", "month ends")
@@ -82,9 +82,9 @@ def times_at(grid: Grid, steps: Array) -> list[Any]:
     )
 
 
-def on_grid(name: str, found: FoundLevels, grid: Grid | None = None) -> Series:
+def on_grid(name: str, seen: FoundLevels, grid: Grid | None = None) -> Series:
     """Return the series and the times of some levels, in the order of their keys. Their last id is the time."""
-    *by, times = (ids[np.argsort(found.keys)] for ids in found.ids)
+    *by, times = (ids[np.argsort(seen.keys)] for ids in seen.ids)
     (unit, ticks), off = _ticks(name, times), np.zeros(len(times), bool)
     grid = grid or _grid(unit, ticks)
     if unit != (own := "dates" if grid.unit in _MONTHLY else grid.unit):
@@ -111,10 +111,10 @@ def with_series(name: str, kind: str, factor: Factor, series: Series) -> Factor:
     if not gaps.all():
         twins = labels[[earlier[gaps.argmin()], later[gaps.argmin()]]]
         raise InputError(f"In {name}, {listing(twins)} are one time, written in two ways. Convert the column.")
-    if np.median(gaps) > _MOST_USUAL_GAP:
+    if np.median(gaps) > _MAX_USUAL_GAP:
         raise _off_grid(name, labels[earlier], f"their only common step is {step_text(series.grid)}")
     return replace(factor, relation=series, auxiliary=auxiliary_count(kind, series))
 
 
-def series_factor(name: str, kind: str, found: FoundLevels) -> Factor:
-    return with_series(name, kind, found.factor(Method.COLUMNS), on_grid(name, found))
+def series_factor(name: str, kind: str, seen: FoundLevels) -> Factor:
+    return with_series(name, kind, seen.factor(Method.COLUMNS), on_grid(name, seen))

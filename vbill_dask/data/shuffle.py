@@ -20,8 +20,8 @@ from ..engine.blocks import Blocks, call
 from ..engine.scratch import remove_folder, restore_piece, save_pieces
 from ..engine.session import Session
 
-_MOST_PIECES_IN_FILES = 256  # of a chunk in one round; those of a 30 MB chunk are then still worth a read each
-_MOST_PIECES_IN_TASKS = 16  # here each piece is a task, which costs the scheduler about a millisecond
+_MAX_PIECES_IN_FILES = 256  # of a chunk in one round; those of a 30 MB chunk are then still worth a read each
+_MAX_PIECES_IN_TASKS = 16  # here each piece is a task, which costs the scheduler about a millisecond
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _by_group(units: Units) -> Units:
 def _through_files(session: Session, chunks: Blocks, folder: Path) -> tuple[Blocks, Path]:
     """Return the new chunks, and the folder that they are read from."""
     spent = None
-    for step in _rounds(len(chunks), _MOST_PIECES_IN_FILES):
+    for step in _rounds(len(chunks), _MAX_PIECES_IN_FILES):
         files = session.scratch(folder)
         saves = [call(save_pieces, call(step.split, node), files / str(i)) for i, node in enumerate(chunks.nodes)]
         session.compute("regroup", Blocks(saves, chunks.graph))
@@ -88,7 +88,7 @@ def _through_files(session: Session, chunks: Blocks, folder: Path) -> tuple[Bloc
 
 
 def _through_tasks(session: Session, chunks: Blocks) -> Blocks:
-    for step in _rounds(len(chunks), _MOST_PIECES_IN_TASKS):
+    for step in _rounds(len(chunks), _MAX_PIECES_IN_TASKS):
         split = session.name("split", chunks.map(step.split))
         routes = list(step.routes(len(chunks)))
         # A piece is a task of its own, so that only it travels to the worker that joins it.

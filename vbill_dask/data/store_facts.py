@@ -11,10 +11,10 @@ from ..core.moments import Moments
 from ..core.units import Array
 from .columns import Labels, normalize
 from .formulas.design import plain_levels
-from .formulas.levels import MOST_LEVELS, Levels
+from .formulas.levels import MAX_LEVELS, Levels
 
-_MOST_UNORDERED = 200_000  # categories to list; more are ids, and the list would travel with every task
-_MOST_SHORT_CODES = np.iinfo(np.int16).max  # levels whose codes are stored as int16; more take int32
+_MAX_UNORDERED = 200_000  # categories to list; more are ids, and the list would travel with every task
+_MAX_SHORT_CODES = np.iinfo(np.int16).max  # levels whose codes are stored as int16; more take int32
 _EXACT_IN_FLOAT = 2**53  # float64 holds every integer up to this
 
 
@@ -53,7 +53,7 @@ class Facts:
             return Facts(name, count)
         if isinstance(present, Labels):
             levels = Levels.of(present)
-            if present.ordered or (present.declared and len(present.levels) <= _MOST_UNORDERED):
+            if present.ordered or (present.declared and len(present.levels) <= _MAX_UNORDERED):
                 levels = replace(levels, order=present.levels)  # even when they are too many for a factor
             return Facts(name, count, levels=levels, ordered=present.ordered)
         if present.dtype.kind in "mM":
@@ -96,15 +96,15 @@ class Facts:
 
     def _level_entry(self, levels: Levels) -> dict[str, Any]:
         declared = levels.order is not None
-        if not declared and len(levels.seen) > MOST_LEVELS:  # ids, which no model uses as levels
+        if not declared and len(levels.seen) > MAX_LEVELS:  # ids, which no model uses as levels
             kind = levels.seen.dtype.kind
             return {"dtype": {"i": "int64", "u": "uint64", "f": "float64"}.get(kind, "str")}
         # A category with no rows keeps its place, since a formula may compare the others with it.
         listed = levels.final
-        if levels.order is not None and (self.ordered or len(levels.order) <= _MOST_UNORDERED):
+        if levels.order is not None and (self.ordered or len(levels.order) <= _MAX_UNORDERED):
             listed = levels.order
         return {
-            "dtype": "int16" if len(listed) <= _MOST_SHORT_CODES else "int32",
+            "dtype": "int16" if len(listed) <= _MAX_SHORT_CODES else "int32",
             "levels": plain_levels(listed),
             "declared": declared,
             "ordered": declared and self.ordered,

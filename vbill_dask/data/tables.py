@@ -16,6 +16,7 @@ from .census import Census
 from .columns import Column
 from .factors import without_relations
 from .formulas.baseline import count_strata
+from .formulas.booleans import warn_of_booleans
 from .formulas.design import Design
 from .formulas.emptiness import why_no_rows
 from .formulas.events import find_censoring
@@ -23,12 +24,11 @@ from .formulas.expressions import Expression, missing_column
 from .formulas.layout import lay_out
 from .formulas.outcomes import Outcomes, find_outcomes
 from .formulas.parsing import Formula, parse, with_other
-from .formulas.sieve import Schema, Sieve, only_codes
+from .formulas.row_filter import RowFilter, Schema, only_codes
 from .formulas.spellings import warn_of_id_spellings
 from .formulas.survey import Survey, as_surveyed, needs_survey, only_levels, survey, weight_scale
 from .formulas.terms import Predictor
-from .formulas.truths import warn_of_truths
-from .glimpse import Glimpse
+from .preview import Preview
 from .sources.opening import open_table
 from .sources.table import Selection, Table
 from .times import warn_of_time_terms
@@ -129,85 +129,94 @@ class Request:
         return Request(table, parsed, weights, trials, precision or se, se is not None, sampling_weights is not None)
 
     @property
-    def _sieve(self) -> Sieve:
+    def _row_filter(self) -> RowFilter:
         """Picks the rows before anything is known of the columns."""
         formula = self.formula
         numbers = [
             Expression(name, True, (name,)) for name in (self.weights, self.trials, self.precision) if name is not None
         ]
-        return Sieve([*formula.expressions, *numbers], formula.id_columns, formula.where, self.weights)
+        return RowFilter([*formula.expressions, *numbers], formula.id_columns, formula.where, self.weights)
 
     def _read(self, session: Session) -> tuple[Selection, Blocks]:
-        sieve, filters = self._sieve, [self.formula.where] if self.formula.where else []
-        columns = list(dict.fromkeys([*sieve.columns, *(name for each in filters for name in each.columns)]))
-        codes = only_codes([*sieve.expressions, *filters], self.formula.id_columns)
+        row_filter, filters = self._row_filter, [self.formula.where] if self.formula.where else []
+        columns = list(dict.fromkeys([*row_filter.columns, *(name for each in filters for name in each.columns)]))
+        codes = only_codes([*row_filter.expressions, *filters], self.formula.id_columns)
         if session not in self._selections:
             self._selections[session] = self.table.select(session, columns, codes=codes)
         return self._selections[session], self._selections[session].read(columns)
 
-    def _outcomes(self, session: Session, selection: Selection, found: Survey | None, ordered: bool) -> Outcomes:
-        formula, schema = self.formula, Schema() if found is None else found.schema
+    def _outcomes(self, session: Session, selection: Selection, surveyed: Survey | None, ordered: bool) -> Outcomes:
+        formula, schema = self.formula, Schema() if surveyed is None else surveyed.schema
         columns = [*formula.response.columns, *(formula.where.columns if formula.where else ())]
-        sieve = Sieve([formula.response], [], formula.where, schema=schema)
-        return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), sieve, found, ordered)
+        row_filter = RowFilter([formula.response], [], formula.where, schema=schema)
+        return find_outcomes(session, selection.read(list(dict.fromkeys(columns))), row_filter, surveyed, ordered)
 
     def _censoring(
-        self, session: Session, selection: Selection, found: Survey | None, scale: float, kind: ResponseKind
+        self, session: Session, selection: Selection, surveyed: Survey | None, scale: float, kind: ResponseKind
     ) -> Censoring:
-        formula, schema = self.formula, Schema() if found is None else found.schema
+        formula, schema = self.formula, Schema() if surveyed is None else surveyed.schema
         numbers = [Expression(self.weights, True, (self.weights,))] if self.weights else []
-        sieve = Sieve([formula.response, *numbers], [], formula.where, self.weights, schema, weight_scale=scale)
-        chunks = selection.read(
-            list(dict.fromkeys([*sieve.columns, *(formula.where.columns if formula.where else ())]))
+        row_filter = RowFilter(
+            [formula.response, *numbers], [], formula.where, self.weights, schema, weight_scale=scale
         )
-        strata = count_strata(formula, found) if kind.hazards else None
-        return find_censoring(session, chunks, sieve, {} if found is None else found.state, kind.timed, strata)
+        chunks = selection.read(
+            list(dict.fromkeys([*row_filter.columns, *(formula.where.columns if formula.where else ())]))
+        )
+        strata = count_strata(formula, surveyed) if kind.hazards else None
+        return find_censoring(
+            session, chunks, row_filter, {} if surveyed is None else surveyed.state, kind.timed, strata
+        )
 
-    def prepare(self, session: Session, kind: ResponseKind, glimpse: Glimpse | None = None) -> "Prepared":
+    def prepare(self, session: Session, kind: ResponseKind, preview: Preview | None = None) -> "Prepared":
         """Survey the table, and lay out the design."""
         formula = self.formula
         selection, chunks = self._read(session)
         if not len(chunks):
             raise no_rows(0)
-        surveyed = needs_survey(self._sieve, selection.numeric) and only_levels(self._sieve)
-        if glimpse is not None and (surveyed or formula.id_columns):
-            chunks = glimpse.taken(chunks)
-        scale = weight_scale(session, chunks, self._sieve) if self.sampled else None
-        found = survey(session, chunks, replace(self._sieve, weight_scale=scale or 1.0), selection.numeric, glimpse)
-        if found is not None:
-            chunks = chunks.map(as_surveyed, found.assumed) if found.assumed else chunks
-            warn_of_time_terms(self._sieve, found, self.table)
-        outcomes = self._outcomes(session, selection, found, kind.ordered) if kind.leveled else None
+        surveyed = needs_survey(self._row_filter, selection.numeric) and only_levels(self._row_filter)
+        if preview is not None and (surveyed or formula.id_columns):
+            chunks = preview.taken(chunks)
+        scale = weight_scale(session, chunks, self._row_filter) if self.sampled else None
+        facts = survey(
+            session, chunks, replace(self._row_filter, weight_scale=scale or 1.0), selection.numeric, preview
+        )
+        if facts is not None:
+            chunks = chunks.map(as_surveyed, facts.assumed) if facts.assumed else chunks
+            warn_of_time_terms(self._row_filter, facts, self.table)
+        outcomes = self._outcomes(session, selection, facts, kind.ordered) if kind.leveled else None
         if outcomes is not None and not outcomes.ordered and formula.varying:
             formula = formula.by_level(outcomes.levels)
         censoring = (
-            self._censoring(session, selection, found, scale or 1.0, kind) if formula.response.censored else None
+            self._censoring(session, selection, facts, scale or 1.0, kind) if formula.response.censored else None
         )
         design = replace(
-            lay_out(formula, found, kind.binary, self.weights, self.trials, outcomes, censoring),
+            lay_out(formula, facts, kind.binary, self.weights, self.trials, outcomes, censoring),
             precision=self.precision,
             weight_scale=scale,
         )
         if self.known_errors:
             design = replace(design, predictors=design.predictors | {"log_sigma": Predictor([])})
-        warn_of_truths(session, chunks, design)
+        warn_of_booleans(session, chunks, design)
         if not design.groups:
             return Prepared(design, chunks, selection)
-        sieve = design.sieve()
+        row_filter = design.row_filter()
 
         def ids(columns: tuple[str, ...]) -> Blocks:
             read = selection.read(list(dict.fromkeys([*columns, *(formula.where.columns if formula.where else ())])))
-            return read.map(_passed, Sieve([], columns, formula.where, schema=sieve.schema))
+            return read.map(_passed, RowFilter([], columns, formula.where, schema=row_filter.schema))
 
-        used, among = chunks.map(_used_ids, sieve), {each.factor: each.among for each in formula.bars if each.among}
+        used, among = (
+            chunks.map(_used_ids, row_filter),
+            {each.factor: each.among for each in formula.bars if each.among},
+        )
         census = Census(
             session,
             design.varying,
             design.ids,
             used,
             ids,
-            lambda: why_no_rows(session, chunks, self._sieve),
-            glimpse,
+            lambda: why_no_rows(session, chunks, self._row_filter),
+            preview,
             among,
         )
         return Prepared(design, chunks, selection, census)
@@ -221,13 +230,13 @@ class Request:
             vague = re.match(r"There are no rows left to fit: (the data are empty|.* the model uses)\.$", str(error))
             if not vague or not len(chunks := self._read(session)[1]):
                 raise
-            raise why_no_rows(session, chunks, self._sieve) from None
+            raise why_no_rows(session, chunks, self._row_filter) from None
 
 
-def _used_ids(chunk: dict[str, Any], sieve: Sieve) -> dict[str, Column]:
-    rows = sieve.rows(chunk)
-    return {name: rows.columns[name] for name in sieve.whole} if len(rows) else {}
+def _used_ids(chunk: dict[str, Any], row_filter: RowFilter) -> dict[str, Column]:
+    rows = row_filter.rows(chunk)
+    return {name: rows.columns[name] for name in row_filter.whole} if len(rows) else {}
 
 
-def _passed(chunk: dict[str, Any], sieve: Sieve) -> dict[str, Any]:
-    return sieve.filtered(chunk)[0]
+def _passed(chunk: dict[str, Any], row_filter: RowFilter) -> dict[str, Any]:
+    return row_filter.filtered(chunk)[0]

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.errors import DataWarning, InputError, listing, warn
 from .columns import Rows
 from .formulas.expressions import Coded, Expression
-from .formulas.sieve import Sieve
+from .formulas.row_filter import RowFilter
 from .formulas.survey import Survey
 from .sources.table import UTC, Table
 
@@ -35,10 +35,10 @@ def _depends_on_unit(expression: Expression, survey: Survey) -> bool:
     return False
 
 
-def warn_of_time_terms(sieve: Sieve, survey: Survey, table: Table) -> None:
+def warn_of_time_terms(row_filter: RowFilter, survey: Survey, table: Table) -> None:
     """A term sees each time on its own zone's clock, with no zone, and in whatever unit the source has."""
     kinds = survey.schema.kinds or {}
-    for expression in (each for each in [*sieve.expressions, sieve.where] if each and not each.lookup):
+    for expression in (each for each in [*row_filter.expressions, row_filter.where] if each and not each.lookup):
         dates = [name for name in expression.columns if kinds.get(name) == "dates"]
         zoned = [name for name in dates if table.zone(name) not in (None, *UTC)]
         if zoned and (len(dates) > 1 or _SETS_ZONE.search(expression.text)):
@@ -49,7 +49,7 @@ def warn_of_time_terms(sieve: Sieve, survey: Survey, table: Table) -> None:
                 DataWarning,
             )
         times = [name for name in expression.columns if kinds.get(name) in ("dates", "durations")]
-        if times and expression is not sieve.where and _depends_on_unit(expression, survey):
+        if times and expression is not row_filter.where and _depends_on_unit(expression, survey):
             warn(
                 f"`{expression.text}` counts in the unit in which {listing(times)} is stored, which differs between "
                 "files and versions of pandas. Use the column as it is, which counts seconds, or divide a difference "

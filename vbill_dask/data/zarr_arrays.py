@@ -165,10 +165,10 @@ def packing(array: Any) -> list[str]:
     """The attributes by which the stored numbers differ from those that are meant."""
     if array.dtype.kind not in "iuf":
         return []
-    found = [key for key in ("scale_factor", "add_offset", "_Unsigned") if key in array.attrs]
+    packed = [key for key in ("scale_factor", "add_offset", "_Unsigned") if key in array.attrs]
     if _missing_marks(array):
-        found.append("missing_value" if "missing_value" in array.attrs else "_FillValue")
-    return found
+        packed.append("missing_value" if "missing_value" in array.attrs else "_FillValue")
+    return packed
 
 
 def unpacked(values: Array, array: Any) -> Array:
@@ -205,7 +205,7 @@ def as_xarray_meant(array: Any, values: Array) -> Any:
     """xarray stores times as counts, and missing text as empty text."""
     if values.dtype.kind in "OUT":
         return np.ma.MaskedArray(values.astype(object), values == "")
-    if (found := time_unit(array)) is None:
+    if (unit := time_unit(array)) is None:
         return values
-    durations = pd.to_timedelta(values, found[0])
-    return durations if found[1] is None else pd.Timestamp(found[1]) + durations
+    durations = pd.to_timedelta(values, unit[0])
+    return durations if unit[1] is None else pd.Timestamp(unit[1]) + durations

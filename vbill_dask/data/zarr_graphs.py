@@ -69,8 +69,8 @@ def _with_checks(value: Any) -> tuple[Any, str | None]:
 
 def xarray_data(name: str, value: Any) -> Any:
     """The NumPy or Dask array in an xarray DataArray."""
-    if found := [key for key in ("scale_factor", "add_offset") if key in value.attrs]:
-        warn(f"`{name}` has {listing(found)}, so it is still packed. Unpack it with xarray.decode_cf.", DataWarning)
+    if packed := [key for key in ("scale_factor", "add_offset") if key in value.attrs]:
+        warn(f"`{name}` has {listing(packed)}, so it is still packed. Unpack it with xarray.decode_cf.", DataWarning)
     if "zarr" not in sys.modules or value.chunks is not None:
         return value.data
     variable, source = _with_checks(value.variable)

@@ -10,17 +10,17 @@ from ..core.errors import listing
 from ..core.layout import Coefficients, Layout
 from ..core.options import DEFAULT_TOLERANCE, Options
 from ..core.units import Array
+from ..estimator.auditing import Centered
 from ..estimator.centering import Allowance
-from ..estimator.judging import Centered
 from ..inference.ascent import Outcome, Stop
-from ..inference.chains import MOST_RHAT, Chains
+from ..inference.chains import MAX_RHAT, Chains
 
 # The paper's rules do not aim at an error, so they are held only to what would mislead, in posterior sds.
 _PAPER_TOTAL, _PAPER_INTEGRATION = 0.5, 0.15
 _PAPER_AIM = 0.05  # for its integration, a third of that limit
-_LEAST_LOOP_SHARE = 0.3  # of the tolerance: what the largest allowances leave
+_MIN_LOOP_SHARE = 0.3  # of the tolerance: what the largest allowances leave
 _MARGIN = 0.95  # since the loop judges its error by its last iterate's sds, and the verdict by the average's
-_MOST_DIVERGENT = 0.01  # of the trajectories. Step sizes vary, so a few of the longest fail where shorter ones pass.
+_MAX_DIVERGENT = 0.01  # of the trajectories. Step sizes vary, so a few of the longest fail where shorter ones pass.
 USABLE = 0.1  # posterior sd: an error that changes no conclusion
 _USABLE_RHAT, _USABLE_DIVERGENT = 1.1, 0.05  # Gelman and Rubin's own limit; and a share that an interval leaves out
 NEAR_MISS = "it is a near miss, and its results can be used"
@@ -49,7 +49,7 @@ def loop_options(options: Options, centered: Centered) -> Options:
     spent = centered.worst_error**2 + (centered.integration.worst_error**2 if centered.integration else 0)
     left = (_MARGIN * tolerance) ** 2 - spent
     # With nothing left, no effort can bring the total within the tolerance.
-    return replace(options, tolerance=max(math.sqrt(left), _LEAST_LOOP_SHARE * tolerance) if left > 0 else tolerance)
+    return replace(options, tolerance=max(math.sqrt(left), _MIN_LOOP_SHARE * tolerance) if left > 0 else tolerance)
 
 
 @dataclass(frozen=True)
@@ -155,13 +155,13 @@ def loop_verdict(outcome: Outcome, budget: Budget, options: Options, trouble: st
 def sampler_verdict(chains: Chains, budget: Budget, layout: Layout, tolerance: float) -> Verdict:
     """Judge draws of the layout's parameters, and of any effects after them. Name the parameters that are at fault."""
     names, size, rhat = np.array(layout.names), len(layout), np.nan_to_num(chains.rhat, nan=np.inf)
-    errors, disagree = budget.total / budget.sd, rhat[:size] > MOST_RHAT
+    errors, disagree = budget.total / budget.sd, rhat[:size] > MAX_RHAT
     noisy, divergent = ~(errors <= tolerance), chains.divergences / (chains.iterations * len(chains.means))
     faults, advice = [], "Give more informative priors, or simplify the model"
-    if rhat.max() > MOST_RHAT:
+    if rhat.max() > MAX_RHAT:
         shown = listing(names[disagree]) if disagree.any() else "some group effects or smooths"
         faults.append(Fault(f"the chains disagree on {shown} (R-hat {rhat.max():.2f})", rhat.max() <= _USABLE_RHAT))
-    if divergent > _MOST_DIVERGENT:
+    if divergent > _MAX_DIVERGENT:
         heaviest = listing([names[np.argmax(chains.sd_error[:size])]])
         text = f"{divergent:.0%} of the trajectories diverged, so the tails of {heaviest} may be too short"
         faults.append(Fault(text, divergent <= _USABLE_DIVERGENT))

@@ -9,7 +9,7 @@ from ..core.layout import ZERO, Free, Intercept, Layout
 from ..core.options import Options
 from ..core.units import Array
 from ..priors.independent import Normal, Prior
-from .pareto import HEAVY_TAIL, LEAST_SPREAD
+from .pareto import HEAVY_TAIL, MIN_SPREAD
 from .shape import Shape
 
 _PULL = 0.05  # posterior sd, by which a default prior may move a mean unremarked
@@ -24,7 +24,7 @@ _NORMAL_DF = (
 def shape_warnings(layout: Layout, shape: Shape, options: Options) -> Iterator[Warning]:
     """Say where a Gaussian that was not refined fits poorly."""
     full, cure = options.covariance == "full", "auto" if options.refine == "never" else "always"
-    heavy = shape.khat > HEAVY_TAIL and shape.spread >= LEAST_SPREAD
+    heavy = shape.khat > HEAVY_TAIL and shape.spread >= MIN_SPREAD
     if shape.distorted.any() or (heavy and not full):
         names = np.array(layout.names)[shape.distorted]
         yield ConvergenceWarning(

@@ -10,11 +10,11 @@ from ..inference.crossed.marginal import Marginal
 from ..likelihood.regression import Regression
 from ..likelihood.summary import Summary
 
-_MOST_ERROR = 0.3  # posterior sd, from any one cause: a 95% interval then still covers 94%
-_MOST_UNSETTLED = 0.1  # posterior sd
+_MAX_ERROR = 0.3  # posterior sd, from any one cause: a 95% interval then still covers 94%
+_MAX_UNSETTLED = 0.1  # posterior sd
 _NOISE = 2.0  # standard errors of the loops' estimate, which are not held against the fit
-_MOST_SCALE_SD = 0.3  # of a log variance, whose skewness then moves its interval's ends by about a quarter of an sd
-_LEAST_INFORMATION = 4.0  # about a coefficient, as from four rare events; its likelihood is skewed with less
+_MAX_SCALE_SD = 0.3  # of a log variance, whose skewness then moves its interval's ends by about a quarter of an sd
+_MIN_INFORMATION = 4.0  # about a coefficient, as from four rare events; its likelihood is skewed with less
 
 
 def _loop_error(marginal: Marginal, basis: Array, strict: bool = False) -> Array:
@@ -37,22 +37,22 @@ def failed_checks(regression: Regression, summary: Summary, marginal: Marginal, 
     """Yield each reason to distrust the fit. `sd` is in working coordinates."""
     layout = regression.layout
     names, scales = np.array(layout.names), np.arange(len(layout)) >= layout.mean.stop
-    if not np.all(marginal.unsettled <= _MOST_UNSETTLED * sd):
+    if not np.all(marginal.unsettled <= _MAX_UNSETTLED * sd):
         yield "the messages between the crossed factors did not settle, so the error is unknown"
     loops = scales * _loop_error(marginal, np.eye(len(layout))) / sd
-    if loops.max() > _MOST_ERROR:
+    if loops.max() > _MAX_ERROR:
         yield (
             "the crossed factors are nested, or the same pairs of levels recur, which message passing ignores. That "
-            f"leaves an error of {loops.max():.1f} posterior sd or more in {listing(names[loops > _MOST_ERROR])}. "
+            f"leaves an error of {loops.max():.1f} posterior sd or more in {listing(names[loops > _MAX_ERROR])}. "
             "If rows of one pair share their columns, merge them by `trials` or `weights`"
         )
     last = np.linalg.norm(marginal.last_terms, axis=0) / sd
-    if last.max() > _MOST_ERROR:
+    if last.max() > _MAX_ERROR:
         yield (
             "the levels have so little data that their effects are far from Gaussian. The last term of the correction "
-            f"for that still moved {listing(names[last > _MOST_ERROR])} by up to {last.max():.1f} posterior sd"
+            f"for that still moved {listing(names[last > _MAX_ERROR])} by up to {last.max():.1f} posterior sd"
         )
-    if (wide := scales & ~(sd <= _MOST_SCALE_SD)).any() or not marginal.concave:
+    if (wide := scales & ~(sd <= _MAX_SCALE_SD)).any() or not marginal.concave:
         yield (
             f"the data say little of {listing(names[wide if wide.any() else scales])}, as when a variance is near 0. "
             "Such a posterior is skewed, and its Gaussian interval is unreliable. Drop the term, or give it a prior"
@@ -64,12 +64,12 @@ def failed_checks(regression: Regression, summary: Summary, marginal: Marginal, 
 def _thin_columns(regression: Regression, summary: Summary, information: Array) -> Iterator[str]:
     """The columns' likelihood is taken as a quadratic at the mode, which needs enough events for each."""
     design = summary.design
-    thin = (information[regression.fixed] < _LEAST_INFORMATION * design.scale**2) & (design.rms > 0)
+    thin = (information[regression.fixed] < _MIN_INFORMATION * design.scale**2) & (design.rms > 0)
     thin &= abs(regression.basis).sum(axis=0)[regression.fixed] == 1  # a recombined column has another scale
     names = list(np.array(regression.terms)[thin])
     levels = information[regression.penalised]
     for each in regression.structure.columns:
-        if not each.term.basis and np.median(levels[each.span].reshape(each.levels, -1)[:, 0]) < _LEAST_INFORMATION:
+        if not each.term.basis and np.median(levels[each.span].reshape(each.levels, -1)[:, 0]) < _MIN_INFORMATION:
             names.append(each.term.variances.names[0])
     if names:
         yield (

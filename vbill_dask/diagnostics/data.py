@@ -10,8 +10,8 @@ from ..core.expansion import Expansion
 from ..core.layout import Variances
 from ..core.structure import Method
 from ..core.units import Array
+from ..estimator.auditing import Centered
 from ..estimator.held import SparseRows
-from ..estimator.judging import Centered
 from ..families.base import Family
 from ..families.binary import Bernoulli
 from ..families.links import Log
@@ -24,33 +24,33 @@ from .dispersion import overdispersed, overdispersed_at
 from .separation import separated
 
 _FAR = 20.0  # sds from 0; the intercept and the slope then have a correlation of 0.999
-_MOST_RELATIONS, _MOST_NAMES = 8, 20  # in a message
+_MAX_RELATIONS, _MAX_NAMES = 8, 20  # in a message
 
 
 def collinear(regression: Regression, summary: Summary) -> list[list[str]]:
     """Return the sets of terms that the data cannot tell apart."""
     if summary.gram is None or sparse.issparse(summary.gram):
-        found = [[regression.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
+        sets = [[regression.terms[j]] for j in np.flatnonzero(summary.design.rms == 0)]
         if summary.gram is not None:  # all relations are one set, in which numbers come before indicators
             related = np.flatnonzero(wide.aliased(regression.change, summary.gram) & (summary.design.rms > 0))
             related = related[np.argsort(summary.design.binary[related], kind="stable")]
-            found = [[regression.terms[j] for j in related]] * bool(len(related)) + found
+            sets = [[regression.terms[j] for j in related]] * bool(len(related)) + sets
     else:
         relations = conditioning.aliased(regression.change, summary.gram, summary.design)
-        found = [[regression.terms[j] for j in columns] for columns in relations.values()]
+        sets = [[regression.terms[j] for j in columns] for columns in relations.values()]
     for name, terms in regression.designs.items():
         if not terms or regression.family.leveled:  # whose levels all have the first one's columns
             continue
         change = regression.other_changes.get(name)
         relations = conditioning.aliased(change, summary.others.grams[name], summary.others.moments[name])
-        found += [[f"{name}~{terms[j]}" for j in columns] for columns in relations.values()]
-    return found
+        sets += [[f"{name}~{terms[j]}" for j in columns] for columns in relations.values()]
+    return sets
 
 
 def from_sums(regression: Regression, summary: Summary, relations: list[list[str]]) -> Iterator[str]:
     if relations:
         sets = [listing(names) + (" (always 0)" if len(names) == 1 else "") for names in relations]
-        shown = "; ".join(sets[:_MOST_RELATIONS]) + (" and more" if len(sets) > _MOST_RELATIONS else "")
+        shown = "; ".join(sets[:_MAX_RELATIONS]) + (" and more" if len(sets) > _MAX_RELATIONS else "")
         cause = "These terms are collinear or constant, so only the prior tells them apart"
         yield f"{cause}: {shown}. Drop one of each set. If they are powers or products, use poly() or center()."
     for block, _ in regression.reported.of(Variances):
@@ -118,7 +118,7 @@ def data_warnings(
     known = {name for names in relations for name in names}
     if unbounded := [name for name in separation if name not in known and name.partition("~")[2] not in known]:
         messages.append(
-            f"The data show separation: {listing(unbounded, _MOST_NAMES)} can predict some outcomes perfectly, so only "
+            f"The data show separation: {listing(unbounded, _MAX_NAMES)} can predict some outcomes perfectly, so only "
             "the prior keeps them finite. Merge levels, or choose their priors with care."
         )
     return list(map(DataWarning, messages))

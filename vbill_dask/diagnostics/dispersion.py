@@ -6,8 +6,8 @@ import numpy as np
 
 from ..core.errors import DataWarning
 from ..core.units import Array, Units
+from ..estimator.auditing import Centered
 from ..estimator.held import SparseRows
-from ..estimator.judging import Centered
 from ..estimator.sampling import Sample
 from ..families.base import Family
 from ..families.binary import Binomial

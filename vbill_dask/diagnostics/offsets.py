@@ -20,7 +20,7 @@ from ..families.links import Log, capped_exp
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 
-_MOST_ROWS, _MOST_COLUMNS = 5000, 200  # that are fitted, which takes under a second
+_MAX_ROWS, _MAX_COLUMNS = 5000, 200  # that are fitted, which takes under a second
 _WIDEST = 50.0  # range of an offset: no two exposures differ by a factor of e⁵⁰, and a fit seldom survives it
 _CONFIDENCE = 0.999  # that λ is nearer to 0 than to 1, before anything is said
 _RIDGE = 1e-2  # a faint prior precision for the coefficients of standardised columns, some of which may be aliased
@@ -70,9 +70,9 @@ def _power_in(units: Units, regression: Regression) -> _Power | None:
         return None
     units = regression.checked(units)
     rows = np.flatnonzero(units["offset"] * units.columns.get("weights", 1) > 0)
-    rows = rows[:: len(rows) // _MOST_ROWS + 1]
+    rows = rows[:: len(rows) // _MAX_ROWS + 1]
     y, offset = (units[name][rows].astype(np.float64) for name in ("y", "offset"))
-    X = dense(units["X"][rows][:, : min(len(regression.terms), _MOST_COLUMNS)]).astype(np.float64)
+    X = dense(units["X"][rows][:, : min(len(regression.terms), _MAX_COLUMNS)]).astype(np.float64)
     return _fit_power(X, y, offset) if y.sum() > 0 else None
 
 

@@ -21,7 +21,7 @@ from ..inference.ascent import Outcome
 from .pareto import pareto_k, ratio_spread
 
 # The Gaussian is enough if it is within about what 1,000 draws of MCMC would give.
-_MOST_END_ERROR, _MOST_SD_ERROR = 0.1, 0.025  # in sds, and as a proportion
+_MAX_END_ERROR, _MAX_SD_ERROR = 0.1, 0.025  # in sds, and as a proportion
 _END = 1.96
 # The loop's own few draws give E[r²] to within a factor of about two. Skew alone reaches the limit at 0.015, and an sd
 # at 0.05, so only between these two values need more draws be taken.
@@ -41,7 +41,7 @@ def distorted(z: Array, r: Array) -> Array:
     r, squares = r - r.mean(axis=0), z**2 - np.mean(z**2, axis=0)
     skewness, sd_error = 2 * np.sum(r * squares, axis=0) / np.sum(squares**2, axis=0), np.mean(r**2, axis=0) / 2
     end_error = np.abs(skewness) * (_END**2 - 1) / 6 + _END * sd_error
-    return ~((end_error <= _MOST_END_ERROR) & (sd_error <= _MOST_SD_ERROR))
+    return ~((end_error <= _MAX_END_ERROR) & (sd_error <= _MAX_SD_ERROR))
 
 
 def draw_count(work: float) -> int:
@@ -66,8 +66,8 @@ def measure_shape(
     q = outcome.q
     noise, reported = antithetic_points(count, len(q.mean), "rqmc", rng), basis @ q.precision_root
     steps, directions = noise @ q.root.T, (reported / np.linalg.norm(reported, axis=1, keepdims=True)).T
-    found = likelihood(q.mean + steps) + log_prior(q.mean + steps)
+    log_posterior = likelihood(q.mean + steps) + log_prior(q.mean + steps)
     whitened = steps @ q.precision @ q.precision_root
-    z, r = whitened @ directions, (found.gradients @ q.precision_root + whitened) @ directions
-    log_ratios = found.values + np.einsum("sd,sd->s", noise, noise) / 2
+    z, r = whitened @ directions, (log_posterior.gradients @ q.precision_root + whitened) @ directions
+    log_ratios = log_posterior.values + np.einsum("sd,sd->s", noise, noise) / 2
     return Shape(pareto_k(log_ratios), ratio_spread(log_ratios), distorted(z, r) | _narrowed(outcome, basis))

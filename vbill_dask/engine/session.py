@@ -33,7 +33,7 @@ from .workers import require_workers, thread_given_up, wait_unless_stalled, wron
 T = TypeVar("T")
 _CONFIG_LOCK = threading.RLock()  # Dask's settings are global, and two threads could restore them out of order
 _Summarize = Callable[[Any], Mapping[str, Checksums]]
-_LEAST_THREADS = 16  # that a user's cluster is given work for, since it may be about to grow
+_MIN_THREADS = 16  # that a user's cluster is given work for, since it may be about to grow
 _FEW_TASKS = 8  # the steps that one chunk goes through
 _ATTEMPTS = 4
 READING = "Reading the data"
@@ -93,7 +93,7 @@ class Session:
 
     @cached_property
     def _threads(self) -> int:
-        return CPU_COUNT if self._given is None else max(sum(self.client.nthreads().values()), _LEAST_THREADS)
+        return CPU_COUNT if self._given is None else max(sum(self.client.nthreads().values()), _MIN_THREADS)
 
     def key(self, name: str) -> str:
         return f"vbill-{name}-{self._token[:24]}{next(self._count):08x}"

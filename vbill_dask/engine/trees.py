@@ -17,7 +17,7 @@ from .blocks import Blocks, Recipe, Step, call, follow, same
 _FAN_IN = 8
 _TASKS_FOR_THREAD = 8  # at least, so that the threads end together
 _SHARED_STEPS = 128  # chunks, beyond which the steps of a recipe go to each worker once, and not with every task
-_MOST_TASKS = 4096  # a few for each of a thousand cores; beyond this, the scheduler would be the limit
+_MAX_TASKS = 4096  # a few for each of a thousand cores; beyond this, the scheduler would be the limit
 
 
 def _branches(span: range, count: int = _FAN_IN) -> list[range]:
@@ -57,7 +57,7 @@ def tree(blocks: Blocks, function: Callable[..., Any], parts: int, threads: int,
     if len(blocks) <= parts:
         return blocks
     nodes, graph = blocks.nodes, dict(blocks.graph)
-    longest = max(len(nodes) // (_TASKS_FOR_THREAD * threads), _FAN_IN * len(nodes) // _MOST_TASKS, 1)
+    longest = max(len(nodes) // (_TASKS_FOR_THREAD * threads), _FAN_IN * len(nodes) // _MAX_TASKS, 1)
     # A chunk that is already somewhere gets its own task, which then runs there.
     waiting = np.isin(np.arange(len(nodes)), _waiting(nodes) if longest > 1 else [])
 

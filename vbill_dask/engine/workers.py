@@ -14,8 +14,8 @@ _SECONDS_BETWEEN_LOOKS = 1.0
 _STALLED_LOOKS = 60  # in a row; spilling to a disk that has room ends a pause within seconds
 
 
-def wrong_version(found: str | None, wanted: str, where: str = "A worker") -> InputError:
-    has = "cannot import vbill_dask" if found is None else f"has vbill_dask {found}"
+def wrong_version(actual: str | None, wanted: str, where: str = "A worker") -> InputError:
+    has = "cannot import vbill_dask" if actual is None else f"has vbill_dask {actual}"
     return InputError(
         f"{where} {has}, and this process has {wanted}. Install the same version for the scheduler and every "
         "worker, and restart them."

@@ -201,8 +201,8 @@ class AbsorbedRows:
                 own.join(tying[:, pair])
         if zeros:  # a zero between two sets can be fitted exactly, unless other zeros lead back
             roots = {pair: own.roots for pair, own in sets.items()}
-            found = zip(*self.each(_zero_links, self.likelihood, roots), strict=True)
-            for (pair, own), links in zip(sets.items(), map(np.concatenate, found), strict=True):
+            zero_links = zip(*self.each(_zero_links, self.likelihood, roots), strict=True)
+            for (pair, own), links in zip(sets.items(), map(np.concatenate, zero_links), strict=True):
                 depths, separated = _depths(links, count)
                 for sign, span in zip((1, -1), (self.spans[j] for j in pair), strict=True):
                     start[span] += sign * _APART * depths[roots[pair][span]]
@@ -227,10 +227,10 @@ class AbsorbedRows:
         if self._folder is not None and not self.held.resident:
             shutil.rmtree(self._folder / "weighted", ignore_errors=True)
             (self._folder / "weighted").mkdir()
-        for found in self.each(_linearised, likelihood, point, *arguments):
-            expansion, pearson = expansion + found.expansion, pearson + found.pearson
-            found.levels.add_to(sums)
-            parts.append(self._kept_part(found.rows, len(parts)))
+        for part in self.each(_linearised, likelihood, point, *arguments):
+            expansion, pearson = expansion + part.expansion, pearson + part.pearson
+            part.levels.add_to(sums)
+            parts.append(self._kept_part(part.rows, len(parts)))
         self._weighted = Blocks(parts)
         return expansion, pearson, sums
 

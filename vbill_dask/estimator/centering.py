@@ -24,10 +24,10 @@ from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
 from ..priors.defaults import Priors
-from .climbing import climb
+from .auditing import Centered, judge, judge_integration, near_enough
 from .fullpass import run_pass
-from .judging import Centered, judge, judge_integration, near_enough
 from .pilot import draw_pilot, fit_pilot
+from .posterior_mode import find_mode
 from .sampling import Quota
 from .scouting import scouted
 from .sizes import plans, sizes
@@ -35,7 +35,7 @@ from .sizes import plans, sizes
 # Of the tolerance. Errors add in squares, so these leave the loop a third at least. The pool has most, because its
 # cure, another pass, costs most.
 _POOL_SHARE, _INTEGRATION_SHARE = 0.8, 0.5
-_MOST_PASSES = 8  # the hardest cases in the tests take four
+_MAX_PASSES = 8  # the hardest cases in the tests take four
 _STRICT_PASSES = 2  # after these, the pool was drawn about a good centre, so it cannot lack influential units
 _SKETCH = 8  # columns, which give each leverage to within about a half; sampling needs no more
 _LEVERAGE_PER_PARAMETER = 3.0  # its sum over the data when the model fits: curvature, squared slope, and their average
@@ -97,8 +97,8 @@ def center_likelihood(
         point, precision = better or (point, precision)
     center = _Center(likelihood, point, precision)
     count, growth = pilot.count, (Allowance.of(DEFAULT_TOLERANCE).pool / allowed.pool) ** 2
-    for number in range(_MOST_PASSES):
-        likelihood, last = center.likelihood, number == _MOST_PASSES - 1
+    for number in range(_MAX_PASSES):
+        likelihood, last = center.likelihood, number == _MAX_PASSES - 1
         root = _sketch(covariance_root(center.precision), seed)
         size = (sizes(count, likelihood, pilot.units) if number else planned[-1]).sample * max(growth, 1)
         quota = _quota(pilot.units, center, root, count, size, number)
@@ -122,7 +122,7 @@ def center_likelihood(
             growth *= 2 if number else 1  # after the first pass, the centre is not to blame
         else:
             start = priors.start(likelihood, totals.summary)
-            mode = climb(pool.expand, log_prior, start, likelihood.layout, near_enough(start)).mode
+            mode = find_mode(pool.expand, log_prior, start, likelihood.layout, near_enough(start)).mode
             if not mode.expansion.finite:
                 break
             center = _Center(likelihood, mode.point, -mode.expansion.hessian)

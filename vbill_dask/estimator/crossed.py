@@ -15,7 +15,7 @@ from ..engine.session import Session
 from ..likelihood.crossed.model import CrossedModel
 from ..likelihood.crossed.passes import PassSums
 from ..likelihood.regression import Regression
-from .held import MOST_GATHERED, MOST_LOCAL, HeldRows, added
+from .held import MAX_GATHERED, MAX_LOCAL, HeldRows, added
 
 # A task takes a run of parts, with this many rows for each effect. With fewer, its sums would outweigh its rows, and
 # the caller's own work on the effects would leave nothing to gain from more tasks.
@@ -74,12 +74,12 @@ class CrossedRows(HeldRows):
         self._sent = CrossedModel(replace(self.regression, structure=replace(structure, factors=unkeyed)))
         self._folder, parts = None if self.resident else session.scratch(), len(self.parts)
         wanted = -(-_ROWS_FOR_EACH_EFFECT * self.model.effects * parts // self.count)
-        length = max(min(wanted, parts // MOST_GATHERED, _LONGEST_RUN), 1)
+        length = max(min(wanted, parts // MAX_GATHERED, _LONGEST_RUN), 1)
         self._runs = [range(first, min(first + length, parts)) for first in range(0, parts, length)]
 
     def nearest(self) -> "CrossedRows | LocalRows":
         """Return what passes over these rows fastest. Both give the same digits."""
-        if self.count > MOST_LOCAL or not self.resident or len(self.parts) > MOST_GATHERED:
+        if self.count > MAX_LOCAL or not self.resident or len(self.parts) > MAX_GATHERED:
             return self
         return LocalRows(self.model, self.session.gather(self.parts.nodes))
 
@@ -108,7 +108,7 @@ class CrossedRows(HeldRows):
                 weakref.finalize(new, _remove, list(filter(None, paths)))
                 return new, self.total(name, tasks.map(getitem, 1))[0]
             both = self.session.name(name, tasks)
-            sums = self.session.merge("sums", both.map(getitem, 1), added, MOST_GATHERED)
+            sums = self.session.merge("sums", both.map(getitem, 1), added, MAX_GATHERED)
             futures = self.session.submit("kept", Blocks([*both.map(getitem, 0).nodes, *sums.nodes], sums.graph))
             nodes = [call(getitem, futures[r], j) for r, run in enumerate(self._runs) for j in range(len(run))]
             return Kept(nodes), added(*self.session.gather(futures[len(both) :]))[0]

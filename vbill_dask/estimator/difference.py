@@ -11,10 +11,10 @@ from ..likelihood.base import Likelihood
 from .pool import FEW_GROUPS, Pool, group_deviations
 from .sampling import Sample
 
-_LEAST_ROWS, _LEAST_UNITS = 500, 100  # in a subsample; with fewer, Python's overhead would be most of the cost
-_LEAST_PER_PARAMETER = 8  # a subsample also gives a Hessian, whose noise grows as d / m
+_MIN_ROWS, _MIN_UNITS = 500, 100  # in a subsample; with fewer, Python's overhead would be most of the cost
+_MIN_PER_PARAMETER = 8  # a subsample also gives a Hessian, whose noise grows as d / m
 _AIMED_ERROR = 1 / 30  # posterior sd in one iteration, which a few iterations average to under the tolerance
-_DRAWS_IN_GROUP, _MOST_GROUPS = 8, 32  # each group costs a Taylor polynomial, which eight draws repay
+_DRAWS_IN_GROUP, _MAX_GROUPS = 8, 32  # each group costs a Taylor polynomial, which eight draws repay
 _PAPER_SHARE, _PAPER_RANGE = 100, (50, 10_000)  # the paper takes 1 unit in 100, and tried subsamples in this range
 
 
@@ -45,7 +45,7 @@ class DifferenceEstimator:
         if self.uniform:
             return draws
         # Several cost a little more than one, which is repaid only where their noise matters.
-        return max(min(draws // _DRAWS_IN_GROUP, _MOST_GROUPS), 1) if effort or self.pool.whole else 1
+        return max(min(draws // _DRAWS_IN_GROUP, _MAX_GROUPS), 1) if effort or self.pool.whole else 1
 
     def errors(self, draws: Array, effort: int) -> Array:
         """Return rows E whose E'E estimates the covariance that one subsample gives the draws' mean gradient."""
@@ -92,8 +92,8 @@ def default_size(units: int, rows: int, parameters: int, uniform: bool) -> int:
     if uniform:
         return int(np.clip(units // _PAPER_SHARE, *_PAPER_RANGE))
     # About the mode, m units leave an error of roughly d / sqrt(n m) posterior sd.
-    least = max(_LEAST_ROWS, _LEAST_PER_PARAMETER * parameters) * units / rows
-    return int(max((parameters / _AIMED_ERROR) ** 2 / units, least, _LEAST_UNITS))
+    least = max(_MIN_ROWS, _MIN_PER_PARAMETER * parameters) * units / rows
+    return int(max((parameters / _AIMED_ERROR) ** 2 / units, least, _MIN_UNITS))
 
 
 def _weighted_residual(
@@ -114,12 +114,12 @@ def _weighted_residual(
     labels = np.arange(len(draws)) % -(-len(draws) // 2) % groups  # a draw stays with its mirror image
     for group in range(groups):
         index, own = np.flatnonzero(rng.random(len(part)) < probability), labels == group
-        found = likelihood.residual(
+        residuals = likelihood.residual(
             part.units.take(index), center, draws[own], part.weights[index] / probability[index]
         )
-        values[own], gradients[own] = found.values, found.gradients
-        if found.hessian is not None:
-            hessian = found.hessian * own.mean() + (0 if hessian is None else hessian)
+        values[own], gradients[own] = residuals.values, residuals.gradients
+        if residuals.hessian is not None:
+            hessian = residuals.hessian * own.mean() + (0 if hessian is None else hessian)
     return Estimate(values, gradients, hessian)
 
 

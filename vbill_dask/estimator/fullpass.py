@@ -18,7 +18,7 @@ from .pool import Pool
 from .sampling import Quota, Sample
 
 _UNITS_IN_PART = 100_000  # of the pool: enough work to repay a task
-_LEAST_PARTS, _MOST_PARTS = 2, 16  # a laptop's cores are used, and an iteration stays a few tasks on any cluster
+_MIN_PARTS, _MAX_PARTS = 2, 16  # a laptop's cores are used, and an iteration stays a few tasks on any cluster
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def run_pass(
     """Read the data once."""
     scans = chunks.map(_scan, likelihood, center, root, quota, seed, number, POSITION)
     # The data set the number of parts, so that the answer does not depend on the cluster.
-    count = int(np.clip(quota.size // _UNITS_IN_PART, _LEAST_PARTS, _MOST_PARTS))
+    count = int(np.clip(quota.size // _UNITS_IN_PART, _MIN_PARTS, _MAX_PARTS))
     merged = session.name("pool", session.merge("pass", scans, _merge, count))
     both = Blocks([*merged.map(_part).nodes, *merged.map(_report, likelihood).nodes], merged.graph)
     futures = session.submit("pool", both)

@@ -21,11 +21,11 @@ from ..likelihood.rows import GLM
 from ..likelihood.summary import Summary
 
 _PART_ROWS = (20_000, 500_000)  # enough to repay a task, and few enough for every thread to hold at once
-_MOST_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
-_LEAST_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
-MOST_LOCAL = 400_000  # rows; a pass over fewer takes less time than a round trip to the workers
-_MOST_BASES = 6  # each recovers about half the digits that the last one lost
-MOST_GATHERED = 4  # sums that come back to this process; more are first added on the workers
+_MAX_RESIDENT = 200e6  # bytes of rows that workers in this process keep in memory; more are read from scratch files
+_MIN_COMPILED = 50_000  # rows; with fewer, NumPy has finished before numba has loaded
+MAX_LOCAL = 400_000  # rows; a pass over fewer takes less time than a round trip to the workers
+_MAX_BASES = 6  # each recovers about half the digits that the last one lost
+MAX_GATHERED = 4  # sums that come back to this process; more are first added on the workers
 
 
 def _describe(units: Units, regression: Regression) -> tuple[Summary | None, int, int]:
@@ -78,8 +78,8 @@ class HeldRows:
             chunks = Blocks([], rows=[self.local.rows])
         held = chunks if few or parsed else session.hold("parse", chunks)
         session.reads, self.count = session.reads + (not parsed), sum(held.rows or ())
-        better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _LEAST_COMPILED)
-        for _ in range(1 if settled else _MOST_BASES):
+        better: Regression | None = replace(regression, needs_gram=True, large=self.count >= _MIN_COMPILED)
+        for _ in range(1 if settled else _MAX_BASES):
             if better is None:
                 break
             self.regression = better
@@ -91,7 +91,7 @@ class HeldRows:
             self.summary: Summary = reduce(add, (each for each in summaries if each is not None))
             better = better.revised(self.summary, Expansion.zero(np.zeros(0)))
         self.dropped, self.parts = sum(dropped), Blocks([]) if few else joined_parts(held)
-        self.resident = few or not (session.in_process and sum(sizes) > _MOST_RESIDENT)
+        self.resident = few or not (session.in_process and sum(sizes) > _MAX_RESIDENT)
         if self.resident and not few:
             self.parts = Blocks(session.submit("rows", self.parts))
 
@@ -117,7 +117,7 @@ class HeldRows:
     def total(self, name: str, tasks: Blocks) -> list[Any]:
         """Return the sum of the lists that the tasks give."""
         return added(
-            *self.session.gather(self.session.submit(name, self.session.merge(name, tasks, added, MOST_GATHERED)))
+            *self.session.gather(self.session.submit(name, self.session.merge(name, tasks, added, MAX_GATHERED)))
         )
 
 

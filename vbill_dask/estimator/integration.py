@@ -12,8 +12,8 @@ from ..likelihood.panels.rules import Rule
 from .sampling import Sample
 
 _GROUPS = 16  # of panels, whose spread gives an error to within about a fifth
-_ROWS, _LEAST_PANELS = 8000, 200  # that are integrated again: a fine rule on these costs about as much as an iteration
-_MOST_CORRECTION = 2 * DEFAULT_TOLERANCE  # posterior sd. It is of first order, and the sds get none.
+_ROWS, _MIN_PANELS = 8000, 200  # that are integrated again: a fine rule on these costs about as much as an iteration
+_MAX_CORRECTION = 2 * DEFAULT_TOLERANCE  # posterior sd. It is of first order, and the sds get none.
 _CHOOSING_MARGIN = 1.5  # a rule is chosen to be this much better than needed, so that the check after the pass agrees
 
 
@@ -33,14 +33,14 @@ class Discrepancy(NamedTuple):
         return Discrepancy(np.zeros(size), np.zeros(size), 0.0, 0.0)
 
     def acceptable(self, allowed: float, margin: float = 1.0) -> bool:
-        return margin * self.worst_shift <= _MOST_CORRECTION and margin * self.worst_error <= allowed
+        return margin * self.worst_shift <= _MAX_CORRECTION and margin * self.worst_error <= allowed
 
 
 def thinned(sample: Sample, share: float, rng: np.random.Generator) -> Sample:
     """Return few enough panels for a fine rule."""
     if not len(sample):
         return sample
-    return sample.thin(max(_ROWS * len(sample) / max(sample.units.rows, 1), _LEAST_PANELS) * share, rng)
+    return sample.thin(max(_ROWS * len(sample) / max(sample.units.rows, 1), _MIN_PANELS) * share, rng)
 
 
 def differences(sample: Sample, likelihood: Likelihood, point: Array) -> Array:
@@ -53,7 +53,7 @@ def differences(sample: Sample, likelihood: Likelihood, point: Array) -> Array:
     rule = likelihood.integration
     assert rule is not None
     groups = _GROUPS if rule.sampler else _GROUPS // 2  # quadrature's noise is a small part of the budget
-    found = np.zeros((2, groups, 1 + len(point)))
+    gaps = np.zeros((2, groups, 1 + len(point)))
     for group in range(groups):
         part = sample.take(np.arange(group, len(sample), groups))
 
@@ -63,17 +63,17 @@ def differences(sample: Sample, likelihood: Likelihood, point: Array) -> Array:
 
         weights = part.weights
         if rule.sampler:  # the bias falls as 1 / draws, so Quenouille's jackknife finds it
-            found[0, group] = total(rule, weights) + total(rule.twin(), weights) - 2 * total(rule.doubled(), weights)
-            found[1, group] = (total(rule, np.sqrt(weights)) - total(rule.twin(), np.sqrt(weights))) / np.sqrt(2)
+            gaps[0, group] = total(rule, weights) + total(rule.twin(), weights) - 2 * total(rule.doubled(), weights)
+            gaps[1, group] = (total(rule, np.sqrt(weights)) - total(rule.twin(), np.sqrt(weights))) / np.sqrt(2)
         else:
-            found[0, group] = total(rule, weights) - total(rule.reference(), weights)
+            gaps[0, group] = total(rule, weights) - total(rule.reference(), weights)
     if not rule.sampler and len(sample):  # a panel of weight w stands for w − 1 that were not seen
         unseen = 1 - sample.weights.sum() / np.sum(sample.weights**2)
-        found[1] = (found[0] - found[0].mean(axis=0)) * np.sqrt(unseen * groups / (groups - 1))
-    return found
+        gaps[1] = (gaps[0] - gaps[0].mean(axis=0)) * np.sqrt(unseen * groups / (groups - 1))
+    return gaps
 
 
-def discrepancy(found: Array, likelihood: Likelihood, root: Array) -> Discrepancy:
+def discrepancy(changes: Array, likelihood: Likelihood, root: Array) -> Discrepancy:
     """Turn the `differences` into errors of a posterior with the covariance Σ = root @ root.T.
 
     An error e in the gradient moves the mean by Σe. The bias of a quadrature rule that we chose is corrected. Any
@@ -81,7 +81,7 @@ def discrepancy(found: Array, likelihood: Likelihood, root: Array) -> Discrepanc
     """
     rule, basis = likelihood.integration, likelihood.basis
     assert rule is not None
-    bias, noise = found[0].sum(axis=0), found[1]
+    bias, noise = changes[0].sum(axis=0), changes[1]
     shift, value = -root @ (bias[1:] @ root), -bias[0]
     errors, value_error = np.linalg.norm(basis @ (root @ (noise[:, 1:] @ root).T), axis=1), np.linalg.norm(noise[:, 0])
     if rule.sampler or rule.fixed:
@@ -104,8 +104,8 @@ def refined(
 ) -> Likelihood:
     """Return the likelihood with the first rule, from its own onwards, whose error is well within that `allowed`."""
     while (rule := likelihood.integration) is not None and rule.adjustable:
-        found = discrepancy(measure(likelihood, _at_large_variances(likelihood, mode, root)), likelihood, root)
-        if found.acceptable(allowed, _CHOOSING_MARGIN):
+        error = discrepancy(measure(likelihood, _at_large_variances(likelihood, mode, root)), likelihood, root)
+        if error.acceptable(allowed, _CHOOSING_MARGIN):
             break
         likelihood = likelihood.integrated_by(rule.finer())
     return likelihood

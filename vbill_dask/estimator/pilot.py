@@ -14,19 +14,19 @@ from ..engine.blocks import Blocks, call
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
 from ..priors.defaults import AnyPrior, Priors
-from .climbing import climb
 from .integration import differences, refined, thinned
+from .posterior_mode import find_mode
 from .sampling import Sample
-from .sizes import LEAST_ROWS, sizes
+from .sizes import MIN_ROWS, sizes
 
 _HELD_BYTES = 160e6  # of whole chunks, kept so that the pass need not read them again
 _CHUNKS, _CHUNK_RANGE = 4, (2, 8)  # read for the pilot: where their sizes are unknown, and where they are known
-_MOST_AHEAD = 4  # chunks read while the pilot is fitted
-_LEAST_SHARE = 1 / 3  # of the wanted size; a smaller pilot reads _CHUNKS times as many chunks
+_MAX_AHEAD = 4  # chunks read while the pilot is fitted
+_MIN_SHARE = 1 / 3  # of the wanted size; a smaller pilot reads _CHUNKS times as many chunks
 _NEARLY_ALL = 1.5  # a chunk within this factor of its quota is taken whole
 _ROUGH_STRIDE, _ROUGH_PER_PARAMETER = 7, 400  # the first Newton steps take every 7th unit, if there are so many
 _MEASURED_UNITS = 256  # that show how much memory a sample of rows takes
-_MOST_TUNINGS = 4  # rounds of finding the mode and adjusting the numerical settings to it
+_MAX_TUNINGS = 4  # rounds of finding the mode and adjusting the numerical settings to it
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def draw_pilot(session: Session, chunks: Blocks, likelihood: Likelihood, seed: i
     if chunks.rows is not None:
         rows = max(float(np.mean(chunks.rows)), 1.0)
         fitting = _HELD_BYTES / (8 * rows * (likelihood.entries + 1))
-        chosen = int(max(np.clip(fitting, *_CHUNK_RANGE), LEAST_ROWS / rows))
+        chosen = int(max(np.clip(fitting, *_CHUNK_RANGE), MIN_ROWS / rows))
     held, samples = dict[int, Any](), dict[int, tuple[Units, int]]()
     while True:
         chosen = min(chosen, total)
@@ -66,13 +66,13 @@ def draw_pilot(session: Session, chunks: Blocks, likelihood: Likelihood, seed: i
         count = total * np.mean([size for _, size in samples.values()])
         if chunks.rows is not None and count:
             count *= np.mean(chunks.rows) / np.mean([chunks.rows[i] for i in samples])
-        if chosen == total or len(units) >= sizes(count, likelihood, units).sample * _LEAST_SHARE:
+        if chosen == total or len(units) >= sizes(count, likelihood, units).sample * _MIN_SHARE:
             break
         chosen *= _CHUNKS
     if not len(units):
         raise no_rows(units.dropped)
     # The workers read on while the pilot is fitted.
-    if ahead := [i for i in range(min(total, 2 * chosen)) if i not in samples][: min(chosen // 2, _MOST_AHEAD)]:
+    if ahead := [i for i in range(min(total, 2 * chosen)) if i not in samples][: min(chosen // 2, _MAX_AHEAD)]:
         held |= zip(ahead, session.submit("read", chunks.select(ahead)), strict=True)
     return Pilot(units, max(float(count), len(units)), sorted(samples)), chunks.holding(held)
 
@@ -93,10 +93,10 @@ def fit_pilot(
     center = priors.start(likelihood, summary)
     if len(units) > _ROUGH_PER_PARAMETER * len(center):
         rough = partial(likelihood.expand, units.take(np.arange(0, len(units), _ROUGH_STRIDE)))
-        center = climb(rough, log_prior, center, likelihood.layout, 1.0).mode.point
-    for _ in range(_MOST_TUNINGS):
+        center = find_mode(rough, log_prior, center, likelihood.layout, 1.0).mode.point
+    for _ in range(_MAX_TUNINGS):
         expand = partial(likelihood.expand, units)
-        mode, log_prior, polynomial = climb(expand, log_prior, center, likelihood.layout, np.sqrt(len(center)))
+        mode, log_prior, polynomial = find_mode(expand, log_prior, center, likelihood.layout, np.sqrt(len(center)))
         if not polynomial.finite:
             raise InputError("The log-likelihood is not finite at the start. Look for extreme values in the data.")
         center, precision = mode.point, -mode.expansion.hessian - polynomial.hessian * (pilot.count / len(units) - 1)

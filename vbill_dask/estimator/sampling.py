@@ -6,13 +6,13 @@ import numpy as np
 
 from ..core.units import TINY, Array, Units
 
-_SHORTFALL, _MOST_ROUNDS = 0.05, 12  # a sample may fall this far short of its size; a few rounds suffice
+_SHORTFALL, _MAX_ROUNDS = 0.05, 12  # a sample may fall this far short of its size; a few rounds suffice
 # A run of chunks may keep 6 times its uniform share, since leverage can gather in it, but within these shares of
 # the whole pool, which bound the memory.
-_MOST_OVER_UNIFORM, _LEAST_SHARE, _MOST_SHARE = 6, 1 / 8, 3
+_MAX_OVER_UNIFORM, _MIN_SHARE, _MAX_SHARE = 6, 1 / 8, 3
 _HUGE_LEVERAGE = 1e100  # stands for an infinite one, and can still be summed
 _SCREEN = 5  # times the uniform chance: nearly every unit's chance is under that
-_MOST_SCREENED = 0.25  # at a higher rate, a random number for every unit is as quick
+_MAX_SCREENED = 0.25  # at a higher rate, a random number for every unit is as quick
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Sample:
         uniform, favoured = self.weights * (size / 2 / self.weights.sum()), self.weights * self.leverage
         favoured /= max(favoured.sum(), TINY)
         budget = size / 2
-        for _ in range(_MOST_ROUNDS):  # what the cap at 1 cuts off goes to the other units
+        for _ in range(_MAX_ROUNDS):  # what the cap at 1 cuts off goes to the other units
             probability = np.minimum(uniform + budget * favoured, 1.0)
             short, open_share = size - probability.sum(), favoured @ (probability < 1)
             if short < _SHORTFALL * size or open_share <= 0:
@@ -71,9 +71,7 @@ class Quota:
 
     def limit(self, represented: float) -> float:
         """The most to keep for so many units. A poor pilot can make every leverage look huge."""
-        return np.clip(
-            _MOST_OVER_UNIFORM * self.uniform * represented, _LEAST_SHARE * self.size, _MOST_SHARE * self.size
-        )
+        return np.clip(_MAX_OVER_UNIFORM * self.uniform * represented, _MIN_SHARE * self.size, _MAX_SHARE * self.size)
 
     def draw(self, units: Units, leverage: Array, rng: np.random.Generator) -> Sample:
         count = len(units)
@@ -90,7 +88,7 @@ class Quota:
     def _chosen(self, leverage: Array, rng: np.random.Generator) -> Array:
         """A random number for every unit would cost as much as the likelihood, so most are ruled out first."""
         count, rate = len(leverage), _SCREEN * self.uniform
-        if rate > _MOST_SCREENED or not self.per_leverage:
+        if rate > _MAX_SCREENED or not self.per_leverage:
             return np.flatnonzero(rng.random(count) < self.uniform + self.per_leverage * leverage)
         level = (rate - self.uniform) / self.per_leverage
         heavy, light = (

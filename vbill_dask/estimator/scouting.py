@@ -16,24 +16,24 @@ from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..likelihood.base import Likelihood
 from ..priors.defaults import AnyPrior
-from .climbing import climb
 from .pilot import Pilot
+from .posterior_mode import find_mode
 from .sizes import Sizes, slow_hessian
 
-_MOST_STEPS = 6  # of Newton's method; from the pilot's mode, two are usual
+_MAX_STEPS = 6  # of Newton's method; from the pilot's mode, two are usual
 _SLICES = 4  # of a chunk that is not needed whole, spread along it in case it is sorted
 # Times the squared step that chance explains, and a margin for few parameters. A longer one shows that the pilot's
 # Hessian is wrong, or that the chunks are unlike each other.
-_MOST_SURPRISE, _SURPRISE_MARGIN = 4, 20
+_MAX_SURPRISE, _SURPRISE_MARGIN = 4, 20
 
 
 def _sums(units: Units, likelihood: Likelihood, point: Array, share: float) -> list[tuple[Expansion, int]]:
     if slow_hessian(likelihood, units):
         units = likelihood.checked(units)
-        found = likelihood.bound(units, np.ones(len(units)))(point[None])
+        estimate = likelihood.bound(units, np.ones(len(units)))(point[None])
         some = units.take(np.arange(0, len(units), round(1 / share)))
         hessian = likelihood.expand(some, point).hessian * (len(units) / max(len(some), 1))
-        return [(Expansion(point, found.values[0], found.gradients[0], hessian), len(units))]
+        return [(Expansion(point, estimate.values[0], estimate.gradients[0], hessian), len(units))]
     middles, half = (np.arange(_SLICES) + 0.5) * len(units) / _SLICES, share * len(units) / _SLICES / 2
     parts = [units] if share > 1 / 2 else [units.between(int(each - half), int(each + half)) for each in middles]
     root = np.zeros((len(point), 0))
@@ -59,11 +59,11 @@ def scouted(
         else sorted({*pilot.chunks, *chunks.spaced(round(sizes.needed / each))})
     )
     tasks = chunks.select(chosen).map(_sums, likelihood, point, sizes.scouted / (len(chosen) * each))
-    found = session.read("scout", session.merge("scout", tasks, _added))
+    sums = session.read("scout", session.merge("scout", tasks, _added))
     session.reads += len(chosen) == len(chunks) > len(pilot.chunks)
-    if not found or not found[0][0].finite:
+    if not sums or not sums[0][0].finite:
         return None
-    (exact, count), slow = found[0], slow_hessian(likelihood, pilot.units)
+    (exact, count), slow = sums[0], slow_hessian(likelihood, pilot.units)
     weights = np.full(len(pilot.units), count / len(pilot.units))
     sampled = likelihood.expand(pilot.units, point, weights)
 
@@ -74,8 +74,8 @@ def scouted(
 
     # The pilot's few rows of a rare level can leave the difference estimator with no mode.
     for objective in (exact.about,) if slow else (corrected, exact.about):
-        mode, _, polynomial = climb(objective, prior, point, likelihood.layout, np.sqrt(len(point)), _MOST_STEPS)
+        mode, _, polynomial = find_mode(objective, prior, point, likelihood.layout, np.sqrt(len(point)), _MAX_STEPS)
         step = mode.point - point
-        if mode.found and -step @ sampled.hessian @ step / weights[0] < _MOST_SURPRISE * len(point) + _SURPRISE_MARGIN:
+        if mode.found and -step @ sampled.hessian @ step / weights[0] < _MAX_SURPRISE * len(point) + _SURPRISE_MARGIN:
             return mode.point, -mode.expansion.hessian - polynomial.hessian * (pilot.count / count - 1)
     return None

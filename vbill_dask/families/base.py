@@ -183,7 +183,7 @@ class Family:
         """Return the default prior's mean and sd for one of the `others`, for a response with these moments."""
         return 0.0, WIDE
 
-    def require_regular(self, found: Mapping[str, float]) -> None:
+    def require_regular(self, estimates: Mapping[str, float]) -> None:
         """Raise an InputError if the pilot's parameters, given by name, lie where the family cannot be fitted."""
 
     def valid(self, y: Array, trials: Array | None) -> Array:

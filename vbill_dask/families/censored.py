@@ -24,16 +24,18 @@ def _at(values: Any, rows: Array) -> Any:
     return values if np.shape(values)[-1] == 1 else values.take(rows, axis=-1)
 
 
-def _owned(found: Derivatives) -> Derivatives:
+def _owned(derivatives: Derivatives) -> Derivatives:
     """Return the entries as whole arrays that share no memory, and so can be written to."""
-    shape, seen = found.value.shape, set[int]()
+    shape, seen = derivatives.value.shape, set[int]()
 
     def whole(values: Any) -> Array:
         fit = not is_zero(values) and values.shape == shape and values.flags.owndata and id(values) not in seen
         seen.add(id(values))
         return values if fit else np.array(np.broadcast_to(values, shape))
 
-    return Derivatives(whole(found.value), list(map(whole, found.slopes)), list(map(whole, found.curvatures)))
+    return Derivatives(
+        whole(derivatives.value), list(map(whole, derivatives.slopes)), list(map(whole, derivatives.curvatures))
+    )
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,13 @@ class Censored(Wrapping):
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         assert trials is not None
         kind, hidden = self.known.kind, ~self.known.exact(y, trials)
-        found = _owned(self.whole.kernel(np.maximum(y, hidden) if self.timed else y, None, eta, others))
+        density = _owned(self.whole.kernel(np.maximum(y, hidden) if self.timed else y, None, eta, others))
 
         def predictors(rows: Array) -> tuple[Array, list[Array]]:
             return _at(eta, rows), [_at(each, rows) for each in others]
 
         def replace(rows: Array, part: Derivatives) -> None:
-            for total, values in zip(found, part, strict=True):
+            for total, values in zip(density, part, strict=True):
                 total[..., rows] = values
 
         bounded = hidden & np.isfinite(trials) if kind == INTERVAL else None
@@ -89,9 +91,11 @@ class Censored(Wrapping):
         if bounded is not None and len(rows := np.flatnonzero(bounded)):
             replace(rows, self._between(y[rows], trials[rows], *predictors(rows)))
         if kind == COUNTING and len(rows := np.flatnonzero(trials)):
-            for total, values in zip(found, self.whole.tail(np.abs(trials[rows]), 0.0, *predictors(rows)), strict=True):
+            for total, values in zip(
+                density, self.whole.tail(np.abs(trials[rows]), 0.0, *predictors(rows)), strict=True
+            ):
                 total[..., rows] -= values
-        return found
+        return density
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         assert trials is not None

@@ -11,8 +11,8 @@ from .gammas import trigamma
 from .links import LARGEST_EXPONENT, Triple, capped_exp, softplus
 from .quantiles import count_quantile, unit_gamma
 
-_MOST_TABULATED = 1024  # counts; a table this long costs less than a block of rows
-_LEAST_LOG_SHAPE = -100.0  # below this, Γ(a) is 1 / a to every digit
+_MAX_TABULATED = 1024  # counts; a table this long costs less than a block of rows
+_MIN_LOG_SHAPE = -100.0  # below this, Γ(a) is 1 / a to every digit
 _HUGE_SHAPE = 1e6  # times the count; there the first term in 1 / r is more exact than differences of gamma functions
 
 
@@ -33,7 +33,7 @@ def _sum_from(first: int, y: Array, log_shape: Array) -> Triple:
 
 def _tabulated_sum(y: Array, log_shape: Array) -> Triple:
     """Return `_sum_from` k = 0, for a shape that is the same in every row."""
-    top = int(min(y.max(initial=0), _MOST_TABULATED))
+    top = int(min(y.max(initial=0), _MAX_TABULATED))
     ratio = np.maximum(np.arange(-1.0, top), 0.0) / capped_exp(log_shape)
     share, position = ratio / (1 + ratio), np.minimum(y, top).astype(np.intp)
     value, slope, curvature = (
@@ -47,7 +47,7 @@ def _tabulated_sum(y: Array, log_shape: Array) -> Triple:
 
 def log_rising(log_a: Array, count: Array) -> Triple:
     """Return log Γ(a + count) − log Γ(a), and its slope and curvature in log a."""
-    held = np.maximum(log_a, _LEAST_LOG_SHAPE)
+    held = np.maximum(log_a, _MIN_LOG_SHAPE)
     value, slope, curvature = _sum_from(0, count, held)
     return value + count * held + (count > 0) * (log_a - held), slope + count, curvature
 
@@ -144,7 +144,7 @@ class NegativeBinomial1(_Count):
         return Derivatives(self.constants(y, trials) - y * value, (0.0, y * slope), (0.0, 0.0, y * curvature))
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
-        log_shape = np.maximum(np.log(np.maximum(mean, TINY)) - others[0], _LEAST_LOG_SHAPE)
+        log_shape = np.maximum(np.log(np.maximum(mean, TINY)) - others[0], _MIN_LOG_SHAPE)
         return count_quantile(uniforms[1], mean * unit_gamma(uniforms[0], log_shape), 0.0)
 
     def variance(self, eta: Array, others: Sequence[Array]) -> Array:

@@ -24,13 +24,13 @@ from .base import WIDE, Derivatives, Family
 from .links import capped_exp
 from .tails import log_time
 
-_LEAST_LOG_RATIO = -200.0  # so that an event's hazard never underflows
+_MIN_LOG_RATIO = -200.0  # so that an event's hazard never underflows
 
 
 def spline_weights(log_ratios: Array, axis: int) -> Array:
     """Return exp(γ_k) at every knot, from the γ_k of all but the middle one, which lie along this axis."""
     middle = (log_ratios.shape[axis] + 1) // 2
-    return np.insert(capped_exp(np.maximum(log_ratios, _LEAST_LOG_RATIO)), middle, 1.0, axis=axis)
+    return np.insert(capped_exp(np.maximum(log_ratios, _MIN_LOG_RATIO)), middle, 1.0, axis=axis)
 
 
 class _Place(NamedTuple):

@@ -12,7 +12,7 @@ from .base import Derivatives, Family, pairs
 
 _LOG_GAP_SD = 3.0  # a level's share of the rows is about its gap, so two of these reach 1 row in 1,000
 _LOG_GAP_LIMIT = 25.0  # a wider gap changes no probability, and a narrower one is lost in rounding
-_LEAST_LOG_RATIO = 1e-12  # between the tails beyond two cut points; less is rounding error
+_MIN_LOG_RATIO = 1e-12  # between the tails beyond two cut points; less is rounding error
 
 
 class _Leveled(Family):
@@ -55,7 +55,7 @@ class Cumulative(_Leveled):
         lower = (y == 0) | (inner & (2 * b + width < 0))
         u, du, ddu = self.link.binomial(1.0 * lower, None, b + width * lower)
         v, dv, ddv = self.link.binomial(1.0 * lower, None, b + width * ~lower)
-        ratio = np.where(inner, np.minimum(v - u, -_LEAST_LOG_RATIO), -np.inf)
+        ratio = np.where(inner, np.minimum(v - u, -_MIN_LOG_RATIO), -np.inf)
         rest = -np.expm1(ratio)
         odds, apart = np.exp(ratio) / rest, du - dv
         spread = odds / rest

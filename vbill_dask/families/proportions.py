@@ -122,11 +122,11 @@ class ZeroOneInflatedBeta(Family):
         return (y >= 0) & (y <= 1)
 
     @staticmethod
-    def _placed(found: Derivatives) -> Derivatives:
+    def _placed(derivatives: Derivatives) -> Derivatives:
         """Return the beta's derivatives, with the precision as the fourth predictor."""
-        (first, last), (own, across, other) = found.slopes, found.curvatures
+        (first, last), (own, across, other) = derivatives.slopes, derivatives.curvatures
         none = np.zeros(np.shape(last))  # a kernel's slopes are arrays, for panels to add up
-        return Derivatives(found.value, (first, none, none, last), (own, *[0.0] * 5, across, 0.0, 0.0, other))
+        return Derivatives(derivatives.value, (first, none, none, last), (own, *[0.0] * 5, across, 0.0, 0.0, other))
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
         inside = self.part.valid(y, None)
@@ -134,10 +134,10 @@ class ZeroOneInflatedBeta(Family):
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         inside = self.part.valid(y, None)
-        found = self._placed(self.part.normalizer(np.where(inside, y, 0.5), None, others[2:]).weighted(inside))
+        inner = self._placed(self.part.normalizer(np.where(inside, y, 0.5), None, others[2:]).weighted(inside))
         edge = Logit.binomial(1.0 * ~inside, np.ones(len(y)), others[0])
         one = Logit.binomial(1.0 * (y == 1), 1.0 * ~inside, others[1])
-        return found + Derivatives(edge[0] + one[0], (0.0, edge[1], one[1]), (0.0, 0.0, edge[2], 0.0, 0.0, one[2]))
+        return inner + Derivatives(edge[0] + one[0], (0.0, edge[1], one[1]), (0.0, 0.0, edge[2], 0.0, 0.0, one[2]))
 
     def outcomes(self, uniforms: Array, mean: Array, trials: Array | None, others: Sequence[Array]) -> Array:
         edge = special.expit(others[0])

@@ -37,8 +37,8 @@ class WithSummaries(Wrapping):
         real, trials = self._split(y, trials)
         own = eta * ~real
         # A summary's predictor can be far outside the family's range, so the family gets an ordinary one.
-        found = self.whole.kernel(y, trials, np.where(real, eta, 1.0), others).weighted(real)
-        return found + Derivatives.single(-(own**2) / 2, -own, np.broadcast_to(1.0 * ~real, eta.shape))
+        density = self.whole.kernel(y, trials, np.where(real, eta, 1.0), others).weighted(real)
+        return density + Derivatives.single(-(own**2) / 2, -own, np.broadcast_to(1.0 * ~real, eta.shape))
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         real, trials = self._split(y, trials)

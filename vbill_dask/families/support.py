@@ -9,7 +9,7 @@ from ..core.units import Array, Units
 from .base import Family
 
 _ROUNDING = 1e-6  # the relative error of a few operations in float32
-_MOST_ROUNDING = 0.01  # so that a large number with a real fraction is still refused
+_MAX_ROUNDING = 0.01  # so that a large number with a real fraction is still refused
 
 
 def without_rounding_error(values: Array) -> Array:
@@ -17,7 +17,7 @@ def without_rounding_error(values: Array) -> Array:
     if values.dtype.kind != "f":
         return values
     whole = np.round(values)
-    allowed = np.minimum(_ROUNDING * np.maximum(np.abs(whole), 1), _MOST_ROUNDING)
+    allowed = np.minimum(_ROUNDING * np.maximum(np.abs(whole), 1), _MAX_ROUNDING)
     return np.where(np.abs(values - whole) <= allowed, whole, values)
 
 

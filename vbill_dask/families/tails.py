@@ -12,7 +12,7 @@ from .links import Identity, capped_exp
 
 _EARLIEST = 1e-300  # stands for a time of 0, whose log would be infinite
 _SHARPEST = 50.0  # log(1/σ), so that z² exp(z) stays finite
-_MOST_LOG_DF = 25.0  # where a t is normal to every digit that the differences need
+_MAX_LOG_DF = 25.0  # where a t is normal to every digit that the differences need
 _STEP = 1e-3  # of differences in log ν, whose errors are then below one part in a million
 _FAR_TAIL = 1e-280  # below this a t's tail would underflow, and Mills' ratio gives it to 0.1%
 
@@ -21,15 +21,19 @@ def log_time(y: Array) -> Array:
     return np.log(np.maximum(y, _EARLIEST))
 
 
-def from_standard(found: Derivatives, z: Array, precision: Any) -> Derivatives:
+def from_standard(derivatives: Derivatives, z: Array, precision: Any) -> Derivatives:
     """Return derivatives in η, log σ and any shape, from those in z = (u − η) / σ. `precision` is 1/σ."""
-    slope, curvature = found.slope, found.curvature
+    slope, curvature = derivatives.slope, derivatives.curvature
     bend = curvature * z - slope
-    slopes = [-precision * slope, -slope * z, *found.slopes[1:]]
+    slopes = [-precision * slope, -slope * z, *derivatives.slopes[1:]]
     curvatures = [curvature * precision**2, bend * precision, bend * z]
-    if len(found.slopes) > 1:
-        curvatures += [-precision * found.curvatures[1], -z * found.curvatures[1], found.curvatures[2]]
-    return Derivatives(found.value, slopes, curvatures)
+    if len(derivatives.slopes) > 1:
+        curvatures += [
+            -precision * derivatives.curvatures[1],
+            -z * derivatives.curvatures[1],
+            derivatives.curvatures[2],
+        ]
+    return Derivatives(derivatives.value, slopes, curvatures)
 
 
 class Located(Family):
@@ -62,9 +66,13 @@ class Located(Family):
         z, precision = self.standard(y, eta, others)
         return self.own(from_standard(self.standard_tail(z, below, others[1:]), z, precision))
 
-    def own(self, found: Derivatives) -> Derivatives:
+    def own(self, derivatives: Derivatives) -> Derivatives:
         """Leave out log σ, if it is fixed."""
-        return found if self.others else Derivatives.single(found.value, found.slope, found.curvature)
+        return (
+            derivatives
+            if self.others
+            else Derivatives.single(derivatives.value, derivatives.slope, derivatives.curvature)
+        )
 
     def survival(self, time: Array, eta: Array, others: Sequence[Array]) -> Array:
         return np.exp(self.standard_tail(self.standard(time, eta, others)[0], 0.0, others[1:]).value)
@@ -72,7 +80,7 @@ class Located(Family):
 
 def _t_below(x: Array, log_df: Array) -> tuple[Array, Array, Array]:
     """Return log P(ε < x) for Student's t, its slope in x, and the slope of the log density."""
-    df = capped_exp(np.minimum(log_df, _MOST_LOG_DF))
+    df = capped_exp(np.minimum(log_df, _MAX_LOG_DF))
     log_density = -special.betaln(df / 2, 0.5) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(x * x / df)
     chance, pull = special.stdtr(df, x), -(df + 1) * x / (df + x * x)
     mills = np.log(np.maximum(np.abs(x), 1.0) * df / (df + x * x))

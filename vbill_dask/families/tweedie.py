@@ -22,7 +22,7 @@ _LOGIT_POWER_SD = 1.5  # powers from 1.05 to 1.95
 _LARGEST_LOGIT, _LARGEST_LOG_PEAK = 15.0, 25.0  # beyond these the series is rounding error; a search may stray there
 _LATTICE_LOGIT = -5.0  # a power of 1.007, under which the density is a row of spikes
 _REACH, _SKEW_TERMS = 8.0, 6  # the terms that are summed: so many sds each side of the peak, and a few more
-_LEAST_STRIDED = 40.0  # λ(1 + α), from which the terms near j = 1 vanish, so that the sum is as good as an integral
+_MIN_STRIDED = 40.0  # λ(1 + α), from which the terms near j = 1 vanish, so that the sum is as good as an integral
 _STEPS_PER_SD = 1.2  # of that integral, whose error is then exp(−2π² × 1.2²), or 4e-13
 _KNOTS = 32  # of a spline, for each unit of (1 + α) x, which gives it an error of about 1e-9
 _SPAN = 2.0  # a spline's ends are multiples of this, so that blocks of rows can share it
@@ -38,7 +38,7 @@ def _series(x: Array, rho: float) -> Array:
     alpha, x = np.exp(-rho), x[:, None]
     peak = np.exp(x)
     sd = np.sqrt(np.maximum(peak, 1) / (1 + alpha))
-    stride = np.where(peak * (1 + alpha) > _LEAST_STRIDED, np.maximum(np.floor(sd / _STEPS_PER_SD), 1), 1)
+    stride = np.where(peak * (1 + alpha) > _MIN_STRIDED, np.maximum(np.floor(sd / _STEPS_PER_SD), 1), 1)
     reach = _REACH * sd + _SKEW_TERMS * stride
     first = np.maximum(np.floor(peak - reach), 1)
     j = first + stride * np.arange(np.max((peak + reach - first) / stride) + 1)
@@ -103,8 +103,8 @@ class Tweedie(Family):
         log_mean = float(np.log(mean or 1.0))
         return float(2 * np.log(sd) - 1.5 * log_mean), float(np.hypot(WIDE, log_mean / 2))
 
-    def require_regular(self, found: Mapping[str, float]) -> None:
-        if found["logit_power"] < _LATTICE_LOGIT:
+    def require_regular(self, estimates: Mapping[str, float]) -> None:
+        if estimates["logit_power"] < _LATTICE_LOGIT:
             raise InputError(
                 "The Tweedie power goes to 1, where the likelihood has no limit. That happens when the response is a "
                 "count, or a multiple of one amount. Use family='poisson' or 'negative_binomial'."
@@ -137,11 +137,11 @@ class Tweedie(Family):
         log_y = np.log(y.take(positive))
         log_dispersion = others[0] if others[0].shape[-1] == 1 else others[0].take(positive, axis=-1)
         x = np.minimum(b * log_y - (np.log(b) + log_dispersion), _LARGEST_LOG_PEAK)
-        found = np.full((6, *x.shape), np.nan)
+        series = np.full((6, *x.shape), np.nan)
         for draw in np.ndindex(x.shape[:-1]):
             if len(positive) and np.isfinite(x[draw]).all():
-                found[:, *draw] = _remainder(x[draw], float(rho[draw][0]))
-        lead, (value, dx, drho, dxx, dxrho, drhorho) = np.exp(x) / a, found
+                series[:, *draw] = _remainder(x[draw], float(rho[draw][0]))
+        lead, (value, dx, drho, dxx, dxrho, drhorho) = np.exp(x) / a, series
         dx, dxx, dxrho, rate = dx + lead, dxx + lead, dxrho - b * lead, a - a * b * log_y  # the last is ∂x/∂ρ
         across = dxx * rate + dxrho
         second = (across + dxrho) * rate + drhorho + b * lead + dx * (a * b * (1 - (b - a) * log_y))

@@ -17,15 +17,15 @@ from .counts import NegativeBinomial, Poisson
 from .links import capped_exp, softplus
 from .quantiles import count_quantile
 
-_LEAST_ETA = -30.0  # below this, the chance of a count above 0 is exp(η) to rounding error
+_MIN_ETA = -30.0  # below this, the chance of a count above 0 is exp(η) to rounding error
 _POISSON_SHAPE = 1e8  # a larger one changes no outcome, and SciPy would lose the mean in rounding
 
 
-def _with_zero(found: Derivatives, slope: Any, curvature: Any, across: Sequence[Any] = (0.0, 0.0)) -> Derivatives:
+def _with_zero(derivatives: Derivatives, slope: Any, curvature: Any, across: Sequence[Any] = (0.0, 0.0)) -> Derivatives:
     """Insert ζ as the second predictor of a family that has one or two. `across` has its curvatures with those."""
-    slopes, curvatures = list(found.slopes or [0.0]), list(found.curvatures or [0.0])
+    slopes, curvatures = list(derivatives.slopes or [0.0]), list(derivatives.curvatures or [0.0])
     last = (curvatures[1], across[1], curvatures[2]) if len(curvatures) > 1 else ()
-    return Derivatives(found.value, (slopes[0], slope, *slopes[1:]), (curvatures[0], across[0], curvature, *last))
+    return Derivatives(derivatives.value, (slopes[0], slope, *slopes[1:]), (curvatures[0], across[0], curvature, *last))
 
 
 class _TwoPart(Family):
@@ -112,19 +112,19 @@ class _Inflated(_TwoPart):
     concave = False
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
-        found, zero = self.part.kernel(y, trials, eta, others[1:]), y == 0  # a zero's normalizer is 0
-        excess, counted, variance = softplus(found.value - others[0])
+        density, zero = self.part.kernel(y, trials, eta, others[1:]), y == 0  # a zero's normalizer is 0
+        excess, counted, variance = softplus(density.value - others[0])
         counted, variance = (
             np.where(zero, counted, 1.0),
             variance * zero,
         )  # P(it is the part's), and that event's variance
-        across = [variance * slope for slope in found.slopes]
+        across = [variance * slope for slope in density.slopes]
         curvatures = [
-            counted * curvature - across[j] * found.slopes[k]
-            for (j, k), curvature in zip(pairs(len(across)), found.curvatures, strict=True)
+            counted * curvature - across[j] * density.slopes[k]
+            for (j, k), curvature in zip(pairs(len(across)), density.curvatures, strict=True)
         ]
-        value = np.where(zero, others[0] + excess, found.value)
-        mixed = Derivatives(value, [counted * slope for slope in found.slopes], curvatures)
+        value = np.where(zero, others[0] + excess, density.value)
+        mixed = Derivatives(value, [counted * slope for slope in density.slopes], curvatures)
         return _with_zero(mixed, 1 - counted, -variance, across)
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
@@ -141,21 +141,21 @@ class _Hurdle(_TwoPart):
         """Return −log(1 − P)."""
         if not self.part.discrete:
             return Derivatives(0.0)
-        held = np.maximum(eta, _LEAST_ETA)
+        held = np.maximum(eta, _MIN_ETA)
         positive = self.part.kernel(np.zeros(1), None, held, others).complement(np.sqrt(TINY))
         return Derivatives(held - eta) + positive.map(np.negative)
 
     def kernel(self, y: Array, trials: Array | None, eta: Array, others: Sequence[Array]) -> Derivatives:
-        found = self.part.kernel(y + (y == 0), trials, eta, others[1:]) + self._truncation(eta, others[1:])
-        return _with_zero(found.weighted(y > 0), np.zeros(eta.shape), 0.0)
+        density = self.part.kernel(y + (y == 0), trials, eta, others[1:]) + self._truncation(eta, others[1:])
+        return _with_zero(density.weighted(y > 0), np.zeros(eta.shape), 0.0)
 
     def normalizer(self, y: Array, trials: Array | None, others: Sequence[Array]) -> Derivatives:
         zero, (value, slope, curvature) = y == 0, softplus(others[0])
-        found = self.part.normalizer(y + zero, trials, others[1:]).weighted(~zero)
-        return _with_zero(found + Derivatives(zero * others[0] - value), zero - slope, curvature)
+        positive = self.part.normalizer(y + zero, trials, others[1:]).weighted(~zero)
+        return _with_zero(positive + Derivatives(zero * others[0] - value), zero - slope, curvature)
 
     def _moments(self, eta: Array, others: Sequence[Array]) -> tuple[Array, Array]:
-        eta = np.maximum(eta, _LEAST_ETA) if self.part.discrete else eta
+        eta = np.maximum(eta, _MIN_ETA) if self.part.discrete else eta
         (first, second), factor = super()._moments(eta, others), np.exp(self._truncation(eta, others).value)
         return factor * first, factor * second
 

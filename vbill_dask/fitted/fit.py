@@ -230,8 +230,8 @@ class Fit(Questions):
         check_count("chains", chains, 1)
         if data is not None:
             return exporting.to_arviz(self, Source.of(self, data, reading), draws, chains, seed)
-        found = self._posterior.chains(chains, draws, np.random.default_rng(seed))
-        return parameters.to_arviz(*self._posterior.with_natural(found))
+        sampled = self._posterior.chains(chains, draws, np.random.default_rng(seed))
+        return parameters.to_arviz(*self._posterior.with_natural(sampled))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, whole or not at all, for `load`. It holds no pickle and no rows of data."""

@@ -21,7 +21,7 @@ from ..diagnostics.dispersion import dispersion_warnings
 from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.absorbed import AbsorbedRows
-from ..estimator.climbing import climb
+from ..estimator.posterior_mode import find_mode
 from ..families.continuous import Gamma
 from ..families.counts import Poisson
 from ..families.links import Log
@@ -35,18 +35,18 @@ from .effects import on_shared, shared_positions
 from .finishing import make_fit, with_data
 from .settings import Settings
 
-_MOST_STEPS, _MOST_HALVINGS = 60, 30
+_MAX_STEPS, _MAX_HALVINGS = 60, 30
 _WITHIN = 1e-3  # sds, to which the mode of a quadratic times the prior is found
 _NEAR, _SETTLED = 0.05, 1e-6  # a step's squared length in sds, for each level: under which it is exact, and the last
-_LEAST_SETTLED = 0.01  # likewise, for all the levels together
+_MIN_SETTLED = 0.01  # likewise, for all the levels together
 # A column's squared error, as a share of the information that the effects leave it: far from the mode, near it, and
-# where the columns before it leave it less than `_DOUBTFUL` of that.
-_ROUGH, _FINE, _FINEST, _DOUBTFUL = 1e-3, 1e-7, 1e-14, 1e-4
+# where the columns before it leave it less than `_NEARLY_ABSORBED` of that.
+_ROUGH, _FINE, _FINEST, _NEARLY_ABSORBED = 1e-3, 1e-7, 1e-14, 1e-4
 _EFFECT_ERROR = 1e-3  # squared sds, in any sum of the effects
 _ABSORBED = 1e-11  # of a column's information. Less than this is left only by rounding error.
-_MOST_CANCELLED = 1e8  # of a sum of squares, before it is taken again about the new effects
+_MAX_CANCELLED = 1e8  # of a sum of squares, before it is taken again about the new effects
 _LONG = 200  # rows for each effect. The bias of a coefficient is about its size over that number.
-_MOST_BIAS = 0.25  # posterior sd
+_MAX_BIAS = 0.25  # posterior sd
 _SEPARATED = 0.1  # of a default prior's sd. A posterior that is wider may rest on the prior alone.
 
 
@@ -115,7 +115,7 @@ class _Newton:
             if squares:  # which over their count are σ², as these sums measure it
                 relative[0] = _EFFECT_ERROR / count
             else:
-                relative[0], absolute[0] = _ROUGH if rough else _ROUGH**2, _LEAST_SETTLED * _ROUGH
+                relative[0], absolute[0] = _ROUGH if rough else _ROUGH**2, _MIN_SETTLED * _ROUGH
             return eliminate(self.rows.product, sums[:, 0], sums[:, 1:], self.solutions, whole, relative, absolute)[1:]
 
         taken, reached = solved(_ROUGH if rough and not check else _FINE)
@@ -124,8 +124,8 @@ class _Newton:
             check
             and len(left)
             and (
-                _first_absorbed(left, left.diagonal(), _DOUBTFUL) is not None
-                or (left.diagonal() < _DOUBTFUL * whole[1:][fixed]).any()
+                _first_absorbed(left, left.diagonal(), _NEARLY_ABSORBED) is not None
+                or (left.diagonal() < _NEARLY_ABSORBED * whole[1:][fixed]).any()
             )
         ):
             taken, reached = solved(_FINEST)
@@ -151,7 +151,7 @@ class _Newton:
             raise InputError("The effects and the columns leave no degrees of freedom. Absorb less.")
         if not self.likelihood.structure.width and k:  # whose columns may be in any units
             center = linalg.cho_solve(linalg.cho_factor(bend), slope)
-        least = max(left - center @ slope, before / _MOST_CANCELLED**2)
+        least = max(left - center @ slope, before / _MAX_CANCELLED**2)
 
         def exact(point: Array) -> Expansion:
             gap, shift = point[:k] - own.point[:k] - center, point[k] - own.point[k]
@@ -163,8 +163,8 @@ class _Newton:
             return Expansion(point, -squares / 2 - free * shift, np.r_[-scale * pull, squares - free], hessian)
 
         start = own.point + np.r_[center, np.log(least / free) / 2]
-        mode, self.prior, polynomial = climb(exact, self.prior, start, self.likelihood.layout, _WITHIN)
-        exact_enough, scale = before < _MOST_CANCELLED * least, np.exp(-2 * (mode.point[k] - own.point[k]))
+        mode, self.prior, polynomial = find_mode(exact, self.prior, start, self.likelihood.layout, _WITHIN)
+        exact_enough, scale = before < _MAX_CANCELLED * least, np.exp(-2 * (mode.point[k] - own.point[k]))
         if self.likelihood.structure.width:  # the engine then integrates σ out, with the variances
             return step._replace(polynomial=polynomial, information=scale * step.information), mode.point, exact_enough
         # These make the Gaussian's moments those of the exact posterior, a t and a scaled inverse chi-square.
@@ -189,11 +189,11 @@ class _Newton:
         likelihood, levels = self.likelihood, len(effects)
         quadratic = likelihood.scaled and likelihood.family.quadratic
         rough, last = not quadratic, None
-        for number in range(_MOST_STEPS):
-            for _ in range(_MOST_HALVINGS):
+        for number in range(_MAX_STEPS):
+            for _ in range(_MAX_HALVINGS):
                 own, pearson, sums = self.rows.linearised(point, effects, rough, level)
                 if last is None or (
-                    own.finite and self._value(own) >= self._value(last[0]) - _LEAST_SETTLED - 1e-12 * abs(own.value)
+                    own.finite and self._value(own) >= self._value(last[0]) - _MIN_SETTLED - 1e-12 * abs(own.value)
                 ):
                     break
                 point, effects = (point + last[0].point) / 2, (effects + last[1]) / 2
@@ -207,7 +207,7 @@ class _Newton:
             else:
                 mode = self._stepped(step, rough)
                 length = step.gain - (mode - point) @ step.polynomial.hessian @ (mode - point)
-                done = not rough and length < _LEAST_SETTLED + _SETTLED * levels
+                done = not rough and length < _MIN_SETTLED + _SETTLED * levels
             self.history.append({"elbo": self._value(own), "move": np.sqrt(abs(length)), "rate": 1.0, "draws": 0})
             self.rows.session.progress.show("Iterating")
             last = None if level is not None or quadratic else (own, effects)
@@ -221,7 +221,7 @@ class _Newton:
 def _effects(rows: AbsorbedRows, step: _Step, effects: Array, fit: Record) -> dict[str, GroupEffects]:
     """Return each factor's effects. Those of each later factor average 0, and the first has the intercept."""
     joint, coupled, slopes = fit._joint, rows.likelihood.coupled, -step.solutions[:, 1:]
-    positions, found = shared_positions(joint, rows.likelihood)[:coupled], {}
+    positions, by_factor = shared_positions(joint, rows.likelihood)[:coupled], {}
     for values in (effects, slopes):
         for span in rows.spans[1:]:
             values[rows.spans[0]] += (mean := values[span].mean(axis=0))
@@ -239,8 +239,8 @@ def _effects(rows: AbsorbedRows, step: _Step, effects: Array, fit: Record) -> di
         own = GroupEffects(
             factor.keys, effects[span, None], 1 / information, slopes[span], None, balance, labeller or None
         )
-        found[name] = on_shared(own, positions, True) if coupled else own
-    return found
+        by_factor[name] = on_shared(own, positions, True) if coupled else own
+    return by_factor
 
 
 def _warnings(rows: AbsorbedRows, point: Array, sd: Array, pearson: Array) -> list[Warning]:
@@ -252,7 +252,7 @@ def _warnings(rows: AbsorbedRows, point: Array, sd: Array, pearson: Array) -> li
     )
     bias = np.max(np.abs(point[fixed]) / sd[fixed], initial=0.0) * rows.rank / count
     if not unbiased and (
-        count < _LONG * rows.rank and max(bias, rows.rank / np.sqrt(2 * count) * bool(family.others)) > _MOST_BIAS
+        count < _LONG * rows.rank and max(bias, rows.rank / np.sqrt(2 * count) * bool(family.others)) > _MAX_BIAS
     ):
         said.append(
             f"There are {count / rows.rank:,.1f} rows for each absorbed effect, and under this family the "

@@ -50,11 +50,11 @@ def fit_crossed(
 
     def finished() -> Record:
         regression, summary = rows.regression, rows.summary
-        found = [
+        warnings = [
             *data_warnings(regression, summary, 0, rows.count),
             *dispersion_warnings(regression.family, marginal.pearson),
         ]
-        fit = make_fit(run, used, settings, with_data(origin, regression, summary, rows.count), found)
+        fit = make_fit(run, used, settings, with_data(origin, regression, summary, rows.count), warnings)
         return with_crossed_effects(fit, regression, marginal)
 
     if not run.verdict.near or options.refine == "always":

@@ -14,18 +14,18 @@ from ..core.errors import DataWarning, listing
 from ..core.expansion import Expansion, covariance_root, positive_factor
 from ..core.layout import Variances
 from ..core.units import TINY, Array
-from ..estimator.climbing import climb
-from ..estimator.judging import Centered
+from ..estimator.auditing import Centered
+from ..estimator.posterior_mode import find_mode
 from ..priors.past import with_past
 from ..results.fit import Record
 from ..results.posterior.forms import DrawsPosterior
 
 _ROUNDS, _WITHIN = 3, 0.01  # of correcting the quadratic and finding the mode again, to within so many sds
-_LEAST_SHARE = 1e-3  # of the old information. Where the new rows have less, they say nothing of the old ones' shape.
+_MIN_SHARE = 1e-3  # of the old information. Where the new rows have less, they say nothing of the old ones' shape.
 _PRECISION_RANGE = 0.25, 4.0  # that the correction may multiply the old information by
 # A correction can be a third wrong, so beyond these the answer may be off by 0.1 sd, or an sd by 3%.
-_MOST_SHIFT, _MOST_STRETCH = 0.3, 0.1
-_MOST_SKEW = 0.5  # of an old posterior; a Gaussian then misplaces its intervals' ends by a quarter of an sd
+_MAX_SHIFT, _MAX_STRETCH = 0.3, 0.1
+_MAX_SKEW = 0.5  # of an old posterior; a Gaussian then misplaces its intervals' ends by a quarter of an sd
 
 
 def _surprise(centered: Centered, precision: Array, old: Array, known: Array) -> float:
@@ -50,7 +50,7 @@ def corrected_for_drift(centered: Centered, past: Expansion, old: Array, known: 
     inverse, surprise = np.linalg.inv(factor), min(_surprise(centered, factor @ factor.T, old, known), 1.0)
     shares, vectors = np.linalg.eigh(-inverse @ start.hessian @ inverse.T)
     shares, whiten, color = np.abs(shares), vectors.T @ inverse, factor @ vectors
-    ratios = shares / (shares**2 + _LEAST_SHARE**2)  # the old information over the new, in each of those directions
+    ratios = shares / (shares**2 + _MIN_SHARE**2)  # the old information over the new, in each of those directions
     for _ in range(_ROUNDS):
         point = centered.mode
         rest = pool.expand(point) - start.about(point)
@@ -62,10 +62,10 @@ def corrected_for_drift(centered: Centered, past: Expansion, old: Array, known: 
         prior = with_past(
             centered.log_prior, past.about(point) + Expansion(point, gradient @ (point - old) / 3, gradient, hessian)
         )
-        mode, prior, _ = climb(pool.corrected, prior, point, pool.likelihood.layout, _WITHIN)
+        mode, prior, _ = find_mode(pool.corrected, prior, point, pool.likelihood.layout, _WITHIN)
         centered = replace(centered, log_prior=prior, mode=mode.point, precision=-mode.expansion.hessian)
     before, after = (np.linalg.norm(basis @ covariance_root(each.precision), axis=1) for each in (first, centered))
-    plain = climb(pool.corrected, first.log_prior, first.mode, pool.likelihood.layout, _WITHIN).mode.point
+    plain = find_mode(pool.corrected, first.log_prior, first.mode, pool.likelihood.layout, _WITHIN).mode.point
     return centered, basis @ (centered.mode - plain) / after, after / before - 1
 
 
@@ -73,14 +73,14 @@ def drift_warnings(fit: Record, names: Array, shifts: Array, stretches: Array) -
     messages, posterior, effects = [], fit._posterior, np.char.startswith(names, "effect[")
     if effects.any():  # a few among many levels will always stretch
         stretches = np.where(effects, np.sqrt(np.mean(stretches[effects] ** 2)), stretches)
-    if (drifted := ~((np.abs(shifts) <= _MOST_SHIFT) & (np.abs(stretches) <= _MOST_STRETCH))).any():
+    if (drifted := ~((np.abs(shifts) <= _MAX_SHIFT) & (np.abs(stretches) <= _MAX_STRETCH))).any():
         shown = list(names[drifted & ~effects])
         messages.append(
             f"The data have drifted: the new rows move {listing(shown) if shown else 'the group effects'} further than "
             "the summary of the old rows can be trusted. Fit all the rows afresh, perhaps with a term for time."
         )
     if isinstance(posterior, DrawsPosterior) and fit.diagnostics.refined:
-        skewed = np.abs(stats.skew(posterior.pooled)) > _MOST_SKEW
+        skewed = np.abs(stats.skew(posterior.pooled)) > _MAX_SKEW
         skewed &= ~posterior.layout.mask(Variances) | (fit._past is None)  # held rows' likelihood has no variances
         if shown := [name for name in np.array(posterior.names)[skewed] if name in names]:
             messages.append(f"The old posterior of {listing(shown)} was skewed, and only its mean and sd carry over.")

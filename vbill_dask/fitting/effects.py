@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.effects import MOST_EFFECTS, MOST_SLOPES, GroupEffects, few_enough
+from ..core.effects import MAX_EFFECTS, MAX_SLOPES, GroupEffects, few_enough
 from ..core.structure import Method
 from ..core.units import Array
 from ..data.level_ids import LevelIds
-from ..estimator.judging import Centered
+from ..estimator.auditing import Centered
 from ..estimator.sampling import Sample
 from ..inference.crossed.marginal import Marginal
 from ..likelihood.panels.effects import moved
@@ -51,8 +51,8 @@ def holding(fit: Record, factors: Mapping[str, GroupEffects | None], normals: in
         name: own for name, own in factors.items() if own is not None and few_enough(own.means.size, own.slopes.size)
     }
     said = [
-        f"The fit does not hold the effects of {name!r}, since they number over {MOST_EFFECTS:,} or have over "
-        f"{MOST_SLOPES:,} slopes. fit.group_effects(data) finds them."
+        f"The fit does not hold the effects of {name!r}, since they number over {MAX_EFFECTS:,} or have over "
+        f"{MAX_SLOPES:,} slopes. fit.group_effects(data) finds them."
         for name in factors
         if name not in held
     ]

@@ -12,7 +12,7 @@ from ..core.expansion import Quadratic
 from ..core.structure import Method
 from ..core.units import Array, Matrix
 from ..diagnostics.budget import Budget, Verdict
-from ..diagnostics.pareto import LEAST_SPREAD
+from ..diagnostics.pareto import MIN_SPREAD
 from ..diagnostics.shape import Shape
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
@@ -50,13 +50,13 @@ class Run:
 
 
 def make_fit(
-    run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, found: Iterable[Warning]
+    run: Run, priors: dict[str, Prior], settings: Settings, origin: Origin, warnings: Iterable[Warning]
 ) -> Record:
     """Give the warnings that were `found`, and keep them in the fit."""
-    found, names = list(found), list(priors)
+    warnings, names = list(warnings), list(priors)
     if not run.verdict.converged:
         warn(f"The fit did not converge: {run.verdict.reason}.", ConvergenceWarning)
-    for each in found:
+    for each in warnings:
         warn(str(each), type(each))
     if run.draws is not None and not np.isfinite(run.draws).all():
         raise InputError("The posterior could not be sampled. Drop any term that the data cannot measure.")
@@ -70,10 +70,10 @@ def make_fit(
         rows_dropped=run.rows_dropped,
         khat=run.shape.khat,
         history=pd.DataFrame(run.history, steps, ["elbo", "move", "rate", "draws"]),
-        warnings=tuple(map(str, found)),
+        warnings=tuple(map(str, warnings)),
         error_budget=run.budget.worst,
         ratio_spread=run.shape.spread,
-        khat_applies=not run.shape.spread < LEAST_SPREAD,
+        khat_applies=not run.shape.spread < MIN_SPREAD,
         refined=run.refined,
     )
     posterior: Posterior

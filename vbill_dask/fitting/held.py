@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..cholesky.ordering import TooDense
 from ..core.effects import GroupEffects
-from ..core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, too_many_parameters
+from ..core.errors import MAX_PARAMETERS, MAX_SPARSE_PARAMETERS, too_many_parameters
 from ..core.layout import MEAN
 from ..core.seeds import Stream, generator
 from ..core.structure import Method, Structure
@@ -31,7 +31,7 @@ from .routes import Declined, Route
 from .settings import Settings
 from .stratifying import stratified
 
-_MOST_DRAWN = 500  # effects. With more, the largest factor's are summarised, which loses nothing given the others.
+_MAX_DRAWN = 500  # effects. With more, the largest factor's are summarised, which loses nothing given the others.
 _MANY_LEVELS = 100  # likewise. Their variance is then nearly Gaussian, and a summary is steadier than draws.
 _POINTS, _POINT_WORK = (8, 128), 2e7  # of θ, over which they are averaged: as many as this work allows
 _CHECKED_DRAWS = 4  # at which the residuals are measured
@@ -50,8 +50,8 @@ def _summarised(structure: Structure, wide: bool) -> Structure:
     ]
     ranked = sorted(names, key=lambda name: structure.column_positions[name].size, reverse=True)
     for k, name in enumerate(ranked):
-        many = structure.width > _MOST_DRAWN or structure.factors[name].levels > _MANY_LEVELS
-        if many if k == 0 else (structure.width > MOST_PARAMETERS and not wide):
+        many = structure.width > _MAX_DRAWN or structure.factors[name].levels > _MANY_LEVELS
+        if many if k == 0 else (structure.width > MAX_PARAMETERS and not wide):
             structure = structure.with_method([name], Method.SUMMARISED)
     return structure
 
@@ -65,11 +65,11 @@ class HeldFit:
         regression, self.rows, self.options = rows.regression, rows, settings.options
         prior, kept = priors.density(regression, rows.summary), _summarised(regression.structure, regression.wide)
         assert isinstance(prior, HierarchicalPrior)
-        if (count := len(regression.reported) + kept.width) > MOST_SPARSE_PARAMETERS:
+        if (count := len(regression.reported) + kept.width) > MAX_SPARSE_PARAMETERS:
             raise too_many_parameters(
                 f"It has {count:,} with the effects of all but its largest grouping factor. Make its widest fixed "
                 "factor a group term too.",
-                MOST_SPARSE_PARAMETERS,
+                MAX_SPARSE_PARAMETERS,
             )
         self.summarised, drawn = kept.named(Method.SUMMARISED), {each.term for each in kept.columns}
         spans = [np.r_[each.whole] for each in regression.structure.columns if each.term in drawn]

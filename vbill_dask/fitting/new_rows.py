@@ -81,8 +81,8 @@ def extended(origin: Origin, new: NewRows, session: Session, opened: Opened) -> 
             origin.id_names(name),
         )
         if isinstance(series := old.relation, Series):
-            found = find_levels(session, opened.read(columns).map(complete_ids), [columns])[columns]
-            own, order = on_grid(name, found.among(fresh), series.grid), np.argsort(np.r_[old.keys, fresh])
+            seen = find_levels(session, opened.read(columns).map(complete_ids), [columns])[columns]
+            own, order = on_grid(name, seen.among(fresh), series.grid), np.argsort(np.r_[old.keys, fresh])
             whole = Series(np.r_[series.series, own.series][order], np.r_[series.times, own.times][order], series.grid)
             factors[name] = with_series(name, kind, factors[name], whole)
         elif old.relation is not None:

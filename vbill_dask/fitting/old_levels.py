@@ -24,7 +24,7 @@ from ..likelihood.building import regression
 from ..likelihood.regression import Regression
 from ..results.posterior.joint import Joint
 
-_LEAST_PRECISION = 1e-3  # of a site, beside the prior's. A level with less has its mean from a far and faint row.
+_MIN_PRECISION = 1e-3  # of a site, beside the prior's. A level with less has its mean from a far and faint row.
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Summaries:
         (count, size), center = effects.means.shape, joint.mean[: joint.columns]
         whiten = np.linalg.inv(lower_roots(joint.priors(name, joint.posterior.mean[None]))[0])
         variances, vectors = np.linalg.eigh(whiten @ effects.noise @ whiten.T)
-        precisions = np.maximum(1 / np.maximum(variances, np.finfo(np.float32).tiny) - 1, _LEAST_PRECISION)
+        precisions = np.maximum(1 / np.maximum(variances, np.finfo(np.float32).tiny) - 1, _MIN_PRECISION)
         turn = vectors.swapaxes(1, 2) @ whiten
         pull = -scale * turn * ((1 + precisions) / np.sqrt(precisions))[..., None]
         X = sparse.bsr_array((pull, np.arange(count), np.arange(count + 1)), (count * size,) * 2).tocsr()

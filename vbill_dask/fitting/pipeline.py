@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cholesky.ordering import TooDense
-from ..core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, InputError, too_many_parameters
+from ..core.errors import MAX_PARAMETERS, MAX_SPARSE_PARAMETERS, InputError, too_many_parameters
 from ..core.options import Options
 from ..core.structure import Method, Structure
 from ..data.census import Census
@@ -17,9 +17,9 @@ from ..diagnostics.data import pool_warnings
 from ..diagnostics.offsets import check_offset
 from ..engine.blocks import Blocks
 from ..engine.session import Session
+from ..estimator.auditing import Centered
 from ..estimator.centering import center_likelihood
-from ..estimator.held import MOST_LOCAL, SparseRows
-from ..estimator.judging import Centered
+from ..estimator.held import MAX_LOCAL, SparseRows
 from ..families.base import Family
 from ..inference.multilevel.solving import Slow
 from ..likelihood.absorbed import Absorbing
@@ -28,7 +28,7 @@ from ..likelihood.regression import Regression
 from ..priors.conditional import factor_work
 from ..priors.defaults import Priors
 from ..priors.keys import given_priors
-from ..priors.wide import MOST_FLOPS
+from ..priors.wide import MAX_FLOPS
 from ..results.fit import Record
 from ..results.origin import Origin
 from .absorbed import fit_absorbed
@@ -69,7 +69,7 @@ def fit_regression(
             check_names(likelihood.layout.names)
             priors = _priors(session, chunks, likelihood, settings, origin)
             return fit_absorbed(
-                session, chunks, likelihood, priors, settings, origin, (census.rows or np.inf) <= MOST_LOCAL
+                session, chunks, likelihood, priors, settings, origin, (census.rows or np.inf) <= MAX_LOCAL
             )
         if likelihood.wide and set(route.methods.values()) - {Method.COLUMNS}:
             return attempt(Route(dict.fromkeys(route.methods, Method.COLUMNS), 0.0))
@@ -79,7 +79,7 @@ def fit_regression(
         try:
             if route.held:
                 rows = SparseRows(
-                    session, chunks.map(likelihood.checked), likelihood, (census.rows or np.inf) <= MOST_LOCAL
+                    session, chunks.map(likelihood.checked), likelihood, (census.rows or np.inf) <= MAX_LOCAL
                 )
                 return _fit_held(rows, priors, settings, origin, route)
             if structure.named(Method.CROSSED):
@@ -109,13 +109,13 @@ def _fit_wide(session: Session, chunks: Blocks, likelihood: Regression, settings
         check_names(likelihood.reported.names)
     if settings.options != replace(settings.options, covariance="full", step=Options.step, stop=Options.stop):
         raise InputError(
-            f"A model with over {MOST_PARAMETERS:,} parameters needs the default `covariance`, `step` and `stop`."
+            f"A model with over {MAX_PARAMETERS:,} parameters needs the default `covariance`, `step` and `stop`."
         )
-    priors = _priors(session, chunks, likelihood, settings, origin, limit=MOST_SPARSE_PARAMETERS)
+    priors = _priors(session, chunks, likelihood, settings, origin, limit=MAX_SPARSE_PARAMETERS)
     held = session.hold("parse", chunks.map(likelihood.checked))
     try:
-        rows = SparseRows(session, held, likelihood, sum(held.rows or ()) <= MOST_LOCAL)
-        return _fit_held(rows, priors, settings, origin, Route({}, 0.0, True, allowed=factor_work(MOST_FLOPS, 0, 0)))
+        rows = SparseRows(session, held, likelihood, sum(held.rows or ()) <= MAX_LOCAL)
+        return _fit_held(rows, priors, settings, origin, Route({}, 0.0, True, allowed=factor_work(MAX_FLOPS, 0, 0)))
     except (Declined, TooDense):
         raise too_many_parameters(
             f"It has {len(likelihood.reported):,}, and its factors cross so much that its Hessian has no sparse "
@@ -130,7 +130,7 @@ def _priors(
     settings: Settings,
     origin: Origin,
     check: bool = True,
-    limit: int = MOST_PARAMETERS,
+    limit: int = MAX_PARAMETERS,
 ) -> Priors:
     """Return the user's priors, after the checks that come before a pass."""
     check_names(likelihood.reported.names, limit)
@@ -149,8 +149,8 @@ def _cautions(run: Run, likelihood: Likelihood, origin: Origin, options: Options
 def _fit_held(rows: SparseRows, priors: Priors, settings: Settings, origin: Origin, route: Route) -> Record:
     held = HeldFit(rows, priors, settings, route)
     run, origin = held.run(), held.origin(with_data(origin, rows.regression, rows.summary, rows.count))
-    found = [*held.warnings(), *_cautions(run, rows.regression, origin, settings.options)]
-    return held.with_effects(make_fit(run, held.model.prior.priors, settings, origin, found))
+    warnings = [*held.warnings(), *_cautions(run, rows.regression, origin, settings.options)]
+    return held.with_effects(make_fit(run, held.model.prior.priors, settings, origin, warnings))
 
 
 def _fit_centered(
@@ -179,10 +179,12 @@ def _fit_centered(
 
     def finished(centered: Centered, run: Run) -> Record:
         layout, used, totals = likelihood.reported, centered.log_prior.priors, centered.totals
-        found = [*pool_warnings(centered), *_cautions(run, likelihood, origin, options)]
-        found += prior_pull(layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given})
+        warnings = [*pool_warnings(centered), *_cautions(run, likelihood, origin, options)]
+        warnings += prior_pull(
+            layout, run.mean, run.budget.sd, {name: used[name] for name in used.keys() - priors.given}
+        )
         own = with_data(origin, centered.pool.likelihood, totals.summary, totals.units)
-        return with_panel_effects(make_fit(run, used, settings, own, found), centered, ids)
+        return with_panel_effects(make_fit(run, used, settings, own, warnings), centered, ids)
 
     first = centered_within(1.0)
     rest, work = stages(first, options, route.patience if route else np.inf)

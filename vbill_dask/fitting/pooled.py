@@ -10,8 +10,8 @@ from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..diagnostics.budget import allowance
+from ..estimator.auditing import Centered, judge_integration
 from ..estimator.integration import Discrepancy
-from ..estimator.judging import Centered, judge_integration
 from ..estimator.surrogate import Surrogate
 from ..likelihood.latent import SplitLikelihood
 from ..likelihood.regression import Regression

@@ -10,8 +10,8 @@ from ..core.options import SAMPLER_TOLERANCE, Options
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..diagnostics.budget import Budget, sampler_verdict
+from ..estimator.auditing import Centered
 from ..estimator.integration import Discrepancy
-from ..estimator.judging import Centered
 from ..estimator.surrogate import Surrogate
 from ..inference.chains import chain_count, run_chains
 from ..inference.hamiltonian import Hamiltonian, plain_target

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.errors import MOST_PARAMETERS, InputError, listing
+from ..core.errors import MAX_PARAMETERS, InputError, listing
 from ..core.layout import MEAN
 from ..core.options import Options
 from ..core.structure import Method, Structure
@@ -87,7 +87,7 @@ class _Model:
 
         `factor` is the work of one factorisation, if that is sparse.
         """
-        if (size := self.columns(names)) > MOST_PARAMETERS:
+        if (size := self.columns(names)) > MAX_PARAMETERS:
             return np.inf
         factor = factor_work(size**3 / 6, size**2 / 2, size) if factor is None else factor
         return _CUBIC * size**3 + (size > self.fixed) * _INTEGRATION * factor

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
+from ..core.errors import MAX_PARAMETERS, InputError, listing, too_many_parameters
 from ..core.options import Options
 from ..priors.independent import PriorSpec
 
@@ -29,7 +29,7 @@ class Settings:
         return Settings(prior, int(chosen), options or Options())
 
 
-def check_names(names: list[str], limit: int = MOST_PARAMETERS) -> None:
+def check_names(names: list[str], limit: int = MAX_PARAMETERS) -> None:
     if not names:
         raise InputError("The model has no parameters. Give it an intercept or a column.")
     if len(names) > limit:

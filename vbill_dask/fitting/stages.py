@@ -15,9 +15,9 @@ from ..core.units import Array
 from ..diagnostics.budget import error_budget, loop_options, loop_verdict
 from ..diagnostics.shape import SURELY_GAUSSIAN, SURELY_NOT, draw_count, measure_shape, shape_from_loop
 from ..engine.session import Session
+from ..estimator.auditing import Centered
 from ..estimator.difference import DifferenceEstimator, default_size
 from ..estimator.integration import Discrepancy
-from ..estimator.judging import Centered
 from ..estimator.surrogate import Surrogate
 from ..inference.ascent import Outcome, Problem, Stop
 from ..inference.loop import optimize
@@ -29,13 +29,13 @@ from .finishing import Run
 from .pooled import fit_pooled
 from .refining import refined
 
-_MOST_WORK = 3e7  # GLM rows evaluated in one iteration, which takes about half a second
+_MAX_WORK = 3e7  # GLM rows evaluated in one iteration, which takes about half a second
 _DRAW_OVERHEAD = 5000  # Python's time for a draw that is evaluated alone, in GLM rows
-_MOST_EFFORT = 8  # doublings, which divide the noise by at least 16
+_MAX_EFFORT = 8  # doublings, which divide the noise by at least 16
 # Two draws for each parameter can be whitened, which makes them far steadier. That many are taken from the start if
 # they are few, and whatever the work if they are not too many.
 _WHITENED_AT_ONCE, _WHITENED_AT_MOST = 64, 512
-_EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MOST_WORK / 10  # where the loop's error is all there is, and cheap to measure well
+_EXTRA_ITERATIONS, _CHEAP_WORK = 3, _MAX_WORK / 10  # where the loop's error is all there is, and cheap to measure well
 _COARSE = 0.2  # posterior sd of error from the integration: ten times what a refined fit may have
 _SAMPLER_START, _PLAIN_RUN = 2e7, 25_000  # what sampling takes: GLM rows whatever the data, and evaluations
 _OF_THE_GAUSSIAN = "history", "elbo", "elbo_error", "passes", "rows_used", "rows_dropped", "quadratic"  # in a `Run`
@@ -140,8 +140,8 @@ def _problem(session: Session, centered: Centered, estimator: DifferenceEstimato
 
     efforts = [
         effort
-        for effort in range(_MOST_EFFORT + 1)
-        if work(effort) <= _MOST_WORK or draws << effort <= min(whitened, _WHITENED_AT_MOST)
+        for effort in range(_MAX_EFFORT + 1)
+        if work(effort) <= _MAX_WORK or draws << effort <= min(whitened, _WHITENED_AT_MOST)
     ]
     cheap = centered.pool.whole and work(0) + len(likelihood.layout) ** 3 < _CHEAP_WORK
     return Problem(

@@ -23,7 +23,7 @@ from ..engine.blocks import Blocks
 from ..engine.session import Session
 from ..estimator.centering import center_likelihood
 from ..estimator.crossed import CrossedRows
-from ..estimator.held import MOST_LOCAL, SparseRows
+from ..estimator.held import MAX_LOCAL, SparseRows
 from ..likelihood.panels.model import Panel
 from ..likelihood.regression import Regression
 from ..likelihood.summary import GroupSample
@@ -53,7 +53,7 @@ from .stages import posterior_of
 _MANY_ROWS = 10**9  # which asks `Joint.points` for its fewest
 # The mean variance in a log or logit that old levels' effects may have, counting 0 for those that gain no rows. Beyond
 # it, updates of simulated binary and count panels had sds that were over a tenth too small.
-_MOST_VARIANCE = 0.4
+_MAX_VARIANCE = 0.4
 
 
 def _require_past(fit: Record) -> None:
@@ -85,7 +85,7 @@ def _quadratic(fit: Record) -> Quadratic:
 def _too_vague(fit: Record, name: str, gaining: GroupEffects) -> list[Warning]:
     """Warn if the levels that gain rows had so little data that Gaussians cannot stand for them."""
     variance = gaining.noise[:, 0, 0].sum() / len(fit._joint.effects[name])
-    if fit._origin.link == "identity" or variance <= _MOST_VARIANCE:
+    if fit._origin.link == "identity" or variance <= _MAX_VARIANCE:
         return []
     return [
         DataWarning(
@@ -187,7 +187,7 @@ def _alike(units: Units, likelihood: Regression) -> Units:
     return old_levels.alike(units, likelihood) if units.rows else units
 
 
-def _finished(fit: Record, run: Run, origin: Origin, settings: Settings, found: list[Warning]) -> Record:
+def _finished(fit: Record, run: Run, origin: Origin, settings: Settings, warnings: list[Warning]) -> Record:
     """Return the fit of a run to the new rows, with the old fit's counts, errors and warnings carried over."""
     before, verdict = fit.diagnostics, run.verdict
     carried = fit.mcse.to_numpy() * np.minimum(run.budget.sd / fit._posterior.sd, 1) ** 2
@@ -203,7 +203,7 @@ def _finished(fit: Record, run: Run, origin: Origin, settings: Settings, found: 
         rows_dropped=before.rows_dropped + run.rows_dropped,
     )
     origin = replace(origin, fingerprint=joined(origin.terms, fit._origin.fingerprint, origin.fingerprint))
-    updated = make_fit(run, fit.prior, settings, replace(origin, updates=origin.updates + 1), found)
+    updated = make_fit(run, fit.prior, settings, replace(origin, updates=origin.updates + 1), warnings)
     kept = tuple(dict.fromkeys([*before.warnings, *updated.diagnostics.warnings]))
     return replace(updated, diagnostics=replace(updated.diagnostics, warnings=kept))
 
@@ -222,8 +222,8 @@ def _update_crossed(fit: Record, problem: _Problem, session: Session, settings: 
     rows = CrossedRows(session, problem.chunks, problem.likelihood)
     run, marginal, _ = run_crossed(rows, problem.priors, settings)
     run, origin = _of_new_rows(problem, run, problem.origin)
-    found = [*problem.cautions, *dispersion_warnings(rows.model.regression.family, marginal.pearson)]
-    updated = _finished(fit, run, replace(origin, units=origin.units + run.rows_used), settings, found)
+    warnings = [*problem.cautions, *dispersion_warnings(rows.model.regression.family, marginal.pearson)]
+    updated = _finished(fit, run, replace(origin, units=origin.units + run.rows_used), settings, warnings)
     return with_crossed_effects(updated, rows.model.regression, marginal)
 
 
@@ -235,18 +235,18 @@ def _update_centered(fit: Record, problem: _Problem, session: Session, settings:
     past, known = priors.past.over(model.basis.toarray()), problem.placing.sum(axis=0) > 0
     centered, shifts, stretches = corrected_for_drift(centered, past, priors.start(model, None), known)
     run = posterior_of(centered, options)
-    found = [*problem.cautions, *drift_warnings(fit, np.array(model.layout.names), shifts, stretches)]
-    found += [*shape_warnings(model.reported, run.shape, options), *overdispersed(centered)]
+    warnings = [*problem.cautions, *drift_warnings(fit, np.array(model.layout.names), shifts, stretches)]
+    warnings += [*shape_warnings(model.reported, run.shape, options), *overdispersed(centered)]
     run, origin = _of_new_rows(
         problem, run, with_data(problem.origin, model, totals.summary, problem.origin.units + totals.units)
     )
     names = model.structure.named(Method.INTEGRATED)
     if not names or (old := fit._joint.effects.get(names[0])) is None:
-        return _finished(fit, run, origin, settings, found)
+        return _finished(fit, run, origin, settings, warnings)
     assert problem.new is not None and isinstance(model, Panel)
     keys, ids, columns = problem.new.keys[names[0]], problem.new.ids[names[0]], fit._joint.columns
     untouched = old.take(np.flatnonzero(key_positions(keys, old.keys) < 0))
-    updated = _finished(fit, run, replace(origin, units=len(untouched) + totals.units), settings, found)
+    updated = _finished(fit, run, replace(origin, units=len(untouched) + totals.units), settings, warnings)
     slopes = fit._joint.on_columns(untouched.slopes) @ problem.placing[:columns, : updated._joint.columns].astype(
         old.slopes.dtype
     )
@@ -270,16 +270,16 @@ def _update_held(fit: Record, past: PastRows, session: Session, source: Source, 
         origin.likelihood(settings.options, settings.seed), change=past.changes.get("X"), other_changes=others
     )
     chunks = fitted_chunks(session, opened, inputs).map(assembled, model.structure, fixed).map(model.checked)
-    rows, own = SparseRows(session, chunks, model, new.sums.rows <= MOST_LOCAL, settled=True), past.likelihood
+    rows, own = SparseRows(session, chunks, model, new.sums.rows <= MAX_LOCAL, settled=True), past.likelihood
     placing = placing_of(old_model, model)[old_model.layout.mask(Coefficients)][:, model.layout.mask(Coefficients)]
     held = HeldFit(rows, Priors(fit.prior), settings, Route({}, 0.0), own.over(placing, own.x @ placing))
     run, draws = held.run(), held.draws()
-    found = [*shape_warnings(model.reported, run.shape, settings.options), *overdispersed_at(rows, draws)]
+    warnings = [*shape_warnings(model.reported, run.shape, settings.options), *overdispersed_at(rows, draws)]
     if not held.model.gaussian:
         shifts = held.drift(own.x @ placing, own.theta, fit.diagnostics.rows_used / rows.count)
-        found += drift_warnings(fit, np.array(model.reported.names), shifts, 0 * shifts)
+        warnings += drift_warnings(fit, np.array(model.reported.names), shifts, 0 * shifts)
     origin = held.origin(with_data(origin, model, rows.summary, origin.units + rows.count))
-    return held.with_effects(_finished(fit, run, origin, settings, found))
+    return held.with_effects(_finished(fit, run, origin, settings, warnings))
 
 
 def update(fit: Record, source: Source, seed: int | None) -> Record:

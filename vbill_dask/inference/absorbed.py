@@ -12,7 +12,7 @@ from scipy import linalg
 
 from ..core.units import TINY, Array
 
-_MOST_STEPS = 5000  # a panel takes about five, workers and firms fifty, and a long chain of levels as many as it has
+_MAX_STEPS = 5000  # a panel takes about five, workers and firms fifty, and a long chain of levels as many as it has
 _BATCH_CELLS = 6_000_000  # levels times columns that are solved together, since a solve holds five copies
 _ROUNDING = 1e-15  # of a column's whole information
 
@@ -41,7 +41,7 @@ def _solve(
     direction = residual * inverse
     size, steps = np.einsum("lk,lk->k", residual, direction), [([], []) for _ in gained]  # type: ignore[var-annotated]
     active = size > 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         limits = allowed(gained)
         for k in np.flatnonzero(active & (size < limits)):  # slow directions hide from r'Mr, by the least eigenvalue
             active[k] = size[k] > limits[k] * max(_least_eigenvalue(*steps[k]), 1e-6)

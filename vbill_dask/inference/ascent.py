@@ -15,7 +15,7 @@ from .step import Expectations, Variational, expectations, gaussian, natural_ste
 
 # Full steps bounce on a skewed posterior. A step that undoes over this share of the last, and is longer than noise
 # would make it, halves the step size, down to a floor at which the run still ends in good time.
-_BOUNCE, _BOUNCE_SDS, _LEAST_RATE = 0.6, 0.1, 0.25
+_BOUNCE, _BOUNCE_SDS, _MIN_RATE = 0.6, 0.1, 0.25
 _RETREAT = 4  # times the precision, which halves the sds, when the gradient at some draw is not finite
 _KEPT_ITERATIONS = 4  # whose draws judge the Gaussian; the shortest run's first is still far from the optimum
 
@@ -78,20 +78,20 @@ class Ascent:
             q = self.q
             noise = points(options.draws or problem.draws << self.effort, len(q.mean), options.sampler, self.rng)
             posterior = problem.log_posterior(q.mean + noise @ q.root.T, iteration, self.effort)
-            found = expectations(q, noise, posterior, published)
-            if not found.finite:
+            moments = expectations(q, noise, posterior, published)
+            if not moments.finite:
                 self.q = gaussian(q.mean, _RETREAT * q.precision, basis, options)
                 continue
-            target = find_target(q, found, basis)
+            target = find_target(q, moments, basis)
             if before is not None and _bounced(before, target):
-                self.rate = max(self.rate / 2, _LEAST_RATE)
+                self.rate = max(self.rate / 2, _MIN_RATE)
             before, rate = target, 1 / (1 + len(self.history)) if published else self.rate
             if published and q.factor is not None:
-                self.q = published_step(q, found, rate, basis)
+                self.q = published_step(q, moments, rate, basis)
             else:
-                self.q = natural_step(q, found, rate, basis, options)
+                self.q = natural_step(q, moments, rate, basis, options)
             self._record(target, rate, noise, posterior)
-            yield target, found
+            yield target, moments
 
     def _record(self, target: Target, rate: float, noise: Array, posterior: Estimate) -> None:
         move = np.abs(target.move[: len(target.mean)]).max()

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.units import TINY, Array, Matrix
 from .step import Expectations, Variational
 
-_MOST_TRIMMED, _LEAST_KEPT = 2, 4  # full steps forget their start in two iterations, and a spread needs a few more
+_MAX_TRIMMED, _MIN_KEPT = 2, 4  # full steps forget their start in two iterations, and a spread needs a few more
 
 
 class Target(NamedTuple):
@@ -26,17 +26,17 @@ class Target(NamedTuple):
     misfit: Array  # the mean squared score residual in each reported parameter's direction, 0 for a Gaussian posterior
 
 
-def find_target(q: Variational, found: Expectations, basis: Matrix) -> Target:
+def find_target(q: Variational, expected: Expectations, basis: Matrix) -> Target:
     root = q.precision_root
-    shift, reported = root @ (found.gradient @ root), basis @ root
+    shift, reported = root @ (expected.gradient @ root), basis @ root
     variance, columns = np.sum(reported**2, axis=1), root @ reported.T
-    growth = 1 - np.einsum("ij,ij->j", columns, found.curvature @ columns) / variance
+    growth = 1 - np.einsum("ij,ij->j", columns, expected.curvature @ columns) / variance
     sd = np.sqrt(variance)
     move, misfit = (
         np.concatenate([basis @ shift / sd, growth]),
-        np.mean((found.residuals @ columns) ** 2, axis=0) / variance,
+        np.mean((expected.residuals @ columns) ** 2, axis=0) / variance,
     )
-    return Target(q.mean + shift, sd, move, variance * (1 + growth), found.elbo, misfit)
+    return Target(q.mean + shift, sd, move, variance * (1 + growth), expected.elbo, misfit)
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,15 @@ class Average:
     targets: tuple[Target, ...] = ()
     curvature_sum: Array | float = 0.0
 
-    def including(self, target: Target, found: Expectations) -> "Average":
-        return Average((*self.targets, target), self.curvature_sum + found.curvature)
+    def including(self, target: Target, expected: Expectations) -> "Average":
+        return Average((*self.targets, target), self.curvature_sum + expected.curvature)
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def trimmed(self) -> "Average":
         """Return the average without the first targets, in which the trace of the start would pass for noise."""
-        targets = self.targets[min(max(len(self) - _LEAST_KEPT, 0), _MOST_TRIMMED) :]
+        targets = self.targets[min(max(len(self) - _MIN_KEPT, 0), _MAX_TRIMMED) :]
         return Average(targets, self.curvature * len(targets))
 
     @property

@@ -15,7 +15,7 @@ from ..core.draws import power_of_two
 from ..core.units import Array
 from .hamiltonian import Hamiltonian, Target
 
-MOST_RHAT = 1.05  # of split chains; the usual limit where each chain is short
+MAX_RHAT = 1.05  # of split chains; the usual limit where each chain is short
 WARM_UP = (10, 14, 24)  # iterations between tunings. The chains start from the Gaussian, and pool what they learn.
 _ROUND = 48  # iterations, after which the error is judged
 # As many chains as make a batch worth its overhead, in GLM rows. More would each have to warm up.
@@ -24,13 +24,13 @@ _SD_SHARE = 0.75  # of the tolerance, for an sd's relative error: the tails' qua
 _SD_WORK = 2.5e8  # GLM rows, or five seconds, after which that aim eases for heavy tails
 # Work is counted in GLM rows, of which a core does about 5e7 a second. Half the tolerance is the aim while the work
 # is small, and a run that is on course to need more than the most is given up.
-_SMALL_WORK, MOST_WORK, _MOST_ITERATIONS = 1e7, 6e9, 6000
-_LEAST_ROUNDS_TO_JUDGE = 4
-_DOUBT = 4.0  # times too long that a forecast of the iterations may be, when a tail is heavy
+_SMALL_WORK, MAX_WORK, _MAX_ITERATIONS = 1e7, 6e9, 6000
+_MIN_ROUNDS_TO_JUDGE = 4
+_FORECAST_SLACK = 4.0  # times too long that a forecast of the iterations may be, when a tail is heavy
 _PATIENT_ROUNDS = 24  # before a cheap run is given up, since one chain's early visit to a tail overstates the noise
 # A kernel that learns from its draws starts again after so many rounds, if it would need so many times as long.
 _TRIALS, _WORTH_RETUNING = (4, 6), 4.0
-_DRAW_RANGE, _MOST_CELLS = (4096, 32_768), 8_000_000  # that are kept; the rest are thinned out, but count in the means
+_DRAW_RANGE, _MAX_CELLS = (4096, 32_768), 8_000_000  # that are kept; the rest are thinned out, but count in the means
 _WIDE_CELLS, _FEWEST_DRAWS = 25_000_000, 1024  # 200 MB, above which fewer are kept; these give an sd to 2%
 
 
@@ -45,7 +45,7 @@ def sd_share(work: float, kurtosis: Array | float) -> Array:
 def most_draws(outputs: int) -> int:
     """Return how many draws of so many outputs are kept."""
     affordable = max(_WIDE_CELLS // outputs, _FEWEST_DRAWS)
-    return int(min(np.clip(_MOST_CELLS // outputs, *_DRAW_RANGE), affordable))
+    return int(min(np.clip(_MAX_CELLS // outputs, *_DRAW_RANGE), affordable))
 
 
 def chain_count(work: float) -> int:
@@ -128,16 +128,16 @@ def run_chains(
         for chains, spent, state in _rounds(kernel, target, rng):
             work, rounds = work + spent, chains.iterations // _ROUND
             noise = chains.of(judged).noise(work, slack) / (tolerance / 2 if work < _SMALL_WORK else tolerance)
-            if noise <= 1 and chains.rhat.max() <= MOST_RHAT:
+            if noise <= 1 and chains.rhat.max() <= MAX_RHAT:
                 return chains, state
             report(min(noise**-2, 1.0))
-            more = max(noise**2, 1.0) if rounds >= _LEAST_ROUNDS_TO_JUDGE and work >= _SMALL_WORK else 1.0
+            more = max(noise**2, 1.0) if rounds >= _MIN_ROUNDS_TO_JUDGE and work >= _SMALL_WORK else 1.0
             if rounds == trial and more > _WORTH_RETUNING and state.learns:
                 break
             final = trial is None or not state.learns or rounds > trial
-            needed = more if final and (rounds >= _PATIENT_ROUNDS or work > MOST_WORK / 10) else 1.0
-            longest = max(needed / _DOUBT, 1) * chains.iterations
-            if work + (needed - 1) * rounds * spent > MOST_WORK or longest > _MOST_ITERATIONS:
+            needed = more if final and (rounds >= _PATIENT_ROUNDS or work > MAX_WORK / 10) else 1.0
+            longest = max(needed / _FORECAST_SLACK, 1) * chains.iterations
+            if work + (needed - 1) * rounds * spent > MAX_WORK or longest > _MAX_ITERATIONS:
                 return chains, state
         kernel, _ = state.advanced(target, WARM_UP[-1], True, rng)
     return chains, state

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.units import TINY, Array
 
-_MOST_CHANGE = 0.5  # of c, or of any direction of B, in one step, so that neither can pass through 0
+_MAX_CHANGE = 0.5  # of c, or of any direction of B, in one step, so that neither can pass through 0
 
 
 class FactorParameters(NamedTuple):
@@ -77,5 +77,5 @@ def factor_step(factor: FactorParameters, curvature: Array, rate: float) -> Fact
     change = abs(step.noise) / factor.noise
     if factor.loadings.size:
         change = max(change, float(np.linalg.norm(step.loadings @ np.linalg.pinv(factor.loadings), 2)))
-    rate = min(rate, _MOST_CHANGE / max(change, TINY))
+    rate = min(rate, _MAX_CHANGE / max(change, TINY))
     return FactorParameters(factor.loadings + rate * step.loadings, factor.noise + rate * step.noise)

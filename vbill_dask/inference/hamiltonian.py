@@ -22,19 +22,19 @@ from .mixture import Mixture
 
 _TRAJECTORY = 1.8  # sds. A quarter turn, π/2, makes a Gaussian's draws independent, and longer tails want more.
 _ACCEPTANCE = 0.85  # Stan's 0.8, raised a little because one step size must serve all the chains
-_MOST_STEPS = 48  # in a trajectory; a posterior that needs more gets a warning sooner
+_MAX_STEPS = 48  # in a trajectory; a posterior that needs more gets a warning sooner
 _DIVERGENCE = 1000.0  # the error in the energy that Stan calls one
 _UNSTABLE, _FINER = 100.0, 4  # an error that is never accepted; and how many times shorter the steps then get
 _RETRY_EVERY = 4, 12  # iterations, without effects and with them. A retry takes five times the batches, however few.
 _LONGEST_JITTER = 1.4  # times the step size. Some steps are far shorter, which frees a chain from a narrow place.
 _DRAWS_PER_PARAMETER = 10  # at which a sample covariance deserves half the weight
 _BATCH_OVERHEAD = 15_000  # Python's time for one batch, in GLM rows
-MOST_JUMPING = 40  # parameters; with more, no mixture that can be learnt is close enough
+MAX_JUMPING = 40  # parameters; with more, no mixture that can be learnt is close enough
 _JUMPS, _GOOD_JUMPS = 2, 0.2  # in an iteration; and the chance of acceptance from which they mix faster than dynamics
 _FEW_STEPS = 3  # in a trajectory: the posterior is then nearly Gaussian, and dynamics are the cheaper way
 _DYNAMICS_EVERY = 8, 3  # iterations then, to reach tails that the mixture lacks; and where z too must be renewed
 _FEW_EFFECTS = 200  # with more, the noise in their regression on θ would stop the jumps
-_REMEMBERED_AT_ONCE, _MOST_REMEMBERED = 2048, 12_288  # draws; more would slow the fitting, and add little
+_REMEMBERED_AT_ONCE, _MAX_REMEMBERED = 2048, 12_288  # draws; more would slow the fitting, and add little
 
 
 class Point(NamedTuple):
@@ -124,12 +124,12 @@ class Hamiltonian:
     @property
     def learns(self) -> bool:
         """Whether tuning it again would use what it has drawn since."""
-        return len(self.root) <= MOST_JUMPING
+        return len(self.root) <= MAX_JUMPING
 
     @property
     def steps(self) -> int:
         """How many a trajectory has."""
-        return min(int(np.ceil(_TRAJECTORY / self.step)), _MOST_STEPS)
+        return min(int(np.ceil(_TRAJECTORY / self.step)), _MAX_STEPS)
 
     @property
     def _has_effects(self) -> bool:
@@ -226,7 +226,7 @@ class Hamiltonian:
         if not self.learns:
             return self
         past = draws[:, :: max(draws[..., 0].size // _REMEMBERED_AT_ONCE, 1)].reshape(-1, draws.shape[2])
-        past = past if self.past is None else np.vstack([self.past, past])[-_MOST_REMEMBERED:]
+        past = past if self.past is None else np.vstack([self.past, past])[-_MAX_REMEMBERED:]
         state = replace(self, past=past, sampled=self.sampled or not tune)
         if not (tune and (self.sampled or self._has_effects or self.steps > _FEW_STEPS)):
             return state

@@ -14,7 +14,7 @@ from .step import gaussian
 
 _DRIFT = 3  # tolerances. The targets' error is of second order in the drift, so it need not be as small.
 _TRAVELLING = 0.3  # an autocorrelation of the moves; about the optimum, full steps give a negative one
-_MOST_LEVELS = 3  # of effort added at once, since the noise is estimated from only a few iterations
+_MAX_LEVELS = 3  # of effort added at once, since the noise is estimated from only a few iterations
 _RELIABLE_LENGTH = 15  # of an average whose noise is known well enough to abandon a run on
 _HOPELESS = 4  # times max_iterations would be needed, which allows for that noise being overstated twofold
 _NEAR_OPTIMUM = 0.3  # sds of drift, beyond which the last iterate is a better answer than the average
@@ -38,8 +38,8 @@ def averaged(ascent: Ascent, tolerance: float) -> Outcome:
     problem, options, basis = ascent.problem, ascent.options, ascent.problem.basis
     length, stop = options.window + problem.extra, Stop.EXHAUSTED
     average = previous = Average()
-    for target, found in ascent:
-        average = average.including(target, found)
+    for target, expected in ascent:
+        average = average.including(target, expected)
         if len(average) < length:
             continue
         run = average.trimmed()
@@ -53,7 +53,7 @@ def averaged(ascent: Ascent, tolerance: float) -> Outcome:
         if run.persistence > _TRAVELLING:
             ascent.rate = min(2 * ascent.rate, 1.0)
         elif ascent.effort < problem.most_effort:
-            levels = int(np.clip(np.ceil(2 * np.log2(max(noise, tolerance) / tolerance)), 1, _MOST_LEVELS))
+            levels = int(np.clip(np.ceil(2 * np.log2(max(noise, tolerance) / tolerance)), 1, _MAX_LEVELS))
             ascent.effort = min(ascent.effort + levels, problem.most_effort)
         elif length >= _RELIABLE_LENGTH and len(run) * (noise / tolerance) ** 2 > _HOPELESS * options.max_iterations:
             stop = Stop.ABANDONED

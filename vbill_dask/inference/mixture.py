@@ -10,9 +10,9 @@ from scipy import special
 from ..core.units import Array
 
 _FREEDOM = 10  # of each t. Fewer would waste proposals in many dimensions.
-_MOST_COMPONENTS, _DRAWS_PER_DIMENSION = 8, 20  # for each component, so that its covariance can be learnt
+_MAX_COMPONENTS, _DRAWS_PER_DIMENSION = 8, 20  # for each component, so that its covariance can be learnt
 _EM_STEPS = 15  # a rough fit is as good a proposal as an exact one
-_MOST_LOG_RATIO = 3.0  # so that no draw outweighs 20 ordinary ones
+_MAX_LOG_RATIO = 3.0  # so that no draw outweighs 20 ordinary ones
 # A last component covers all the draws widely, so that no chain can stick where the others have missed a tail.
 _WIDE_SHARE, _WIDE_SCALE = 0.05, 2.0
 
@@ -45,7 +45,7 @@ class Mixture:
         (count, size), mean = draws.shape, draws.mean(axis=0)
         root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
         z, parts = np.linalg.solve(root, (draws - mean).T).T, count // (_DRAWS_PER_DIMENSION * size)
-        parts = int(np.clip(parts, 1, _MOST_COMPONENTS))
+        parts = int(np.clip(parts, 1, _MAX_COMPONENTS))
         emphasis = tails = np.log1p(np.max(((draws - mean) / draws.std(axis=0)) ** 2, axis=1))
         starts = z[rng.choice(count, parts, p=special.softmax(tails))]
         mixture = Mixture(np.full(parts, 1 / parts), starts, np.tile(np.eye(size), (parts, 1, 1)))
@@ -54,7 +54,7 @@ class Mixture:
             # After some steps the ratios mean something. Averaging them keeps the steps from cycling.
             if log_target is not None and step >= _EM_STEPS // 3:
                 ratios = log_target - log_density
-                emphasis = (emphasis + tails + np.minimum(ratios - np.median(ratios), _MOST_LOG_RATIO)) / 2
+                emphasis = (emphasis + tails + np.minimum(ratios - np.median(ratios), _MAX_LOG_RATIO)) / 2
             weights = chances * (count * special.softmax(emphasis))
             totals = weights.sum(axis=1) + 1
             means = weights @ z / totals[:, None]

@@ -24,9 +24,9 @@ def algorithm_1(ascent: Ascent) -> Outcome:
     window, stop = options.window, Stop.EXHAUSTED
     trace: list[Array] = []
     recent = Average()
-    for target, found in ascent:
+    for target, expected in ascent:
         recent = Average((*recent.targets, target)[-window:])
-        trace.append(np.array(found.elbo) if options.stop == "elbo" else _lambda(ascent.q, basis))
+        trace.append(np.array(expected.elbo) if options.stop == "elbo" else _lambda(ascent.q, basis))
         change = np.max(np.abs(trace[-1] - trace[-1 - window])) / window if len(trace) > window else np.inf
         if change < _threshold(options, ascent.problem.units, target.sd):
             stop = Stop.SETTLED

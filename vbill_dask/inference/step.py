@@ -10,8 +10,8 @@ from ..core.options import Options
 from ..core.units import TINY, Array, Matrix
 from .factor import FactorParameters, eigenvector_start, factor_step, nearest_factor
 
-_MOST_GROWTH = 3  # of any variance in one step, since the draws say little about a region much wider than theirs
-_MOST_HALVINGS = 40  # of the step size, after which nothing is left of it
+_MAX_GROWTH = 3  # of any variance in one step, since the draws say little about a region much wider than theirs
+_MAX_HALVINGS = 40  # of the step size, after which nothing is left of it
 
 
 @dataclass(frozen=True)
@@ -77,31 +77,31 @@ def expectations(q: Variational, noise: Array, posterior: Estimate, plain: bool)
     return Expectations(elbo, gradient, (stein + stein.T) / 2 + (0 if plain else q.precision), residuals)
 
 
-def natural_step(q: Variational, found: Expectations, rate: float, basis: Matrix, options: Options) -> Variational:
+def natural_step(q: Variational, expected: Expectations, rate: float, basis: Matrix, options: Options) -> Variational:
     """Take a natural-gradient step of size a in the Gaussian's natural parameters.
 
     The precision becomes P ← (1 − a) P − a E[∇²h], and then the mean μ ← μ + a P⁻¹ E[∇h].
     """
-    for _ in range(_MOST_HALVINGS):
-        precision = q.precision + rate * (found.curvature - q.precision)
-        if cholesky(precision - q.precision / _MOST_GROWTH) is not None:
+    for _ in range(_MAX_HALVINGS):
+        precision = q.precision + rate * (expected.curvature - q.precision)
+        if cholesky(precision - q.precision / _MAX_GROWTH) is not None:
             break
         rate /= 2
     else:
         precision, rate = q.precision, 0.0
     root = covariance_root(precision)
-    mean = q.mean + rate * (root @ (found.gradient @ root))
+    mean = q.mean + rate * (root @ (expected.gradient @ root))
     if q.factor is None:
         return Variational(mean, root, precision, root)
     return _with_factor(mean, precision, root, nearest_factor(basis @ root, options.rank), basis)
 
 
-def published_step(q: Variational, found: Expectations, rate: float, basis: Matrix) -> Variational:
+def published_step(q: Variational, expected: Expectations, rate: float, basis: Matrix) -> Variational:
     """Take the paper's step in λ = (μ, B, c): λ ← λ + a I(λ)⁻¹ ∇LB, where I is the Fisher information of q."""
     assert q.factor is not None
-    direction = q.root @ (found.gradient @ q.root)
+    direction = q.root @ (expected.gradient @ q.root)
     # A factor can overstate the variance in some direction, where a full step would overshoot the mode.
-    to_mode = (direction @ found.gradient) / max(direction @ q.precision @ direction, TINY)
+    to_mode = (direction @ expected.gradient) / max(direction @ q.precision @ direction, TINY)
     inverse = sparse.linalg.spsolve_triangular(basis, np.eye(len(direction)), lower=False)
-    factor = factor_step(q.factor, inverse.T @ found.curvature @ inverse, rate)
+    factor = factor_step(q.factor, inverse.T @ expected.curvature @ inverse, rate)
     return _with_factor(q.mean + min(rate, to_mode) * direction, q.precision, q.precision_root, factor, basis)

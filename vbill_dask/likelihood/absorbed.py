@@ -23,7 +23,7 @@ from .rows import GLM
 
 _BLOCK_ROWS = 65_536  # so that NumPy's temporaries stay in the cache
 _FAR_BELOW = -30.0  # a predictor whose mean is lost in rounding
-_LEAST_COMPILED = 20_000  # rows; with fewer, NumPy has finished before numba has loaded
+_MIN_COMPILED = 20_000  # rows; with fewer, NumPy has finished before numba has loaded
 
 
 class LevelSums(NamedTuple):
@@ -58,7 +58,7 @@ class LevelSums(NamedTuple):
 def weighted_product(rows: Units, vectors: Array) -> LevelSums:
     """Return D'WDv, for rows that have `codes` and their `curvature`."""
     codes, weights = rows["codes"], rows["curvature"]
-    if rows.rows < _LEAST_COMPILED or (kernels := load("absorbed")) is None:
+    if rows.rows < _MIN_COMPILED or (kernels := load("absorbed")) is None:
         return LevelSums.of(codes, weights[:, None] * sum(vectors[each] for each in codes.T))
     sums, shifts = LevelSums.empty(codes, vectors.shape[1])
     kernels.product(codes, weights, shifts, vectors, sums.values)
@@ -72,16 +72,16 @@ class ConnectedSets:
         self._parents = np.arange(count, dtype=np.int32)
 
     def join(self, links: Array) -> None:
-        if len(links) >= _LEAST_COMPILED and (kernels := load("absorbed")) is not None:
+        if len(links) >= _MIN_COMPILED and (kernels := load("absorbed")) is not None:
             kernels.join(np.ascontiguousarray(links, np.int32), self._parents)
             return
         from scipy.sparse.csgraph import connected_components
 
         roots, count = self.roots, len(self._parents)
-        found = connected_components(
+        components = connected_components(
             sparse.coo_matrix((np.ones(len(links), bool), tuple(roots[links].T)), (count, count)), False
         )[1]
-        self._parents = np.unique(found, return_index=True)[1].astype(np.int32)[found[roots]]
+        self._parents = np.unique(components, return_index=True)[1].astype(np.int32)[components[roots]]
 
     @property
     def roots(self) -> Array:
@@ -121,13 +121,13 @@ class Absorbing(GLM):
         y, trials = block["y"], block.get("trials")
         share = y if trials is None else y / np.maximum(trials, 1)
         eta = self.family.link.predictor((share + level) / 2)[None]
-        found = self.family.kernel(y, trials, eta, [np.zeros((1, 1))] * len(self.family.others))
-        curvature = np.abs(found.curvature)
-        slope = found.slope + curvature * (eta - block["offset"])
+        density = self.family.kernel(y, trials, eta, [np.zeros((1, 1))] * len(self.family.others))
+        curvature = np.abs(density.curvature)
+        slope = density.slope + curvature * (eta - block["offset"])
         near = (y > 0) | (block["offset"] > _FAR_BELOW)  # the other rows are zeros that have been put out of reach
         slope, curvature = slope * near, curvature * near
         return Derivatives(
-            0 * slope, [slope, *[0.0] * len(self.family.others)], [curvature, *[0.0] * (len(found.curvatures) - 1)]
+            0 * slope, [slope, *[0.0] * len(self.family.others)], [curvature, *[0.0] * (len(density.curvatures) - 1)]
         )
 
     @property
@@ -137,13 +137,13 @@ class Absorbing(GLM):
     def _linearised(
         self, block: Units, point: Array, rough: bool, level: float | None
     ) -> tuple[Expansion, Array, Matrix]:
-        found = self._derivatives(block, point[None]) if level is None else self._at_response(block, level)
+        density = self._derivatives(block, point[None]) if level is None else self._at_response(block, level)
         if rough:  # far from the mode, a family that is not concave could send the step uphill
             bent: Sequence[Array] = [
                 np.abs(each) if j == k else 0.0 * each
-                for (j, k), each in zip(pairs(len(found.slopes)), found.curvatures, strict=False)
+                for (j, k), each in zip(pairs(len(density.slopes)), density.curvatures, strict=False)
             ]
-            found = Derivatives(found.value, found.slopes, bent)
+            density = Derivatives(density.value, density.slopes, bent)
         weights, pearson = block.columns.get("weights", 1.0), np.zeros(3)
         if has_fixed_dispersion(self.family) and not rough:
             pearson = pearson_sums(
@@ -153,11 +153,13 @@ class Absorbing(GLM):
         def by_row(values: Array) -> Array:
             return np.broadcast_to(values, (1, block.rows))[0] * weights
 
-        across = {j: each for (j, k), each in zip(pairs(len(found.slopes)), found.curvatures, strict=False) if not k}
-        columns = [np.column_stack([by_row(found.curvature), by_row(found.slope)])]
+        across = {
+            j: each for (j, k), each in zip(pairs(len(density.slopes)), density.curvatures, strict=False) if not k
+        }
+        columns = [np.column_stack([by_row(density.curvature), by_row(density.slope)])]
         for j, X in enumerate(designs(self.layout, block)[: 1 if self.scaled else None]):
             columns.append(scaled_rows(np.ones((block.rows, 1)) if X is None else X, by_row(across.get(j, 0.0))))
-        return self._sums(block, found, None).about(point), pearson, side_by_side(columns)
+        return self._sums(block, density, None).about(point), pearson, side_by_side(columns)
 
     def linearised(self, units: Units, point: Array, effects: Array, rough: bool, level: float | None) -> Linearised:
         """With the response's mean `level`, the sums are those of a first step, from parameters and effects of 0."""

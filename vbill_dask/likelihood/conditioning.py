@@ -18,7 +18,7 @@ _NEARLY = 1e-6  # a column is replaced when its residual holds less than this sh
 _RESOLVED = 1e-12  # below this share, the residual that a Gram matrix gives is rounding error
 _STORAGE = 1e-6  # the relative error of numbers that were stored in float32, or as text with seven digits
 _ARITHMETIC = 1e-14  # and that of a sum of some dozens of numbers in float64
-_MOST_ROUNDS = 6  # of improving a basis. Each recovers up to six digits, and a tenth-degree polynomial takes three.
+_MAX_ROUNDS = 6  # of improving a basis. Each recovers up to six digits, and a tenth-degree polynomial takes three.
 
 
 def apply_basis(X: Matrix, basis: Matrix | None) -> Matrix:
@@ -118,7 +118,7 @@ def improved(basis: Matrix | None, working_gram: Matrix, moments: Moments) -> Ma
 def find_basis(X: Matrix, moments: Moments) -> tuple[Matrix | None, Array]:
     """A basis for these rows, and their Gram matrix in it."""
     basis, working_gram = None, gram(X)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         better = improved(basis, working_gram, moments)
         if better is None:
             break

@@ -10,10 +10,10 @@ from ..core.units import TINY, Array
 PerUnit = Callable[[Array], Array]  # from the parameters to (units, ...)
 _CHANGE = 3e-4  # in a unit's log-likelihood, for one step: truncation and rounding are then both near 1e-8
 _FIRST_STEP = 1e-4  # relative to the start, before anything is known of a parameter's scale
-_MOST_RESCALING, _MOST_ROUNDS = 1e3, 12  # together they reach any scale that a float can differ by
+_MAX_RESCALING, _MAX_ROUNDS = 1e3, 12  # together they reach any scale that a float can differ by
 _CLOSE_ENOUGH = 3  # a step within this factor of the best loses under a digit
 _LARGE_VALUE = 1e3  # a larger log-likelihood has more rounding error, and gets a longer step in proportion
-_LEAST_STEP = 1e-10  # relative to the parameter, so that the step keeps six digits when added to it
+_MIN_STEP = 1e-10  # relative to the parameter, so that the step keeps six digits when added to it
 
 
 def first_steps(start: Array) -> Array:
@@ -48,7 +48,7 @@ def choose_steps(function: PerUnit, point: Array, steps: Array) -> Array:
     """Steps that suit each parameter's scale, found from these."""
     values, steps = function(point), steps.copy()
     for i, direction in enumerate(np.eye(len(point))):
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             up, down = (
                 function(point + steps[i] * direction) - values,
                 function(point - steps[i] * direction) - values,
@@ -56,8 +56,8 @@ def choose_steps(function: PerUnit, point: Array, steps: Array) -> Array:
             sizes = (up - down) ** 2 / 4 + np.abs(up + down)
             change = np.sqrt(sizes.sum() / max(np.count_nonzero(sizes), 1)) / (1 + np.abs(values).mean() / _LARGE_VALUE)
             ratio = _CHANGE / max(change, TINY) if np.isfinite(change) else 0.0
-            ratio = np.clip(ratio, 1 / _MOST_RESCALING, _MOST_RESCALING)
+            ratio = np.clip(ratio, 1 / _MAX_RESCALING, _MAX_RESCALING)
             if 1 / _CLOSE_ENOUGH < ratio < _CLOSE_ENOUGH or (change == 0 and steps[i] >= 1):
                 break
             steps[i] *= ratio
-    return np.maximum(steps, _LEAST_STEP * np.abs(point))
+    return np.maximum(steps, _MIN_STEP * np.abs(point))

@@ -71,9 +71,9 @@ class Hazards(GLM):
             ratios = draws[:, first:].reshape(len(draws), len(self.family.others), -1)
             for rows in blocks:
                 for some in (slice(start, start + step) for start in range(0, len(draws), step)):
-                    found = rows(draws[some, :first], ratios[some])
-                    values[some] += found[0]
-                    gradients[some] += found[1]
+                    sums = rows(draws[some, :first], ratios[some])
+                    values[some] += sums[0]
+                    gradients[some] += sums[1]
             return Estimate(values, gradients)
 
         return density

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ..core.errors import MOST_PARAMETERS, InputError
+from ..core.errors import MAX_PARAMETERS, InputError
 from ..core.expansion import Expansion
 from ..core.indexed import Indexed
 from ..core.layout import MEAN, Coefficients, Layout
@@ -80,7 +80,7 @@ class Regression(Likelihood):
     @property
     def wide(self) -> bool:
         """Whether the reported parameters are too many for any dense matrix of them."""
-        return len(self.reported) > MOST_PARAMETERS
+        return len(self.reported) > MAX_PARAMETERS
 
     @property
     def difficulty(self) -> float:
@@ -268,8 +268,8 @@ class Regression(Likelihood):
     def swept(
         self, block: Units, coefficients: Array, probes: Array, given: Derivatives | None, usual: float
     ) -> tuple[Sweep, Summary]:
-        found = sweep(block, self.family, coefficients, probes, given, usual)
-        return found, self.summarize_block(block, found)
+        sums = sweep(block, self.family, coefficients, probes, given, usual)
+        return sums, self.summarize_block(block, sums)
 
     def conditioned(self, pilot: Units, count: float) -> Self:
         X, others = (

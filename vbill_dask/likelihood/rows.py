@@ -23,9 +23,9 @@ from .regression import Regression, product
 from .summary import Summary
 from .sweep import Sweep, sweep
 
-_LEAST_DRAWS = 32  # they cost little, since a row's work is shared between them
+_MIN_DRAWS = 32  # they cost little, since a row's work is shared between them
 _USUAL_ROWS = 128  # of a chunk, which give its mean curvature closely enough for sampling
-_LEAST_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh the arithmetic
+_MIN_BLOCK = 256  # rows; in a shorter block, Python's overhead would outweigh the arithmetic
 _ROWS_PER_COLUMN = 4  # in a block, so that its Hessian costs no more to store than to compute
 _FEW_CURVATURES = 16  # K², up to which the block that suits one predictor does no harm
 _BOUND_ROWS, _BOUND_CELLS = 2048, 32_768  # a tile of rows times draws that stays in the cache
@@ -48,7 +48,7 @@ class GLM(Regression):
 
     @property
     def least_draws(self) -> int:
-        return _LEAST_DRAWS
+        return _MIN_DRAWS
 
     @property
     def cost(self) -> float:
@@ -64,12 +64,12 @@ class GLM(Regression):
         (eta, *others), y, trials = linear_predictors(self.layout, block, draws), block["y"], block.beside_y
         return self.family.kernel(y, trials, eta, others) + self.family.normalizer(y, trials, others)
 
-    def _sums(self, block: Units, found: Derivatives, scale: Array | None, swept: Sweep | None = None) -> Estimate:
+    def _sums(self, block: Units, density: Derivatives, scale: Array | None, swept: Sweep | None = None) -> Estimate:
         """Add up over the rows. `swept` has the sums for the first predictor, if compiled code has made them."""
         all_designs, weights, shape = (
             designs(self.layout, block),
             product(block.get("weights"), scale),
-            found.value.shape,
+            density.value.shape,
         )
 
         def weigh(values: Array) -> Array:
@@ -78,18 +78,18 @@ class GLM(Regression):
         def average(values: Array) -> Array:
             return weigh(values if not np.ndim(values) else values[0] if len(values) == 1 else values.mean(axis=0))
 
-        curvatures = list(map(average, found.curvatures))
+        curvatures = list(map(average, density.curvatures))
         gradients = [
             swept.gradient[None] if swept and not k else transposed(X, weigh(slope), shape)
-            for k, (X, slope) in enumerate(zip(all_designs, found.slopes, strict=True))
+            for k, (X, slope) in enumerate(zip(all_designs, density.slopes, strict=True))
         ]
         first = swept.information if swept else self.gram(block["X"], curvatures[0])
         hessian = -information(all_designs, curvatures, first, block.rows)
-        return Estimate(weigh(found.value).sum(axis=1), np.hstack(gradients), hessian)
+        return Estimate(weigh(density.value).sum(axis=1), np.hstack(gradients), hessian)
 
     def evaluate(self, units: Units, draws: Array, weights: Array | None = None) -> Estimate:
         total = Expansion.zero(draws[0]).at(draws)
-        rows = max(self._block_rows(units["X"]) // len(draws), _LEAST_BLOCK, _ROWS_PER_COLUMN * units["X"].shape[1])
+        rows = max(self._block_rows(units["X"]) // len(draws), _MIN_BLOCK, _ROWS_PER_COLUMN * units["X"].shape[1])
         for span, block in units.blocks(rows):
             block = self.ready(block)
             total += self._sums(block, self._derivatives(block, draws), None if weights is None else weights[span])
@@ -182,12 +182,12 @@ class GLM(Regression):
             for (block, _), scale in zip(blocks, scales, strict=True):
                 step = max(_BOUND_CELLS // block.rows, 1)
                 for some in (slice(first, first + step) for first in range(0, len(draws), step)):
-                    found = self._derivatives(block, draws[some])
-                    values[some] += found.value @ scale
+                    terms = self._derivatives(block, draws[some])
+                    values[some] += terms.value @ scale
                     for X, slope, span in zip(
-                        designs(self.layout, block), found.slopes, self.layout.spans, strict=True
+                        designs(self.layout, block), terms.slopes, self.layout.spans, strict=True
                     ):
-                        gradients[some, span] += transposed(X, slope * scale, found.value.shape)
+                        gradients[some, span] += transposed(X, slope * scale, terms.value.shape)
             return Estimate(values, gradients)
 
         return density
@@ -211,16 +211,16 @@ class GLM(Regression):
 
     def unit_terms(self, units: Units, point: Array, root: Array | None = None) -> UnitTerms:
         block = self.ready(units)
-        found = self._derivatives(block, point[None]).map(np.ravel)
+        density = self._derivatives(block, point[None]).map(np.ravel)
         columns = [np.ones((block.rows, 1)) if X is None else X for X in designs(self.layout, block)]
         if root is None:
-            parts = [scaled_rows(X, slope) for X, slope in zip(columns, found.slopes, strict=True)]
-            return UnitTerms(found.value, side_by_side(parts), None)
+            parts = [scaled_rows(X, slope) for X, slope in zip(columns, density.slopes, strict=True)]
+            return UnitTerms(density.value, side_by_side(parts), None)
         loadings = [project(X, root[span].T) for X, span in zip(columns, self.layout.spans, strict=True)]
         traces = np.zeros(block.rows)
-        for (j, k), curvature in zip(pairs(len(columns)), found.curvatures, strict=False):
+        for (j, k), curvature in zip(pairs(len(columns)), density.curvatures, strict=False):
             traces += (2 - (j == k)) * curvature * np.einsum("rn,rn->n", loadings[j], loadings[k])
-        return UnitTerms(found.value, reduce(iadd, map(np.multiply, loadings, found.slopes)).T, traces)
+        return UnitTerms(density.value, reduce(iadd, map(np.multiply, loadings, density.slopes)).T, traces)
 
     def _usual_sensitivity(self, units: Units, point: Array) -> float:
         """Return the mean of curvature + slope² if the model fits, which is twice the mean curvature."""
@@ -255,21 +255,23 @@ class GLM(Regression):
 
     def _scan_block(self, block: Units, point: Array, root: Array, usual: float) -> tuple[Expansion, Array, Summary]:
         """A row's leverage is Σ_k var(η_k) (|curvature_kk| + slope_k²), whose slope brings in rare events."""
-        found, weights, mean = (
+        density, weights, mean = (
             self._derivatives(block, point[None]),
             block.columns.get("weights", 1.0),
             self.layout.mean,
         )
         if self.sweeps(block["X"]):
-            swept, summary = self.swept(block, point[mean], root[mean].T, found, usual)
-            estimate, leverage = self._sums(block, found, None, swept), swept.leverage
+            swept, summary = self.swept(block, point[mean], root[mean].T, density, usual)
+            estimate, leverage = self._sums(block, density, None, swept), swept.leverage
         else:
-            estimate, summary = self._sums(block, found, None), self.summarize_block(block)
-            leverage = weights * row_leverage(block["X"], root[mean].T, found.curvature[0] + found.slope[0] ** 2, usual)
+            estimate, summary = self._sums(block, density, None), self.summarize_block(block)
+            leverage = weights * row_leverage(
+                block["X"], root[mean].T, density.curvature[0] + density.slope[0] ** 2, usual
+            )
         all_designs, leverage = designs(self.layout, block), np.abs(leverage)  # a curvature may be negative
-        for (j, k), curvature in zip(pairs(len(all_designs)), found.curvatures, strict=False):
+        for (j, k), curvature in zip(pairs(len(all_designs)), density.curvatures, strict=False):
             if j == k > 0:
                 X, own = all_designs[k], root[self.layout.spans[k]]
                 variance = np.sum(np.square(own if X is None else X @ own), axis=1)
-                leverage += weights * variance * np.ravel(np.abs(curvature) + found.slopes[k] ** 2)
+                leverage += weights * variance * np.ravel(np.abs(curvature) + density.slopes[k] ** 2)
         return estimate.about(point), leverage, summary

@@ -13,14 +13,14 @@ from ..families.base import Derivatives, Family
 from .kernels import load
 
 _ABSENT = np.zeros(0)
-_LEAST_CELLS = 8e6  # under this, NumPy has finished before numba has loaded
-_MOST_BESIDE_SLOTS = 64  # dense columns. More come from smooths for each level, which are mostly zeros.
-MOST_COLUMNS = 200  # of a dense design; beyond this, the time is all BLAS's
+_MIN_CELLS = 8e6  # under this, NumPy has finished before numba has loaded
+_MAX_BESIDE_SLOTS = 64  # dense columns. More come from smooths for each level, which are mostly zeros.
+MAX_COLUMNS = 200  # of a dense design; beyond this, the time is all BLAS's
 
 
 def pays(copies: float, X: Matrix) -> bool:
     """For data that are so many copies of these rows."""
-    return copies * max(X.size, 4 * X.shape[0]) >= _LEAST_CELLS  # a sparse matrix's size is what it stores
+    return copies * max(X.size, 4 * X.shape[0]) >= _MIN_CELLS  # a sparse matrix's size is what it stores
 
 
 def kernels(X: Matrix) -> Any:
@@ -28,8 +28,8 @@ def kernels(X: Matrix) -> Any:
     if sparse.issparse(X):
         return load("sparse")
     if isinstance(X, Indexed):
-        return load("rows") if len(X.positions) <= _MOST_BESIDE_SLOTS else None
-    return load("rows") if X.shape[1] <= MOST_COLUMNS else None
+        return load("rows") if len(X.positions) <= _MAX_BESIDE_SLOTS else None
+    return load("rows") if X.shape[1] <= MAX_COLUMNS else None
 
 
 class Sweep(NamedTuple):

@@ -20,7 +20,7 @@ from .differences import PerUnit
 
 _BLOCK_CELLS = 400_000  # rows times the numbers for each, so that a block's results take a few MB
 _BLOCK_ROWS = (64, 32_768)  # enough to repay a call, and few enough for the cache
-_LEAST_DRAWS, _DRAWS_PER_PARAMETER = 32, 4  # Stein's lemma regresses the gradients on the draws
+_MIN_DRAWS, _DRAWS_PER_PARAMETER = 32, 4  # Stein's lemma regresses the gradients on the draws
 _GRADIENT_COST = 3.0  # in GLM rows: a call for the value and one for the gradient, in the user's NumPy
 _CHECKED_ROWS, _CHECKED_UNITS = 2000, 20  # at least, on which the steps are chosen and the derivatives checked
 _OFF_CENTER = 100  # steps, which change a row's log-likelihood by about 0.03
@@ -117,7 +117,7 @@ class UserModel(Likelihood):
 
     @property
     def least_draws(self) -> int:
-        return max(_LEAST_DRAWS, power_of_two(_DRAWS_PER_PARAMETER * len(self.layout)))
+        return max(_MIN_DRAWS, power_of_two(_DRAWS_PER_PARAMETER * len(self.layout)))
 
     @property
     def cost(self) -> float:

@@ -31,9 +31,9 @@ from .terms import TermPrior
 
 _BATCH_CELLS = 500_000  # entries of the factors that are held at once, so that they stay in the cache
 _DIFFERENCE = 1e-4  # in θ, for a Hessian from gradients. Every hyperparameter is on a scale of logs.
-_WITHIN, _MOST_STEPS = 0.1, 30  # posterior sds, to which the mode of θ is found; and Newton steps, where ten are usual
+_WITHIN, _MAX_STEPS = 0.1, 30  # posterior sds, to which the mode of θ is found; and Newton steps, where ten are usual
 _WIDEST = 4.0  # above a log variance's mode; even with three levels, the posterior has little beyond
-_MOST_CANCELLED = 1e13  # in the terms of a log density, which leaves an error of 0.001
+_MAX_CANCELLED = 1e13  # in the terms of a log density, which leaves an error of 0.001
 _PINNED = 1e100  # a precision that holds a coefficient at x₀
 # The time of a multiplication in the factorisation, and that spent on an entry and on a coefficient, in GLM rows.
 _FLOP_WORK, _ENTRY_WORK, _COEFFICIENT_WORK = 0.012, 0.03, 0.3
@@ -207,7 +207,7 @@ class WorkingPosterior:
             start,
             self.prior.longest_step,
             _WITHIN,
-            _MOST_STEPS,
+            _MAX_STEPS,
         )
 
     def concave(self, theta: Array) -> "WorkingPosterior":
@@ -268,7 +268,7 @@ class Conditional:
     @property
     def computable(self) -> Array:
         """Whether each density has any digits left. Rounding can make false peaks where a precision is huge."""
-        return np.abs(self.kappa) @ np.abs(self.posterior.heights) < _MOST_CANCELLED
+        return np.abs(self.kappa) @ np.abs(self.posterior.heights) < _MAX_CANCELLED
 
     @cached_property
     def log_density(self) -> Array:

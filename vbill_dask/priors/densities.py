@@ -10,7 +10,7 @@ from scipy import special
 
 from ..core.units import Array
 
-_MOST_EXPONENT = 300.0  # the density is 0 long before; beyond it, a squared gradient would overflow
+_MAX_EXPONENT = 300.0  # the density is 0 long before; beyond it, a squared gradient would overflow
 
 
 class Density(ABC):
@@ -67,7 +67,7 @@ class LogExponentialPower(Density):
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
         """Return log s and s^k."""
-        log_s = np.minimum(self.power * x - self.log_scale, _MOST_EXPONENT / self.k)
+        log_s = np.minimum(self.power * x - self.log_scale, _MAX_EXPONENT / self.k)
         return log_s, np.exp(self.k * log_s)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from ..core.errors import MOST_PARAMETERS
+from ..core.errors import MAX_PARAMETERS
 from ..core.expansion import Estimate, Expansion
 from ..core.layout import Layout, Variances
 from ..core.units import Array, Matrix
@@ -135,7 +135,7 @@ class LogPrior:
         curvature = np.empty(len(self.priors))
         for own, density in self._parts:
             curvature[own] = density.curvatures(reported[:, own]).mean(axis=0)
-        if len(curvature) > MOST_PARAMETERS:
+        if len(curvature) > MAX_PARAMETERS:
             return Estimate(total, gradients, sparse.csr_array(basis.T @ basis.multiply(-curvature[:, None])))
         second = np.diag(-curvature) if plain else -(basis.T @ basis.multiply(curvature[:, None])).toarray()
         return Estimate(total, gradients, second)

@@ -22,7 +22,7 @@ from ..core.units import Array, Matrix
 from .intrinsic import map_precision, walk_precision
 
 _LARGEST_LOG_VARIANCE = 300.0  # so that a precision stays finite
-_MOST_ATANH, _MOST_LOGIT = 9.0, 18.0  # a correlation or a share within 3e-8 of 1, where rounding error takes over
+_MAX_ATANH, _MAX_LOGIT = 9.0, 18.0  # a correlation or a share within 3e-8 of 1, where rounding error takes over
 
 
 class Weights(NamedTuple):
@@ -150,8 +150,8 @@ class Autoregressive(TermPrior):
 
     def weights(self, own: Array) -> Weights:
         (gaps, counts), log_variance = self._gaps, np.clip(own[:, :1], -_LARGEST_LOG_VARIANCE, _LARGEST_LOG_VARIANCE)
-        rho, precision = np.tanh(np.clip(own[:, 1:], -_MOST_ATANH, _MOST_ATANH)), np.exp(-log_variance)
-        r, change = rho**gaps, gaps * rho ** (gaps - 1) * (1 - rho**2) * (np.abs(own[:, 1:]) < _MOST_ATANH)
+        rho, precision = np.tanh(np.clip(own[:, 1:], -_MAX_ATANH, _MAX_ATANH)), np.exp(-log_variance)
+        r, change = rho**gaps, gaps * rho ** (gaps - 1) * (1 - rho**2) * (np.abs(own[:, 1:]) < _MAX_ATANH)
         rest, count = 1 - r**2, np.full(precision.shape, len(self.positions))
         kappa = precision * np.hstack([np.ones(rho.shape), r**2 / rest, -r / rest])
         rate = precision * change / rest**2
@@ -184,7 +184,7 @@ class BYM2(TermPrior):
 
     def weights(self, own: Array) -> Weights:
         log_variance = np.clip(own[:, 0], -_LARGEST_LOG_VARIANCE, _LARGEST_LOG_VARIANCE)
-        odds, free = np.exp(logit := np.clip(own[:, 1], -_MOST_LOGIT, _MOST_LOGIT)), np.abs(own[:, 1]) < _MOST_LOGIT
+        odds, free = np.exp(logit := np.clip(own[:, 1], -_MAX_LOGIT, _MAX_LOGIT)), np.abs(own[:, 1]) < _MAX_LOGIT
         share, first, zero = special.expit(logit), np.exp(-log_variance) * (1 + odds), np.zeros(len(own))
         between = -np.sqrt(first * odds)
         values = [first, between, odds, zero + 1, self.areas * np.log(first) + self.log_determinant]

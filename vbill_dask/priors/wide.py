@@ -10,13 +10,13 @@ from ..core.units import TINY, Array, Matrix
 # Shares of the Gram matrix's diagonal that are added to it. Both are above the rounding error of its factor, and below
 # the share that one row in a billion has.
 _RIDGES = (1e-10, 1e-11)
-MOST_FLOPS = 5e9  # in a factor. A fit makes a thousand or more, so with more it would take over ten minutes.
+MAX_FLOPS = 5e9  # in a factor. A fit makes a thousand or more, so with more it would take over ten minutes.
 
 
 def _variances(basis: Matrix | None, gram: Matrix) -> tuple[Array, Array]:
     """Return the least-squares variances, and whether each is infinite: whether it grows as the ridge shrinks."""
     scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1.0)
-    first = SparseInverse(gram + sparse.diags_array(_RIDGES[0] * scale), most_flops=MOST_FLOPS)
+    first = SparseInverse(gram + sparse.diags_array(_RIDGES[0] * scale), most_flops=MAX_FLOPS)
     second = SparseInverse(gram + sparse.diags_array(_RIDGES[1] * scale), first.tiling)
     variances = first.variances(basis)
     return variances, second.variances(basis) > np.sqrt(_RIDGES[0] / _RIDGES[1]) * variances

@@ -60,16 +60,16 @@ class Origin:
     @property
     def term_columns(self) -> dict[str, list[str]]:
         """The parameters that each of the formulas' terms has, by the term's label with or without their prefix."""
-        found: dict[str, list[str]] = {}
+        by_term: dict[str, list[str]] = {}
         if self.design is None:
-            return found
+            return by_term
         for block in self.distribution().blocks(self.terms, self.designs):
             if isinstance(block, Coefficients):
                 own = self.design.mean if block.level else self.design.predictors[block.predictor]
                 for label, columns in own.term_columns.items():
                     for key in {block.prefix + label, *[label] * block.level}:
-                        found.setdefault(key, []).extend(block.prefix + name for name in columns)
-        return found
+                        by_term.setdefault(key, []).extend(block.prefix + name for name in columns)
+        return by_term
 
     @property
     def response(self) -> str:

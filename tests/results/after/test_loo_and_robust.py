@@ -133,7 +133,7 @@ def clustered(rows=40_000, clusters=2000):
 @pytest.mark.parametrize("route", ["plain", "gathered", "shuffled"])
 def test_the_sandwich_is_statsmodels(response, family, peer, route, monkeypatch, tmp_path):
     frame, formula = clustered(), f"{response} ~ x + year"
-    monkeypatch.setattr(cluster_sums, "_MOST_GATHERED", 0 if route == "shuffled" else np.inf)
+    monkeypatch.setattr(cluster_sums, "_MAX_GATHERED", 0 if route == "shuffled" else np.inf)
     settings = {"cov_type": "HC0"} if route == "plain" else {"cov_type": "cluster", "cov_kwds": {"groups": frame.g}}
     theirs, fit = peer(formula, frame).fit(disp=False, **settings), vb.fit(formula, frame, family=family, seed=0)
     data = dd.from_pandas(frame.assign(g="firm " + frame.g.astype(str)), 6)

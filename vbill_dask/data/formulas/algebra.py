@@ -10,29 +10,29 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from ...core.errors import MOST_PARAMETERS, InputError, too_many_parameters
+from ...core.errors import MAX_PARAMETERS, InputError, too_many_parameters
 
-_MOST_PENDING = 2 * MOST_PARAMETERS  # part of a formula may exceed the limit, since `-` can still remove terms
+_MAX_PENDING = 2 * MAX_PARAMETERS  # part of a formula may exceed the limit, since `-` can still remove terms
 
 
-def require_few(count: int, most: int = MOST_PARAMETERS) -> None:
+def require_few(count: int, most: int = MAX_PARAMETERS) -> None:
     if count > most:
         raise too_many_parameters(f"Its formula has {count:,} terms or more. Use fewer columns or interactions.")
 
 
 def _collected(terms: Iterable[Any]) -> Any:
-    found: dict[Any, None] = {}
+    unique: dict[Any, None] = {}
     for term in terms:
-        found[term] = None
-        require_few(len(found), _MOST_PENDING)
-    return OrderedSet(found)
+        unique[term] = None
+        require_few(len(unique), _MAX_PENDING)
+    return OrderedSet(unique)
 
 
 def _sum(left: Any, right: Any) -> Any:
     """Joining the sets' own dicts hashes no term again, which matters when thousands are written out."""
     parts = [getattr(each, "values", None) for each in (left, right)]
     terms = OrderedSet(parts[0] | parts[1]) if isinstance(parts[0], dict) and parts[1] is not None else left | right
-    require_few(len(terms), _MOST_PENDING)
+    require_few(len(terms), _MAX_PENDING)
     return terms
 
 

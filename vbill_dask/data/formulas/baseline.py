@@ -8,7 +8,7 @@ from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as ParsedTerm
 
 from ...core.censoring import BASELINE, baseline_names
-from ...core.errors import MOST_PARAMETERS, too_many_parameters
+from ...core.errors import MAX_PARAMETERS, too_many_parameters
 from .parsing import Formula
 from .prototypes import Prototype, laid_out_terms
 from .survey import Survey
@@ -27,7 +27,7 @@ def _strata(formula: Formula, prototypes: dict[str, Prototype]) -> list[Term]:
 
 def baseline_terms(formula: Formula, prototypes: dict[str, Prototype], knots: int) -> tuple[Term, dict[str, Predictor]]:
     """Return the baseline hazard's level, which is part of η, and any predictors for its ratios at the knots."""
-    if (count := prod(prototypes[each].size for each in formula.strata)) * knots >= MOST_PARAMETERS:
+    if (count := prod(prototypes[each].size for each in formula.strata)) * knots >= MAX_PARAMETERS:
         raise too_many_parameters(f"Each of its {count:,} strata has a baseline. Use the frailty (1 | g) instead.")
     terms, level = _strata(formula, prototypes), f"{BASELINE}[level]"
     columns = [level, *(f"{level}~{name}" for name in column_names(terms)[1:])]

@@ -83,7 +83,7 @@ def _require_rising(text: str, knots: Any, names: Mapping[str, Any]) -> None:
 
 def time_arguments(tree: ast.AST) -> list[tuple[ast.expr, str | None]]:
     """Return what a resolved term converts to times with no unit, or to dates in days since 1970, and that unit."""
-    found: list[tuple[ast.expr, str | None]] = []
+    pairs: list[tuple[ast.expr, str | None]] = []
     for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
         function, keywords = ast.unparse(call.func), {each.arg: each.value for each in call.keywords}
         arguments = [*call.args, *([keywords["arg"]] if "arg" in keywords else [])]
@@ -91,7 +91,7 @@ def time_arguments(tree: ast.AST) -> list[tuple[ast.expr, str | None]]:
             continue
         in_days = getattr(keywords.get("unit"), "value", None) in ("D", "d")
         if not keywords.keys() & {"unit", "format"}:
-            found.append((arguments[0], None))
+            pairs.append((arguments[0], None))
         elif in_days and function.endswith("to_datetime") and "origin" not in keywords:
-            found.append((arguments[0], "D"))
-    return found
+            pairs.append((arguments[0], "D"))
+    return pairs

@@ -19,7 +19,7 @@ from ..factors import KEY, fitted_columns, placed
 from ..grouping import group_keys, joint_keys
 from .expressions import Expression
 from .matching import plain_levels, positions
-from .sieve import Schema, Sieve, only_codes
+from .row_filter import RowFilter, Schema, only_codes
 from .surv import encoded
 from .terms import GroupTerm, Part, Predictor, Product, Variable, column_names, products_of
 
@@ -120,8 +120,8 @@ class Design:
 
     @property
     def _offsets_by_key(self) -> dict[str, list[Variable]]:
-        found = {"offset": self.mean} | {f"offset:{name}": each for name, each in self.others.items()}
-        return {key: each.offsets for key, each in found.items() if each.offsets}
+        by_key = {"offset": self.mean} | {f"offset:{name}": each for name, each in self.others.items()}
+        return {key: each.offsets for key, each in by_key.items() if each.offsets}
 
     @property
     def has_trials(self) -> bool:
@@ -143,20 +143,20 @@ class Design:
 
     def columns(self, response: bool = True) -> list[str]:
         """Return the names of the columns that the design reads."""
-        return list(dict.fromkeys([*self.sieve(response).columns, *(self.where.columns if self.where else ())]))
+        return list(dict.fromkeys([*self.row_filter(response).columns, *(self.where.columns if self.where else ())]))
 
     def codes(self, response: bool = True) -> list[str]:
         """The columns that serve only as factors or ids."""
         expressions = [each.expression for each in self._used(response)]
         return only_codes([*expressions, *([self.where] if self.where else [])], self.id_columns)
 
-    def sieve(self, response: bool = True) -> Sieve:
+    def row_filter(self, response: bool = True) -> RowFilter:
         """What picks the rows that `numbers` takes."""
-        return self._sieves[response]
+        return self._row_filters[response]
 
     @cached_property
-    def _sieves(self) -> dict[bool, Sieve]:
-        def sieve(variables: list[Variable]) -> Sieve:
+    def _row_filters(self) -> dict[bool, RowFilter]:
+        def row_filter(variables: list[Variable]) -> RowFilter:
             expressions, ids = [each.expression for each in variables], self.id_columns
             computed = [each.expression for each in variables if each.levels is None or not each.expression.lookup]
             values = {name for each in computed for name in each.value_columns}
@@ -165,9 +165,9 @@ class Design:
             }
             unchecked = frozenset(ids).union(*(each.columns for each in expressions)) - values - timed
             schema = Schema(self.kinds, self.orders, self.numerals)
-            return Sieve(expressions, ids, self.where, self.weights, schema, unchecked)
+            return RowFilter(expressions, ids, self.where, self.weights, schema, unchecked)
 
-        return {response: sieve(self._used(response)) for response in (False, True)}
+        return {response: row_filter(self._used(response)) for response in (False, True)}
 
     @property
     def widths(self) -> dict[str, int]:
@@ -180,7 +180,7 @@ class Design:
 
     def evaluate(self, chunk: dict[str, Any]) -> Units:
         """Return the rows to fit, in the form that `assemble` takes."""
-        rows = self.sieve().rows(chunk)
+        rows = self.row_filter().rows(chunk)
         units = self._variables(rows, True)
         if self.structure is None or not len(rows):
             return units

@@ -15,15 +15,15 @@ from ...core.units import Array
 from ...engine.blocks import Blocks
 from ...engine.session import Session
 from .expressions import Expression
-from .sieve import Sieve
+from .row_filter import RowFilter
 from .surv import fault_error, faults
 
-_ALL_BITS, _MOST_TIMES = 53, 4096  # event times are rounded until there are no more than this
+_ALL_BITS, _MAX_TIMES = 53, 4096  # event times are rounded until there are no more than this
 _CHECKED_TIMES = 20
 # A stratum's events, from which its hazard is piecewise linear, with as many knots as their fourth root, so that the
 # bias falls as fast as the sds do. With fewer it is a step function: linear pieces would often have an end near 0.
 _LINEAR_EVENTS = 5000
-_LEAST_KNOTS, _MOST_KNOTS, _EVENTS_PER_STEP = 9, 19, 1.5
+_MIN_KNOTS, _MAX_KNOTS, _EVENTS_PER_STEP = 9, 19, 1.5
 _EARLY = (0.025, 0.25)  # quantiles, between which the power of time is measured
 _POWERS = (0.2, 4.0)
 _RESOLVED_STEPS = 3  # of tied times. If the first quantile comes sooner, the ties hide the power, which is left at 1.
@@ -41,13 +41,13 @@ class _Times:
     @staticmethod
     def of(values: Array, weights: Array, bits: int = _ALL_BITS) -> "_Times":
         def too_many(bits: int) -> bool:
-            return len(pd.unique(rounded_up(values[: 4 * _MOST_TIMES], bits))) > _MOST_TIMES
+            return len(pd.unique(rounded_up(values[: 4 * _MAX_TIMES], bits))) > _MAX_TIMES
 
         bits = bisect_left(range(bits + 1), True, key=too_many) - 1  # the first few spare most attempts on them all
-        while len((found := pd.factorize(rounded_up(values, bits)))[1]) > _MOST_TIMES:
+        while len((binned := pd.factorize(rounded_up(values, bits)))[1]) > _MAX_TIMES:
             bits -= 1
-        order = np.argsort(found[1])
-        return _Times(found[1][order], np.bincount(found[0], weights, len(order))[order], bits)
+        order = np.argsort(binned[1])
+        return _Times(binned[1][order], np.bincount(binned[0], weights, len(order))[order], bits)
 
     def __add__(self, other: "_Times") -> "_Times":
         return _Times.of(
@@ -76,11 +76,11 @@ class _EventCounts:
         )
 
 
-def _scan(chunk: dict[str, Any], sieve: Sieve, known: Censoring, state: Mapping[str, Any]) -> _EventCounts:
-    rows = sieve.rows(chunk)
-    values: Any = sieve.expressions[0].values(rows, state) if len(rows) else np.zeros((0, 2))
-    given = rows.columns[sieve.weights] if sieve.weights else None
-    weights = np.abs(given * sieve.weight_scale) if isinstance(given, np.ndarray) else np.ones(len(rows))
+def _scan(chunk: dict[str, Any], row_filter: RowFilter, known: Censoring, state: Mapping[str, Any]) -> _EventCounts:
+    rows = row_filter.rows(chunk)
+    values: Any = row_filter.expressions[0].values(rows, state) if len(rows) else np.zeros((0, 2))
+    given = rows.columns[row_filter.weights] if row_filter.weights else None
+    weights = np.abs(given * row_filter.weight_scale) if isinstance(given, np.ndarray) else np.ones(len(rows))
     counts, times, stop = Counter[tuple[int, str]](), {}, values[:, int(known.kind == COUNTING)]
     sums: Any = {"rows": weights.sum(), "zeros": np.count_nonzero(values[:, -1] == 0)}
     sums["twos"] = np.count_nonzero(values[:, -1] == 2)
@@ -101,13 +101,13 @@ def _baseline(times: _Times, at_risk: float, strata: int) -> Baseline:
     events, shift = times.weights.sum(), 0.0
     if times.bits == _ALL_BITS and len(times.values) > 1:
         shift = float(np.median(np.diff(times.values)) * max(1 - strata * len(times.values) / events, 0) / 2)
-    linear = bool(events / strata >= _LINEAR_EVENTS and len(times.values) > _MOST_KNOTS)
+    linear = bool(events / strata >= _LINEAR_EVENTS and len(times.values) > _MAX_KNOTS)
     if linear:
-        count = int(np.clip((events / strata) ** 0.25, _LEAST_KNOTS, _MOST_KNOTS)) | 1
+        count = int(np.clip((events / strata) ** 0.25, _MIN_KNOTS, _MAX_KNOTS)) | 1
         knots = np.unique(times.quantiles((1 - np.cos(np.linspace(0, np.pi, count + 2)[1:-1])) / 2))
         knots = np.maximum(knots - shift, knots / 2)
     else:
-        count = int(min(events / strata / _EVENTS_PER_STEP, _MOST_KNOTS)) | 1
+        count = int(min(events / strata / _EVENTS_PER_STEP, _MAX_KNOTS)) | 1
         knots = np.unique(times.quantiles(np.arange(1, count + 1) / count))
     early, later = times.quantiles(_EARLY)
     resolved = later > early > _RESOLVED_STEPS * 2 * shift
@@ -116,23 +116,28 @@ def _baseline(times: _Times, at_risk: float, strata: int) -> Baseline:
 
 
 def find_censoring(
-    session: Session, chunks: Blocks, sieve: Sieve, state: Mapping[str, Any], positive: bool, strata: int | None
+    session: Session,
+    chunks: Blocks,
+    row_filter: RowFilter,
+    state: Mapping[str, Any],
+    positive: bool,
+    strata: int | None,
 ) -> Censoring:
-    """The sieve's first expression is the response. `strata` counts a Cox model's, and is None for any other."""
-    response: Expression = sieve.expressions[0]
+    """The filter's first expression is the response. `strata` counts a Cox model's, and is None for any other."""
+    response: Expression = row_filter.expressions[0]
     known, text = Censoring(str(response.censored), positive), response.shown
-    (found,) = session.compute(
-        "outcomes", session.merge("outcomes", chunks.map(_scan, sieve, known, state), _EventCounts.merged)
+    (merged,) = session.compute(
+        "outcomes", session.merge("outcomes", chunks.map(_scan, row_filter, known, state), _EventCounts.merged)
     )
-    if not found.sums["rows"]:
+    if not merged.sums["rows"]:
         raise no_rows(0)
-    code = 2 if known.kind != INTERVAL and found.sums["twos"] and not found.sums["zeros"] else 1
-    for (own, fault), count in found.counts.items():
+    code = 2 if known.kind != INTERVAL and merged.sums["twos"] and not merged.sums["zeros"] else 1
+    for (own, fault), count in merged.counts.items():
         if own == code and count:
             raise fault_error(text, fault, count)
-    if not (events := found.sums[f"events {code}"]):
-        raise InputError(f"In `{text}`, all {found.sums['rows']:,.0f} rows are censored. There are no events to fit.")
-    known, times = replace(known, event_code=code, share=float(events / found.sums["rows"])), found.times[code]
+    if not (events := merged.sums[f"events {code}"]):
+        raise InputError(f"In `{text}`, all {merged.sums['rows']:,.0f} rows are censored. There are no events to fit.")
+    known, times = replace(known, event_code=code, share=float(events / merged.sums["rows"])), merged.times[code]
     if known.followed:
         checked = np.unique(times.quantiles(np.linspace(0, 1, _CHECKED_TIMES + 1)[1:]))
         known = replace(known, times=tuple(checked.tolist()))
@@ -144,4 +149,4 @@ def find_censoring(
             "few events the coefficients are biased away from 0. Merge some, or use the frailty (1 | g).",
             DataWarning,
         )
-    return replace(known, baseline=_baseline(times, found.sums["time"], strata))
+    return replace(known, baseline=_baseline(times, merged.sums["time"], strata))

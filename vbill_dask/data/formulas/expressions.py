@@ -99,7 +99,7 @@ class Expression:
             if text not in available:
                 raise missing_column(text, available)
             return Expression(text, True, (text,))
-        tree, found = resolve(text, tuple(available))
+        tree, references = resolve(text, tuple(available))
         if lacks_parentheses(python_tree(text)[0]):
             raise InputError(f"In `{text}`, & and | bind before comparisons. Use parentheses, as in (x > 1) & (z > 2).")
         nodes = list(ast.walk(tree))
@@ -108,7 +108,7 @@ class Expression:
         attributes = {
             node.attr for node in nodes if isinstance(node, ast.Attribute) and getattr(node.value, "attr", "") != "str"
         }
-        foreign = found.others - bound - set(FUNCTIONS)
+        foreign = references.others - bound - set(FUNCTIONS)
         for name in sorted(attributes | (foreign - set(context))):
             if _ACROSS_ROWS.fullmatch(name) and "contr." + name not in text:
                 raise across_rows(text)
@@ -117,21 +117,21 @@ class Expression:
                 hint = "Use C(x)." if name == "factor" else suggestion(name, [*FUNCTIONS, *STATEFUL])
                 raise InputError(f"`{text}` calls {name}(), which is unknown. {hint}")
             raise missing_column(name, available)
-        if not found.columns:
+        if not references.columns:
             raise InputError(f"`{text}` uses no column of the data. {suggestion(text, available)}")
         used = {name: context[name] for name in sorted(foreign) if name in context}
         require_plain_calls(text, tree, used | FUNCTIONS)
-        expression = Expression(text, False, tuple(found.columns.values()), used)
+        expression = Expression(text, False, tuple(references.columns.values()), used)
         expression._require_narrow()
         return expression
 
     def _require_narrow(self) -> None:
         """Binds each transform to no rows, so that one with too many columns is refused before any are read."""
-        found = self._resolved[1]
-        for call in found.calls.values():
+        references = self._resolved[1]
+        for call in references.calls.values():
             settings = [*call.args[3:], *call.keywords]
             if len(call.args) > 2 and not any(
-                getattr(n, "id", "") in found.columns for s in settings for n in ast.walk(s)
+                getattr(n, "id", "") in references.columns for s in settings for n in ast.walk(s)
             ):
                 empty = ast.List([], ast.Load())
                 bind = ast.Call(ast.Name("_bind", ast.Load()), [call.args[1], empty, *call.args[3:]], call.keywords)
@@ -144,9 +144,9 @@ class Expression:
         """From a saved file. One that may not be run fails only when it is needed, so that the fit still opens."""
         if lookup:
             return Expression(text, True, tuple(columns))
-        tree, found = resolve(text, tuple(columns))
-        used = {name: context[name] for name in sorted(found.others) if name in context}
-        what = None if trust else forbidden(tree, found.others, [*FUNCTIONS, *used])
+        tree, references = resolve(text, tuple(columns))
+        used = {name: context[name] for name in sorted(references.others) if name in context}
+        what = None if trust else forbidden(tree, references.others, [*FUNCTIONS, *used])
         refusal = what and (
             f"The saved formula's term `{text}` uses {what}, which a loaded fit may not run. Supply your own "
             "functions with load(path, context={...}), or, if you trust the file, load it with trust=True."
@@ -199,10 +199,10 @@ class Expression:
         """The rows in which its value would rest on a gap that it does not handle."""
         if self.censored == INTERVAL:
             return np.isinf(self.evaluate(rows, {})).all(axis=1)
-        tree, found = self._resolved
-        gaps = {key: gaps_in(rows.columns[name]) for key, name in found.columns.items()}
+        tree, references = self._resolved
+        gaps = {key: gaps_in(rows.columns[name]) for key, name in references.columns.items()}
         coded = np.zeros(len(rows), bool)
-        for name in found.coded:
+        for name in references.coded:
             coded |= gaps_in(rows.columns[name])
         if not any(each.any() for each in gaps.values()):
             return coded
@@ -228,11 +228,11 @@ class Expression:
         """Whether a row's value surely depends on that row alone, once transforms have their state."""
         if self.lookup:
             return True
-        tree, found = self._resolved
+        tree, references = self._resolved
         known = all(
             name in (*_UFUNCS, *_CONTRASTS, "I", "offset", "C", "np", CALL)
             or isinstance(self.context.get(name), int | float)
-            for name in found.others
+            for name in references.others
         )
         return known and all(
             ast.unparse(node).startswith("contr.") or isinstance(getattr(np, node.attr, None), np.ufunc | float)
@@ -254,13 +254,13 @@ class Expression:
 
     def numbers_as_times(self, rows: Rows) -> list[tuple[Array, str | None]]:
         """Return the values and the unit of each of the term's `time_arguments` that holds numbers."""
-        found = []
+        suspects = []
         for argument, unit in [] if self.lookup else time_arguments(self._resolved[0]):
             with suppress(InputError):  # a part of a lambda cannot be run alone
                 values = np.ravel(self._run(ast.Expression(argument), rows, None))
                 if pd.api.types.infer_dtype(values) in ("integer", "floating") and pd.notna(values).any():
-                    found.append((values[pd.notna(values)], unit))
-        return found
+                    suspects.append((values[pd.notna(values)], unit))
+        return suspects
 
     def evaluate(self, rows: Rows, state: Mapping[str, Any]) -> Any:
         """Whatever the Python gives."""

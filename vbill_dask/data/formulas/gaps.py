@@ -75,11 +75,11 @@ def _handles(node: ast.AST) -> bool:
 
 def tolerated(tree: ast.AST, columns: Mapping[str, str]) -> set[str]:
     """The columns whose gaps the term may handle. `columns` has their names by identifier."""
-    found: set[str] = set()
+    names: set[str] = set()
     for node in ast.walk(tree):
         if _handles(node) or (_parts(node)[0] in _CHOICES and any(map(_handles, ast.walk(node)))):
-            found |= {columns[each.id] for each in ast.walk(node) if isinstance(each, ast.Name) and each.id in columns}
-    return found
+            names |= {columns[each.id] for each in ast.walk(node) if isinstance(each, ast.Name) and each.id in columns}
+    return names
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from formulaic.parser.types import Term as ParsedTerm
 
 from ...core.censoring import Censoring
-from ...core.errors import MOST_PARAMETERS, MOST_SPARSE_PARAMETERS, InputError, listing, too_many_parameters
+from ...core.errors import MAX_PARAMETERS, MAX_SPARSE_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.layout import FIRST_CUT, MEAN
 from .baseline import baseline_terms
 from .design import Design
@@ -41,11 +41,11 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, Prototype]) -> None
     terms = formula.terms + formula.effects + [term for each in formula.others.values() for term in each.terms]
     for term in terms:  # with its margins, an interaction has a column for each cell
         factors = [f for f in term.factors if f.expr in prototypes and prototypes[f.expr].variable.levels is not None]
-        if 2 ** len(factors) > MOST_PARAMETERS:
+        if 2 ** len(factors) > MAX_PARAMETERS:
             raise too_many_parameters(f"`{term}` crosses {len(factors)} factors. Cross fewer.")
 
     dense = [*map(dense_width, formula.terms), *map(least_width, terms[len(formula.terms) :])]
-    for widths, limit in ((list(map(least_width, terms)), MOST_SPARSE_PARAMETERS), (dense, MOST_PARAMETERS)):
+    for widths, limit in ((list(map(least_width, terms)), MAX_SPARSE_PARAMETERS), (dense, MAX_PARAMETERS)):
         if sum(widths) >= limit:
             widest = terms[int(np.argmax(widths))]
             name = max(used(widest), key=lambda each: each.size).variable.expression.columns[0]
@@ -54,9 +54,7 @@ def _refuse_too_many(formula: Formula, prototypes: dict[str, Prototype]) -> None
                 f"there are two choices. `y ~ x | {name}` absorbs their effects, assumes nothing of them, and compares "
                 f"rows only within a group. The random effect (1 | {name}) assumes that they are Gaussian and "
                 "unrelated to the other columns, whose coefficients are biased if that is false."
-                + (
-                    " Only the main formula's factors, in treatment coding, can have more." * (limit == MOST_PARAMETERS)
-                ),
+                + (" Only the main formula's factors, in treatment coding, can have more." * (limit == MAX_PARAMETERS)),
                 limit,
             )
 
@@ -128,7 +126,7 @@ def _predictor(formula: Formula, prototypes: dict[str, Prototype], last: Sequenc
             f"The formula has {listing(repeated)} more than once. Keep one. A group term has an intercept unless "
             "it starts with 0, as in `(1 | g) + (0 + x | g)`." + _COPY * any(group.kind == "gr" for group in groups)
         )
-    if (width := sum(group.varying(MEAN).basis for group in groups)) >= MOST_PARAMETERS:
+    if (width := sum(group.varying(MEAN).basis for group in groups)) >= MAX_PARAMETERS:
         raise too_many_parameters(f"Its smooths have {width:,} columns. Use a smaller k, or a `by` with fewer levels.")
     return Predictor([*terms, *last], groups, [Variable(each) for each in formula.offsets])
 

@@ -13,7 +13,7 @@ from ..columns import FALSE, TRUE, Labels, common_integers
 
 # A scan stops collecting a factor's levels just past this many, so that a column of ids cannot fill the memory.
 # A formula's factor has its own limit, at which it is refused as too wide.
-MOST_LEVELS = 5000
+MAX_LEVELS = 5000
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,10 @@ class Levels:
     seen: pd.Index  # those that have rows; no more are collected once there are too many
     order: pd.Index | None  # the categories that the user declared, while the chunks agree on their order
     ordered: bool = False  # whether that order ranks them
-    most: int = MOST_LEVELS
+    most: int = MAX_LEVELS
 
     @staticmethod
-    def of(labels: Labels, most: int = MOST_LEVELS) -> "Levels":
+    def of(labels: Labels, most: int = MAX_LEVELS) -> "Levels":
         seen = labels.levels[labels.counts() > 0][: most + 1]
         return Levels(seen, labels.levels if labels.declared and len(seen) <= most else None, labels.ordered, most)
 

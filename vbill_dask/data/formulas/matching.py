@@ -39,14 +39,14 @@ def _meaning(level: Any) -> Any:
     return level
 
 
-def positions(levels: list[Any], found: pd.Index) -> Array:
+def positions(levels: list[Any], sought: pd.Index) -> Array:
     """The position of each value among the levels, or -1.
 
     A value that is not there as it stands matches the one level, if there is just one, that means the same: 7 matches
     '007'. Two spellings in text stay apart, as '7' and '007' do, unless they are dates.
     """
     known = {level: position for position, level in enumerate(levels)}
-    values = plain_levels(found)
+    values = plain_levels(sought)
     result = np.array([known.get(each, -1) for each in values], np.int32)
     if (result < 0).any():
         by_meaning = defaultdict(list)

@@ -33,10 +33,10 @@ def _fillna(values: Any, value: Any) -> pd.Series:
 def _sure_format(example: str, dayfirst: bool | None) -> str:
     """The format of a date, if the order of its day and month is beyond doubt."""
     with warnings.catch_warnings(action="ignore"):
-        found = guess_datetime_format(example, dayfirst=bool(dayfirst)) or ""
-    day_leads = found.find("%d") < found.find("%m")
-    if "%b" in found.lower() or (found and day_leads == dayfirst) or (found.startswith("%Y") and not day_leads):
-        return found
+        guessed = guess_datetime_format(example, dayfirst=bool(dayfirst)) or ""
+    day_leads = guessed.find("%d") < guessed.find("%m")
+    if "%b" in guessed.lower() or (guessed and day_leads == dayfirst) or (guessed.startswith("%Y") and not day_leads):
+        return guessed
     raise ValueError(f"the format of dates such as {example!r} would be a guess. Give it, as in format='%d/%m/%Y'")
 
 

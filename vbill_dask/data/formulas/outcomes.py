@@ -16,11 +16,11 @@ from ..columns import as_labels
 from .expressions import Coded, Expression
 from .levels import Levels
 from .matching import plain_levels, positions
-from .sieve import Sieve
+from .row_filter import RowFilter
 from .spellings import warn_of_spellings
 from .survey import Survey
 
-MOST_OUTCOMES = 50  # a row's work grows as their square, and more usually mean a measurement or an id
+MAX_OUTCOMES = 50  # a row's work grows as their square, and more usually mean a measurement or an id
 
 
 @dataclass(frozen=True)
@@ -29,22 +29,22 @@ class Outcomes:
     ordered: bool  # whether the model ranks them
 
     @staticmethod
-    def of(name: str, found: Levels, ordered: bool, stated: Any = None) -> "Outcomes":
+    def of(name: str, levels: Levels, ordered: bool, stated: Any = None) -> "Outcomes":
         """Return the levels that have rows. `stated` are those that C(levels=...) lists."""
-        seen = plain_levels(found.final)
-        if len(seen) > MOST_OUTCOMES:
+        seen = plain_levels(levels.final)
+        if len(seen) > MAX_OUTCOMES:
             raise InputError(
-                f"The response `{name}` has over {MOST_OUTCOMES} levels, such as {listing(seen, 5)}. Merge some, or "
+                f"The response `{name}` has over {MAX_OUTCOMES} levels, such as {listing(seen, 5)}. Merge some, or "
                 "use a family for numbers."
             )
         if len(seen) < 2:
             raise InputError(f"The response `{name}` is always {listing(seen)}. It needs two levels or more.")
         if stated is None:
             warn_of_spellings(name, seen)
-        declared = seen if found.order is None else plain_levels(found.order)
+        declared = seen if levels.order is None else plain_levels(levels.order)
         if stated is not None:
             declared = plain_levels(pd.Index(stated))
-        elif ordered and not found.ordered:
+        elif ordered and not levels.ordered:
             if not all(isinstance(level, Real) for level in seen):
                 raise InputError(
                     f"The response `{name}` has the levels {listing(seen)}, and nothing says what order they are in. "
@@ -67,14 +67,16 @@ def _joined(*parts: Levels | None) -> Levels | None:
 
 def all_levels(session: Session, parts: Blocks) -> Levels:
     """Return the levels over all chunks, from each one's, which are None if it has no rows."""
-    (found,) = session.compute("outcomes", session.merge("outcomes", parts, _joined))
-    if found is None:
+    (levels,) = session.compute("outcomes", session.merge("outcomes", parts, _joined))
+    if levels is None:
         raise no_rows(0)
-    return found
+    return levels
 
 
-def _chunk_levels(chunk: dict[str, Any], sieve: Sieve, response: Expression, state: Mapping[str, Any]) -> Levels | None:
-    rows = sieve.rows(chunk)
+def _chunk_levels(
+    chunk: dict[str, Any], row_filter: RowFilter, response: Expression, state: Mapping[str, Any]
+) -> Levels | None:
+    rows = row_filter.rows(chunk)
     if not len(rows):
         return None
     values = response.values(rows, state)
@@ -83,10 +85,12 @@ def _chunk_levels(chunk: dict[str, Any], sieve: Sieve, response: Expression, sta
     return Levels.of(values.labels if isinstance(values, Coded) else as_labels(values))
 
 
-def find_outcomes(session: Session, chunks: Blocks, sieve: Sieve, survey: Survey | None, ordered: bool) -> Outcomes:
-    """The sieve and the chunks have the response alone. They are read unless the survey has found its levels."""
-    (response,), state = sieve.expressions, {} if survey is None else survey.state
+def find_outcomes(
+    session: Session, chunks: Blocks, row_filter: RowFilter, survey: Survey | None, ordered: bool
+) -> Outcomes:
+    """The filter and the chunks have the response alone. They are read unless the survey has found its levels."""
+    (response,), state = row_filter.expressions, {} if survey is None else survey.state
     example = None if survey is None else response.values(survey.example, state)
-    found = None if survey is None else survey.levels.get(response.text)
-    found = found or all_levels(session, chunks.map(_chunk_levels, sieve, response, state))
-    return Outcomes.of(response.text, found, ordered, example.levels if isinstance(example, Coded) else None)
+    levels = None if survey is None else survey.levels.get(response.text)
+    levels = levels or all_levels(session, chunks.map(_chunk_levels, row_filter, response, state))
+    return Outcomes.of(response.text, levels, ordered, example.levels if isinstance(example, Coded) else None)

@@ -125,7 +125,7 @@ def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
 def _group_terms(text: str, columns: Sequence[str], context: Mapping[str, Any]) -> tuple[str, dict[str, list[Bar]]]:
     """Return the formula with a stand-in for each pair of parentheses with a bar, and what each stands for."""
     plain, done, names = "", 0, set(columns)
-    found: dict[str, list[Bar]] = {}
+    by_factor: dict[str, list[Bar]] = {}
     spellings: dict[frozenset[str], tuple[str, ...]] = {}  # a:b and b:a are one factor
     for start, bar, end in sorted(_bars(text)):
         if start < done:
@@ -136,14 +136,14 @@ def _group_terms(text: str, columns: Sequence[str], context: Mapping[str, Any]) 
         effects = _restored(expand(aliased(f"y ~ {text[start + 1 : bar]}", names), []).rhs, names)
         if not effects:
             raise InputError(f"`{text[start : end + 1]}` has no effects. For a random intercept, use `(1 | g)`.")
-        name = _GROUP.format(len(found))
-        found[name] = [
+        name = _GROUP.format(len(by_factor))
+        by_factor[name] = [
             Bar(spellings.setdefault(frozenset(ids), ids), effects, independent, "gr" * bool(among), "", among)
             for ids in factors
         ]
         plain, done = f"{plain}{text[done:start]} {name} ", end + 1
     _require_distinct_names(spellings.values())
-    return plain + text[done:], found
+    return plain + text[done:], by_factor
 
 
 def _require_distinct_names(factors: Iterable[tuple[str, ...]]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ...core.errors import MOST_PARAMETERS, InputError, suggestion
+from ...core.errors import MAX_PARAMETERS, InputError, suggestion
 from .gaps import tolerated
 from .names import as_python_reads
 from .operators import guarded
@@ -137,7 +137,7 @@ class Resolver(ast.NodeTransformer):
         return node
 
 
-@lru_cache(maxsize=4 * MOST_PARAMETERS)
+@lru_cache(maxsize=4 * MAX_PARAMETERS)
 def resolve(text: str, available: tuple[str, ...]) -> tuple[ast.Expression, Resolver]:
     tree, quoted = python_tree(text)
     resolver = Resolver(quoted, available)

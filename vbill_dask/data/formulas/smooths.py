@@ -13,7 +13,7 @@ State = dict[str, Any]
 SMOOTH, MARGIN, CYCLIC = "_smooth", "_margin", "_cyclic"  # the transforms' names; `s` may be the caller's function
 _SAMPLE = 2000  # distinct values from which the knots are chosen, as in mgcv
 _KNOTS = 200  # the leading eigenvectors hardly change with more
-_LEAST_SIZE, _MOST_SIZE = 3, _KNOTS  # a line and one curve; and a function for each knot
+_MIN_SIZE, _MAX_SIZE = 3, _KNOTS  # a line and one curve; and a function for each knot
 _CLOSEST = 1e-7  # knots that are nearer, as a share of the range, are merged to keep the spline well conditioned
 
 
@@ -56,8 +56,8 @@ class Smooth:
     """
 
     def __init__(self, x: Array, k: int = 10) -> None:
-        if not isinstance(k, numbers.Integral) or not _LEAST_SIZE <= int(k) <= _MOST_SIZE:
-            raise InputError(f"In s(), k is {k!r}. Give a whole number from {_LEAST_SIZE} to {_MOST_SIZE}.")
+        if not isinstance(k, numbers.Integral) or not _MIN_SIZE <= int(k) <= _MAX_SIZE:
+            raise InputError(f"In s(), k is {k!r}. Give a whole number from {_MIN_SIZE} to {_MAX_SIZE}.")
         self.x: Array = x
         self.size: int = int(k)
 
@@ -83,14 +83,14 @@ class Smooth:
         return state | {"done": True, "knots": knots.tolist(), "values": values.tolist()}
 
     def _knots(self, distinct: Array) -> State:
-        if len(distinct) >= _LEAST_SIZE:
+        if len(distinct) >= _MIN_SIZE:
             start, width = float(distinct[0]), float(distinct[-1] - distinct[0])
             picks = np.linspace(0, len(distinct) - 1, min(len(distinct), _KNOTS)).round().astype(int)
             knots = (distinct[picks] - start) / width
             knots = knots[np.diff(knots, prepend=-1) > _CLOSEST]
-            if len(knots) >= _LEAST_SIZE:
+            if len(knots) >= _MIN_SIZE:
                 return {"start": start, "range": width, "knots": knots, "values": _curves(knots, self.size)}
-        raise InputError(f"s() needs a variable with at least {_LEAST_SIZE} distinct values. Use it as a plain term.")
+        raise InputError(f"s() needs a variable with at least {_MIN_SIZE} distinct values. Use it as a plain term.")
 
     def apply(self, state: State) -> Array:
         at = (self.x - state["start"]) / state["range"]

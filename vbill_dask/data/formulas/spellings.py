@@ -18,14 +18,14 @@ _TRAILING_MARK = re.compile(r"(?<=[\w)]) ?[.,;:。、]+$|(?<=\w{3}) ?[*!?'\"`’
 _STRAY_CAPITAL = re.compile(r"[a-z\d][A-Z](?![a-z]{2})")  # which starts no word, as that in `McDonald` does
 # Random ids of two letters or digits have a stray capital one time in four, and longer ones more often. Words hardly
 # ever do. A handful of such labels are more likely to be slips.
-_RANDOM_SHARE, _LEAST_RANDOM = 0.1, 5
-_MOST_SHOWN = 8  # sets of spellings, in a message
+_RANDOM_SHARE, _MIN_RANDOM = 0.1, 5
+_MAX_SHOWN = 8  # sets of spellings, in a message
 
 
 def _are_random_ids(labels: list[str]) -> bool:
     """Return whether the labels mix cases as random ids do, so that two which differ in case are truly different."""
     mixed = sum(1 for label in labels if not label.isupper() and _STRAY_CAPITAL.search(label))
-    return mixed >= max(_RANDOM_SHARE * len(labels), _LEAST_RANDOM)
+    return mixed >= max(_RANDOM_SHARE * len(labels), _MIN_RANDOM)
 
 
 def warn_of_spellings(name: str, levels: Iterable[Any]) -> None:
@@ -43,10 +43,10 @@ def warn_of_spellings(name: str, levels: Iterable[Any]) -> None:
         same_look = len({unicodedata.normalize("NFC", label) for label in labels}) < len(labels)
         return " and ".join(map(ascii if same_look else repr, labels))
 
-    more = f"; and {len(alike) - _MOST_SHOWN:,} more sets" if len(alike) > _MOST_SHOWN else ""
+    more = f"; and {len(alike) - _MAX_SHOWN:,} more sets" if len(alike) > _MAX_SHOWN else ""
     warn(
         f"`{name}` has levels that differ only in case, Unicode form, spaces or a trailing mark: "
-        f"{'; '.join(map(shown, alike[:_MOST_SHOWN]))}{more}. They are fitted as separate levels. If they are one, "
+        f"{'; '.join(map(shown, alike[:_MAX_SHOWN]))}{more}. They are fitted as separate levels. If they are one, "
         "give them one spelling, as I(x.str.normalize('NFKC').str.strip(' .').str.lower()) does.",
         DataWarning,
     )

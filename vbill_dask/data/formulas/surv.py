@@ -58,21 +58,21 @@ def faults(values: Array, known: Censoring) -> dict[str, Array]:
     """Return the rows that have each fault, by what an error says of them."""
     first, second, last = values[:, 0], values[:, 1], values[:, -1]
     if known.kind == INTERVAL:
-        found = {"a lower end above the upper one": first > second}
+        faults = {"a lower end above the upper one": first > second}
         if known.positive:
-            found["a negative time"] = (np.isfinite(first) & (first < 0)) | (second < 0)
-            found["an event at time 0. Move it to a small time"] = second == 0
-        return found
-    found = {}
+            faults["a negative time"] = (np.isfinite(first) & (first < 0)) | (second < 0)
+            faults["an event at time 0. Move it to a small time"] = second == 0
+        return faults
+    faults = {}
     if known.kind == COUNTING:
-        found["a negative time"], found["a stop that is not after its start"] = first < 0, second <= first
+        faults["a negative time"], faults["a stop that is not after its start"] = first < 0, second <= first
     elif known.positive:
-        found["a negative time"] = first < 0
+        faults["a negative time"] = first < 0
         at_zero = (first == 0) & ((last == known.event_code) | (known.kind == LEFT))
-        found["an event at time 0. Move it to a small time, such as half the unit of measurement"] = at_zero
+        faults["an event at time 0. Move it to a small time, such as half the unit of measurement"] = at_zero
     codes = f"an event other than {known.event_code} or {known.event_code - 1}"
     cure = "For several causes, fit each in turn, as in Surv(time, cause == 2)"
-    return {f"{codes}. {cure}": (last != known.event_code) & (last != known.event_code - 1)} | found
+    return {f"{codes}. {cure}": (last != known.event_code) & (last != known.event_code - 1)} | faults
 
 
 def fault_error(text: str, fault: str, count: int, at_least: bool = False) -> InputError:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, poly
 
-from ...core.errors import MOST_PARAMETERS, InputError, listing, too_many_parameters
+from ...core.errors import MAX_PARAMETERS, InputError, listing, too_many_parameters
 from ...core.units import Array
 from .smooths import CYCLIC, MARGIN, SMOOTH, Cyclic, Margin, Smooth
 
@@ -32,7 +32,7 @@ def _numbers(values: Any) -> Array:
 
 
 def _require_few(columns: int, call: str) -> None:
-    if columns >= MOST_PARAMETERS:
+    if columns >= MAX_PARAMETERS:
         raise too_many_parameters(f"{call} alone would have {columns:,} columns. Ask for fewer.")
 
 

@@ -92,7 +92,7 @@ def split_absorbed(text: str, columns: Sequence[str]) -> tuple[str, list[Bar]]:
             "A formula can have one `|` outside parentheses, which comes before the absorbed effects. Instrumental "
             "variables are not supported. A group term needs parentheses, as in `y ~ x + (1 | g)`."
         )
-    found: dict[frozenset[str], Bar] = {}
+    by_columns: dict[frozenset[str], Bar] = {}
     for factor in _split(text[bars[0] + 1 :], "+"):
         parts = [
             re.sub(r"^(?:C|factor)\s*\((.*)\)$", r"\1", each)
@@ -107,8 +107,8 @@ def split_absorbed(text: str, columns: Sequence[str]) -> tuple[str, list[Bar]]:
         ids = tuple(dict.fromkeys(part.strip("`") for part in parts))
         for name in (name for name in ids if name not in columns):
             raise missing_column(name, columns)
-        found.setdefault(frozenset(ids), Bar(ids, [ONE], False, ABSORBED, "^".join(ids)))
-    return text[: bars[0]], list(found.values())
+        by_columns.setdefault(frozenset(ids), Bar(ids, [ONE], False, ABSORBED, "^".join(ids)))
+    return text[: bars[0]], list(by_columns.values())
 
 
 def source_of(node: ast.expr, quoted: Mapping[str, str], columns: Sequence[str]) -> str:

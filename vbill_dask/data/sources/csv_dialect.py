@@ -87,13 +87,13 @@ def _records(lines: list[str], syntax: Syntax, first: int) -> list[tuple[list[st
     start = lines[first : first + _SAMPLE_ROWS]
     width = start[0].count(syntax.delimiter) + 1 if start else None  # if the first line is a whole header
     reader = syntax.reader(lines[first:], syntax.uses_backslashes(start) or syntax.uses_backslashes(start, width))
-    found = []
+    records = []
     try:
         for row in islice((row for row in reader if "".join(row).strip()), _SAMPLE_ROWS):
-            found.append(([cell.strip(" \t") for cell in row], first + reader.line_num))
+            records.append(([cell.strip(" \t") for cell in row], first + reader.line_num))
     except csv.Error:
         pass  # what came before is enough to go on, and the parser will name the fault
-    return found
+    return records
 
 
 def _numbers(row: list[str]) -> int:

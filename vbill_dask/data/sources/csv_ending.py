@@ -15,9 +15,9 @@ from .csv_bytes import TextFile, decode
 from .csv_dialect import Dialect
 
 TAIL_BYTES = 1 << 16  # of the end of a file, in which a label must be new to mark a total
-_MOST_CLOSING_ROWS = 8  # as many as a table of summary statistics has
-_LEAST_ROWS = 10  # with fewer, an ordinary row may equal the sum of the others by chance
-_LEAST_AGREEING = 3  # rows that are enough when several columns, and all of them, end in their sums
+_MAX_CLOSING_ROWS = 8  # as many as a table of summary statistics has
+_MIN_ROWS = 10  # with fewer, an ordinary row may equal the sum of the others by chance
+_MIN_AGREEING = 3  # rows that are enough when several columns, and all of them, end in their sums
 _SUM_TOLERANCE = 1e-3  # relative: a total is often taken before its terms are rounded
 
 _TOTALS = (
@@ -70,13 +70,13 @@ def _is_summary(value: float, tally: _Tally) -> bool:
 
 def may_end_in_sums(values: Mapping[str, Any], rows: Sequence[int]) -> Array:
     """Return, for files of so many rows each, whether any column's last number may be the sum of those above it."""
-    edges, found = np.cumsum([0, *rows]), np.zeros(len(rows), bool)
+    edges, suspect = np.cumsum([0, *rows]), np.zeros(len(rows), bool)
     for column in filter(_is_number, values.values()):
         numbers = column.fill_null(0).to_numpy().astype(np.float64, copy=False)
         present = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False)) if column.null_count else None
         last = numbers[edges[1:] - 1 if present is None else present[np.searchsorted(present, edges[1:]) - 1]]
-        found |= ~(np.abs(2 * last - np.add.reduceat(numbers, edges[:-1])) > 2 * _SUM_TOLERANCE * np.abs(last))
-    return found
+        suspect |= ~(np.abs(2 * last - np.add.reduceat(numbers, edges[:-1])) > 2 * _SUM_TOLERANCE * np.abs(last))
+    return suspect
 
 
 class Ending:
@@ -114,7 +114,7 @@ class Ending:
         for _ in range(self.skip_footer or 0):
             del lines[-1:]
             drop_blank()
-        while self.skip_footer is None and len(self.rows) < _MOST_CLOSING_ROWS:
+        while self.skip_footer is None and len(self.rows) < _MAX_CLOSING_ROWS:
             end = len(lines)
             while end and not lines[end - 1].strip(b" \t\r\n,;|"):  # a spreadsheet's empty rows
                 end -= 1
@@ -201,7 +201,7 @@ class Ending:
     def _summed_column(self) -> str | None:
         """Return a column whose last value is the sum of the others, where that cannot be chance."""
         agreeing = [_is_sum(value, self._tallies[name]) for name, value in self._latest.items()]
-        least = _LEAST_AGREEING if len(agreeing) > 1 and all(agreeing) else _LEAST_ROWS
+        least = _MIN_AGREEING if len(agreeing) > 1 and all(agreeing) else _MIN_ROWS
         tallies = {name: self._tallies[name] for name in self._latest if self._tallies[name].count >= least}
         sums = {name: self._latest[name] for name in tallies if _is_sum(self._latest[name], tallies[name])}
         for name, value in sums.items():

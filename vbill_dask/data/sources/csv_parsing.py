@@ -121,12 +121,12 @@ class Parser:
             call(self._run, jobs[run.start : run.stop], f"{int(split)}-{run.start}")
             for run in runs(sizes, run_rows(sum(sizes), 1))
         ]
-        found: list[list[Any]] = [[] for _ in files]
+        by_file: list[list[Any]] = [[] for _ in files]
         for (i, _, _), span in zip(jobs, (span for run in compute(Blocks(tasks)) for span in run), strict=True):
-            found[i].append(span)
-        failed = [file for file, spans in zip(files, found, strict=True) if None in spans]
+            by_file[i].append(span)
+        failed = [file for file, spans in zip(files, by_file, strict=True) if None in spans]
         again = iter(self.outcomes(failed, compute, split=False) if failed else ())
-        return [next(again) if None in spans else _outcome(spans, self.columns) for spans in found]
+        return [next(again) if None in spans else _outcome(spans, self.columns) for spans in by_file]
 
     def _spans(self, file: TextFile, dialect: Dialect) -> list[TextFile]:
         """The first span must hold the header, and the last the closing rows."""
@@ -134,12 +134,12 @@ class Parser:
         return [file] if whole else file.spans(max(self.block_bytes // 2, 2 * dialect.start, 2 * TAIL_BYTES))
 
     def _run(self, jobs: Sequence[_Job], name: str) -> list[_Span | None]:
-        found: list[_Span | None] = []
+        spans: list[_Span | None] = []
         for _, alike in groupby(jobs, _Job.kind):
-            group, stem = list(alike), f"{self.folder / name}-{len(found)}"
+            group, stem = list(alike), f"{self.folder / name}-{len(spans)}"
             together = self._together(group, stem) if len(group) > 1 else None
-            found += together or [self._alone(job.file, job.dialect, f"{stem}-{i}") for i, job in enumerate(group)]
-        return found
+            spans += together or [self._alone(job.file, job.dialect, f"{stem}-{i}") for i, job in enumerate(group)]
+        return spans
 
     def _positions(self, dialect: Dialect) -> list[int]:
         return [dialect.names.index(name) for name in self.columns] or [0]  # with no columns, rows are still counted
@@ -181,10 +181,10 @@ class Parser:
             data = b"".join(job.file.blocks(max(job.dialect.size or 0, TAIL_BYTES), self.options.encoding))
             bodies.append(span.ending.trim(data[dialect.start :]))
         if any(span.ending.rows for span in spans) or not (
-            found := csv_rows.joined_fields(bodies, dialect, self._positions(dialect))
+            joined := csv_rows.joined_fields(bodies, dialect, self._positions(dialect))
         ):
             return None
-        table, rows = found
+        table, rows = joined
         values, evidence = self._read([column.combine_chunks() for column in table.columns], dialect)
         if any(each.marks & {",", "bad bytes"} for each in evidence.values()):  # which are judged for each file
             return None

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t", "b": "\b", "f": "\f", "v": "\v"}
-_MOST_INSPECTED = 1000  # values of several lines, in each column of a block
+_MAX_INSPECTED = 1000  # values of several lines, in each column of a block
 _ENOUGH_LINES = 3  # of words alone that split as rows do; fewer could be an address
 
 
@@ -91,7 +91,7 @@ def swallowed_rows(fields: pa.Table, delimiter: str) -> str | None:
     for position, column in enumerate(fields.columns):
         several = column.filter(pc.match_substring_regex(column, "[\r\n]"))
         several = several.filter(pc.greater_equal(pc.count_substring(several, delimiter), width - 1))
-        for value in several[:_MOST_INSPECTED].to_pylist():
+        for value in several[:_MAX_INSPECTED].to_pylist():
             first, *middle, last = (line.split(delimiter) for line in re.split("[\r\n]+", value.decode("latin-1")))
             ends_fit = len(first) >= width - position and len(last) > position
             whole = sum(len(row) == width for row in middle)

@@ -126,9 +126,9 @@ def _without_headers(table: pa.Table, block: bytes, dialect: Dialect, file: Text
         return table
     whole = _fields(block, dialect, range(len(names)))
     assert whole is not None
-    found = np.flatnonzero(np.logical_and.reduce([pc.is_in(each, known).to_numpy() for each in whole.columns]))
+    repeats = np.flatnonzero(np.logical_and.reduce([pc.is_in(each, known).to_numpy() for each in whole.columns]))
     keep = np.ones(len(table), bool)
-    for index in found.tolist():
+    for index in repeats.tolist():
         row = [each[index].as_py().removeprefix(codecs.BOM_UTF8).strip(b'"') for each in whole.columns]
         if row == names and options.names is not None:
             keep[index] = False

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MOST_CODES = 5000  # spellings kept of a factor or id: as many as the levels that a formula's scan collects
-MOST_VALUES = 1000  # and of any other column: with more, it is taken for a measurement
+MAX_CODES = 5000  # spellings kept of a factor or id: as many as the levels that a formula's scan collects
+MAX_VALUES = 1000  # and of any other column: with more, it is taken for a measurement
 POINT_ZERO = r"^(-?\d+)\.0+$"  # a whole number, as pandas writes it in a column that has gaps
 _SHORTEST = "shortest"
 _EXACT_DIGITS = 15  # a float keeps every number of this many digits distinct
@@ -28,7 +28,7 @@ class Spellings:
     @staticmethod
     def of(text: Any, numbers: Any, distinct: bool, code: bool) -> "Spellings":
         """Summarise a block's text and the numbers read from it. `distinct` says that no text is repeated."""
-        most, seen = MOST_CODES if code else MOST_VALUES, None
+        most, seen = MAX_CODES if code else MAX_VALUES, None
         if text.null_count:
             text, numbers = text.drop_null(), numbers.drop_null()
         if distinct and len(text) <= most:

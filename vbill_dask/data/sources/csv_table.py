@@ -23,7 +23,7 @@ from .csv_parsing import ParsedFile, Parser
 from .csv_values import Evidence
 from .table import Pieces, Selection, Table, position_of
 
-_MOST_WARNINGS = 5  # a folder may have the same fault in each of thousands of files
+_MAX_WARNINGS = 5  # a folder may have the same fault in each of thousands of files
 
 
 def _must_be_text(evidence: Evidence, code: bool) -> bool:
@@ -64,8 +64,8 @@ class TextTable(Table):
         self.files: list[tuple[TextFile, Dialect]] = []
         self.origins: list[int] = []
         for i, file in ((i, file) for i, path in enumerate(paths) for file in text_files(path)):
-            if found := find_dialect(file, options, self.files[-1][1] if self.files else None):
-                self.files.append((file, found))
+            if own_dialect := find_dialect(file, options, self.files[-1][1] if self.files else None):
+                self.files.append((file, own_dialect))
                 self.origins.append(i)
         if not self.files:
             raise InputError(f"There are no rows to fit: {listing(map(str, paths))} is empty.")
@@ -108,29 +108,29 @@ class TextTable(Table):
         while True:
             parser = Parser(options, tuple(columns), codes, folder, csv_rows.BLOCK_BYTES)
             outcomes = parser.outcomes(self.files, compute)
-            found = {name: reduce(add, (each.evidence[name] for each in outcomes)) for name in columns}
-            mixed = [name for name in columns if _must_be_text(found[name], name in codes)]
+            evidence = {name: reduce(add, (each.evidence[name] for each in outcomes)) for name in columns}
+            mixed = [name for name in columns if _must_be_text(evidence[name], name in codes)]
             if not mixed:
                 break
             options = replace(options, text=[*options.text, *mixed])
         for (file, dialect), outcome in zip(self.files, outcomes, strict=True):
             for name in columns:
                 _require_clear(name, outcome.evidence[name].marks, file, dialect)
-        self._warn(outcomes, found)
-        floats = frozenset(name for name in columns if "float" in found[name].marks)
-        wholes = frozenset(name for name in codes if {"7", "7.0"} <= found[name].marks)
+        self._warn(outcomes, evidence)
+        floats = frozenset(name for name in columns if "float" in evidence[name].marks)
+        wholes = frozenset(name for name in codes if {"7", "7.0"} <= evidence[name].marks)
         pieces = [replace(block, floats=floats, wholes=wholes) for each in outcomes for block in each.blocks]
         files = [origin for origin, each in zip(self.origins, outcomes, strict=True) for _ in each.blocks]
-        numeric = {name for name in columns if "text" not in found[name].marks}
+        numeric = {name for name in columns if "text" not in evidence[name].marks}
         return Pieces(pieces, [piece.rows for piece in pieces], numeric, files, [None] * len(pieces))
 
-    def _warn(self, outcomes: Sequence[ParsedFile], found: dict[str, Evidence]) -> None:
+    def _warn(self, outcomes: Sequence[ParsedFile], evidence: dict[str, Evidence]) -> None:
         notes = [_no_header(file, dialect) for file, dialect in self.files if dialect.headless]
         notes += [note for each in outcomes for note in sorted(each.notes)]
-        if len(notes) > _MOST_WARNINGS:
-            rest = f"{notes[_MOST_WARNINGS - 1]} There are {len(notes) - _MOST_WARNINGS:,} more warnings about files."
-            notes[_MOST_WARNINGS - 1 :] = [rest]
-        merges = (each.spellings.warning(name) for name, each in found.items() if each.spellings is not None)
+        if len(notes) > _MAX_WARNINGS:
+            rest = f"{notes[_MAX_WARNINGS - 1]} There are {len(notes) - _MAX_WARNINGS:,} more warnings about files."
+            notes[_MAX_WARNINGS - 1 :] = [rest]
+        merges = (each.spellings.warning(name) for name, each in evidence.items() if each.spellings is not None)
         for note in (*notes, *filter(None, merges)):
             warn(note, DataWarning)
 

@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from ..columns import FALSE, TRUE
 from .csv_bytes import decode
 from .csv_options import CSV, MISSING
-from .csv_spellings import MOST_VALUES, POINT_ZERO, Spellings
+from .csv_spellings import MAX_VALUES, POINT_ZERO, Spellings
 
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
 _GROUP_MARK = "[\u00a0\u2009\u202f'\u2019]"  # between thousands; an ordinary space is as likely in a postcode
 _TYPESET = rf"^[-+−]?(\d+|\d{{1,3}}({_GROUP_MARK}\d{{3}})+)([.,]\d*)?([eE][-+−]?\d+)?$"
-_PROBE_ROWS = 4 * MOST_VALUES  # enough to show that a column has more than a few values
+_PROBE_ROWS = 4 * MAX_VALUES  # enough to show that a column has more than a few values
 _FEW_VALUES = 200  # so few are worth recording even in a file too short to repeat them
 
 
@@ -95,19 +95,19 @@ def _encoded(values: Any) -> Any:
     return pa.DictionaryArray.from_arrays(data - low, [bytes([byte]) for byte in sorted({low, high})], safe=False)
 
 
-def read_values(values: Any, options: CSV, as_text: bool, code: bool, doubt_points: bool) -> tuple[Any, Evidence]:
+def read_values(values: Any, options: CSV, as_text: bool, code: bool, maybe_thousands: bool) -> tuple[Any, Evidence]:
     """Return the values of a block of one column, and what they show. `code` marks a factor or an id."""
     head = values.slice(0, _PROBE_ROWS)
     distinct = len(pc.unique(head))
     # Where values repeat, each spelling is read once. That is quicker, and shows which spellings there are.
-    repeats = distinct <= max(_FEW_VALUES, min(MOST_VALUES, len(head) // 2))
+    repeats = distinct <= max(_FEW_VALUES, min(MAX_VALUES, len(head) // 2))
     coded = _encoded(values) if repeats or code else None
     text = _strings(
         values if coded is None else coded.dictionary, MISSING if options.missing is None else options.missing
     )
-    typed, marks = _typed(text, options, as_text, doubt_points)
+    typed, marks = _typed(text, options, as_text, maybe_thousands)
     if "text" in marks and not as_text and (plain := _without_typography(text)) is not None:
-        numbers, seen = _typed(plain, options, as_text, doubt_points)
+        numbers, seen = _typed(plain, options, as_text, maybe_thousands)
         if "number" in seen:
             text, typed, marks = plain, numbers, seen
     spellings = Spellings.of(text, typed, coded is not None, code) if "number" in marks else None
@@ -120,7 +120,7 @@ def read_values(values: Any, options: CSV, as_text: bool, code: bool, doubt_poin
     return typed if coded is None else typed.take(coded.indices), Evidence(frozenset(marks), spellings)
 
 
-def _typed(text: Any, options: CSV, as_text: bool, doubt_points: bool) -> tuple[Any, set[str]]:
+def _typed(text: Any, options: CSV, as_text: bool, maybe_thousands: bool) -> tuple[Any, set[str]]:
     """Return the text as numbers, truths or labels, with the marks that `Evidence` describes."""
     if text.null_count == len(text):
         return pa.nulls(len(text)), set()
@@ -139,7 +139,7 @@ def _typed(text: Any, options: CSV, as_text: bool, doubt_points: bool) -> tuple[
             seen |= {","} if _all_like_thousands(text, ",") else {",", ",!"}
         if numbers is not None and numbers.type == pa.float64():
             if not options.decimal and pc.match_substring(text, ".").true_count:
-                seen |= {"."} if doubt_points and _all_like_thousands(text, ".") else {".", ".!"}
+                seen |= {"."} if maybe_thousands and _all_like_thousands(text, ".") else {".", ".!"}
             elif (pc.max(pc.abs(numbers)).as_py() or 0) > 2**53 and not _any(plain, r"[^-+\d]"):
                 numbers = None  # ids too long for a float stay distinct as text
         if numbers is not None:

@@ -140,13 +140,15 @@ class _Search:
         if first == "**":
             below = _Search()  # of what it passes over, only the folders could have held a match
             below.subfolders = self.subfolders
-            found = [(folder, True), *(entry for entry in below.tree(folder) if entry[1])] if rest else [(folder, True)]
+            entries = (
+                [(folder, True), *(entry for entry in below.tree(folder) if entry[1])] if rest else [(folder, True)]
+            )
             self.left_out += [path for path in below.left_out if path.is_dir()]
         elif not _MAGIC.search(first) or (rest and (folder / first).exists()):
-            found = [(folder / first, (folder / first).is_dir())] if (folder / first).exists() else []
+            entries = [(folder / first, (folder / first).is_dir())] if (folder / first).exists() else []
         else:
-            found = list(self.entries(folder, first))
-        for path, is_folder in found:
+            entries = list(self.entries(folder, first))
+        for path, is_folder in entries:
             if not rest:
                 yield path, is_folder
             elif is_folder:
@@ -171,14 +173,14 @@ class _Search:
         base, parts = path, list[str]()
         while any(map(_MAGIC.search, base.parts)) and base.parent != base:
             base, parts = base.parent, [base.name, *parts]
-        found = dict(self.matches(base, parts)) if parts and (on_web or base.is_dir()) else {}
-        if not found:
+        matched = dict(self.matches(base, parts)) if parts and (on_web or base.is_dir()) else {}
+        if not matched:
             where = f" The working directory is {str(Path.cwd())!r}." if isinstance(path, Path) else ""
             shown = path.relative_to(Path.cwd()) if isinstance(path, Path) and path.is_relative_to(Path.cwd()) else path
             raise InputError(f"There is no file {str(shown)!r}.{where}")
         if re.search(r"\.\w+$", path.name):
-            self.asked |= set(found)
-        return [file for each in _in_order(found) for file in self.contents(each, found[each])]
+            self.asked |= set(matched)
+        return [file for each in _in_order(matched) for file in self.contents(each, matched[each])]
 
     def gather(self, given: Sequence[Location]) -> list[Location]:
         """Return the files that some paths lead to. A list may come from a glob, so it is sifted as a folder is."""
@@ -244,28 +246,28 @@ def _as_logged(path: Location) -> Location:
 
 def _current(paths: list[Location], search: _Search, lakes: Lakes) -> Found:
     """Drop the Parquet files that a Delta log has retired, and add any that it has but the search did not find."""
-    found = Found(PARQUET, [])
+    files = Found(PARQUET, [])
     for path in paths:
         table = lakes.around(search.real(path.parent))
         entry = None if table is None else table.get(_as_logged(path))
         if entry is not None:
-            found.delta[path] = entry
+            files.delta[path] = entry
         if table is None or entry is not None:
-            found.paths.append(path)
-    seen = set(map(_as_logged, found.delta))
+            files.paths.append(path)
+    seen = set(map(_as_logged, files.delta))
     for folder, table in lakes.tables.items():
         if table is not None and search.folders & {folder, *folder.parents}:
             whole = not folder.parents or lakes.tables.get(folder.parents[0]) is not table
             for path in _in_order(path for path in table.keys() - seen if whole or folder in path.parents):
-                found.paths.append(path)
-                found.delta[path] = table[path]
+                files.paths.append(path)
+                files.delta[path] = table[path]
                 seen.add(path)
     search.left_out = [path for path in search.left_out if path.resolve() not in seen]
-    if not found.paths:
+    if not files.paths:
         raise InputError(
             f"{listing(map(str, paths), 3)} is no longer part of its Delta table. Give the table's folder."
         )
-    return found
+    return files
 
 
 def _warn_of_copies(paths: list[Location]) -> None:
@@ -296,15 +298,15 @@ def find(given: Sequence[str], storage_options: Mapping[str, Any] | None) -> Fou
         shown = examples.values() if len(examples) > 1 else list(kinds)[:2]
         raise InputError(f"{listing(map(str, shown))} cannot be read together. Give files of one format, or one store.")
     kind = next(iter(examples), PARQUET)
-    found = _current(list(kinds), search, lakes) if kind == PARQUET else Found(kind, list(kinds))
-    if left_out := _in_order(set(search.left_out) - set(found.paths)):
+    result = _current(list(kinds), search, lakes) if kind == PARQUET else Found(kind, list(kinds))
+    if left_out := _in_order(set(search.left_out) - set(result.paths)):
         warn(
             f"Left out, as not part of the data: {listing(map(str, left_out), 20)}. To read other files, or to "
             "silence this, give a glob or a list of just the files that you want.",
             DataWarning,
         )
-    _warn_of_copies(found.paths)
-    return found
+    _warn_of_copies(result.paths)
+    return result
 
 
 def local_files(given: Sequence[str]) -> list[Path]:

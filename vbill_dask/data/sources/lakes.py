@@ -80,16 +80,16 @@ def _local_log(root: Location) -> Iterator[str]:
 
 def _unsupported(table: Any) -> list[str]:
     features = set(table.protocol().reader_features or ())
-    found = sorted(features - _HARMLESS - _CHECKED)
+    unsupported = sorted(features - _HARMLESS - _CHECKED)
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
-        found.append("column mapping")
+        unsupported.append("column mapping")
     if "deletionVectors" in features:
         try:
             deleted = any(batch.num_rows for batch in table.deletion_vectors())
         except Exception:  # an older deltalake cannot tell, nor can any from a copy of the log alone
             deleted = True
-        found += ["deletion vectors"] * deleted
-    return found
+        unsupported += ["deletion vectors"] * deleted
+    return unsupported
 
 
 def _current_files(root: Location) -> dict[Location, DeltaFile]:
@@ -133,14 +133,14 @@ class Lakes:
     def around(self, folder: Location) -> dict[Location, DeltaFile] | None:
         """Return the current files of the Delta table at or above a resolved folder, or None if there is none."""
         if folder not in self.tables:
-            found = _format_of(folder, self.subfolders.get(folder, ()))
-            if found is None:
+            lake_format = _format_of(folder, self.subfolders.get(folder, ()))
+            if lake_format is None:
                 self.tables[folder] = self.around(folder.parents[0]) if folder.parents else None
-            elif found == "Delta":
+            elif lake_format == "Delta":
                 self.tables[folder] = _current_files(folder)
             else:
                 raise InputError(
-                    f"{str(folder)!r} is a table in {found} format, whose files may include deleted and replaced "
-                    f"rows. Load it with {_FORMATS[found][2]}, and pass the result or a Parquet copy."
+                    f"{str(folder)!r} is a table in {lake_format} format, whose files may include deleted and replaced "
+                    f"rows. Load it with {_FORMATS[lake_format][2]}, and pass the result or a Parquet copy."
                 )
         return self.tables[folder]

@@ -233,8 +233,8 @@ def children(folder: Location) -> list[tuple[Location, bool]]:
             ]
     slash = "/" if folder.is_http and "?" not in folder.path else ""  # not every web server redirects to it
     with _plain_errors(folder.options), reading_lock(folder.system):
-        found = folder.system.ls(folder.path.removesuffix(slash) + slash, detail=True)
-    kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in found}
+        listed = folder.system.ls(folder.path.removesuffix(slash) + slash, detail=True)
+    kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in listed}
     if folder.is_http:  # some servers begin each link with ./
         kinds = {re.sub(r"/\.(?=/|$)", "", path): kind for path, kind in kinds.items()}
     inside = {Remote(folder.system, path, folder.options, kind): kind for path, kind in kinds.items()}
@@ -245,11 +245,11 @@ def holds(folder: Location, names: Iterable[str]) -> list[str]:
     """Return those of the names that are in a folder. The folders above the data need not be ours to read."""
     if isinstance(folder, Path):
         return [name for name in names if os.access(f"{folder}/{name}", os.F_OK)]
-    found = []
+    present = []
     for name in names:
         with suppress(OSError):
-            found += [name] if (folder / name).exists() else []
-    return found
+            present += [name] if (folder / name).exists() else []
+    return present
 
 
 def unreadable(path: Location, error: OSError) -> InputError:

@@ -48,10 +48,10 @@ def open_table(data: Any, storage_options: Mapping[str, Any] | None = None) -> T
     given = data.path if isinstance(data, CSV) else data
     given = list(given) if isinstance(given, list | tuple) else [given]
     if not given or not all(isinstance(each, str | os.PathLike) for each in given):
-        found = type(data).__name__ if given else "an empty list"
+        described = type(data).__name__ if given else "an empty list"
         raise InputError(
             "`data` must be a pandas, Dask, polars or Arrow table, a Zarr group, or the path, URL, glob or list of "
-            f"CSV, Parquet or Feather files, not {found}. For arrays, use fit_arrays."
+            f"CSV, Parquet or Feather files, not {described}. For arrays, use fit_arrays."
         )
     return _open_paths([os.fspath(each) for each in given], data if isinstance(data, CSV) else None, storage_options)
 
@@ -73,25 +73,25 @@ def expand_paths(given: Sequence[str | os.PathLike]) -> list[Path]:
 
 
 def _open_paths(given: list[str], options: CSV | None, storage_options: Mapping[str, Any] | None) -> Table:
-    found = find(given, storage_options)
-    if found.kind == ZARR:
+    located = find(given, storage_options)
+    if located.kind == ZARR:
         from .zarr_table import open_store
 
         # A URL as it was given may hold credentials, or a chain of file systems, that its printed form lacks.
-        store = found.paths[0]
+        store = located.paths[0]
         as_given = [text for text in given if is_url(text) and locate(text, storage_options) == store]
         return open_store(as_given[0] if as_given else str(store), storage_options)
     table: Table
-    if found.kind == TEXT:
-        table = _open_text(found.paths, options or CSV(None))
+    if located.kind == TEXT:
+        table = _open_text(located.paths, options or CSV(None))
     else:
         from .feather import inspect_arrow
         from .parquet import inspect_parquet
         from .typed_files import TypedFiles
 
-        inspect = inspect_parquet if found.kind == PARQUET else inspect_arrow
-        table = TypedFiles(found.paths, found.kind, inspect, found.delta)
-    table.file_count = len(found.paths)
+        inspect = inspect_parquet if located.kind == PARQUET else inspect_arrow
+        table = TypedFiles(located.paths, located.kind, inspect, located.delta)
+    table.file_count = len(located.paths)
     return table
 
 

@@ -137,36 +137,36 @@ class PartitionedTable(Table):
         """Return the columns to read from the files. One at least is needed, to count the rows."""
         return [name for name in columns if name not in self.keys] or self.table.names[:1]
 
-    def _joined(self, found: Pieces, columns: Sequence[str], text: Sequence[str], codes: Sequence[str]) -> Pieces:
-        assert found.files is not None
+    def _joined(self, own_pieces: Pieces, columns: Sequence[str], text: Sequence[str], codes: Sequence[str]) -> Pieces:
+        assert own_pieces.files is not None
         constants = {}
         for key in (name for name in columns if name in self.keys):
-            for file in found.files:
+            for file in own_pieces.files:
                 if key not in self.values[file]:
                     raise InputError(f"{str(self.paths[file])!r} is in no folder {key}=..., although other files are.")
             texts = [each.get(key) for each in self.values]
             constants[key] = typed(key, texts, {}, key in text or key in self.text, key in codes)
         pieces = [
             WithConstants(piece, rows, {key: one_row(column, file) for key, column in constants.items()})
-            for piece, rows, file in zip(found.pieces, found.rows, found.files, strict=True)
+            for piece, rows, file in zip(own_pieces.pieces, own_pieces.rows, own_pieces.files, strict=True)
         ]
-        numeric = found.numeric | {key for key, column in constants.items() if holds_numbers(column)}
-        return replace(found, pieces=pieces, numeric=numeric & set(columns))
+        numeric = own_pieces.numeric | {key for key, column in constants.items() if holds_numbers(column)}
+        return replace(own_pieces, pieces=pieces, numeric=numeric & set(columns))
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
         stored = self._stored(columns)
-        found = self.table.pieces(stored, _among(text, stored), _among(codes, stored))
-        return self._joined(found, columns, text, codes) if set(columns) & set(self.keys) else found
+        own_pieces = self.table.pieces(stored, _among(text, stored), _among(codes, stored))
+        return self._joined(own_pieces, columns, text, codes) if set(columns) & set(self.keys) else own_pieces
 
     def select(
         self, session: Session, columns: Sequence[str], codes: Sequence[str] = (), text: Sequence[str] = ()
     ) -> Selection:
         stored = self._stored(columns)
-        found = self.table.select(session, stored, _among(codes, stored))
+        selection = self.table.select(session, stored, _among(codes, stored))
         if not set(columns) & set(self.keys):
-            return found
-        assert found.pieces is not None
-        return self._joined(found.pieces, columns, (), codes).selection(len(columns))
+            return selection
+        assert selection.pieces is not None
+        return self._joined(selection.pieces, columns, (), codes).selection(len(columns))
 
 
 def _among(names: Sequence[str], columns: Sequence[str]) -> list[str]:

@@ -125,9 +125,9 @@ def recognize(path: Location) -> str | Foreign:
     return ending or TEXT
 
 
-def refusal(path: Location, found: Foreign) -> InputError:
+def refusal(path: Location, foreign: Foreign) -> InputError:
     shown = repr(str(path))
     return InputError(
-        f"{shown} is {found.name} file, which is not read directly. Load it with {found.loader.format(shown)}, "
+        f"{shown} is {foreign.name} file, which is not read directly. Load it with {foreign.loader.format(shown)}, "
         "and pass the result."
     )

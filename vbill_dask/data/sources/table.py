@@ -50,10 +50,10 @@ class Pieces:
         )
 
     def selection(self, width: int) -> Selection:
-        found = self.in_runs(width)
+        runs = self.in_runs(width)
 
         def read(columns: Sequence[str]) -> Blocks:
-            return Blocks(Recipe(found.pieces, ((_read, tuple(columns)),)), rows=found.rows)
+            return Blocks(Recipe(runs.pieces, ((_read, tuple(columns)),)), rows=runs.rows)
 
         return Selection(read, self.numeric, self)
 

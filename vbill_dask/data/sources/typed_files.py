@@ -29,7 +29,7 @@ from .partitions import (
 )
 from .table import UTC, Chunk, Pieces, Table, is_numeric, position_of, zone_of
 
-_LEAST_ROWS = 250_000  # in a piece, so that the cost of a task is small beside its work
+_MIN_ROWS = 250_000  # in a piece, so that the cost of a task is small beside its work
 _UNITS = ("s", "ms", "us", "ns")
 
 
@@ -209,7 +209,7 @@ class _File:
         for group in np.flatnonzero(self.layout.sizes).tolist():
             groups.append(group)
             last += self.layout.sizes[group]
-            if last - first >= _LEAST_ROWS or last == self.rows:
+            if last - first >= _MIN_ROWS or last == self.rows:
                 yield groups, slice(first, last)
                 groups, first = [], last
 

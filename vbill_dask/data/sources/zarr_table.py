@@ -95,16 +95,16 @@ class ZarrTable(Table):
         return _Column(self._array(entry["array"]), missing, labels, entry.get("time"))
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
-        found = {name: self._column(name) for name in columns}
-        shapes = {name: column.values.shape for name, column in found.items()}
+        by_name = {name: self._column(name) for name in columns}
+        shapes = {name: column.values.shape for name, column in by_name.items()}
         if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
             shown = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
             raise InputError(f"A Zarr group's columns must be one-dimensional and of equal length, but {shown}.")
-        step = max(column.values.chunks[0] for column in found.values())
+        step = max(column.values.chunks[0] for column in by_name.values())
         spans = list(pairwise(even_edges(shapes[columns[0]][0], 8 * len(columns), step)))
-        numeric = {name for name, each in found.items() if each.labels is None and each.values.dtype.kind in "biuf"}
-        numeric -= {name for name, each in found.items() if each.time or (each.by_xarray and time_unit(each.values))}
-        return Pieces([_RowRange(found, *span) for span in spans], [last - first for first, last in spans], numeric)
+        numeric = {name for name, each in by_name.items() if each.labels is None and each.values.dtype.kind in "biuf"}
+        numeric -= {name for name, each in by_name.items() if each.time or (each.by_xarray and time_unit(each.values))}
+        return Pieces([_RowRange(by_name, *span) for span in spans], [last - first for first, last in spans], numeric)
 
 
 def open_store(path_or_url: str | Path, storage_options: Mapping[str, Any] | None = None) -> ZarrTable:

@@ -22,7 +22,7 @@ _STALE = 0.1  # a change in a log scale, after which the corrections and the Hes
 # A difference is over one sd, which is far above the sweeps' error, or this much of a scale, which is no longer local.
 _LONGEST_DIFFERENCE = 0.3
 _TRUSTED = 1.0  # sds: a last Newton step that need not be checked, since the Hessian was measured over as much
-_MOST_ROUNDS, _MOST_NEWTON_STEPS = 4, 8
+_MAX_ROUNDS, _MAX_NEWTON_STEPS = 4, 8
 
 
 @dataclass(frozen=True)
@@ -150,16 +150,16 @@ def _effects(state: PassingState, beliefs: Beliefs, skews: list[Skew], slopes: l
 
 
 def find_marginal(passing: Passing, start: Array, tolerance: float, rng: np.random.Generator) -> Marginal:
-    scales, state = passing.scales, passing.climb(passing.start(start, _FIRST_NODES))
-    for _ in range(_MOST_ROUNDS):
+    scales, state = passing.scales, passing.find_mode(passing.start(start, _FIRST_NODES))
+    for _ in range(_MAX_ROUNDS):
         state, elimination, moments = _corrected(passing, state)
         corrected = state.point[scales]
-        state = passing.climb(state)
+        state = passing.find_mode(state)
         if np.max(np.abs(state.point[scales] - corrected)) < _STALE:
             break
 
     measured, step = np.full(len(corrected), np.inf), np.zeros(len(corrected))
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         state, change = passing.settle(passing.moved(state, passing.limited(step)))
         if np.max(np.abs(state.point[scales] - measured)) > _STALE:
             differences, measured = _differences(passing, state, elimination, moments, tolerance), state.point[scales]

@@ -23,12 +23,12 @@ from .system import Elimination, System
 _ROUGH_SOLVE = 3e-3  # of a Newton step's squared length, left undone while the sites are still moving
 _FINE_SOLVE = 3e-4  # squared sds: no mean is then off by more than 0.02 sd
 _SLOW_SOLVE = 25  # steps, over twice the usual number: it then pays to find how the effects follow the coefficients
-_LEAST_CURVATURE = 0.25  # of the sum of squared scores, which is what the curvature would be at the mode
+_MIN_CURVATURE = 0.25  # of the sum of squared scores, which is what the curvature would be at the mode
 _STEP_SHARE = 0.5  # of the layout's longest step, since every scale moves at once
-_SLOWER, _FASTER, _MOST_RATE = 0.6, 1.2, 1.5  # a scale's step is cut when it turns back, and grows while it does not
+_SLOWER, _FASTER, _MAX_RATE = 0.6, 1.2, 1.5  # a scale's step is cut when it turns back, and grows while it does not
 _NEAR = 0.25  # sds: steps this short leave the rest to Newton's method
 _SETTLED = 0.03  # sds of change in one sweep; about a third as much is then left
-_MOST_SWEEPS = 50  # in one stage. Ten is usual.
+_MAX_SWEEPS = 50  # in one stage. Ten is usual.
 
 
 class PassableRows(Protocol):
@@ -145,7 +145,7 @@ class Passing:
         observed, squares = np.split(state.swept.others[1:], 2)
         blocks = np.zeros((len(state.point),) * 2)
         others = slice(self.model.coefficients, self.model.coefficients + len(observed))
-        blocks[others, others] = _at_least(observed, _LEAST_CURVATURE * squares)
+        blocks[others, others] = _at_least(observed, _MIN_CURVATURE * squares)
         for factor, covariances in zip(self.model.factors, state.beliefs.covariances, strict=True):
             covariance = factor.covariance(state.point)
             inverse, size = np.linalg.inv(covariance.root), factor.size
@@ -171,15 +171,15 @@ class Passing:
         longest = _STEP_SHARE * self.model.regression.layout.longest_step[self.scales]
         return np.clip(step, -longest, longest)
 
-    def climb(self, state: PassingState) -> PassingState:
+    def find_mode(self, state: PassingState) -> PassingState:
         """Move the scales after every sweep, until they are near their mode."""
         rates, last = 1.0, 0.0
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             state = self.step(state, rough=True)
             root = covariance_root(self.information(state))
             step = root @ (root.T @ (self.score(state) + self.log_prior(state.point).gradient[self.scales]))
             move = float(np.max(np.abs(step) / np.linalg.norm(root, axis=1)))
-            rates = np.minimum(rates * np.select([step * last < 0, step * last > 0], [_SLOWER, _FASTER], 1), _MOST_RATE)
+            rates = np.minimum(rates * np.select([step * last < 0, step * last > 0], [_SLOWER, _FASTER], 1), _MAX_RATE)
             self._record(state, move, float(np.mean(rates)))
             state, last = self.moved(state, self.limited(rates * step)), step
             if move < _NEAR and not state.swept.strayed:
@@ -189,7 +189,7 @@ class Passing:
     def settle(self, state: PassingState) -> tuple[PassingState, float]:
         """Sweep with the scales held. Return the state, and the last change in the score or the means, in sds."""
         root, score = covariance_root(self.information(state)), self.score(state)
-        for sweeps in range(_MOST_SWEEPS):
+        for sweeps in range(_MAX_SWEEPS):
             state, before = self.step(state), score
             score = self.score(state)
             change = max(float(linalg.norm(root.T @ (score - before))), _SETTLED * state.moved)

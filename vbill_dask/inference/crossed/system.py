@@ -19,7 +19,7 @@ from ...likelihood.crossed.model import CrossedModel, times
 
 _BATCH = 16  # right-hand sides that share a pass
 _BATCH_CELLS = 2_000_000  # or as many as have this many entries in all, since a solve holds a dozen copies
-_MOST_STEPS = 500  # well-connected factors take about ten, and counts that differ a thousandfold about two hundred
+_MAX_STEPS = 500  # well-connected factors take about ten, and counts that differ a thousandfold about two hundred
 _SCHUR_ERROR = 1e-6  # of a column's information. Nearly collinear columns need it far smaller than their sds do.
 _ROUNDING = 1e-13  # of the information that it would have with the effects known
 
@@ -120,10 +120,10 @@ class System:
         solution, gained = np.zeros(right.shape), np.zeros(right.shape[1])
         direction = precondition(residual)
         size, active = np.einsum("ij,ij->j", residual, direction), np.ones(right.shape[1], bool)
-        for steps in range(_MOST_STEPS + 1):
+        for steps in range(_MAX_STEPS + 1):
             errors = size + self._under_prior(residual)
             active &= errors > np.maximum(allowed + share * gained, rounding)
-            if steps == _MOST_STEPS or not active.any():
+            if steps == _MAX_STEPS or not active.any():
                 break
             if active.all():
                 change = self.product(direction)

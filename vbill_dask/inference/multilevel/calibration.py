@@ -20,7 +20,7 @@ from ...priors.conditional import WorkingPosterior
 from .outputs import Outputs
 from .target import Evaluation, Exact
 
-MOST_END_ERROR = 0.1  # posterior sd, in an interval's end: about what 1,000 draws of MCMC would give
+MAX_END_ERROR = 0.1  # posterior sd, in an interval's end: about what 1,000 draws of MCMC would give
 SURE = 2.0  # standard errors
 _END = 1.96  # where an interval ends, in sds
 _TRUSTED = 7.0  # sds beyond a typical draw of θ. Further out, nothing keeps the working posterior from rising.
@@ -78,7 +78,7 @@ class Calibrated:
     @property
     def distorted(self) -> Array:
         """Whether each interval is surely misplaced."""
-        return ~(self.ends - SURE * self.end_errors <= MOST_END_ERROR)
+        return ~(self.ends - SURE * self.end_errors <= MAX_END_ERROR)
 
 
 def _slopes(moves: Array, root: Array, values: Array) -> tuple[Array, float]:

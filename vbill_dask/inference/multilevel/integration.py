@@ -17,7 +17,7 @@ from ...core.draws import power_of_two
 from ...core.expansion import positive_factor
 from ...core.units import Array
 from ...priors.conditional import Conditional, WorkingPosterior
-from ..chains import MOST_RHAT, MOST_WORK, Chains, chain_count, most_draws, run_chains, sd_share
+from ..chains import MAX_RHAT, MAX_WORK, Chains, chain_count, most_draws, run_chains, sd_share
 from ..hamiltonian import Hamiltonian, plain_target
 from ..mixture import Mixture
 from .outputs import Outputs
@@ -26,16 +26,16 @@ _BLOCKS = 16  # of points. Each is a Sobol net, so their spread overstates the e
 _POINT_RANGE, _FREE_WORK = (512, 8192), 2e6  # the first points: as many as take a twentieth of a second, in GLM rows
 _PILOT_POINTS, _PILOT_ROUNDS = 64, 4  # for each hyperparameter, in each round that fits the proposal
 _PRIOR_DRAWS = 20  # the weight that the last proposal keeps against new draws
-_GOOD_SHARE, _LEAST_SHARE = 0.6, 0.1  # of the points that the weights leave effective. With less, chains are quicker.
+_GOOD_SHARE, _MIN_SHARE = 0.6, 0.1  # of the points that the weights leave effective. With less, chains are quicker.
 _LEARNT_DRAWS = 2048  # that a mixture is fitted to
-_MOST_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
+_MAX_POINTS = 1 << 18  # in all, after which the weights must have a tail that chains follow better
 _DRAWING_WORK = 1.5e7  # GLM rows, beyond which several draws of x share each θ
 _SLACK = 2.0  # in the aim for sds, where θ is long enough to need chains: that is the worst of dozens of errors
 _DRAWS_PER_REGRESSOR = 20  # with fewer, a regression would add more noise than it takes away
 _CHEAPER = 0.25  # of the work, under which chains on separated terms are tried first
 _HYPERPARAMETER_WORK = 2.0  # for the square of their number, in GLM rows, as timed
 Report = Callable[[float], None]  # of the share of the work that is done
-_LEAST_DRAWS = 8192  # of x, which give an interval's ends to 0.03 sd
+_MIN_DRAWS = 8192  # of x, which give an interval's ends to 0.03 sd
 
 
 class Integrated(NamedTuple):
@@ -160,7 +160,7 @@ def with_effects(moves: Array, draws: Array) -> Array:
 
 def _chains(posterior: WorkingPosterior, points: _Weighted, outputs: Outputs, rng: np.random.Generator) -> Chains:
     """Return equally weighted draws, with the moments that the weights give."""
-    count = min(max(power_of_two(len(points)), _LEAST_DRAWS), _most_draws(points.theta, outputs))
+    count = min(max(power_of_two(len(points)), _MIN_DRAWS), _most_draws(points.theta, outputs))
     distinct = power_of_two(int(max(_DRAWING_WORK / posterior.work, 2 * _PILOT_POINTS * points.theta.shape[1])))
     theta = points.theta[points.resampled(min(count, power_of_two(len(points)), distinct))]
     given, draws = _draws(posterior, theta, outputs, count // len(theta), rng)
@@ -241,13 +241,13 @@ def integrate(
     count = int(np.clip(power_of_two(int(_FREE_WORK / posterior.work)), *_POINT_RANGE))
     variances = _draws(posterior, center[None], outputs, 16, rng)[1][0, :, : points.means.shape[1]].var(axis=0)
     source, learnt, fresh = proposal.sobol(rng), 0, True
-    while points.effective >= _LEAST_SHARE * len(points) / (1 if learnt else 4) and len(points) < _MOST_POINTS:
+    while points.effective >= _MIN_SHARE * len(points) / (1 if learnt else 4) and len(points) < _MAX_POINTS:
         theta = source(count if fresh else len(points))
         more = _Weighted.at(posterior, theta, proposal.log_density(theta), outputs)
         points, fresh = more if fresh else points + more, False
         work = len(points) * (posterior.work + _HYPERPARAMETER_WORK * size**2)
         noise = _noise(points, variances, tolerances, work) * (2 if work < _FREE_WORK else 1)
-        if noise <= 1 or 2 * len(points) * posterior.work > MOST_WORK:
+        if noise <= 1 or 2 * len(points) * posterior.work > MAX_WORK:
             return Integrated(_chains(posterior, points, outputs, rng), *points.evidence)
         report(noise**-2)
         if noise > 2 and learnt < _PILOT_ROUNDS:  # four times the points would not do
@@ -260,13 +260,13 @@ def integrate(
     most, rough = _most_draws(center, outputs), _separated(posterior, center)
     if rough.work < _CHEAPER * posterior.work:
         own = _sampled(rough, center, root, tolerances[1], rng, report)
-        for count in (_LEAST_DRAWS, 2 * _LEAST_DRAWS):
+        for count in (_MIN_DRAWS, 2 * _MIN_DRAWS):
             theta = _thinned(own, count).reshape(-1, size)
             log_proposal = np.concatenate([rough.given(theta[span]).log_density for span in rough.batches(len(theta))])
             points = _Weighted.at(posterior, theta, log_proposal, outputs)
             better, plain = (each.reshape(_BLOCKS, -1, size).mean(axis=1) for each in (own.means, theta))
             points = replace(points, controls=better - plain)
-            if own.rhat.max() > MOST_RHAT or points.effective < _GOOD_SHARE / 2 * len(points):
+            if own.rhat.max() > MAX_RHAT or points.effective < _GOOD_SHARE / 2 * len(points):
                 break
             if _noise(points, variances, (tolerances[0], _SLACK * tolerances[1]), np.inf) <= 1:
                 chains = _chains(posterior, points, outputs, rng)

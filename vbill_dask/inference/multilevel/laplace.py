@@ -8,7 +8,7 @@ import numpy as np
 from ...cholesky.factors import Tiling
 from ...core.errors import InputError
 from ...core.expansion import covariance_root
-from ...core.newton import MOST_STEPS, Mode
+from ...core.newton import MAX_STEPS, Mode
 from ...core.units import Array
 from ...likelihood.working import WorkingLikelihood
 from ...priors.conditional import Conditional, LatentPrior, WorkingPosterior
@@ -19,8 +19,8 @@ _SETTLED_SDS, _SETTLED_STEP = 1.0, 0.03  # a step of θ that is under either end
 _PAIRS = (
     8  # of mirrored draws of x, over which the scales' score is averaged. At the mode of x, σ would seem too small.
 )
-_MOST_HALVINGS = 40  # of a step, after which nothing is left of it
-_MOST_CANCELLED = 1e6  # of a sum of squares, before it is taken again about a better centre
+_MAX_HALVINGS = 40  # of a step, after which nothing is left of it
+_MAX_CANCELLED = 1e6  # of a sum of squares, before it is taken again about a better centre
 
 
 def _line_search(exact: Exact, given: Conditional, theta: Array) -> Array:
@@ -31,7 +31,7 @@ def _line_search(exact: Exact, given: Conditional, theta: Array) -> Array:
         (theta != exact.posterior.likelihood.theta)[: len(exact.posterior.prior.scales)],
     )
     before = exact.residual(start[None], theta[None]).values[0] if moved.any() else 0.0
-    for share in 0.5 ** np.arange(_MOST_HALVINGS):
+    for share in 0.5 ** np.arange(_MAX_HALVINGS):
         after = exact.residual((start + share * step)[None], theta[None]).values[0]
         if after - before >= -(share - share**2 / 2) * gain * 0.9 - 1e-6:
             return start + share * step
@@ -54,7 +54,7 @@ def laplace(
     """
     noise = rng.standard_normal((_PAIRS * bool(len(prior.scales)), len(x)))
     rate, last, mode = 1.0, np.zeros(len(theta)), None
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         first, second = data(x[None], theta[None]), data.second(x[None], theta[None])
         if not all(np.isfinite(each).all() for each in (*first, second.x.data, second.cross, second.theta)):
             raise InputError("The log-likelihood is not finite at the start. Look for extreme values in the data.")
@@ -77,7 +77,7 @@ def laplace(
         mode = posterior.mode(theta, free=gaussian)
         step, sds = mode.point - theta, np.linalg.norm(covariance_root(-mode.expansion.hessian), axis=1)
         record(mode.expansion.value, move := float(np.max(np.abs(step) / sds)))
-        if exact and mode.found and np.exp(-2 * step[0]) < _MOST_CANCELLED:
+        if exact and mode.found and np.exp(-2 * step[0]) < _MAX_CANCELLED:
             break
         if (near or not exact) and (rate * move < _SETTLED_SDS or rate * np.abs(step).max() < _SETTLED_STEP):
             break

@@ -17,10 +17,10 @@ from ...core.expansion import covariance_root
 from ...core.newton import Mode
 from ...core.units import Array
 from ...priors.conditional import LatentPrior, WorkingPosterior
-from ..chains import MOST_WORK, WARM_UP, Chains, chain_count, run_chains
-from ..hamiltonian import MOST_JUMPING, Hamiltonian
+from ..chains import MAX_WORK, WARM_UP, Chains, chain_count, run_chains
+from ..hamiltonian import MAX_JUMPING, Hamiltonian
 from ..mixture import Mixture
-from .calibration import MOST_END_ERROR, SURE, Calibrated, Visits, calibrated, skew_moves
+from .calibration import MAX_END_ERROR, SURE, Calibrated, Visits, calibrated, skew_moves
 from .integration import integrate, with_effects
 from .laplace import laplace
 from .outputs import Outputs
@@ -30,13 +30,13 @@ EFFECT_TOLERANCES = 2.5  # the error that effects may have, as a root mean squar
 RUN_LENGTH = 60_000  # evaluations, in a usual run of the chains to the default tolerance
 _BURN_IN = 2  # iterations in each of the first two calibrations, which are not judged
 _NEAR = 1.0  # sds from the draws of θ to the working mode, within which the calibration holds there
-_MOST_DRAWS = 4096  # in a calibration. With more, the draws are nearly a sample themselves.
-_MOST_CELLS = 4e6  # draws times coefficients. A round holds about ten such arrays.
-_LEAST_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
-_MARGIN, _MOST_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
+_MAX_DRAWS = 4096  # in a calibration. With more, the draws are nearly a sample themselves.
+_MAX_CELLS = 4e6  # draws times coefficients. A round holds about ten such arrays.
+_MIN_TO_JUDGE, _LAST_DRAWS = 128, 512  # that give up on calibration; and that give summarised effects to 0.05 sd
+_MARGIN, _MAX_GROWTH = 1.3, 6  # in the draws from round to round, since a forecast from 16 chains is a third out
 # The likelihood departs from a quadratic in the tails of a scale with this sd. It takes so many draws to see that.
-_WIDE_SCALE, _LEAST_IF_WIDE = 0.1, 384
-_MOST_ROUNDS = 64  # enough for half that many draws at the fewest in a round
+_WIDE_SCALE, _MIN_IF_WIDE = 0.1, 384
+_MAX_ROUNDS = 64  # enough for half that many draws at the fewest in a round
 
 
 class Slow(Exception):
@@ -115,7 +115,7 @@ def _bridge(exact: Exact, visits: Visits, proposal: Mixture, rng: np.random.Gene
 
 def _shortfall(own: Calibrated, tolerance: float, ends: bool) -> float:
     """Return how many times as many draws would settle the means and, if asked, the question of the ends."""
-    margins = np.maximum(MOST_END_ERROR - own.ends, own.end_errors / 2) / SURE
+    margins = np.maximum(MAX_END_ERROR - own.ends, own.end_errors / 2) / SURE
     shares = [*own.errors, own.effect_error / EFFECT_TOLERANCES, *ends * tolerance * own.end_errors / margins]
     return float(np.max(np.nan_to_num(shares, nan=np.inf)) / tolerance) ** 2
 
@@ -148,7 +148,7 @@ class _Stage(NamedTuple):
 
 
 def _may_sample(stage: _Stage, refine: str) -> bool:
-    return refine == "always" or (refine == "auto" and RUN_LENGTH * stage.exact.work < MOST_WORK)
+    return refine == "always" or (refine == "auto" and RUN_LENGTH * stage.exact.work < MAX_WORK)
 
 
 def _calibrate(
@@ -165,11 +165,11 @@ def _calibrate(
     """
     chains, may_sample = len(stage.kernel.positions), _may_sample(stage, refine)
     budget, longest, iterations = (
-        _MOST_DRAWS * (1 if may_sample else 2),
-        _longest(problem, chains, _MOST_DRAWS),
+        _MAX_DRAWS * (1 if may_sample else 2),
+        _longest(problem, chains, _MAX_DRAWS),
         _BURN_IN,
     )
-    for number in range(_MOST_ROUNDS):
+    for number in range(_MAX_ROUNDS):
         last, stage = stage, _Stage.of(stage.kernel, stage.improved, iterations, problem.outputs, rng)
         own, count = stage.calibration, len(stage.visits.positions)
         record(stage.visits.evaluation.values.mean(), own.distance, count)
@@ -179,24 +179,24 @@ def _calibrate(
             stage = stage._replace(calibration=(own := own.pooled(last.calibration)))
         shortfall, count = _shortfall(own, tolerance, may_sample), count * own.rounds
         if np.linalg.norm(own.root, axis=1)[: len(problem.prior.scales)].max(initial=0) > _WIDE_SCALE:
-            shortfall = max(shortfall, _LEAST_IF_WIDE / count)
+            shortfall = max(shortfall, _MIN_IF_WIDE / count)
         if number:
             if shortfall <= 1 and refine != "always":
                 return stage, False
             hopeless = refine == "always" or shortfall * count > 2 * budget or own.distorted.any()
-            if count + chains > budget or (may_sample and hopeless and count >= _LEAST_TO_JUDGE):
+            if count + chains > budget or (may_sample and hopeless and count >= _MIN_TO_JUDGE):
                 break
             if (
                 forecast := min(shortfall * count, 2 * budget) * stage.kernel.steps * stage.exact.work
             ) > problem.patience:
                 raise Slow(forecast)
-        iterations = int(min(np.ceil(iterations * np.clip(_MARGIN * shortfall, 1, _MOST_GROWTH)), longest))
+        iterations = int(min(np.ceil(iterations * np.clip(_MARGIN * shortfall, 1, _MAX_GROWTH)), longest))
     return stage, may_sample
 
 
 def _longest(problem: MultilevelProblem, chains: int, draws: int) -> int:
     """Return how many iterations give so many draws, or as many as fit in memory."""
-    return max(int(min(draws, _MOST_CELLS / len(problem.x))) // chains, _BURN_IN)
+    return max(int(min(draws, _MAX_CELLS / len(problem.x))) // chains, _BURN_IN)
 
 
 def _decoupled(exact: Exact) -> Exact:
@@ -217,7 +217,7 @@ def _sample(
 ) -> tuple[Chains, _Stage]:
     """Run the chains on. Return their draws, and a last calibration, from which the many effects are summarised."""
     outputs, exact, kernel, size = problem.outputs, stage.improved, stage.kernel, len(stage.kernel.root)
-    lifted = int(np.clip(MOST_JUMPING - size, 0, outputs.fixed))
+    lifted = int(np.clip(MAX_JUMPING - size, 0, outputs.fixed))
     exact = _decoupled(exact) if lifted == outputs.fixed else exact
     target = exact.target(lambda theta, there: outputs(theta, there.x[:, outputs.kept]), lifted)
     kernel = replace(kernel, root=linalg.block_diag(kernel.root, np.eye(lifted)))

@@ -51,15 +51,15 @@ class CrossedModel:
     def factors(self) -> list[CrossedFactor]:
         structure, layout = self.regression.structure, self.regression.layout
         owners = np.array([term.variances.group for term in structure.latent for _ in range(term.size)])
-        found, first = [], 0
+        factors, first = [], 0
         for name in structure.named(Method.CROSSED):
             blocks = [(block, span) for block, span in layout.of(Variances) if block.group == name]
             sizes, levels = tuple(len(block.effects) for block, _ in blocks), structure.factors[name].levels
             parameters = np.concatenate([np.arange(span.start, span.stop) for _, span in blocks])
             own = slice(first, first + levels * sum(sizes))
-            found.append(CrossedFactor(name, levels, sizes, np.flatnonzero(owners == name), parameters, own))
+            factors.append(CrossedFactor(name, levels, sizes, np.flatnonzero(owners == name), parameters, own))
             first = own.stop
-        return found
+        return factors
 
     @property
     def effects(self) -> int:

@@ -21,10 +21,10 @@ from .sites import Compiled, Sites, Tilted, kernel, line, tilt
 _BLOCK_ROWS = 16_384  # so that their values at every node stay in the cache
 _PRODUCT_ROWS = 65_536  # likewise, with a value for each vector
 _LONGEST_MOVE = 2.0  # of a site's centre in one sweep, since a quadratic misleads far out on an exponential
-_LEAST_NOISE = 1e-12  # a variance of η that stands for 0 in a divisor
-_LEAST_CAVITY = 1e-12  # the share of a level's precision that is left without a row; less is rounding error
+_MIN_NOISE = 1e-12  # a variance of η that stands for 0 in a divisor
+_MIN_CAVITY = 1e-12  # the share of a level's precision that is left without a row; less is rounding error
 # An outlier's site curves upwards. It may undo this share of its cavity's precision, so that a few cannot undo it all.
-_MOST_CONVEX = 0.3
+_MAX_CONVEX = 0.3
 _EXACT_NODES = 3  # for a quadratic family, whose scores and their squares have a degree of 4 at most
 
 
@@ -97,7 +97,7 @@ def _blocks(model: CrossedModel, units: Units, sites: Sites, beliefs: Beliefs) -
         for factor, own, covariances, variance in zip(model.factors, codes, flat, marginal, strict=True):
             for square, cells in _cells(factor, own, Z):
                 variance += square * covariances.take(cells)
-        cavities = marginal / np.maximum(1 - sites.shares[:, span] * marginal, _LEAST_CAVITY)
+        cavities = marginal / np.maximum(1 - sites.shares[:, span] * marginal, _MIN_CAVITY)
         yield _Block(span, block, eta + terms.sum(axis=0), others, codes, Z, positions, terms, cavities)
 
 
@@ -125,7 +125,7 @@ def _further(model: CrossedModel, block: _Block, tilted: Tilted | Compiled) -> t
     if not block.others:
         return value, np.zeros((1, 0))
     assert isinstance(tilted, Tilted)
-    whole, own = tilted.found + rest, designs(model.regression.layout, units)[1:]
+    whole, own = tilted.density + rest, designs(model.regression.layout, units)[1:]
     scores = [tilted.mean(slope) for slope in whole.slopes[1:]]
     deviations = [slope - score for slope, score in zip(whole.slopes[1:], scores, strict=True)]
     curvatures = dict(zip(pairs(len(whole.slopes)), whole.curvatures, strict=False))
@@ -149,8 +149,8 @@ def sweep(sums: PassSums, units: Units, model: CrossedModel, beliefs: Beliefs, o
         span, eta, total = block.span, block.eta, block.cavities.sum(axis=0)
         center = eta
         if old is None or family.quadratic:
-            found = kernel(family, block.units, eta, block.others)
-            slope, weight = found.slope, np.maximum(found.curvature, 0)
+            density = kernel(family, block.units, eta, block.others)
+            slope, weight = density.slope, np.maximum(density.curvature, 0)
             if old is not None:  # the exact site takes the old one's place, in the same cavity
                 shift = (slope - old.slope_at(eta, span)) * total / (1 + weight * total)
                 center, slope = eta + shift, slope - weight * shift
@@ -162,7 +162,7 @@ def sweep(sums: PassSums, units: Units, model: CrossedModel, beliefs: Beliefs, o
         tilted = tilt(model.regression, block.units, block.others, center, np.sqrt(variance), slope, weight, count)
         if not family.quadratic:
             convex = not family.concave and beliefs.nodes > 1
-            slope, weight = line(tilted, np.sqrt(variance), -_MOST_CONVEX / (total + TINY) if convex else 0.0)
+            slope, weight = line(tilted, np.sqrt(variance), -_MAX_CONVEX / (total + TINY) if convex else 0.0)
         new.center[span], new.weight[span] = center, weight
         new.slope[span] = slope - weight * (new.center[span] - center)
         new.shares[:, span] = weight / (1 + weight * (total - block.cavities))
@@ -227,8 +227,8 @@ class _Conditional(NamedTuple):
     def scores(self) -> Array:
         """The derivatives of each row's log-likelihood in the noise's mean and variance, and each further predictor."""
         tilted, (_, _, slope, pull, _) = self.tilted, self.tilted.averages
-        in_variance = (self.slope * slope + self.sd * pull / np.maximum(self.noise, _LEAST_NOISE)) / 2  # by Stein
-        further = [tilted.mean(each) for each in tilted.found.slopes[1:]] if isinstance(tilted, Tilted) else []
+        in_variance = (self.slope * slope + self.sd * pull / np.maximum(self.noise, _MIN_NOISE)) / 2  # by Stein
+        further = [tilted.mean(each) for each in tilted.density.slopes[1:]] if isinstance(tilted, Tilted) else []
         return np.array([slope, in_variance, *further])
 
 

@@ -62,7 +62,7 @@ class Tilted:
     nodes: Array  # x, which is standard normal: (nodes,)
     shares: Array  # of the density at each: (nodes, rows)
     log_mean: Array  # of exp(ℓ − site), where the site is 0 at the centre, and ℓ lacks its normalizer
-    found: Derivatives
+    density: Derivatives
 
     def mean(self, values: Array) -> Array:
         return np.einsum("kn,kn->n", self.shares, np.broadcast_to(values, self.shares.shape))
@@ -71,8 +71,8 @@ class Tilted:
     def averages(self) -> Sequence[Array]:
         """The means of x, x², ℓ', xℓ' and −ℓ''."""
         first, second = np.array([self.nodes, self.nodes**2]) @ self.shares
-        pulls = self.shares * self.found.slope
-        return first, second, pulls.sum(axis=0), self.nodes @ pulls, self.mean(self.found.curvature)
+        pulls = self.shares * self.density.slope
+        return first, second, pulls.sum(axis=0), self.nodes @ pulls, self.mean(self.density.curvature)
 
 
 class Compiled(NamedTuple):
@@ -114,12 +114,12 @@ def tilt(
             y, trials = y * block["weights"], trials * block["weights"]
         rows = (y, trials, center, sd, slope, weight)
         return Compiled(*compiled.averages(family.compiled == "logit", nodes[:, 0], log_weights, *rows))
-    found = kernel(family, block, center + nodes * sd, others)
+    density = kernel(family, block, center + nodes * sd, others)
     terms = np.column_stack([-nodes, nodes**2 / 2]) @ np.array([slope * sd, weight * sd**2])
-    terms += found.value
+    terms += density.value
     terms += log_weights[:, None]
     top = terms.max(axis=0)
     terms -= top
     total = np.exp(terms, out=terms).sum(axis=0)
     terms /= total
-    return Tilted(nodes[:, 0], terms, top + np.log(total), found)
+    return Tilted(nodes[:, 0], terms, top + np.log(total), density)

@@ -15,10 +15,10 @@ _CODES = numba.types.Array(numba.uint32, 1, "C", readonly=True)
 _PLAIN, _INFLATED, _HURDLE = range(3)
 _ZEROS = {"": _PLAIN, "inflated": _INFLATED, "hurdle": _HURDLE}
 _NONE = np.zeros(0)
-_MOST_FACTORS = 512  # of at most 2 each, in a product that stays finite
+_MAX_FACTORS = 512  # of at most 2 each, in a product that stays finite
 _MULTIPLIED = 12  # factors of a rising factorial. From there, three terms of Stirling's series are right to 2e-11.
-_LEAST_LOG_SHAPE = -50.0  # so that the product of those factors stays finite
-_LEAST_ETA = -30.0  # under a hurdle, as in `families.zeros`
+_MIN_LOG_SHAPE = -50.0  # so that the product of those factors stays finite
+_MIN_ETA = -30.0  # under a hurdle, as in `families.zeros`
 
 
 def sums(kind: str, X: Matrix, rows: Sequence[Array], draws: Array, curvatures: Array = _NONE) -> tuple[Array, Array]:
@@ -91,7 +91,7 @@ def _single(
             _add_slope(starts, columns, entries, i, slope, out)
             if len(curvatures):
                 curvatures[i] += across(curvature) / (LANES * len(draws))
-            if i % _MOST_FACTORS == 0 or i == len(ys) - 1:
+            if i % _MAX_FACTORS == 0 or i == len(ys) - 1:
                 total, product = total - log(product), 1.0
         out[draws.shape[1]] = total
 
@@ -148,14 +148,14 @@ def _several(
         for i in range(len(ys)):
             y, first, last = ys[i], i * count, i * count + count - 1
             eta = _predictor(starts, columns, entries, first, coefficients, offsets[first])
-            held = where(eta > _LEAST_ETA, eta, _LEAST_ETA) if zeros == _HURDLE else eta
+            held = where(eta > _MIN_ETA, eta, _MIN_ETA) if zeros == _HURDLE else eta
             if zeros != _PLAIN:
                 before, zeta = zeta, _predictor(starts, columns, entries, first + 1, coefficients, offsets[first + 1])
                 if i == 0 or some(abs(zeta - before) > 0):
                     normalizer, chance = _softplus(zeta)
             if shaped:  # `zero` is the log of the chance of a zero count, with its slopes
                 before, log_shape = log_shape, _predictor(starts, columns, entries, last, coefficients, offsets[last])
-                log_shape = where(log_shape > _LEAST_LOG_SHAPE, log_shape, _LEAST_LOG_SHAPE)
+                log_shape = where(log_shape > _MIN_LOG_SHAPE, log_shape, _MIN_LOG_SHAPE)
                 if i == 0 or y != ys[i - 1] or some(abs(log_shape - before) > 0):
                     shape = exp(log_shape)
                     rising, growth = _rising(y, shape)

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from ..panels.canonical import LOGIT, PROBIT
-from ..panels.modes import CLOSE, FIRST_STEP, GROWTH, MOST_STEPS, ROUNDING, SHRINK
+from ..panels.modes import CLOSE, FIRST_STEP, GROWTH, MAX_STEPS, ROUNDING, SHRINK
 from .lanes import LANES, in_lanes, read, some, sqrt, where
 from .simd import INDEX, MATRIX, OUT, VECTOR, add_products, exp, inline, inner, kernel, probit_terms, scratch, terms
 
@@ -90,7 +90,7 @@ def _find_modes(kind: int, rows: Any, reach: Any, vectors: Any, matrices: Any) -
     roots, precision, root, size, best, active = matrices[0], matrices[1], matrices[2], len(modes), -np.inf, 1.0
     for a in range(size):
         point[a], step[a], modes[a] = 0.0, 0.0, np.nan
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         for a in range(size):
             trial[a] = point[a] + step[a]
         value, squares = _density(kind, rows, trial, False), 0.0

@@ -16,8 +16,8 @@ def averages(logit: bool, nodes: Array, log_weights: Array, *rows: Array) -> tup
     out = np.empty((7, -(-count // LANES), LANES))
     given = (np.ascontiguousarray(each, float) for each in (nodes, log_weights, *rows))
     _averages(logit, *given, np.empty((3, len(nodes), LANES)), out)
-    found = out.reshape(len(out), -1)[:, :count]
-    return found[0] + np.log(found[1]), found[2:]
+    averaged = out.reshape(len(out), -1)[:, :count]
+    return averaged[0] + np.log(averaged[1]), averaged[2:]
 
 
 @kernel(numba.boolean, *[VECTOR] * 8, OUT[3], OUT[3])

@@ -18,7 +18,7 @@ from ..pointwise import UnitTerms
 from ..predictors import designs, linear_predictors
 from ..regression import Regression
 from ..rows import row_leverage
-from ..sweep import MOST_COLUMNS
+from ..sweep import MAX_COLUMNS
 from . import effects
 from .block import PanelBlock
 from .canonical import has_canonical
@@ -32,8 +32,8 @@ _COMPILED_ROWS = 32_768  # in a block, for the same reason; the kernel keeps not
 _COMPILED_DRAWN_CELLS = 8 * _BLOCK_CELLS  # but importance draws differ by panel, and are kept
 _LONGEST_CELLS = 15_000  # of a panel in the compiled kernel, which holds 16 of them at once
 _WORK_CELLS = 10  # that the kernel holds for each row, beside its columns
-_LEAST_ROWS = 16  # in a block, however fine the rule
-_LEAST_DRAWS = 16  # half a GLM's, since each one integrates every panel anew
+_MIN_ROWS = 16  # in a block, however fine the rule
+_MIN_DRAWS = 16  # half a GLM's, since each one integrates every panel anew
 # The work for a row, in GLM rows, as timed: a fixed part, which finds the modes, and a part for each point.
 _COMPILED_COST, _NUMPY_COST = (4.0, 0.25), (8.0, 2.0)
 
@@ -61,7 +61,7 @@ class Panel(Regression):
 
     @property
     def least_draws(self) -> int:
-        return _LEAST_DRAWS
+        return _MIN_DRAWS
 
     @property
     def _compiles(self) -> bool:
@@ -76,12 +76,12 @@ class Panel(Regression):
     def _blocks(self, units: Units, compiled: bool = True, hessian: bool = True) -> Iterator[tuple[Any, PanelBlock]]:
         """Yield blocks, each with the positions of its panels. Long or sharp panels are left to NumPy."""
         width = units["X"].shape[1] * hessian  # only the Hessian needs the kernel to hold the columns
-        compiled = compiled and self._compiles and width <= MOST_COLUMNS and load("panels") is not None
+        compiled = compiled and self._compiles and width <= MAX_COLUMNS and load("panels") is not None
         if "Z" not in units.columns:  # a random intercept
             units = replace(units, columns=units.columns | {"Z": np.broadcast_to(1.0, (units.rows, 1))})
         cells = self.rule.size * (self.rule.size + 1) + 4 if self.closed else len(self.rule)
         if not compiled:
-            for span, block in units.blocks(max(_BLOCK_CELLS // cells, _LEAST_ROWS)):
+            for span, block in units.blocks(max(_BLOCK_CELLS // cells, _MIN_ROWS)):
                 yield span, PanelBlock(self.ready(block), self.rule, False)
             return
         rows = min(_COMPILED_ROWS, _COMPILED_DRAWN_CELLS // cells) if self.rule.sampler else _COMPILED_ROWS
@@ -119,11 +119,11 @@ class Panel(Regression):
         etas, covariance = self._parts(block, point)
         if form := compiled_form(block, self.family, etas):
             loadings = covariance.root.T @ block.units["Z"].T
-            found = compiled_integrals(block, form, loadings, covariance.first, scale, shaped)
+            integrals = compiled_integrals(block, form, loadings, covariance.first, scale, shaped)
         else:
             all_designs = designs(self.layout, block.units)
-            found = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale, shaped)
-        return covariance, found, self._normalizer(block, etas)
+            integrals = self._posterior(block, etas, covariance).integrals(all_designs, covariance, scale, shaped)
+        return covariance, integrals, self._normalizer(block, etas)
 
     def bound(self, units: Units, weights: Array) -> Density:
         blocks = [
@@ -141,9 +141,9 @@ class Panel(Regression):
         values, gradients, hessian = np.zeros(len(draws)), np.zeros(draws.shape), np.zeros((draws.shape[1],) * 2)
         all_designs, by_row = designs(self.layout, block.units), block.segments.spread(scale)
         for s, draw in enumerate(draws):
-            covariance, found, rest = self._integrals(block, draw, scale)
-            first = gram(block.units["X"], found.means.curvature * by_row)
-            part = expansion(block, all_designs, covariance, found, rest, draw, scale, first)
+            covariance, integrals, rest = self._integrals(block, draw, scale)
+            first = gram(block.units["X"], integrals.means.curvature * by_row)
+            part = expansion(block, all_designs, covariance, integrals, rest, draw, scale, first)
             values[s], gradients[s] = part.value, part.gradient
             hessian += part.hessian
         return Estimate(values, gradients, hessian / len(draws))
@@ -168,10 +168,10 @@ class Panel(Regression):
         total, summary, leverage, kept = Expansion.zero(point), None, np.empty(len(units)), []
         for span, block in self._blocks(units):
             X, all_designs, scale = block.units["X"], designs(self.layout, block.units), np.ones(len(block.segments))
-            covariance, found, rest = self._integrals(block, point, scale, self.keeps_effects)
+            covariance, integrals, rest = self._integrals(block, point, scale, self.keeps_effects)
             if self.keeps_effects:
-                kept.append(_effects_at(block, covariance, found).compact(exact_slopes=self.change is not None))
-            curvature, weights = found.means.curvature, np.maximum(block.units.columns.get("weights", 1.0), TINY)
+                kept.append(_effects_at(block, covariance, integrals).compact(exact_slopes=self.change is not None))
+            curvature, weights = integrals.means.curvature, np.maximum(block.units.columns.get("weights", 1.0), TINY)
             usual = float(np.mean(np.abs(curvature) / weights))
             if self.sweeps(X):
                 unweighted = Derivatives.single(0.0, np.zeros(len(curvature)), curvature / weights)
@@ -180,26 +180,28 @@ class Panel(Regression):
             else:
                 part, first = self.summarize_block(block.units), gram(X, curvature)
                 by_row = weights * row_leverage(X, root[mean].T, curvature / weights, usual)
-            total += expansion(block, all_designs, covariance, found, rest, point, scale, first)
+            total += expansion(block, all_designs, covariance, integrals, rest, point, scale, first)
             summary = part if summary is None else summary + part
             # A panel matters through its gradient, or through the curvature that its effects do not absorb.
-            gradients = self._projected_gradients(block, covariance, found, rest, root)
-            leverage[span] = np.sum(gradients**2, axis=0) + found.unabsorbed * block.segments.sum(np.abs(by_row))
+            gradients = self._projected_gradients(block, covariance, integrals, rest, root)
+            leverage[span] = np.sum(gradients**2, axis=0) + integrals.unabsorbed * block.segments.sum(np.abs(by_row))
         return Scan(total, leverage, summary, tuple(kept))
 
     def _projected_gradients(
-        self, block: PanelBlock, covariance: Covariance, found: Integrals, rest: Derivatives, root: Array
+        self, block: PanelBlock, covariance: Covariance, integrals: Integrals, rest: Derivatives, root: Array
     ) -> Array:
         """Return root' times each panel's gradient, as (columns of root, panels)."""
         segments, spans = block.segments, self.layout.spans
-        variances = np.einsum("rab,abp->rp", covariance.first, found.effects) - covariance.traces[:, None]
+        variances = np.einsum("rab,abp->rp", covariance.first, integrals.effects) - covariance.traces[:, None]
         projected = root[self.layout.variances].T @ variances
-        for X, slope, span in zip(designs(self.layout, block.units), (found.means + rest).slopes, spans, strict=False):
+        for X, slope, span in zip(
+            designs(self.layout, block.units), (integrals.means + rest).slopes, spans, strict=False
+        ):
             projected += project(segments.sum(slope)[:, None] if X is None else segments.weigh(slope, X), root[span].T)
         return projected
 
-    def _values(self, block: PanelBlock, found: Integrals, rest: Derivatives) -> Array:
-        return found.values + block.segments.sum(np.broadcast_to(rest.value, block.units.rows))
+    def _values(self, block: PanelBlock, integrals: Integrals, rest: Derivatives) -> Array:
+        return integrals.values + block.segments.sum(np.broadcast_to(rest.value, block.units.rows))
 
     def unit_values(self, units: Units, draws: Array) -> Array:
         """Return each panel's log-likelihood, as (draws, panels)."""
@@ -216,12 +218,15 @@ class Panel(Regression):
         scores = np.empty((len(units), probes.shape[1]))
         for span, block in self._blocks(units):
             ones = np.ones(len(block.segments))
-            covariance, found, rest = self._integrals(block, point, ones)
-            values[span] = self._values(block, found, rest)
-            scores[span] = self._projected_gradients(block, covariance, found, rest, probes).T
+            covariance, integrals, rest = self._integrals(block, point, ones)
+            values[span] = self._values(block, integrals, rest)
+            scores[span] = self._projected_gradients(block, covariance, integrals, rest, probes).T
             if root is not None:
-                all_designs, first = designs(self.layout, block.units), gram(block.units["X"], found.means.curvature)
-                hessian = expansion(block, all_designs, covariance, found, rest, point, ones, first).hessian
+                all_designs, first = (
+                    designs(self.layout, block.units),
+                    gram(block.units["X"], integrals.means.curvature),
+                )
+                hessian = expansion(block, all_designs, covariance, integrals, rest, point, ones, first).hessian
                 traces[span] = -np.sum(hessian @ root * root) * block.segments.lengths / block.units.rows
         return UnitTerms(values, scores, None if root is None else traces)
 

@@ -12,7 +12,7 @@ from .batched import Segments, inverse_root
 Local = Callable[[Units, Segments, Array], tuple[Array, Array, Array]]
 
 CLOSE = 0.03**2  # a last step shorter than this, in squared sds, leaves an error of a thousandth
-MOST_STEPS = 300  # enough to cross the whole range of an exponential, a unit at a time
+MAX_STEPS = 300  # enough to cross the whole range of an exponential, a unit at a time
 FIRST_STEP = 3.0  # the most that it may move an average row's linear predictor, which tames an exponential
 GROWTH = 1.5  # of that limit with each step, so that a distant mode is still reached soon
 SHRINK = 3  # of a step that went downhill
@@ -28,7 +28,7 @@ def find_modes(local: Local, block: Units, segments: Segments, reach: Array, siz
     count, identity = len(segments), np.eye(size)[:, :, None]
     modes, roots, index = np.zeros((size, count)), np.full((size, size, count), np.nan), np.arange(count)
     point, step, best, active = modes.copy(), modes.copy(), np.full(count, -np.inf), np.ones(count, bool)
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         trial = point + step
         value, gradient, curvature = local(block, segments, trial)
         value = value - 0.5 * np.einsum("ip,ip->p", trial, trial)

@@ -22,7 +22,7 @@ from .rules import normalize
 
 SHARP = 1e6  # counts in a panel, beyond which rounding error needs care
 _SHORT_MOVE = 0.02  # of a linear predictor; the two-point Hermite rule is then exact to rounding error
-_MOST_CELLS = 1 << 20  # points times rows, at once
+_MAX_CELLS = 1 << 20  # points times rows, at once
 
 
 def compiled_form(block: PanelBlock, family: Family, etas: Sequence[Array]) -> Canonical | None:
@@ -83,7 +83,7 @@ class PanelPosterior:
         modes, self.roots = find_modes(self.local, self.rows, segments, reach, self.rule.size)
         self.modes = modes
         self.points, log_terms = self.rule.place(modes, self.roots, *self.block.standard)
-        step = max(_MOST_CELLS // self.rows.rows, 1)
+        step = max(_MAX_CELLS // self.rows.rows, 1)
         self._slabs = [slice(first, first + step) for first in range(0, len(log_terms), step)]
         near = self.derivatives(self.rows, segments, modes)
         sharp = segments.sum(near.curvature).max() > SHARP / 10
@@ -119,9 +119,9 @@ class PanelPosterior:
     def slopes(self) -> list[Array]:
         """Return each predictor's slope by row, averaged over the effects."""
         total = Derivatives(0.0)
-        for slab, found in self._each_slab():
+        for slab, density in self._each_slab():
             by_row = self.block.segments.spread(self.shares[slab])
-            total += Derivatives(0.0, found.slopes).map(partial(np.einsum, "kn,kn->n", by_row))
+            total += Derivatives(0.0, density.slopes).map(partial(np.einsum, "kn,kn->n", by_row))
         return list(total.slopes)
 
     def _by_coefficient(self, X: Matrix | None, values: Array) -> Array:
@@ -133,10 +133,10 @@ class PanelPosterior:
     def averages(self, designs: Designs, covariance: Covariance) -> Averages:
         segments, shares = self.block.segments, self.shares
         means, scores = Derivatives(0.0), []
-        for slab, found in self._each_slab():
+        for slab, density in self._each_slab():
             by_row = segments.spread(shares[slab])
-            means += replace(found, value=0.0).map(partial(np.einsum, "kn,kn->n", by_row))
-            own = [self._by_coefficient(X, slope) for X, slope in zip(designs[1:], found.slopes[1:], strict=True)]
+            means += replace(density, value=0.0).map(partial(np.einsum, "kn,kn->n", by_row))
+            own = [self._by_coefficient(X, slope) for X, slope in zip(designs[1:], density.slopes[1:], strict=True)]
             scores.append(np.concatenate([np.zeros((0, *shares[slab].shape)), *own]))
         pairs = (self.points[:, None] * self.points).reshape(-1, *shares.shape)
         variances = np.tensordot(covariance.first.reshape(-1, len(pairs)), pairs, 1)
@@ -190,17 +190,20 @@ class GaussianPanelPosterior(PanelPosterior):
         return np.einsum("in,ijn->jn", self.loadings, self.block.segments.spread(self.roots))
 
     def slopes(self) -> list[Array]:
-        found = self._last
-        return [found.slope, found.slopes[1] + found.curvature * np.einsum("jn,jn->n", self._spreads, self._spreads)]
+        density = self._last
+        return [
+            density.slope,
+            density.slopes[1] + density.curvature * np.einsum("jn,jn->n", self._spreads, self._spreads),
+        ]
 
     def averages(self, designs: Designs, covariance: Covariance) -> Averages:
         """With u = mode + Re for a standard normal e, a gradient a + b'e + e'Qe has the covariance b'b + 2 tr(QQ)."""
-        found, roots, first = self._last, self.roots, covariance.first
+        density, roots, first = self._last, self.roots, covariance.first
         size, count = self.modes.shape
         loadings, squares = self._spreads, self.slopes()[1]
-        pulls = -found.curvature * loadings
+        pulls = -density.curvature * loadings
         linear = [
-            -2 * self._by_coefficient(designs[1], found.slope * loadings),
+            -2 * self._by_coefficient(designs[1], density.slope * loadings),
             2 * np.einsum("ap,rab,bjp->rjp", self.modes, first, roots),
         ]
         quadratic = [
@@ -212,5 +215,5 @@ class GaussianPanelPosterior(PanelPosterior):
         )
         effects = square(roots) + self.modes[:, None] * self.modes
         row_deviations = np.concatenate([pulls, np.zeros((size**2, len(squares)))])
-        means = Derivatives(0.0, (found.slope, squares), (*found.curvatures[:2], 2 * squares))
+        means = Derivatives(0.0, (density.slope, squares), (*density.curvatures[:2], 2 * squares))
         return Averages(means, effects, row_deviations, deviations)

@@ -76,8 +76,10 @@ class Replicas:
         copies, size = self._copied(len(etas[0])), len(loadings)
         flat = [np.broadcast_to(eta, etas[0].shape).ravel() for eta in etas]
         if form := compiled_form(copies, self.family, flat):
-            found = compiled_integrals(copies, form, loadings, np.zeros((0, size, size)), np.ones(len(copies.segments)))
-            return found.values, list(found.means.slopes), found.effects
+            integrals = compiled_integrals(
+                copies, form, loadings, np.zeros((0, size, size)), np.ones(len(copies.segments))
+            )
+            return integrals.values, list(integrals.means.slopes), integrals.effects
         posterior = (GaussianPanelPosterior if self.closed else PanelPosterior)(copies, self.family, flat, loadings)
         mean, covariance, _ = posterior.shape()
         return posterior.values, posterior.slopes(), covariance + mean * mean[:, None]

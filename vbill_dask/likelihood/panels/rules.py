@@ -16,12 +16,12 @@ from .batched import cholesky, invert_lower, log_determinant, square
 _NODES = (3, 5, 7, 9, 11, 15, 21, 31, 45, 67, 101, 151)  # each about half as many again
 _FIRST_NODES, _FIRST_NODES_IF_SEVERAL = 7, 5  # which suffice for most data, by the number of effects
 _NODE_RANGE = (3, 300)  # fewer lose the variance, and more have weights that underflow
-_FIRST_DRAWS, _LEAST_DRAWS = 64, 4  # for each effect; with fewer, the draws cannot be whitened
+_FIRST_DRAWS, _MIN_DRAWS = 64, 4  # for each effect; with fewer, the draws cannot be whitened
 _FINER_DRAWS = 4  # times as many, which at least halves the noise
-_MOST_POINTS = 5000  # in a rule that we choose; a finer one may check it
-_MOST_FIXED_POINTS = 100_000  # in a rule that the user chose, beyond which one panel would take seconds
-_MOST_FOR_QUADRATURE = 3  # effects; a grid in four has more nodes than importance sampling needs draws
-_LEAST_LOG_SHARE = -600.0  # below this, exp gives subnormal numbers, which are slow
+_MAX_POINTS = 5000  # in a rule that we choose; a finer one may check it
+_MAX_FIXED_POINTS = 100_000  # in a rule that the user chose, beyond which one panel would take seconds
+_MAX_FOR_QUADRATURE = 3  # effects; a grid in four has more nodes than importance sampling needs draws
+_MIN_LOG_SHARE = -600.0  # below this, exp gives subnormal numbers, which are slow
 _WIDENING = {"rqmc": 0.65, "mc": 0.15}  # uneven weights bias independent draws far more than Sobol ones
 
 
@@ -61,11 +61,9 @@ class Rule:
     @staticmethod
     def first(size: int, options: Options, seed: int) -> "Rule":
         points, method = options.integration_points, options.integration
-        if method == "importance" or (method == "auto" and size > _MOST_FOR_QUADRATURE):
-            if points is not None and points < _LEAST_DRAWS * size:
-                raise InputError(
-                    f"Importance sampling needs integration_points of at least {_LEAST_DRAWS * size} here."
-                )
+        if method == "importance" or (method == "auto" and size > _MAX_FOR_QUADRATURE):
+            if points is not None and points < _MIN_DRAWS * size:
+                raise InputError(f"Importance sampling needs integration_points of at least {_MIN_DRAWS * size} here.")
             return Rule(
                 size,
                 points + points % 2 if points else power_of_two(_FIRST_DRAWS * size),
@@ -76,7 +74,7 @@ class Rule:
         if points is not None and not _NODE_RANGE[0] <= points <= _NODE_RANGE[1]:
             raise InputError("Quadrature needs integration_points from {} to {}.".format(*_NODE_RANGE))
         rule = Rule(size, points or (_FIRST_NODES if size == 1 else _FIRST_NODES_IF_SEVERAL), None, seed, bool(points))
-        if len(rule) > _MOST_FIXED_POINTS:
+        if len(rule) > _MAX_FIXED_POINTS:
             raise InputError(f"Quadrature in {size} effects needs {len(rule):,} nodes. Use integration='importance'.")
         return rule
 
@@ -96,7 +94,7 @@ class Rule:
     def reference(self) -> "Rule":
         """Return a quadrature rule to check this one against. Errors swing in sign, so the next may agree by chance."""
         finer = self.finer()
-        return finer if len(finer.finer()) > _MOST_POINTS else finer.finer()
+        return finer if len(finer.finer()) > _MAX_POINTS else finer.finer()
 
     def twin(self) -> "Rule":
         """Return the same importance sampler, with independent draws."""
@@ -115,7 +113,7 @@ class Rule:
 
     @property
     def adjustable(self) -> bool:
-        return not self.fixed and len(self.finer()) <= _MOST_POINTS and (bool(self.sampler) or self.points < _NODES[-1])
+        return not self.fixed and len(self.finer()) <= _MAX_POINTS and (bool(self.sampler) or self.points < _NODES[-1])
 
     def standard(self, keys: Array) -> tuple[Array, Array]:
         """Points (q, count, panels or 1) for a standard normal, and their log weights."""
@@ -145,7 +143,7 @@ class Rule:
 def normalize(log_terms: Array) -> tuple[Array, Array]:
     """The log of the sum over points, and each point's share of it."""
     top = log_terms.max(axis=0)
-    shares = np.exp(np.maximum(log_terms - top, _LEAST_LOG_SHARE))
+    shares = np.exp(np.maximum(log_terms - top, _MIN_LOG_SHARE))
     total = shares.sum(axis=0)
     shares /= total
     return top + np.log(total), shares

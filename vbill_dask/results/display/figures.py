@@ -9,9 +9,9 @@ import pandas as pd
 from ...core.errors import InputError
 from .parameters import optional
 
-_MOST_LABELS, _LONGEST_LABEL = 50, 32  # on an axis, and in characters
-_MOST_CURVES = 10  # as many as matplotlib has colours
-_MOST_INTERVALS = 400  # in a caterpillar plot; more are drawn as a band
+_MAX_LABELS, _LONGEST_LABEL = 50, 32  # on an axis, and in characters
+_MAX_CURVES = 10  # as many as matplotlib has colours
+_MAX_INTERVALS = 400  # in a caterpillar plot; more are drawn as a band
 _NAMED_ENDS = 2  # levels at each end of a long caterpillar
 
 
@@ -31,13 +31,13 @@ def _figure(width: float, height: float, panels: int = 1) -> tuple[Any, list[Any
 
 
 def _name_rows(axes: Any, labels: Sequence[Any]) -> None:
-    step = -(-len(labels) // _MOST_LABELS)
+    step = -(-len(labels) // _MAX_LABELS)
     axes.set_yticks(range(0, len(labels), step), list(map(_label, labels[::step])), fontsize=8)
     axes.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def _height(rows: int) -> float:
-    return max(1.2 + 0.17 * min(rows, _MOST_LABELS), 3.4)
+    return max(1.2 + 0.17 * min(rows, _MAX_LABELS), 3.4)
 
 
 def effect(table: pd.DataFrame, name: str, response: str, categorical: bool, level: float) -> Any:
@@ -48,8 +48,8 @@ def effect(table: pd.DataFrame, name: str, response: str, categorical: bool, lev
         if keys
         else [(None, table)]
     )
-    if len(curves) > _MOST_CURVES:
-        raise InputError(f"There would be {len(curves):,} curves, and {_MOST_CURVES} can be told apart. Use `effect`.")
+    if len(curves) > _MAX_CURVES:
+        raise InputError(f"There would be {len(curves):,} curves, and {_MAX_CURVES} can be told apart. Use `effect`.")
     values = list(table.index.get_level_values(name).unique())
     categorical = categorical or isinstance(values[0], str | bool | np.bool_)
     figure, (axes,) = _figure(7, _height(len(values)) if categorical else 3.8)
@@ -89,13 +89,13 @@ def caterpillar(table: pd.DataFrame, z: float, level: float) -> Any:
     effects = list(table["effect"].unique())
     parts = [table[table["effect"] == each] for each in effects]
     order, count = np.argsort(-parts[0]["mean"].to_numpy(), kind="stable"), len(parts[0])
-    named = count <= _MOST_LABELS
+    named = count <= _MAX_LABELS
     figure, all_axes = _figure(3 + 3.5 * len(effects), _height(count) if named else 5.5, len(effects))
     for axes, name, part in zip(all_axes, effects, parts, strict=True):
         part = part.iloc[order] if named else part.sort_values("mean", ascending=False)
         mean, reach, rows = part["mean"].to_numpy(), z * part["sd"].to_numpy(), np.arange(count) + (not named)
         axes.axvline(0, color="0.7", linewidth=0.8)
-        shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_INTERVALS)).round().astype(int))
+        shown = np.unique(np.linspace(0, count - 1, min(count, _MAX_INTERVALS)).round().astype(int))
         axes.hlines(
             rows[shown],
             (mean - reach)[shown],
@@ -127,12 +127,12 @@ def _calibration(axes: Any, calibration: pd.DataFrame) -> None:
     middle = calibration["predicted"].median()
     axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8)
     axes.set(xlabel="predicted, in bins of rows", ylabel="observed", box_aspect=1, anchor="N")
-    if leveled and k < _MOST_CURVES:
+    if leveled and k < _MAX_CURVES:
         axes.legend(frameon=False, fontsize=8)
 
 
 def check(table: pd.DataFrame, calibration: pd.DataFrame) -> Any:
-    zeros, rows, size = "observed_zeros" in table, np.arange(len(table)), 4 if len(table) <= _MOST_LABELS else 1
+    zeros, rows, size = "observed_zeros" in table, np.arange(len(table)), 4 if len(table) <= _MAX_LABELS else 1
     figure, (first, means, spread, *last) = _figure(14 if zeros else 11, _height(len(table)), 3 + zeros)
     _calibration(first, calibration)
     means.hlines(rows, table["lower"], table["upper"], color="0.75", linewidth=size, label="predicted")
@@ -161,8 +161,8 @@ def survival(table: pd.DataFrame, observed: pd.Series | None, steps: bool = True
         return {key: own.droplevel(keys) for key, own in groups} or {None: values}
 
     fitted, seen = curves(table), {} if observed is None else curves(observed)
-    if len(fitted) > _MOST_CURVES:
-        raise InputError(f"There would be {len(fitted):,} curves, and {_MOST_CURVES} can be told apart. Bin `by`.")
+    if len(fitted) > _MAX_CURVES:
+        raise InputError(f"There would be {len(fitted):,} curves, and {_MAX_CURVES} can be told apart. Bin `by`.")
     figure, (axes,) = _figure(7, 4)
     for k, (key, own) in enumerate(fitted.items()):
         axes.fill_between(own.index, own["lower"], own["upper"], alpha=0.25, linewidth=0, color=f"C{k}")

@@ -11,8 +11,8 @@ from ...core.errors import InputError, suggestion
 from ...core.layout import FIRST_CUT, Layout
 from ..posterior.forms import Posterior
 
-_MOST_DENSITIES = 12
-_MOST_LABELS = 120
+_MAX_DENSITIES = 12
+_MAX_LABELS = 120
 
 
 def optional(module: str) -> Any:
@@ -32,7 +32,7 @@ def marginals(posterior: Posterior, table: pd.DataFrame, names: Sequence[str] | 
         if name not in table.index:
             raise InputError(f"{name!r} is not a parameter. {suggestion(name, table.index)}")
     pyplot, shown = optional("matplotlib.pyplot"), table.loc[names]
-    return _densities(pyplot, posterior, shown) if len(names) <= _MOST_DENSITIES else _forest(pyplot, shown)
+    return _densities(pyplot, posterior, shown) if len(names) <= _MAX_DENSITIES else _forest(pyplot, shown)
 
 
 def _natural_names(layout: Layout) -> list[str]:
@@ -68,8 +68,8 @@ def _densities(pyplot: Any, posterior: Posterior, table: pd.DataFrame) -> Any:
 
 def _forest(pyplot: Any, table: pd.DataFrame) -> Any:
     names = list(table.index)
-    figure, axes = pyplot.subplots(figsize=(7, 1 + 0.22 * min(len(names), _MOST_LABELS)), layout="constrained")
-    rows, step = np.arange(len(names)), -(-len(names) // _MOST_LABELS)
+    figure, axes = pyplot.subplots(figsize=(7, 1 + 0.22 * min(len(names), _MAX_LABELS)), layout="constrained")
+    rows, step = np.arange(len(names)), -(-len(names) // _MAX_LABELS)
     axes.axvline(0, color="0.7", linewidth=0.8)
     axes.hlines(rows, table["lower"], table["upper"])
     axes.plot(table["mean"].to_numpy(), rows, "o", markersize=3)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...priors.independent import Prior
 
-_MOST_ROWS = 60
+_MAX_ROWS = 60
 Facts = list[tuple[str, str]]
 
 
@@ -38,7 +38,7 @@ def _cells(table: pd.DataFrame, priors: dict[str, Prior], whole: bool = False) -
         return [[str(name), *_rounded(row), _prior(priors.get(name))] for name, row in part.iterrows()]
 
     head = ["", "mean", "sd", "2.5%", "97.5%", "mcse", "prior"]
-    if whole or len(table) <= _MOST_ROWS:
+    if whole or len(table) <= _MAX_ROWS:
         return [head, *rows(table)]
     gap = [f"({len(table) - 40:,} more in summary())", *[""] * 6]
     return [head, *rows(table.iloc[:25]), gap, *rows(table.iloc[-15:])]

@@ -90,8 +90,8 @@ def with_forecasts(
             )
             return session.read("times", session.merge("times", scans, Merger(None))) if len(scans) else {}
 
-        if (found := source.run(work).get(ids)) and len(keys := np.setdiff1d(found.keys, effects.keys)):
-            known[name] = with_times(fit._joint, name, effects, keys, on_grid(name, found.among(keys), series.grid))
+        if (seen := source.run(work).get(ids)) and len(keys := np.setdiff1d(seen.keys, effects.keys)):
+            known[name] = with_times(fit._joint, name, effects, keys, on_grid(name, seen.among(keys), series.grid))
     return known
 
 

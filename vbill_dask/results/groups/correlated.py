@@ -14,14 +14,14 @@ from ...core.units import TINY, Array
 from ...data.factors import key_positions
 from ..posterior.joint import Joint
 
-_CELLS, _LEAST_DRAWS = 50_000_000, 128  # levels times draws, which take 200 MB; and draws that give an sd to 6%
+_CELLS, _MIN_DRAWS = 50_000_000, 128  # levels times draws, which take 200 MB; and draws that give an sd to 6%
 _BLOCK_CELLS = 1_000_000
 _VAST = 1e30  # times a step's variance: that of a random walk with nothing before it
 
 
 def affordable_draws(effects: int) -> int:
     """Return how many joint draws of so many effects are held at once."""
-    return max(_CELLS // max(effects, 1), _LEAST_DRAWS)
+    return max(_CELLS // max(effects, 1), _MIN_DRAWS)
 
 
 def _transition(kind: str, series: Series, own: Array, gaps: Array) -> tuple[Array, Array]:

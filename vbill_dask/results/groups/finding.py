@@ -8,7 +8,7 @@ import distributed
 import numpy as np
 import pandas as pd
 
-from ...core.effects import MOST_EFFECTS, GroupEffects
+from ...core.effects import MAX_EFFECTS, GroupEffects
 from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.matrices import dense
 from ...core.units import Array, Units
@@ -22,13 +22,13 @@ from ..rows.inputs import FITTED_ROLES, Inputs
 from ..rows.likelihood import RowModel
 from .tables import Dependence, written
 
-_MOST_RECORDED = 2e7  # slopes in a table. With more, the groups are so many that the coefficients are all but known.
+_MAX_RECORDED = 2e7  # slopes in a table. With more, the groups are so many that the coefficients are all but known.
 
 
 def why_not_held(factor: str) -> str:
     return (
         f"The fit does not hold the effects of {factor!r}: it was saved by a release before 0.3, or they number over "
-        f"{MOST_EFFECTS:,}."
+        f"{MAX_EFFECTS:,}."
     )
 
 
@@ -138,7 +138,7 @@ class _Finder:
         names, first = joint.structure.effect_names(self.factor), np.unique(frame["group"], return_index=True)[1]
         table = written(self.factor, names, frame["id"].iloc[first], effects.means, joint.covariances(effects))
         dependence = Dependence(joint)
-        many = self.held is None and origin.units * len(names) * (len(dependence.names) + len(names)) > _MOST_RECORDED
+        many = self.held is None and origin.units * len(names) * (len(dependence.names) + len(names)) > _MAX_RECORDED
         return dependence.recorded(effects, table, names) if record and not many else table
 
     def gather(self, frame: pd.DataFrame, lazy: bool) -> pd.DataFrame:
@@ -183,12 +183,12 @@ def group_effects(fit: Record, data: Any, arrays: dict[str, Any], group: str | N
     finder = _finder(fit, factor)
     frames, names = finder.inputs.open(data, arrays), list(fit._origin.id_names(factor))
     kind = np.int64 if len(names) == 1 and names[0] in frames.numeric else "string"
-    found = frames.map(lambda chunk, index: finder.spread(chunk, index, kind), finder.empty(kind))
-    if isinstance(found, pd.DataFrame):
-        return finder.gather(found, False)
-    if found.npartitions > 1:
-        found = found.shuffle("group", ignore_index=True, shuffle_method=_shuffle_method())
+    table = frames.map(lambda chunk, index: finder.spread(chunk, index, kind), finder.empty(kind))
+    if isinstance(table, pd.DataFrame):
+        return finder.gather(table, False)
+    if table.npartitions > 1:
+        table = table.shuffle("group", ignore_index=True, shuffle_method=_shuffle_method())
     else:
-        found = found.clear_divisions()
+        table = table.clear_divisions()
     meta = finder.gather(finder.empty(kind), True)
-    return found.map_partitions(finder.gather, True, meta=meta, enforce_metadata=False)
+    return table.map_partitions(finder.gather, True, meta=meta, enforce_metadata=False)

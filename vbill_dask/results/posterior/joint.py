@@ -28,7 +28,7 @@ from ...data.factors import without_labels
 from ...data.level_ids import LevelIds
 from .forms import DrawsPosterior, Posterior, fixed_points
 
-_MOST_ROOT_DRAWS = 8192  # which give an sd to about 1%
+_MAX_ROOT_DRAWS = 8192  # which give an sd to about 1%
 _GAUSSIAN_PAIRS = (8, 32)  # the fewest and most mirrored pairs of points; each point costs a read of every group
 _POINT_ROWS = 4e6  # points times rows, which take a few seconds to integrate
 _POINTS = (12, 256)  # the fewest and the most; a skewed posterior needs the most, but then the rows are few
@@ -188,7 +188,7 @@ class Joint:
         """A matrix R, whose RR' is the covariance of c."""
         if not self.structure.width:
             return self._root(1)
-        root = self._root(-(-len(self.held.pooled) // _MOST_ROOT_DRAWS))
+        root = self._root(-(-len(self.held.pooled) // _MAX_ROOT_DRAWS))
         return np.linalg.qr(root.T).R.T if len(root) < root.shape[1] else root
 
     def covariances(self, effects: GroupEffects) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.units import Array
 
-_MOST_CANDIDATES = 4096  # the work is their number times that of the draws; twice the most that are chosen
+_MAX_CANDIDATES = 4096  # the work is their number times that of the draws; twice the most that are chosen
 _BLOCK_CELLS = 1_000_000  # distances held at once
 
 
@@ -14,7 +14,7 @@ def representatives(points: Array, count: int) -> Array:
     This is kernel herding with the energy distance, which compares the distribution functions of all projections.
     After t points c, the next is the x that minimises t E|x − point| − Σ|x − c|. It uses no random numbers.
     """
-    positions = np.linspace(0, len(points) - 1, min(len(points), _MOST_CANDIDATES)).astype(int)
+    positions = np.linspace(0, len(points) - 1, min(len(points), _MAX_CANDIDATES)).astype(int)
     candidates = points[positions]
     squares = np.sum(candidates**2, axis=1)
 

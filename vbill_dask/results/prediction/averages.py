@@ -35,11 +35,11 @@ from .expectation import expected
 from .rowwise import roles_for, whole_trials
 from .scenarios import Scenarios
 
-_SAMPLE, _LEAST_IN_CHUNK, _LEAST_IN_CELL = 8192, 256, 4  # rows that are taken at every draw: in all, and at least
-_LEAST_IN_LEVEL = 8  # of those rows. With fewer, a level's own noise would be weighted up, so it is averaged over.
+_SAMPLE, _MIN_IN_CHUNK, _MIN_IN_CELL = 8192, 256, 4  # rows that are taken at every draw: in all, and at least
+_MIN_IN_LEVEL = 8  # of those rows. With fewer, a level's own noise would be weighted up, so it is averaged over.
 _STEP = 1e-6  # of a forward difference in a predictor, which then has an error of about as much
 _BLOCK_ROWS, _BLOCK_CELLS = 32_768, 250_000  # at once, so that NumPy's temporaries stay in the cache
-_MOST_RESULTS, _USUAL_DRAWS = 20_000, 2048  # or fewer results, of more draws
+_MAX_RESULTS, _USUAL_DRAWS = 20_000, 2048  # or fewer results, of more draws
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly over every interval, and follow no period of the rows
 
 
@@ -183,14 +183,14 @@ class _Averager:
         if self.quantity.linear and not self.draws.conditioning.known:
             return totals
         sizes = np.bincount(cells, minlength=count)
-        chances = max(self.sample / max(int(np.count_nonzero(sizes)), 1), _LEAST_IN_CELL) / np.maximum(sizes, 1)
+        chances = max(self.sample / max(int(np.count_nonzero(sizes)), 1), _MIN_IN_CELL) / np.maximum(sizes, 1)
         spread = np.arange(units.rows) * _GOLDEN
         chosen = np.flatnonzero(spread - np.floor(spread) < (chances[0] if count == 1 else chances[cells]))
         scales = np.bincount(cells, mass, count) / np.maximum(np.bincount(cells[chosen], mass[chosen], count), TINY)
         drawn = {}
         for name in self.draws.conditioning.known:
             pairs = pd.factorize(pd.factorize(units[KEY + name][chosen])[0] * count + cells[chosen])[0]
-            drawn[name] = (chances[cells[chosen]] >= 1) | (np.bincount(pairs)[pairs] >= _LEAST_IN_LEVEL)
+            drawn[name] = (chances[cells[chosen]] >= 1) | (np.bincount(pairs)[pairs] >= _MIN_IN_LEVEL)
         step = max(_BLOCK_CELLS // totals[0].size, 1)
         for span in (slice(first, first + step) for first in range(0, len(chosen), step)):
             some = chosen[span]
@@ -224,7 +224,7 @@ class _Averager:
         (cells, index), mass = cells_of(chunk, by_names(self.extras), rows), self._mass(chunk, rows)
         results = 1 if labels is None else len(labels)
         most = max(
-            _MOST_RESULTS * _USUAL_DRAWS // max(len(self.draws), _USUAL_DRAWS) // self.quantity.outputs // results, 1
+            _MAX_RESULTS * _USUAL_DRAWS // max(len(self.draws), _USUAL_DRAWS) // self.quantity.outputs // results, 1
         )
         require_few(len(index), most)
         usable, totals, counts = (cells >= 0) & ~np.isnan(mass), [], set()
@@ -257,14 +257,14 @@ def average_draws(
     elif not stated and origin.design is not None and origin.design.weights in source.data.names:
         weights = origin.design.weights
     inputs = Inputs(origin, quantity.roles, tuple(draws.conditioning.known))
-    if scenarios.labels is not None and len(scenarios.labels) > _MOST_RESULTS:
-        raise InputError(f"{scenarios.labels.name!r} has over {_MOST_RESULTS:,} levels. Give some of them as `values`.")
+    if scenarios.labels is not None and len(scenarios.labels) > _MAX_RESULTS:
+        raise InputError(f"{scenarios.labels.name!r} has over {_MAX_RESULTS:,} levels. Give some of them as `values`.")
 
     def work(session: Session) -> Cells:
         opened = source.open(session, [inputs], by_roles(by) | {"weights": weights})
         chunks = opened.chunks()
         versions = 1 if scenarios.labels is None else max(len(scenarios.labels) // 2, 1)  # which share the work
-        sample = max(_SAMPLE // (len(chunks) * versions), _LEAST_IN_CHUNK) // quantity.cost
+        sample = max(_SAMPLE // (len(chunks) * versions), _MIN_IN_CHUNK) // quantity.cost
         (job,) = session.share([_Averager(draws, quantity, inputs, scenarios, opened.own[0], opened.extras, sample)])
         return session.read("average", session.merge("average", chunks.map(applied, job), Cells.merged))
 

@@ -22,7 +22,7 @@ from .scenarios import AlongColumn, Surface, checked_values, levels_of, position
 
 _POINTS = 31  # of a curve; each costs as much as an average
 _SURFACE_POINTS = 16  # along each side of a surface
-_MOST_TIMES, _SERIES_ROWS = 400, 20_000_000  # of a series; and times × rows, which take a few seconds
+_MAX_TIMES, _SERIES_ROWS = 400, 20_000_000  # of a series; and times × rows, which take a few seconds
 
 
 def _outline(chunk: Chunk, curve: AlongColumn) -> Array:
@@ -56,7 +56,7 @@ def _times(fit: Record, name: str) -> list[Any] | None:
         if isinstance(own.relation, Series) and fit._origin.id_names(factor)[-1] == name:
             steps, most = (
                 np.unique(own.relation.times),
-                np.clip(_SERIES_ROWS // fit.diagnostics.rows_used, _POINTS, _MOST_TIMES),
+                np.clip(_SERIES_ROWS // fit.diagnostics.rows_used, _POINTS, _MAX_TIMES),
             )
             return times_at(
                 own.relation.grid, steps[np.linspace(0, len(steps) - 1, min(len(steps), most)).round().astype(int)]

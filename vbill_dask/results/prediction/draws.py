@@ -25,7 +25,7 @@ from ..rows.conditioning import PRESENT, Conditioning, Given
 # sum of four rows of a table, one from each quarter, which its key picks. Two levels then share a row, and have a
 # correlation of 1/4, in 1 pair of 250, and a sum over levels has its variance to about 2%.
 _PICKS, _ROWS_EACH = 4, 1024
-_MOST_CELLS = 16_000_000  # of the table, which has fewer rows if the draws are very many
+_MAX_CELLS = 16_000_000  # of the table, which has fewer rows if the draws are very many
 
 # The rows in which noise is drawn, and not averaged over. A dict picks some of those that share it, for each factor.
 Drawn = Literal["none", "shared", "all"] | dict[str, Array]
@@ -44,7 +44,7 @@ def other_predictors(family: Family, layout: Layout, units: Units, points: Array
 @lru_cache(maxsize=2)
 def _table(draws: int, seed: int | None) -> Array:
     """With no seed, each row has exactly the mean 0 and the variance 1."""
-    rows = _PICKS * int(np.clip(_MOST_CELLS // (_PICKS * draws), _ROWS_EACH // 16, _ROWS_EACH))
+    rows = _PICKS * int(np.clip(_MAX_CELLS // (_PICKS * draws), _ROWS_EACH // 16, _ROWS_EACH))
     table = np.random.default_rng(seed or 0).standard_normal((rows, draws), np.float32)
     return table if seed is not None else (table - table.mean(axis=1, keepdims=True)) / table.std(axis=1, keepdims=True)
 

@@ -26,7 +26,7 @@ _INVERSE_NODES = 4
 # Sobol points for more, which give a probability to about 0.002.
 _JOINT_NODES, _JOINT_POINTS = (1, 16, 8), 128
 _SKEW_STEP = 0.25  # of differences in the predictor: wide enough to pass over the table's steps
-_MOST_SHIFT = 0.5  # sds. The first term of Edgeworth's series means nothing beyond that.
+_MAX_SHIFT = 0.5  # sds. The first term of Edgeworth's series means nothing beyond that.
 
 
 _hermite = cache(special.roots_hermitenorm)
@@ -80,7 +80,7 @@ def skew_shift(link: Any, eta: Array, sd: Array, third: Array) -> Array:
     if link not in (Log, Identity, Inverse):
         far_below, below, above, far_above = (averaged(link, eta + k * _SKEW_STEP, sd) for k in (-2, -1, 1, 2))
         ratio = np.nan_to_num(((far_above - far_below) / (above - below) - 2) / _SKEW_STEP**2, posinf=0, neginf=0)
-    return np.clip(third * ratio / 6, -_MOST_SHIFT * sd, _MOST_SHIFT * sd)
+    return np.clip(third * ratio / 6, -_MAX_SHIFT * sd, _MAX_SHIFT * sd)
 
 
 @cache

@@ -27,7 +27,7 @@ from .gaussian import POINTS, GaussianRows
 
 KINDS = ("response", "linear", "outcome", "zero", "conditional")
 _COLUMNS = ["mean", "lower", "upper"]
-_BLOCK_CELLS, _LEAST_ROWS = 250_000, 64  # so that NumPy's temporaries stay in the cache, and its overhead small
+_BLOCK_CELLS, _MIN_ROWS = 250_000, 64  # so that NumPy's temporaries stay in the cache, and its overhead small
 _RANK, _EFFECT, _UNIFORMS, _COORDINATES = 0, 1, [2, 3], 4  # what each coordinate of the Sobol points is for
 
 
@@ -150,7 +150,7 @@ class _Predictor:
         units, kept = self.conditioning.rows(self.inputs, chunk, len(index))
         result = np.full((len(index), len(self.columns)), np.nan)
         with np.errstate(all="ignore"):
-            for span, block in units.blocks(max(_BLOCK_CELLS // self.rows.cells(self.kind), _LEAST_ROWS)):
+            for span, block in units.blocks(max(_BLOCK_CELLS // self.rows.cells(self.kind), _MIN_ROWS)):
                 result[kept[span]] = np.transpose(self._predict(block))
         exposed = self.inputs.origin.link != "identity" and not self.family.leveled
         if "offset" in units.columns and self.kind not in ("linear", "zero") and exposed:

@@ -71,10 +71,10 @@ class Simulator:
         own = units.between(*np.searchsorted(units["row"], [first, last]))
         with np.errstate(all="ignore"):
             for _, block in own.blocks(max(_BLOCK_CELLS // draws, 1)):
-                found = self.block(block, kind)
+                drawn = self.block(block, kind)
                 if kind == "outcome" and family.leveled and not any(isinstance(each, str) for each in family.levels):
-                    found = np.array(family.levels, float)[found.astype(np.intp)]
-                result[:, block["row"] - first] = found.T
+                    drawn = np.array(family.levels, float)[drawn.astype(np.intp)]
+                result[:, block["row"] - first] = drawn.T
         return result
 
 

@@ -10,12 +10,12 @@ from ...core.units import TINY, Array
 Variables = Callable[[Array, Array], Array]
 
 _FIRST_STEP = 1e-4  # in sds of the column. A smooth term's slope then errs by about as many parts.
-_MOST_BEND = 5e-4  # of a variable's change over the step: the departure from a line that is allowed
-_SHRINK, _MOST_SHRINKS = 16, 24  # together they reach the log of a value that is 1e-30 of the sd
-_LEAST_STEP = 1e-10  # of the value itself, since rounding error decides a shorter difference
+_MAX_BEND = 5e-4  # of a variable's change over the step: the departure from a line that is allowed
+_SHRINK, _MAX_SHRINKS = 16, 24  # together they reach the log of a value that is 1e-30 of the sd
+_MIN_STEP = 1e-10  # of the value itself, since rounding error decides a shorter difference
 _CELLS = 64  # between quantiles of the column, each of which is searched for a jump
 _SEARCHES = 30  # each keeps a third of a cell, so that the last is as narrow as rounding allows
-_LEAST_JUMP = 1e-5  # of a variable's range. Smaller ones are the rounding of a float32.
+_MIN_JUMP = 1e-5  # of a variable's range. Smaller ones are the rounding of a float32.
 
 
 def steps_for(x: Array, variables: Variables | None) -> Array:
@@ -35,13 +35,13 @@ def steps_for(x: Array, variables: Variables | None) -> Array:
     complete = np.isfinite(start).all(axis=1)
     rows, start = rows[complete], start[complete]
     typical = start.std(axis=0) / sd if len(rows) else 0.0  # so that x² counts as linear at 0
-    for _ in range(_MOST_SHRINKS):
+    for _ in range(_MAX_SHRINKS):
         if not len(rows):
             break
         middle, end = (variables(rows, x[rows] + share * steps[rows]) for share in (0.5, 1.0))
-        allowed = _MOST_BEND * (np.abs(end - start) + typical * np.abs(steps[rows, None])) + _LEAST_STEP * np.abs(start)
+        allowed = _MAX_BEND * (np.abs(end - start) + typical * np.abs(steps[rows, None])) + _MIN_STEP * np.abs(start)
         bent = ~(np.abs(end - 2 * middle + start) <= allowed).all(axis=1)
-        bent &= np.abs(steps[rows]) > _SHRINK * _LEAST_STEP * np.abs(x[rows])
+        bent &= np.abs(steps[rows]) > _SHRINK * _MIN_STEP * np.abs(x[rows])
         rows, start = rows[bent], start[bent]
         steps[rows] /= _SHRINK
     steps[rows] = np.nan
@@ -70,5 +70,5 @@ def find_jump(x: Array, variables: Variables) -> float | None:
         part = np.abs(changes - np.median(changes, axis=0)).max(axis=2).argmax(axis=0)
         lower, upper = points[part, cells], points[part + 1, cells]
         largest.append(np.abs(changes[part, cells]).max(axis=1))
-    jumps = largest[-1] > np.maximum(largest[_SEARCHES * 2 // 3] / 2, _LEAST_JUMP)
+    jumps = largest[-1] > np.maximum(largest[_SEARCHES * 2 // 3] / 2, _MIN_JUMP)
     return float(lower[jumps][0]) if jumps.any() else None

@@ -20,8 +20,8 @@ from .draws import Draws
 from .expectation import over_noise
 from .scenarios import Scenarios
 
-_MOST_TIMES = 1000
-_MOST_COST = 64  # the times share the sample of rows, but it never falls below about a hundred
+_MAX_TIMES = 1000
+_MAX_COST = 64  # the times share the sample of rows, but it never falls below about a hundred
 
 
 def surviving(family: Family, times: Array, eta: Array, sd: Array, others: Sequence[Array]) -> Array:
@@ -45,7 +45,7 @@ class _Survival(Response):
 
     @property
     def cost(self) -> int:  # type: ignore[override]
-        return min(2 * len(self.times), _MOST_COST)
+        return min(2 * len(self.times), _MAX_COST)
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -61,8 +61,8 @@ def as_numbers(fit: Record, times: Any) -> tuple[pd.Index, Array]:
     if labels.dtype.kind == "m" and not kinds & {"durations", "dates"}:
         raise InputError("The response was in plain numbers, so `times` must be numbers in its units.")
     numbers = labels / np.timedelta64(1, "s") if labels.dtype.kind == "m" else labels
-    if numbers.dtype.kind not in "iuf" or not 0 < len(labels) <= _MOST_TIMES or not np.isfinite(numbers).all():
-        raise InputError(f"`times` must be from 1 to {_MOST_TIMES:,} finite numbers or durations.")
+    if numbers.dtype.kind not in "iuf" or not 0 < len(labels) <= _MAX_TIMES or not np.isfinite(numbers).all():
+        raise InputError(f"`times` must be from 1 to {_MAX_TIMES:,} finite numbers or durations.")
     if fit._origin.distribution().timed and (numbers < 0).any():
         raise InputError("`times` cannot be negative.")
     return labels, np.asarray(numbers, np.float64)

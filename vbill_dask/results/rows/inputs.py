@@ -14,7 +14,7 @@ from ...data.arrays import regression_arrays
 from ...data.columns import Column, Rows, complete, normalize
 from ...data.factors import KEY, without_labels
 from ...data.formulas.design import Design
-from ...data.formulas.sieve import without
+from ...data.formulas.row_filter import without
 from ...data.formulas.transforms import Spline
 from ...data.frames import Frames, array_frames, require_columns, table_frames
 from ...data.grouping import joint_keys
@@ -158,9 +158,9 @@ class Inputs:
         else:
             response = "y" in self.roles
             read = self._design.columns(response)
-            found = self._design.sieve(response).rows(chunk) if read else Rows({"": np.zeros(rows)})
-            found = found if response else _within_splines(self._design, found)
-            units, kept = self._design.numbers(found, response), found.kept
+            used = self._design.row_filter(response).rows(chunk) if read else Rows({"": np.zeros(rows)})
+            used = used if response else _within_splines(self._design, used)
+            units, kept = self._design.numbers(used, response), used.kept
         return units, np.arange(rows) if kept is None else kept
 
     def variables(self, chunk: dict[str, Any], rows: int, column: str) -> Array:

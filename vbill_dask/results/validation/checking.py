@@ -27,7 +27,7 @@ from ..rows.source import Source, applied, chunk_rows
 T = TypeVar("T")
 _BINS, _FINE_BINS = 20, 128  # of the calibration; and those that chunks hand on, from which the last are made
 _EDGE_ROWS = 4096  # whose predictions set a chunk's bins
-_BLOCK_ROWS, _MOST_CELLS = 32_768, 1_000_000
+_BLOCK_ROWS, _MAX_CELLS = 32_768, 1_000_000
 _OBSERVED, _PREDICTED, _VARIANCE, _PEARSON, _ZEROS, _PREDICTED_ZEROS = range(6)
 
 
@@ -112,7 +112,7 @@ def read_checked(
 ) -> T:
     """Run the task on every chunk, and merge the results. A task that predicts nothing needs no group `effects`.
 
-    Effects that rest on few rows each are averaged over, since they would fit their own rows. Others are taken as known.
+    Effects that rest on few rows each would fit their own rows, so they are averaged over. Others count as known.
     """
     origin, joint = fit._origin, fit._joint
     long = {name: own for name, own in joint.effects.items() if effects and name not in origin.short}
@@ -186,7 +186,7 @@ class _Checker(ChunkCheck):
                 else:
                     sums[1, k] += own.sum(axis=1)
         whole = cells_of({}, [], 0)[1], weights.sum(keepdims=True), sums.sum(axis=0, keepdims=True), rows - len(kept), 1
-        return _CheckSums(Cells(index, weights[1:], sums[1:], rows - len(kept), _MOST_CELLS), Cells(*whole), list(bins))
+        return _CheckSums(Cells(index, weights[1:], sums[1:], rows - len(kept), _MAX_CELLS), Cells(*whole), list(bins))
 
 
 def _table(weights: Array, means: Array, index: pd.Index, z: float) -> pd.DataFrame:
@@ -199,7 +199,7 @@ def _table(weights: Array, means: Array, index: pd.Index, z: float) -> pd.DataFr
 
 def check(fit: Record, source: Source, by: Any, level: float) -> Check:
     family, z = fit._origin.distribution(), half_width(level)
-    found = read_checked(fit, source, by, _Checker, _CheckSums.merged)
+    sums = read_checked(fit, source, by, _Checker, _CheckSums.merged)
     levels = [pd.Index(family.levels, name="level")] * family.leveled
 
     def table(cells: Cells) -> pd.DataFrame:
@@ -207,7 +207,7 @@ def check(fit: Record, source: Source, by: Any, level: float) -> Check:
         shown = means.reshape(-1, 6)[:, : 6 if _has_zeros(family) else _ZEROS]
         return _table(weights.repeat(means.shape[1]), shown, crossed_index(index, levels), z)
 
-    tables = table(found.cells), table(found.overall)
-    bins = [_rebinned(each, _BINS) for each in found.bins]
+    tables = table(sums.cells), table(sums.overall)
+    bins = [_rebinned(each, _BINS) for each in sums.bins]
     parts = [_table(each[:, 0], each[:, 1:] / each[:, :1], pd.RangeIndex(len(each), name="bin"), z) for each in bins]
     return Check(*tables, pd.concat(parts, keys=family.levels, names=["level"]) if family.leveled else parts[0])

@@ -22,7 +22,7 @@ from ..rows.fingerprint import RowSums
 from ..rows.likelihood import RowModel
 from .sites import row_sites
 
-_MOST_GATHERED = 100e6  # bytes of clusters' partial sums that one task adds up; more are shuffled
+_MAX_GATHERED = 100e6  # bytes of clusters' partial sums that one task adds up; more are shuffled
 _SMALL_ROW = 100  # bytes of a unit's scores; a whole chunk's can then wait to be added up once
 _SUSPECTS = 8  # clusters of a chunk whose share of each coefficient is measured
 _SCREENED = 200  # coefficients, the least precise first, by which those are picked
@@ -219,7 +219,7 @@ def cluster_sums(session: Session, chunks: Blocks, scorer: Scorer, clustered: bo
     if not clustered or sums.spanning:
         return sums
     scores = scans.map(_own_scores)
-    if sums.size <= _MOST_GATHERED:
+    if sums.size <= _MAX_GATHERED:
         meats = Blocks([call(_meat, scorer.size, *scores.nodes)], scores.graph)
     else:
         meats = gathered(session, scores).map(_own_meat, scorer.size)

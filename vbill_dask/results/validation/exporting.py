@@ -21,7 +21,7 @@ from ..rows.likelihood import RowModel, fitted_chunks
 from ..rows.source import Source, chunk_rows
 from .scoring import log_densities
 
-_MOST_CELLS = 100_000_000  # draws times rows, which take 800 MB in each of two groups
+_MAX_CELLS = 100_000_000  # draws times rows, which take 800 MB in each of two groups
 _BLOCK_CELLS = 250_000
 
 
@@ -74,9 +74,9 @@ def to_arviz(fit: Record, source: Source, draws: int, chains: int, seed: int | N
     def work(session: Session) -> tuple[Units, Units | None]:
         opened, (shared,) = source.open(session, [inputs], {}), session.share([simulator])
         chunks = session.hold("rows", opened.chunks().map(_located, shared))
-        if not 0 < (rows := sum(session.compute("rows", chunks.map(_count)))) * count <= _MOST_CELLS:
+        if not 0 < (rows := sum(session.compute("rows", chunks.map(_count)))) * count <= _MAX_CELLS:
             raise InputError(
-                f"ArviZ would hold {count:,} draws of {rows:,.0f} rows, which is over {_MOST_CELLS:,} numbers. "
+                f"ArviZ would hold {count:,} draws of {rows:,.0f} rows, which is over {_MAX_CELLS:,} numbers. "
                 "Give fewer rows or draws, or use fit.loo and fit.check, which take data of any size."
             )
         units = Units.concatenate(session.compute("rows", chunks))

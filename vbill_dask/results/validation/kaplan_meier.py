@@ -27,7 +27,7 @@ from ..rows.source import Source, chunk_rows
 from .checking import Check, ChunkCheck, read_checked
 
 _BITS = 12  # of a binned time: whole numbers are exact up to 4,096, and others to 0.05%
-_MOST_CURVES = 200
+_MAX_CURVES = 200
 _NOBODY = 1e-12  # of the largest weight at risk: what rounding leaves when all have gone
 _BLOCK_ROWS = 4096
 _COUNTS = ["events", "exits", "entries"]
@@ -118,7 +118,7 @@ class _Counter(ChunkCheck):
     def __call__(self, chunk: Chunk) -> _CurveCounts:
         rows = chunk_rows(chunk)
         cells, index = cells_of(chunk, self.by, rows)
-        require_few(len(index), _MOST_CURVES)
+        require_few(len(index), _MAX_CURVES)
         units, kept = self.conditioning.rows(self.inputs, {name: chunk[name] for name in self.own}, rows)
         cells, weights = cells[kept], units.columns.get("weights", np.ones(len(kept))).astype(np.float64)
         sums, counts = np.zeros((len(index), len(self.times))), []
@@ -133,7 +133,7 @@ class _Counter(ChunkCheck):
             for span, block in own.blocks(_BLOCK_ROWS) if len(self.times) else ():
                 sums[k] += self._steps(block) @ weights[chosen[span]]
         mass = np.bincount(cells + 1, weights, len(index) + 1)[1:]
-        return _CurveCounts(Cells(index, mass, sums, rows - len(kept), _MOST_CURVES), counts)
+        return _CurveCounts(Cells(index, mass, sums, rows - len(kept), _MAX_CURVES), counts)
 
 
 def _read(fit: Record, source: Source, by: Any, times: Array) -> tuple[pd.Index, Array, list[pd.DataFrame]]:
@@ -145,10 +145,10 @@ def _read(fit: Record, source: Source, by: Any, times: Array) -> tuple[pd.Index,
             "kinds of censoring, judge the fit by `loo` or `score`."
         )
     counter = partial(_Counter, known=family.censoring, times=times)
-    found = read_checked(fit, source, by, counter, _CurveCounts.merged, effects=len(times) > 0)
-    index = found.cells.means()[0]
-    places = found.cells.index.get_indexer(index)
-    return index, found.cells.sums[places], [found.counts[k] for k in places]
+    counted = read_checked(fit, source, by, counter, _CurveCounts.merged, effects=len(times) > 0)
+    index = counted.cells.means()[0]
+    places = counted.cells.index.get_indexer(index)
+    return index, counted.cells.sums[places], [counted.counts[k] for k in places]
 
 
 def observed_curves(fit: Record, source: Source, by: Any) -> pd.Series:

@@ -38,9 +38,9 @@ ROW = "row"
 INFLUENTIAL_ROW, _INFLUENTIAL_GROUP = 0.01, 0.05  # g'Σg + tr CΣ, whose square is about the error of the expansion
 # A unit's density is too hopeful if its effective sample is under this share of the draws, or its trace is over the
 # limit for Pareto's k, which it equals in a linear model.
-_LEAST_EFFECTIVE, _MOST_TRACE = 0.02, 0.7
-_MOST_SAMPLED_TRACE = 0.2  # of a row on a level of few rows. Beyond it the draws' ratios have no fifth moment.
-_LEAST_LEFT = 0.1  # of a row's precision. A cavity that has less is lost in the noise of the draws.
+_MIN_EFFECTIVE, _MAX_TRACE = 0.02, 0.7
+_MAX_SAMPLED_TRACE = 0.2  # of a row on a level of few rows. Beyond it the draws' ratios have no fifth moment.
+_MIN_LEFT = 0.1  # of a row's precision. A cavity that has less is lost in the noise of the draws.
 _RESIDUAL_DRAWS = 16_384  # which give that share to 0.01
 _BLOCK_CELLS = 250_000  # rows times parameters or draws, at once
 _GROUP_ROWS = 100_000  # of the groups that make one sparse matrix
@@ -71,7 +71,7 @@ def _importance_sampled(values: Array) -> Pointwise:
     ratios = np.minimum(-values, special.logsumexp(-values, axis=0) - np.log(count) / 2)
     ratios -= special.logsumexp(ratios, axis=0)
     elpd = special.logsumexp(ratios + values, axis=0)
-    thin = np.exp(2 * ratios).sum(axis=0) * count * _LEAST_EFFECTIVE > 1
+    thin = np.exp(2 * ratios).sum(axis=0) * count * _MIN_EFFECTIVE > 1
     return Pointwise(elpd, special.logsumexp(values, axis=0) - np.log(count) - elpd, thin)
 
 
@@ -121,7 +121,7 @@ class Validator:
             spread = 1 + sites.weight * sites.variance
             fitted = sites.log_mean + (sites.slope**2 * sites.variance / spread - np.log(np.abs(spread))) / 2
             elpd = sites.log_cavity - further
-            parts.append((elpd, fitted - elpd, (sites.left < _LEAST_LEFT) & (not self.model.conditioning.noisy)))
+            parts.append((elpd, fitted - elpd, (sites.left < _MIN_LEFT) & (not self.model.conditioning.noisy)))
         return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
@@ -145,14 +145,14 @@ class Validator:
         for _, block in units.blocks(max(_BLOCK_CELLS // len(draws), 1)):
             block = likelihood.ready(block)
             eta, log_sigma = linear_predictors(likelihood.layout, block, draws)
-            found, sigma = likelihood.family.kernel(block["y"], None, eta, [log_sigma]), np.exp(log_sigma)
-            values = found.value + likelihood.family.normalizer(block["y"], None, [log_sigma]).value
-            share = 1 - np.var((own := found.slope * sigma) - basis @ (basis.T @ own), axis=0)
-            left, usual = np.maximum(share, _LEAST_LEFT / 2), np.mean(sigma**2, axis=0)
-            constant, miss = np.mean(values - found.value + log_sigma, axis=0), np.mean(own * sigma, axis=0)
+            density, sigma = likelihood.family.kernel(block["y"], None, eta, [log_sigma]), np.exp(log_sigma)
+            values = density.value + likelihood.family.normalizer(block["y"], None, [log_sigma]).value
+            share = 1 - np.var((own := density.slope * sigma) - basis @ (basis.T @ own), axis=0)
+            left, usual = np.maximum(share, _MIN_LEFT / 2), np.mean(sigma**2, axis=0)
+            constant, miss = np.mean(values - density.value + log_sigma, axis=0), np.mean(own * sigma, axis=0)
             elpd = constant + (np.log(left / usual) - miss**2 / (usual * left)) / 2
             elpd -= basis.shape[1] // 3 / self.model.origin.fingerprint["weight"]
-            parts.append((elpd, special.logsumexp(values, axis=0, b=1 / len(draws)) - elpd, share < _LEAST_LEFT))
+            parts.append((elpd, special.logsumexp(values, axis=0, b=1 / len(draws)) - elpd, share < _MIN_LEFT))
         return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
 
     def __call__(self, rows: Units) -> Pointwise:
@@ -167,11 +167,11 @@ class Validator:
         units = self.model.units(rows)
         units = replace(units, columns=units.columns | {"weights": repeats}) if self._summed(units) else units
         values, squares, traces = self.expanded(units)
-        result = Pointwise(values - (squares + traces) / 2, squares, traces > _MOST_TRACE)
+        result = Pointwise(values - (squares + traces) / 2, squares, traces > _MAX_TRACE)
         strong = (squares + np.abs(traces) > (_INFLUENTIAL_GROUP if grouped else INFLUENTIAL_ROW)) & (
             grouped or repeats > 0
         )
-        stronger = strong & (traces > _MOST_SAMPLED_TRACE) & bool(self.model.conditioning.known and not grouped)
+        stronger = strong & (traces > _MAX_SAMPLED_TRACE) & bool(self.model.conditioning.known and not grouped)
         if len(some := np.flatnonzero(strong & ~stronger)):
             result.elpd[some], result.penalty[some], thin = _importance_sampled(
                 self.at_draws(units.take(some), self.draws)

@@ -25,7 +25,7 @@ from ..rows.conditioning import LEVEL, Conditioning
 from ..rows.likelihood import RowModel
 from .sites import row_sites
 
-_MOST_LINKED = 3000  # of a group's levels, beside those of its largest factor. They can make a dense matrix.
+_MAX_LINKED = 3000  # of a group's levels, beside those of its largest factor. They can make a dense matrix.
 
 
 def _independent(joint: Joint, effects: GroupEffects) -> GroupEffects:
@@ -77,9 +77,9 @@ class LeftOutGroups:
             places.append(first + pairs[:, None] * size + np.arange(size))
             first += (pairs.max() + 1) * size
             counts.append(np.bincount(owner[np.unique(pairs, return_index=True)[1]], minlength=len(rows)) * size)
-        if (np.sum(counts, axis=0) - np.max(counts, axis=0)).max() > _MOST_LINKED:
+        if (np.sum(counts, axis=0) - np.max(counts, axis=0)).max() > _MAX_LINKED:
             raise InputError(
-                f"One of these groups has over {_MOST_LINKED:,} levels of each of two other factors, which ties it to "
+                f"One of these groups has over {_MAX_LINKED:,} levels of each of two other factors, which ties it to "
                 "too much of the model to be left out without a refit. Choose a finer `unit`."
             )
         columns = np.hstack(places)

@@ -23,7 +23,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...core.effects import GroupEffects
-from ...core.errors import MOST_PARAMETERS, DataWarning, InputError, listing, warn
+from ...core.errors import MAX_PARAMETERS, DataWarning, InputError, listing, warn
 from ...core.expansion import covariance_root
 from ...core.layout import Variances
 from ...core.matrices import dense, scaled_rows
@@ -43,9 +43,9 @@ from ..rows.source import Source
 from .cluster_sums import ClusterSums, Scorer, cluster_sums
 
 _FEW_CLUSTERS = 30  # with fewer, intervals that treat the covariance as known are clearly too short
-_MOST_SHARE = 0.45  # of a coefficient's variance. Each of two clusters that make a contrast has about a half.
-_MOST_WAYS = 4  # each combination of them takes a read
-_LEAST_VARIANCE = 1e-8  # of the model's own, in any direction, so that the covariance is positive definite
+_MAX_SHARE = 0.45  # of a coefficient's variance. Each of two clusters that make a contrast has about a half.
+_MAX_WAYS = 4  # each combination of them takes a read
+_MIN_VARIANCE = 1e-8  # of the model's own, in any direction, so that the covariance is positive definite
 _CONDITIONING_UNITS = 20_000  # which show any nearly dependent columns
 
 
@@ -137,12 +137,12 @@ def _summed(fit: Record, source: Source, clusters: Sequence[Any], factor: str | 
         chunks = fitted_chunks(session, opened, inputs, group, () if ids == group else ids)
         nested = {name for name in joint.structure.absorbed if ids and set(ids) <= set(origin.id_names(name))}
         asked = {name: own for name, own in model.conditioning.known.items() if ids and name not in nested}
-        found = confined_levels(
+        by_level = confined_levels(
             session, chunks, replace(model.conditioning, known=asked), "group" if ids == group else "cluster"
         )
-        nested |= {name for name in joint.structure.absorbed if name in found and found[name].all()}
+        nested |= {name for name in joint.structure.absorbed if name in by_level and by_level[name].all()}
         confined = {
-            name: np.zeros(len(own), bool) if joint.structure.kind(name) else found[name]
+            name: np.zeros(len(own), bool) if joint.structure.kind(name) else by_level[name]
             for name, own in known.items()
             if ids
         }
@@ -160,8 +160,8 @@ def _ways(fit: Record, cluster: Any) -> list[Any]:
     """Return each way of clustering. After `fit_arrays`, a list of ids is one."""
     if not isinstance(cluster, list | tuple) or (fit._origin.design is None and not any(map(np.ndim, cluster[:1]))):
         return [] if cluster is None else [cluster]
-    if not 0 < len(cluster) <= _MOST_WAYS:
-        raise InputError(f"`cluster` lists {len(cluster)} columns. Give from 1 to {_MOST_WAYS}.")
+    if not 0 < len(cluster) <= _MAX_WAYS:
+        raise InputError(f"`cluster` lists {len(cluster)} columns. Give from 1 to {_MAX_WAYS}.")
     return list(dict.fromkeys(cluster) if all(isinstance(each, str) for each in cluster) else cluster)
 
 
@@ -190,7 +190,7 @@ def _warn_of_few(fit: Record, sums: ClusterSums, units: str) -> None:
         warn(
             f"The sandwich rests on {sums.clusters:.0f} {units}, which are too few. Its sds are too small.", DataWarning
         )
-    elif (lone := np.max([np.zeros(fit._joint.fixed), *sums.shares.values()], axis=0) > _MOST_SHARE).any():
+    elif (lone := np.max([np.zeros(fit._joint.fixed), *sums.shares.values()], axis=0) > _MAX_SHARE).any():
         warn(
             f"{listing(np.array(fit.mean.index[: fit._joint.fixed])[lone])} rest mostly on one or two {units}, "
             "whose noise no sandwich can see. Their sds are far too small, so do not use them.",
@@ -203,9 +203,9 @@ def robust(fit: Record, source: Source, cluster: Any) -> dict[str, Any]:
     origin, joint, ways = fit._origin, fit._joint, _ways(fit, cluster)
     if origin.covariance is not None and not origin.sampled:
         raise InputError("This fit already has a sandwich covariance. Call `robust` on the fit that it came from.")
-    if len(fit.mean) > MOST_PARAMETERS:
+    if len(fit.mean) > MAX_PARAMETERS:
         raise InputError(
-            f"The sandwich is a dense matrix, so it is for models of up to {MOST_PARAMETERS:,} parameters. "
+            f"The sandwich is a dense matrix, so it is for models of up to {MAX_PARAMETERS:,} parameters. "
             "Absorb the widest factor, as in `y ~ x | id`, or make it a group term, such as (1 | id)."
         )
     subsets = [each for size in range(1, len(ways) + 1) for each in combinations(ways, size)] or [()]
@@ -233,7 +233,7 @@ def robust(fit: Record, source: Source, cluster: Any) -> dict[str, Any]:
             DataWarning,
         )
     stretch, bread = (
-        (vectors * np.sqrt(np.maximum(values, _LEAST_VARIANCE))) @ vectors.T,
+        (vectors * np.sqrt(np.maximum(values, _MIN_VARIANCE))) @ vectors.T,
         scorer.likelihood.basis[:size, :size] @ bread,
     )
     names = [f" of {each}" if isinstance(each, str) else "" for each in ways] or [""]

@@ -17,9 +17,9 @@ from ..rows.conditioning import Given
 from ..rows.likelihood import RowModel
 
 _NODES, _EXACT_NODES, _ROUNDS = 9, 3, 5  # of quadrature over a predictor, for most families and for quadratic ones
-_LEAST_LEFT = 0.05  # of the precision of c along a row, which the row cannot be taken to have given
+_MIN_LEFT = 0.05  # of the precision of c along a row, which the row cannot be taken to have given
 _ATYPICAL = 10.0  # times a typical level's prior variance, which bounds any level's where they are related
-_LEAST_COMPILED = 2000  # rows of a block, which repay the loading of compiled code
+_MIN_COMPILED = 2000  # rows of a block, which repay the loading of compiled code
 
 
 class RowSites(NamedTuple):
@@ -45,7 +45,7 @@ class RowSites(NamedTuple):
 
 def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Array]) -> RowSites:
     """Return the sites of some `Conditioning.placed` rows. `priors` has each factor's `Joint.prior`."""
-    likelihood, joint = replace(model.likelihood, large=rows.rows >= _LEAST_COMPILED), model.conditioning.joint
+    likelihood, joint = replace(model.likelihood, large=rows.rows >= _MIN_COMPILED), model.conditioning.joint
     family, block = likelihood.family, likelihood.ready(model.units(Units(rows.columns), given))
     repeats = block.columns.get("weights", np.ones(rows.rows))
     block = Units({name: a for name, a in block.columns.items() if name != "weights"})
@@ -54,7 +54,7 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
     marginals = np.array(
         [np.zeros(rows.rows), *(part.variance for part in given.parts.values() if part.variance.any())]
     )
-    widest = shared / _LEAST_LEFT + sum(
+    widest = shared / _MIN_LEFT + sum(
         np.einsum("ni,ij,nj->n", own.Z, priors[name], own.Z) * (_ATYPICAL if joint.structure.kind(name) else 1)
         for name, own in given.parts.items()
     )
@@ -65,7 +65,7 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
         # A row ties the noises of its levels together, so their sum varies less than they would apart.
         whole, total = repeats * np.maximum(weight, 0), cavities.sum(axis=0)
         shares = whole / (1 + whole * (total - cavities))
-        cavities = marginals / np.maximum(1 - shares * marginals, _LEAST_LEFT**2)
+        cavities = marginals / np.maximum(1 - shares * marginals, _MIN_LEFT**2)
         total = cavities.sum(axis=0)
         variance = shared + (total / (1 + whole * total) if len(marginals) > 2 else marginals.sum(axis=0))
         used = slope, np.minimum(weight, np.maximum(1 / (variance + TINY) - 1 / (widest + TINY), 0))
@@ -75,7 +75,7 @@ def row_sites(model: RowModel, rows: Units, given: Given, priors: dict[str, Arra
         slope, weight = (slope, weight) if family.quadratic else line(tilted, np.sqrt(variance))
     rest, scores = family.normalizer(block["y"], block.beside_y, others), []
     if isinstance(tilted, Tilted):
-        slopes = [tilted.mean(each)[:, None] for each in (tilted.found + rest).slopes[1:]]
+        slopes = [tilted.mean(each)[:, None] for each in (tilted.density + rest).slopes[1:]]
         scores = [
             own if X is None else dense(X) * own
             for own, X in zip(slopes, designs(likelihood.layout, block)[1:], strict=True)

@@ -61,31 +61,31 @@ def _gaps(design: Design) -> Iterator[_Gap]:
 
 def _inspect(chunk: dict[str, Any], design: Design, gaps: list[_Gap]) -> list[tuple[list[int], bool]] | None:
     """Return each gap's multipliers that are truth values, and whether some row has them all false."""
-    rows = design.sieve().rows(chunk)
+    rows = design.row_filter().rows(chunk)
     if not len(rows):
         return None
-    found = []
+    cases = []
     for gap in gaps:
         values = {i: design.variables[i].values(rows, design.state) for i in gap.multipliers}
-        truths = {i: each for i, each in values.items() if each.dtype == bool and each.ndim == 1}
-        found.append((list(truths), bool(truths) and not np.logical_or.reduce(list(truths.values())).all()))
-    return found
+        booleans = {i: each for i, each in values.items() if each.dtype == bool and each.ndim == 1}
+        cases.append((list(booleans), bool(booleans) and not np.logical_or.reduce(list(booleans.values())).all()))
+    return cases
 
 
-def warn_of_truths(session: Session, chunks: Blocks, design: Design) -> None:
+def warn_of_booleans(session: Session, chunks: Blocks, design: Design) -> None:
     """Name the truth values that leave some rows with no level or slope. A full set of dummies leaves none.
 
     The first chunk is read only if the formula lacks a margin, and the others only if that chunk leaves a doubt.
     """
     if not (gaps := list(_gaps(design))):
         return
-    found = session.compute("survey", chunks.select([0]).map(_inspect, design, gaps))
-    if len(chunks) > 1 and (found[0] is None or any(truths and not bare for truths, bare in found[0])):
-        found = session.compute("survey", chunks.map(_inspect, design, gaps))
+    by_chunk = session.compute("survey", chunks.select([0]).map(_inspect, design, gaps))
+    if len(chunks) > 1 and (by_chunk[0] is None or any(booleans and not bare for booleans, bare in by_chunk[0])):
+        by_chunk = session.compute("survey", chunks.map(_inspect, design, gaps))
         session.reads += 1
     texts = [each.expression.text.replace(f"{SMOOTH}(", "s(") for each in design.variables]
-    for gap, results in zip(gaps, zip(*filter(None, found), strict=True), strict=False):
-        if names := next(([texts[i] for i in truths] for truths, bare in results if bare), None):
+    for gap, results in zip(gaps, zip(*filter(None, by_chunk), strict=True), strict=False):
+        if names := next(([texts[i] for i in booleans] for booleans, bare in results if bare), None):
             lacking = f"`{':'.join(texts[i] for i in gap.margin)}` alone" if gap.margin else "intercept"
             warn(
                 f"A truth value counts as 1 or 0, and there is no {lacking} beside {listing(names)}, so the rows where "

@@ -15,19 +15,19 @@ from ..engine.session import Session
 
 T = TypeVar("T")
 _CHUNKS = 4
-_LEAST_CHUNKS = 3 * _CHUNKS  # with fewer, a survey of them all costs little more
+_MIN_CHUNKS = 3 * _CHUNKS  # with fewer, a survey of them all costs little more
 
 
 @dataclass
-class Glimpse:
+class Preview:
     session: Session
     positions: list[int] = field(default_factory=list)  # of the chunks; none until they have been read
     scale: float = 1.0  # times their rows are in the table
     trusted: bool = False  # whether anything has been concluded from them
 
     def taken(self, chunks: Blocks) -> Blocks:
-        """Return the chunks, with those of the glimpse held if there are enough others."""
-        if len(chunks) < _LEAST_CHUNKS:
+        """Return the chunks, with those of the preview held if there are enough others."""
+        if len(chunks) < _MIN_CHUNKS:
             return chunks
         self.positions, rows = chunks.spaced(_CHUNKS), chunks.rows or [1] * len(chunks)
         self.scale = sum(rows) / max(sum(rows[i] for i in self.positions), 1)
@@ -44,13 +44,13 @@ def saturated(levels: Sequence[Iterable[Any]]) -> bool:
     return min(Counter(level for own in levels for level in own).values(), default=0) > 1
 
 
-def with_glimpse_first(session: Session, work: Callable[[Glimpse | None], T]) -> T:
-    """Do the work with a glimpse, and again without one if it then fails. A real error then gets its full text."""
-    glimpse = Glimpse(session)
+def with_preview_first(session: Session, work: Callable[[Preview | None], T]) -> T:
+    """Do the work with a preview, and again without one if it then fails. A real error then gets its full text."""
+    preview = Preview(session)
     try:
-        return work(glimpse)
+        return work(preview)
     except InputError:
-        if not glimpse.trusted:
+        if not preview.trusted:
             raise
     session.reads += 1
     return work(None)

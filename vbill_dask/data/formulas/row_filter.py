@@ -74,7 +74,7 @@ def _taken(values: Any, index: Array) -> Any:
 
 
 @dataclass(frozen=True)
-class Sieve:
+class RowFilter:
     """Drops the rows that `where` excludes, that have no weight, or that lack a value which is needed."""
 
     expressions: Sequence[Expression]
@@ -87,7 +87,7 @@ class Sieve:
 
     @cached_property
     def columns(self) -> list[str]:
-        """The columns that the sieve passes on, which leaves out any that only `where` reads."""
+        """The columns that the filter passes on, which leaves out any that only `where` reads."""
         return list(dict.fromkeys([*(name for each in self.expressions for name in each.columns), *self.whole]))
 
     @cached_property
@@ -107,10 +107,10 @@ class Sieve:
         return set(self.columns) - others - set(self.whole)
 
     @property
-    def filter(self) -> "Sieve":
+    def filter(self) -> "RowFilter":
         """Gives the rows that `where` can judge."""
         assert self.where is not None
-        return Sieve([self.where], schema=replace(self.schema, numerals=()))
+        return RowFilter([self.where], schema=replace(self.schema, numerals=()))
 
     def filtered(self, chunk: dict[str, Any]) -> tuple[dict[str, Any], Array | None, int]:
         """The rows that pass `where`, their positions, and the number that it could not judge."""

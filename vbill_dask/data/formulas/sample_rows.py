@@ -8,7 +8,7 @@ from ...core.units import Array
 from ..columns import Column, Rows, kind_of
 from .gaps import blank, gaps_in, with_gaps
 
-_MOST_ROWS = 16  # enough to come from many chunks, and few enough to pass between workers freely
+_MAX_ROWS = 16  # enough to come from many chunks, and few enough to pass between workers freely
 
 
 def _joined(name: str, parts: list[Column]) -> Column:
@@ -28,17 +28,17 @@ def _sample(rows: Rows, index: Array) -> Rows:
 
 
 @dataclass(frozen=True)
-class Witness:
+class SampleRows:
     rows: Rows
 
     @staticmethod
-    def of(rows: Rows) -> "Witness":
+    def of(rows: Rows) -> "SampleRows":
         columns = _sample(rows, np.array([0])).columns
-        return Witness(Rows({name: _joined(name, [column]) for name, column in columns.items()}))
+        return SampleRows(Rows({name: _joined(name, [column]) for name, column in columns.items()}))
 
-    def __add__(self, other: "Witness") -> "Witness":
+    def __add__(self, other: "SampleRows") -> "SampleRows":
         columns = self.rows.columns
         rows = Rows({name: _joined(name, [column, other.rows.columns[name]]) for name, column in columns.items()})
-        if len(rows) > 2 * _MOST_ROWS:
-            rows = _sample(rows, np.linspace(0, len(rows) - 1, _MOST_ROWS).astype(int))
-        return Witness(rows)
+        if len(rows) > 2 * _MAX_ROWS:
+            rows = _sample(rows, np.linspace(0, len(rows) - 1, _MAX_ROWS).astype(int))
+        return SampleRows(rows)

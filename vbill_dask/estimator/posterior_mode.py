@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from ..core.expansion import Expansion
 from ..core.layout import Layout
-from ..core.newton import MOST_STEPS, Mode, maximize
+from ..core.newton import MAX_STEPS, Mode, maximize
 from ..core.units import Array
 from ..priors.defaults import AnyPrior
 
-_MOST_ADAPTATIONS = 8  # they settle in two or three, since the likelihood's polynomial depends little on them
+_MAX_ADAPTATIONS = 8  # they settle in two or three, since the likelihood's polynomial depends little on them
 
 
 class PosteriorMode(NamedTuple):
@@ -18,20 +18,20 @@ class PosteriorMode(NamedTuple):
     polynomial: Expansion  # of the log-likelihood alone, at the last point that was evaluated
 
 
-def climb(
+def find_mode(
     expand: Callable[[Array], Expansion],
     log_prior: AnyPrior,
     start: Array,
     layout: Layout,
     within: float,
-    steps: int = MOST_STEPS,
+    steps: int = MAX_STEPS,
 ) -> PosteriorMode:
     """Alternate Newton's method for the coefficients with the prior's choice of variances."""
 
     def prior(point: Array) -> Expansion:
         return log_prior(point[None]).about(point)
 
-    for remaining in reversed(range(_MOST_ADAPTATIONS)):
+    for remaining in reversed(range(_MAX_ADAPTATIONS)):
         mode = maximize(lambda point: expand(point) + prior(point), start, layout.longest_step, within, steps)
         polynomial = mode.expansion - prior(mode.expansion.point)
         if not (remaining and polynomial.finite) or (adapted := log_prior.adapted(polynomial)) is log_prior:

@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.expansion import Expansion, cholesky, covariance_root
-from ..core.newton import MOST_STEPS
+from ..core.newton import MAX_STEPS
 from ..core.options import DEFAULT_TOLERANCE, SAMPLER_TOLERANCE
 from ..core.seeds import Stream, generator
 from ..core.units import Array
 from ..likelihood.base import Likelihood
 from ..likelihood.regression import Regression
 from ..priors.defaults import AnyPrior
-from .climbing import climb
 from .fullpass import Totals
 from .integration import Discrepancy, discrepancy, refined
 from .pool import Pool
+from .posterior_mode import find_mode
 
 _NEAR_STEPS = 25  # if Newton's method needs more, the polynomial's centre is too far for it to be trusted
 _AUDIT_PAIRS = 4  # of mirrored draws, at which the pool's error is measured
-_LEAST_INFORMATION = 0.3  # the share of the data's that the pool must hold in every direction
+_MIN_INFORMATION = 0.3  # the share of the data's that the pool must hold in every direction
 _UNITS_PER_PARAMETER = 30  # in a smaller pool, chance alone could leave less (Marchenko and Pastur's lower edge)
 
 
@@ -53,8 +53,8 @@ def judge(pool: Pool, totals: Totals, log_prior: AnyPrior, allowed: float, stric
     likelihood, exact = pool.likelihood, pool.exact
     if not (exact.finite and pool.sampled.finite):
         return None
-    steps = 2 * MOST_STEPS if pool.whole else _NEAR_STEPS
-    mode, log_prior, polynomial = climb(
+    steps = 2 * MAX_STEPS if pool.whole else _NEAR_STEPS
+    mode, log_prior, polynomial = find_mode(
         pool.corrected, log_prior, exact.point, likelihood.layout, near_enough(exact.point), steps
     )
     if not mode.expansion.finite or not (mode.found or pool.whole):
@@ -96,7 +96,7 @@ def _lacks_influential_units(pool: Pool, log_prior: AnyPrior) -> bool:
     if pool.whole or sum(pool.sizes) <= _UNITS_PER_PARAMETER * len(point):
         return False
     prior = log_prior(point[None]).about(point)
-    return cholesky(_LEAST_INFORMATION * (pool.exact + prior).hessian - (pool.sampled + prior).hessian) is None
+    return cholesky(_MIN_INFORMATION * (pool.exact + prior).hessian - (pool.sampled + prior).hessian) is None
 
 
 def judge_integration(result: Centered, allowed: float) -> tuple[Centered, Likelihood | None]:
@@ -109,8 +109,8 @@ def judge_integration(result: Centered, allowed: float) -> tuple[Centered, Likel
     def measure(likelihood: Likelihood, point: Array) -> Array:
         return replace(pool, likelihood=likelihood).integration_differences(point)
 
-    found = discrepancy(measure(likelihood, result.mode), likelihood, root)
-    result = replace(result, integration=found)
-    if rule.adjustable and not found.acceptable(allowed):
+    error = discrepancy(measure(likelihood, result.mode), likelihood, root)
+    result = replace(result, integration=error)
+    if rule.adjustable and not error.acceptable(allowed):
         return result, refined(likelihood.integrated_by(rule.finer()), measure, result.mode, root, allowed)
     return result, None

@@ -6,10 +6,10 @@ import pytest
 from routing import forced
 
 import vbill_dask as vb
-from vbill_dask.data import glimpse
+from vbill_dask.data import preview
 
 FILES, ROWS = 16, 6000
-UNSEEN = 7  # a file that the glimpse does not read
+UNSEEN = 7  # a file that the preview does not read
 
 
 def files(folder, change=lambda frame: frame):
@@ -26,7 +26,7 @@ def files(folder, change=lambda frame: frame):
 def both_ways(formula, path, monkeypatch):
     with forced("pooled" if "|" in formula else "chosen"):
         found = vb.fit(formula, path, family="gaussian", seed=0)
-        monkeypatch.setattr(glimpse, "_LEAST_CHUNKS", np.inf)
+        monkeypatch.setattr(preview, "_MIN_CHUNKS", np.inf)
         surveyed = vb.fit(formula, path, family="gaussian", seed=0)
     assert list(found.mean.index) == list(surveyed.mean.index)
     np.testing.assert_allclose((found.mean - surveyed.mean) / surveyed.sd, 0, atol=0.05)
