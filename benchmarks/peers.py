@@ -50,18 +50,16 @@ def dask_glm(X, y, exact):
 
 
 def numpyro_runners(X, y):
-    """Two chains at once, long enough for an error near 0.05 sd; and SVI with a falling step."""
+    """Two chains at once, long enough for an error near 0.05 sd."""
     import jax
     import numpyro
     from numpyro import distributions, infer
 
     numpyro.set_host_device_count(2)
 
-    def model(X, y, batch=None):
+    def model(X, y):
         beta = numpyro.sample("beta", distributions.Normal(0, 50**0.5).expand([X.shape[1]]).to_event())
-        with numpyro.plate("rows", len(y), subsample_size=batch) as rows:
-            X, y = (X, y) if batch is None else (X[rows], y[rows])
-            numpyro.sample("y", distributions.Bernoulli(logits=X @ beta), obs=y)
+        numpyro.sample("y", distributions.Bernoulli(logits=X @ beta), obs=y)
 
     def nuts(seed):
         kernel = infer.NUTS(model, dense_mass=True)
@@ -69,14 +67,7 @@ def numpyro_runners(X, y):
         sampler.run(jax.random.key(seed), jax.numpy.asarray(X), jax.numpy.asarray(y))
         return np.asarray(sampler.get_samples()["beta"], float).mean(axis=0)
 
-    def svi(seed):
-        guide = infer.autoguide.AutoMultivariateNormal(model)
-        optimizer = numpyro.optim.Adam(lambda step: 0.05 * 0.001 ** (step / 20_000))
-        arrays = jax.numpy.asarray(X), jax.numpy.asarray(y)
-        run = infer.SVI(model, guide, optimizer, infer.Trace_ELBO()).run
-        return np.asarray(run(jax.random.key(seed), 20_000, *arrays, 1024, progress_bar=False).params["auto_loc"])
-
-    return {"NumPyro NUTS": nuts, "NumPyro minibatch SVI": svi}
+    return {"NumPyro NUTS": nuts}
 
 
 def gpboost(X, y, groups):

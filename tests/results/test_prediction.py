@@ -137,8 +137,10 @@ def test_ids_as_text_find_their_effects_or_say_that_they_cannot(route):
     effects = fit.group_effects(frame)
     expected = fit.predict(frame, group_effects=effects)
     pd.testing.assert_frame_equal(fit.predict(frame.astype({"g": str}), group_effects=effects), expected)
+    padded = frame.assign(g=frame.g.map("{:03}".format))
+    pd.testing.assert_frame_equal(fit.predict(padded, group_effects=effects), expected)
     with pytest.raises(vb.InputError, match="none match"):
-        fit.predict(frame.assign(g=frame.g.map("{:03}".format)), group_effects=effects)
+        fit.predict(frame.assign(g=frame.g.map("g{}".format)), group_effects=effects)
 
 
 def test_rows_outside_a_spline_get_nan_and_a_warning(fit, new):

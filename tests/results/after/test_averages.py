@@ -124,11 +124,12 @@ def test_poststratification_carries_the_effects_of_columns():
     np.testing.assert_allclose(found["sd"], observed["sem"], rtol=0.1)
     cells = pd.DataFrame({"g": ["state 1", "state 2", "new", "state 2"], "x": [0, 1, 1, -1], "people": [5, 1, 2, 2]})
     draws = fit.predict_draws(cells, 6000, seed=0)
-    assert_table(fit.average(cells, weights="people"), draws @ cells.people.to_numpy() / 10)
+    with pytest.warns(vb.DataWarning, match="no level 'new'"):
+        assert_table(fit.average(cells, weights="people"), draws @ cells.people.to_numpy() / 10)
     assert fit.average(cells.drop(columns="g")).equals(fit.average(cells, group_effects=False))
     assert fit.effect(frame[:100], "g").shape == (11, 4)
     with pytest.warns(vb.DataWarning, match="1 rows lack a value"):
-        fit.average(cells.assign(x=[np.nan, 1, 1, 1]), weights="people")
+        fit.average(cells.assign(x=[np.nan, 1, 1, 1], g="state 1"), weights="people")
 
 
 @pytest.mark.parametrize(("groups", "length"), [(200, 10), (3000, 12)])

@@ -95,6 +95,20 @@ def with_forecasts(
     return known
 
 
+def _warn_of_misnamed_ids(fit: Record, source: Source) -> None:
+    """Absent ids are averaged over, which is not what the owner of a column `Province` means by `province`."""
+    origin = fit._origin
+    if origin.design is None:
+        return
+    ids = dict.fromkeys(name for factor in origin.multilevel.factor_names for name in origin.id_names(factor))
+    by_lower = {str(name).strip().lower(): name for name in source.data.names}
+    for name in ids:
+        if name not in source.data.names and (similar := by_lower.get(name.strip().lower())):
+            warn(
+                f"The data have {similar!r} and not {name!r}, so its effects are averaged over. Rename it.", DataWarning
+            )
+
+
 def conditioned(
     fit: Record,
     source: Source,
@@ -105,7 +119,7 @@ def conditioned(
 ) -> Conditioning:
     """Condition on the tables in `effects`. With True or None, it is on every factor whose ids the data have.
 
-       Those can be limited to the factors `among` some names.
+    Those can be limited to the factors `among` some names.
     `skewed` says whether the predictor is wanted for an expected response, which the effects' skewness moves.
     """
     joint, origin, family = fit._joint, fit._origin, fit._origin.distribution()
@@ -117,6 +131,7 @@ def conditioned(
     origin.chosen_factor(None)  # which refuses a model that has none
     present, known = [name for name in source.factors(fit) if among is None or name in among], {}
     if effects is None or effects is True:
+        _warn_of_misnamed_ids(fit, source)
         known, given = {name: joint.effects[name] for name in present if name in joint.effects}, {}
         if effects is True and not present:
             ids = listing(joint.structure.factor_names)

@@ -13,12 +13,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.errors import DataWarning, InputError, warn
+from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.layout import Coefficients
 from ...core.matrices import dense, summed_by
 from ...core.units import TINY, Array, Matrix, Units
-from ...data.columns import Labels, normalize
-from ...data.factors import KEY
+from ...data.columns import Labels, kind_of, normalize
+from ...data.factors import KEY, factor_labels
 from ...data.sources.table import Chunk
 from ...engine.session import Session
 from ...families.base import Family
@@ -27,7 +27,7 @@ from ..fit import Record
 from ..groups.choosing import conditioned
 from ..posterior.forms import TABLE, describe, tails
 from ..rows.cells import Cells, by_names, by_roles, cells_of, crossed_index, require_few
-from ..rows.conditioning import Given
+from ..rows.conditioning import LEVEL, PRESENT, Given
 from ..rows.inputs import Inputs
 from ..rows.source import Source, applied, chunk_rows
 from .draws import Draws, Noise, central_others
@@ -49,6 +49,7 @@ class Response:
 
     family: Family
     cost: ClassVar[int] = 1  # the sample is smaller in proportion
+    bounded: ClassVar[bool] = False  # whether the result has a limit, whatever the family
 
     @property
     def outputs(self) -> int:
@@ -93,6 +94,7 @@ class _Averager:
     own: list[str]
     extras: dict[str, str]
     sample: int  # rows of a chunk
+    poststratifying: bool  # whether the caller gave weights
 
     @cached_property
     def _center(self) -> Array:
@@ -150,9 +152,9 @@ class _Averager:
             totals[:, k] += own.astype(table.dtype) @ table
 
     def _remainders(self, units: Units, drawn: dict[str, Array]) -> Array:
-        """Return f at each draw less f + g'δ, as (outputs, rows, draws).
+        """Return f at each draw less f + g'δ, and then `Averages.shifts`, as (outputs, rows, draws + 1).
 
-        A factor's noise is averaged over but in its `drawn` rows. Representative draws keep that average as their mean.
+        A factor's noise is drawn in its `drawn` rows, and averaged over in the others.
         """
         draws, given, trials = self.draws, self.draws.conditioning.of(units), _trials(units)
         noises, eta, others = (
@@ -173,13 +175,14 @@ class _Averager:
 
         rows = [noise.shared & drawn.get(noise.factor, False) for noise in noises]
         result = remainders(rows)
+        shifts = np.zeros((*result.shape[:-1], 1))
         if draws.seed is None and any(map(np.any, rows)):
-            result += np.mean(remainders([own & False for own in rows]) - result, axis=-1, keepdims=True)
-        return result
+            shifts = np.mean(remainders([own & False for own in rows]) - result, axis=-1, keepdims=True)
+        return np.concatenate([result, shifts], axis=-1)
 
     def _totals(self, units: Units, cells: Array, count: int, mass: Array, factors: Array | float) -> Array:
-        totals, weights = np.zeros((count, self.quantity.outputs, len(self.draws))), mass * factors
-        self._linear_totals(units, cells, weights, totals)
+        totals, weights = np.zeros((count, self.quantity.outputs, len(self.draws) + 1)), mass * factors
+        self._linear_totals(units, cells, weights, totals[..., :-1])
         if self.quantity.linear and not self.draws.conditioning.known:
             return totals
         sizes = np.bincount(cells, minlength=count)
@@ -205,12 +208,9 @@ class _Averager:
         if (name := self.extras.get("weights")) is None:
             return np.ones(rows)
         column, missing = normalize(name, chunk[name])
-        if (
-            isinstance(column, Labels)
-            or column.dtype.kind not in "biuf"
-            or (column < 0).any()
-            or np.isinf(column).any()
-        ):
+        if isinstance(column, Labels) or column.dtype.kind not in "biuf":
+            raise InputError(f"`weights` must be numbers, and {name!r} holds {kind_of(column)}. Convert it.")
+        if (column < 0).any() or np.isinf(column).any():
             raise InputError("`weights` must be finite numbers, 0 or more.")
         return np.where(False if missing is None else missing, np.nan, column.astype(np.float64)).reshape(rows)
 
@@ -218,6 +218,20 @@ class _Averager:
         for changed, factors in self.scenarios.chunks({name: chunk[name] for name in self.own}):
             units, kept = self.draws.conditioning.rows(self.inputs, changed, rows)
             yield units, kept, factors[kept] if isinstance(factors, np.ndarray) and len(kept) < rows else factors
+
+    def _warnings(self, chunk: Chunk, units: Units, kept: Array, mass: Array) -> dict[str, str]:
+        """Return what these rows deserve to be warned of, by its subject."""
+        conditioning, messages = self.draws.conditioning, {}
+        if not self.quantity.bounded and (message := self.draws.unbounded_mean(units)):
+            messages["unbounded"] = message
+        for name in conditioning.known if self.poststratifying else ():
+            if (unseen := units[PRESENT + name] & (units[LEVEL + name] < 0) & (mass > 0)).any():
+                labels = dict.fromkeys(factor_labels(self.inputs.ids(chunk, name, kept[unseen])[0]))
+                messages[f"unseen {name}"] = (
+                    f"The fit has no level {listing(labels, 5)} of {name!r}, so each gets an unknown effect. That is "
+                    "right for a group that was not sampled, and wrong for another spelling of one that was."
+                )
+        return messages
 
     def __call__(self, chunk: Chunk) -> Cells:
         rows, labels = chunk_rows(chunk), self.scenarios.labels
@@ -229,7 +243,7 @@ class _Averager:
         require_few(len(index), most)
         usable, totals, counts = (cells >= 0) & ~np.isnan(mass), [], set()
         weights: Array = np.zeros(len(index))
-        dropped = 0
+        dropped, messages = 0, dict[str, str]()
         for units, kept, factors in self._versions(chunk, rows) if rows else ():
             if not usable.all():
                 own = np.flatnonzero(usable[kept])
@@ -239,18 +253,35 @@ class _Averager:
             if len(kept):
                 totals.append(self._totals(units, own_cells, len(index), own_mass, factors))
                 weights = np.bincount(own_cells, own_mass, len(index))
+                messages |= self._warnings(chunk, units, kept, own_mass)
         if len(counts) > 1:
             raise InputError("The model cannot predict every row at every one of the `values`. Keep within its range.")
         if not totals:
             return Cells(index[:0], np.zeros(0), np.zeros(0), dropped, most)
         sums = self.scenarios.combined(np.array(totals)).swapaxes(0, 1)
-        return Cells(index, weights, sums, dropped, most, self.scenarios.caution(chunk))
+        return Cells(index, weights, sums, dropped, most, self.scenarios.caution(chunk), messages)
+
+
+class Averages(NamedTuple):
+    """Arrays are (values of `by`, scenarios' results, outputs, draws)."""
+
+    index: pd.Index
+    draws: Array
+    # What the draws' mean lacks by chance, where group effects are drawn and not averaged over. It has one "draw".
+    # Quantiles must not be shifted: under a log link, the shift can be far larger than a typical draw.
+    shifts: Array
+
+    def table(self, level: float, limits: tuple[float, float] = (-np.inf, np.inf)) -> Array:
+        """Return `describe`'s columns, with a row for each result."""
+        table = describe(self.draws.reshape(self.shifts.size, -1).clip(*limits), level)
+        table[:, 0] = (table[:, 0] + self.shifts.ravel()).clip(*limits)
+        return table
 
 
 def average_draws(
     fit: Record, source: Source, draws: Draws, quantity: Response, scenarios: Scenarios, by: Any, weights: Any
-) -> tuple[pd.Index, Array]:
-    """Return the values of `by`, and their averages as (values, scenarios' results, outputs, draws)."""
+) -> Averages:
+    """Return the quantity's average over the rows of each value of `by`, at each draw."""
     origin, stated = fit._origin, weights is not None
     if origin.design is None and "weights" in origin.arrays:
         source = replace(source, arrays=source.arrays | {"weights": weights})
@@ -265,16 +296,18 @@ def average_draws(
         chunks = opened.chunks()
         versions = 1 if scenarios.labels is None else max(len(scenarios.labels) // 2, 1)  # which share the work
         sample = max(_SAMPLE // (len(chunks) * versions), _MIN_IN_CHUNK) // quantity.cost
-        (job,) = session.share([_Averager(draws, quantity, inputs, scenarios, opened.own[0], opened.extras, sample)])
+        (job,) = session.share(
+            [_Averager(draws, quantity, inputs, scenarios, opened.own[0], opened.extras, sample, stated)]
+        )
         return session.read("average", session.merge("average", chunks.map(applied, job), Cells.merged))
 
     cells = source.run(work)
     if stated and cells.dropped:
         warn(f"{cells.dropped:,} rows lack a value, so they and their weights are left out.", DataWarning)
-    if cells.caution:
-        warn(cells.caution, DataWarning)
+    for message in filter(None, [cells.caution, *cells.warnings.values()]):
+        warn(message, DataWarning)
     index, _, means = cells.means()
-    return index, means
+    return Averages(index, means[..., :-1], means[..., -1:])
 
 
 class Asked(NamedTuple):
@@ -296,10 +329,9 @@ def average(fit: Record, source: Source, scenarios: Scenarios, asked: Asked) -> 
         draws = Draws.representative(family, conditioning)
     else:
         draws = Draws.random(family, conditioning, asked.draws, asked.seed)
-    index, means = average_draws(fit, source, draws, Response(family), scenarios, asked.by, asked.weights)
+    averages = average_draws(fit, source, draws, Response(family), scenarios, asked.by, asked.weights)
     inner = (scenarios.labels, pd.Index(family.levels, name="level"))
-    index = crossed_index(index, [each for each in inner if each is not None and len(each)])
-    means = means.reshape(-1, len(draws))
+    index = crossed_index(averages.index, [each for each in inner if each is not None and len(each)])
     if asked.draws is None:
-        return pd.DataFrame(describe(means, asked.level), index, TABLE)
-    return pd.DataFrame(means.T, pd.RangeIndex(len(draws), name="draw"), index)
+        return pd.DataFrame(averages.table(asked.level), index, TABLE)
+    return pd.DataFrame(averages.draws.reshape(-1, len(draws)).T, pd.RangeIndex(len(draws), name="draw"), index)

@@ -13,19 +13,21 @@ from scipy import sparse
 
 from ...core.effects import lower_roots
 from ...core.errors import InputError
-from ...core.layout import Layout
+from ...core.layout import MEAN, Layout
 from ...core.units import TINY, Array, Matrix, Units
 from ...data.factors import KEY
 from ...families.base import Family
+from ...families.links import Log
 from ...likelihood.predictors import linear_predictors
 from ..groups.correlated import affordable_draws, noise_draws
-from ..rows.conditioning import PRESENT, Conditioning, Given
+from ..rows.conditioning import LEVEL, PRESENT, Conditioning, Given
 
 # Drawing for each of a million levels would take far longer than reading their rows. So a level's normals are a signed
 # sum of four rows of a table, one from each quarter, which its key picks. Two levels then share a row, and have a
 # correlation of 1/4, in 1 pair of 250, and a sum over levels has its variance to about 2%.
 _PICKS, _ROWS_EACH = 4, 1024
 _MAX_CELLS = 16_000_000  # of the table, which has fewer rows if the draws are very many
+_MIN_EFFECTIVE_SHARE = 0.1  # of the draws, by Kish's formula. Below it, a mean over them is in error by 7% or more.
 
 # The rows in which noise is drawn, and not averaged over. A dict picks some of those that share it, for each factor.
 Drawn = Literal["none", "shared", "all"] | dict[str, Array]
@@ -157,6 +159,28 @@ class Draws:
             mean, changes = self.priors[name]
             variance = variance + _products(Z) @ (changes + mean.reshape(-1, 1))
         return np.sqrt(np.maximum(variance, 0))
+
+    def unbounded_mean(self, units: Units) -> str | None:
+        """Return a warning if these rows' mean over an unknown effect rests on a few draws.
+
+        Under a log link that mean has the factor exp(z²σ² / 2), whose own mean is infinite if σ has a long tail.
+        """
+        structure = self.conditioning.joint.structure
+        for name in structure.factor_names if self.family.link is Log or self.family.timed else ():
+            term = structure.terms[k := structure.term_positions(name)[0]]
+            z = units[f"term{k}"][units[LEVEL + name] < 0 if LEVEL + name in units.columns else slice(None), 0]
+            if term.predictor != MEAN or not len(z):
+                continue
+            exponents = np.max(z**2) * self.priors[name][1][0] / 2
+            factors = np.exp(exponents - exponents.max())
+            if factors.sum() ** 2 < _MIN_EFFECTIVE_SHARE * len(factors) * (factors @ factors):
+                sd = f"sd({term.variances.label(term.variances.effects[0])})"
+                return (
+                    f"The levels of {name!r} are too few to rule out a very large sd, so the mean for an unknown level "
+                    "rests on a few extreme draws. `lower` and `upper` hold, but `mean` and `sd` do not. A prior such "
+                    f"as {{{sd!r}: HalfNormal(0.5)}} would bound it."
+                )
+        return None
 
     def noises(self, units: Units, given: Given) -> list[Noise]:
         noises = []

@@ -34,6 +34,7 @@ class _Moments(Response):
     outputs = 3
     cost = 8
     linear = False
+    bounded = True  # R² is, though the moments are not
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -75,7 +76,7 @@ def r2_table(fit: Record, source: Source, level: float) -> pd.DataFrame:
     center, rows = 0.0 if isinstance(family, Binomial) else origin.fingerprint["response"][1], []
     for marginal in (True, False)[: 1 + bool(factors)]:
         draws = Draws.representative(family, conditioned(fit, source, not marginal))
-        means = average_draws(fit, source, draws, _Moments(family, center, marginal), Scenarios(), None, weights)[1]
-        first, explained, whole = means[0, 0]
+        averages = average_draws(fit, source, draws, _Moments(family, center, marginal), Scenarios(), None, weights)
+        first, explained, whole = (averages.draws + averages.shifts)[0, 0]
         rows.append(np.nan_to_num(np.maximum(explained - first**2, 0) / (whole - first**2)))
     return pd.DataFrame(describe(np.array([rows[0], rows[-1]]), level), ["marginal", "conditional"], TABLE)

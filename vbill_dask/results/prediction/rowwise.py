@@ -149,6 +149,9 @@ class _Predictor:
     def __call__(self, chunk: dict[str, Any], index: pd.Index) -> pd.DataFrame:
         units, kept = self.conditioning.rows(self.inputs, chunk, len(index))
         result = np.full((len(index), len(self.columns)), np.nan)
+        expects = self.kind not in ("linear", "zero") and len(kept)
+        if expects and isinstance(self.rows, _DrawnRows) and (message := self.rows.draws.unbounded_mean(units)):
+            warn(message, DataWarning)
         with np.errstate(all="ignore"):
             for span, block in units.blocks(max(_BLOCK_CELLS // self.rows.cells(self.kind), _MIN_ROWS)):
                 result[kept[span]] = np.transpose(self._predict(block))

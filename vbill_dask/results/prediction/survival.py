@@ -12,7 +12,7 @@ from ...core.units import Array
 from ...families.base import Family
 from ..fit import Record
 from ..groups.choosing import conditioned
-from ..posterior.forms import TABLE, describe, tails
+from ..posterior.forms import TABLE, tails
 from ..rows.cells import crossed_index
 from ..rows.source import Source
 from .averages import Asked, Response, average_draws
@@ -38,6 +38,7 @@ class _Survival(Response):
     times: Array
     plain = False
     linear = False
+    bounded = True
 
     @property
     def outputs(self) -> int:
@@ -73,6 +74,5 @@ def survival(fit: Record, source: Source, times: Any, asked: Asked) -> pd.DataFr
     family, (labels, numbers) = fit._origin.distribution(), as_numbers(fit, times)
     family.survival(numbers[:1], np.zeros(1), [np.zeros(1)] * len(family.others))  # which refuses other families
     draws = Draws.representative(family, conditioned(fit, source, asked.effects))
-    index, means = average_draws(fit, source, draws, _Survival(family, numbers), Scenarios(), asked.by, asked.weights)
-    table = describe(means.reshape(-1, len(draws)).clip(0, 1), asked.level)
-    return pd.DataFrame(table, crossed_index(index, [labels]), TABLE)
+    averages = average_draws(fit, source, draws, _Survival(family, numbers), Scenarios(), asked.by, asked.weights)
+    return pd.DataFrame(averages.table(asked.level, (0, 1)), crossed_index(averages.index, [labels]), TABLE)

@@ -1,7 +1,7 @@
 """Sums for each value of `by`, which add up over chunks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,7 @@ class Cells:
     dropped: int
     most: int  # cells that may be held
     caution: str | None = None  # a warning that every chunk so far deserves
+    warnings: Mapping[str, str] = field(default_factory=dict)  # those that any chunk deserves, by subject
 
     def __post_init__(self) -> None:
         require_few(len(self.index), self.most)
@@ -76,7 +77,8 @@ class Cells:
             sums[own] += part.sums
         dropped = sum(each.dropped for each in parts)
         caution = filled[0].caution if all(each.caution for each in filled) else None
-        return Cells(index.set_names(first.index.names), weights, sums, dropped, first.most, caution)
+        warnings = {subject: message for part in parts[::-1] for subject, message in part.warnings.items()}
+        return Cells(index.set_names(first.index.names), weights, sums, dropped, first.most, caution, warnings)
 
     def means(self) -> tuple[pd.Index, Array, Array]:
         """Return the labels, weights and weighted means of the cells that have any weight, in order."""
