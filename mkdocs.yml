@@ -17,6 +17,7 @@ nav:
       - text.md
       - formulas.md
       - families.md
+      - priors.md
       - panels.md
       - related.md
       - absorbed.md
@@ -32,6 +33,7 @@ nav:
   - Method:
       - method.md
       - crossed.md
+      - reading.md
       - performance.md
       - paper.md
       - architecture.md

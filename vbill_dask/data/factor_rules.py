@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from ..core.errors import InputError
 from ..core.structure import Varying
 
-# docs/after.md gives these under "Short groups". They set some defaults of a finished fit, so they must not change.
+# docs/method.md gives these under "Short factors". They set some defaults of a finished fit, so they must not change.
 FEW_COLUMNS, _LONG_LEVEL = 1_000, 500  # a factor with no more effects is long if its levels average so many rows
 _FEW_LEVELS, _ROWS_FOR_FEW = 30, 10  # beside other factors, one with so few levels is long with so many rows an effect
 _LARGE_FACTOR = 500  # levels
@@ -58,7 +58,7 @@ def _ranked(terms: Sequence[Varying], levels: Mapping[str, int], rows: int) -> t
 def short_factors(
     terms: Sequence[Varying], levels: Mapping[str, int], rows: int, nested: Callable[[str], bool]
 ) -> tuple[str, ...]:
-    """Return the factors by which a finished fit's defaults go, as docs/after.md describes under "Short groups".
+    """Return the factors by which a finished fit's defaults go, as docs/method.md describes under "Short factors".
 
     They are the largest whose levels have few rows each, and any other large ones of that kind that cross it.
     """
