@@ -86,7 +86,7 @@ class Factors:
 
     @cached_property
     def pivots(self) -> Array:
-        """D."""
+        """The diagonal of D."""
         return self.values.take(self.tiling.pattern.starts[:-1], axis=1)
 
     def forward(self, vectors: Array) -> Array:

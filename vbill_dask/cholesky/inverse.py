@@ -19,7 +19,7 @@ class SparseInverse:
 
     @property
     def log_determinant(self) -> float:
-        """That of P."""
+        """log |P|."""
         return float(self._factors.totals[0, 1, 0])
 
     def times(self, vector: Array) -> Array:

@@ -79,7 +79,7 @@ def _client(address: str | None) -> Iterator[distributed.Client | None]:
 
 
 def _output(arguments: Namespace, *others: str) -> Any:
-    """Opened before the work starts, so that a bad name costs no time."""
+    """Open the output file before the work starts, so that a bad name costs no time."""
     out = Path(arguments.out).expanduser()
     inputs = [*expand_paths(arguments.paths), *map(Path, others)]
     if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
@@ -93,7 +93,7 @@ def _print(result: Fit, as_json: bool) -> None:
         return
 
     def plain(value: Any) -> Any:
-        """JSON has no NaN or infinity."""
+        """Return a value that JSON can hold, which has no NaN or infinity."""
         if isinstance(value, dict):
             return {key: plain(each) for key, each in value.items()}
         return None if isinstance(value, float) and not math.isfinite(value) else value

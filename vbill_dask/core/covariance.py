@@ -104,7 +104,10 @@ def effect_parameters(any_root: Array) -> Array:
 
 @dataclass(frozen=True)
 class Covariance:
-    """The effects' log density has the derivatives u'Au - tr A, and u'Bu - b, in the whitened u = L⁻¹ effects."""
+    """A factor's covariance LL', with the derivatives of its effects' log density.
+
+    In the whitened effects u = L⁻¹ effects, the first derivative is u'Au − tr A, and the second u'Bu − b.
+    """
 
     root: Array  # L
     first: Array  # A: (parameter, q, q), symmetric
@@ -113,7 +116,10 @@ class Covariance:
 
     @staticmethod
     def of(parameters: Array, sizes: tuple[int, ...]) -> "Covariance":
-        """`sizes` has the number of effects in each of the factor's terms, which are independent of each other."""
+        """Return the covariance at these parameters, with its derivatives.
+
+        `sizes` has the number of effects in each of the factor's terms, which are independent of each other.
+        """
         parameters, own = _embedded(parameters, sizes)
         count, factors = len(parameters), _factors(parameters, sum(sizes))
         root, each, once = factors[0].prod(axis=0), np.arange(count), np.eye(count, dtype=int)[own]

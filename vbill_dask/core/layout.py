@@ -62,7 +62,7 @@ class Block:
         return np.full(self.size, np.inf)
 
     def natural(self, first: int) -> list[Natural]:
-        """Return its quantities on the natural scale, given the position of its first parameter."""
+        """Return the block's quantities on the natural scale, given the position of its first parameter."""
         return []
 
 

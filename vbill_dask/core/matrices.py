@@ -18,7 +18,7 @@ def block_rows(X: Matrix) -> int:
 
 
 def as_block(X: Matrix) -> Matrix:
-    """In float64, and by columns if narrow, because NumPy is slow along a short axis."""
+    """Return X in float64, stored by columns if it is narrow, because NumPy is slow along a short axis."""
     if sparse.issparse(X):
         return X
     by_columns = X.shape[1] <= _NARROW and X.strides[0] != X.itemsize
@@ -42,7 +42,7 @@ def project(X: Matrix, vectors: Array) -> Array:
 
 
 def symmetric(lower: Array, size: int) -> Array:
-    """From the lower triangle of a matrix that may be larger."""
+    """Return a symmetric matrix of this size, from the lower triangle of one that may be larger."""
     lower = lower[:size, :size]
     return np.where(np.tri(size, dtype=bool), lower, lower.T)
 

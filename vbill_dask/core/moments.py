@@ -40,7 +40,7 @@ class Moments:
 
     @staticmethod
     def about(weight: float, shift: Array, first: Array, second: Array, binary: Array) -> "Moments":
-        """From weighted sums of the values less `shift`, and of their squares."""
+        """Return the moments, from weighted sums of the values less `shift`, and of their squares."""
         gap = first / max(weight, 1e-300)
         return Moments(weight, shift + gap, np.maximum(second - first * gap, 0), binary)
 
@@ -88,7 +88,7 @@ class Moments:
 
     @property
     def distances(self) -> Array:
-        """From 0 to each column's mean, in its sds. All are 0 unless the first column is an intercept."""
+        """Each column's mean, in its sds from 0. All are 0 unless the first column is an intercept."""
         return np.where(self.constant[0] & ~(self.binary | self.constant), self.mean / self.scale, 0.0)
 
 

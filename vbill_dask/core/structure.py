@@ -187,7 +187,7 @@ class Structure:
 
     @property
     def width(self) -> int:
-        """How many columns they have in all."""
+        """The number of columns that the effects and smooths take in all."""
         return self.columns[-1].whole.stop if self.columns else 0
 
     @property

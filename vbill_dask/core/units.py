@@ -46,7 +46,7 @@ class Units:
 
     @property
     def bounds(self) -> Array:
-        """`starts`, for rows too."""
+        """The first row of each unit, and then the number of rows. Without `starts`, each row is a unit."""
         return np.arange(self.rows + 1) if self.starts is None else self.starts
 
     @property

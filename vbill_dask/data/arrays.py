@@ -48,7 +48,7 @@ def as_arrays(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def as_array(name: str, value: Any) -> Any:
-    """One array. Those whose rows must match go through `as_arrays` together."""
+    """Return `as_arrays` of a lone array. Arrays whose rows must match go through that together."""
     return as_arrays({name: value})[name]
 
 

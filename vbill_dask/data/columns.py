@@ -43,7 +43,7 @@ class Labels:
         return np.bincount(self.codes, minlength=len(self.levels))
 
     def series(self) -> pd.Series:
-        """As a formula's expressions see them."""
+        """Return the values as a pandas Series, which is how a formula's expressions see them."""
         if self.ordered:
             return pd.Series(pd.Categorical.from_codes(self.codes, self.levels, ordered=True))
         return pd.Series(self.levels.take(self.codes))
@@ -71,7 +71,10 @@ def _as_levels(values: Any) -> pd.Index:
 
 
 def _are_integers(decimals: Array) -> bool:
-    """Whole decimals with places, such as 7.00, count only if a float would lose digits of some."""
+    """Return whether to read decimals as integers.
+
+    Whole decimals with places, such as 7.00, count only if a float would lose digits of some.
+    """
     if all(each == 0 or each.as_tuple().exponent == 0 for each in decimals):
         return True
     if not all(map(_is_whole, decimals)):
@@ -214,7 +217,7 @@ def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
 
 
 def arrow_labels(values: Any, declared: bool) -> Labels:
-    """From a dictionary array."""
+    """Return `Labels` from an Arrow dictionary array."""
     values = _without_views(values)
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.unify_dictionaries().combine_chunks()
@@ -231,7 +234,10 @@ def arrow_labels(values: Any, declared: bool) -> Labels:
 
 
 def _from_decimals(values: Any) -> Any:
-    """Go through text, since Arrow's own cast to float is not correctly rounded. Whole numbers may be long ids."""
+    """Convert decimals through text, since Arrow's own cast to float is not correctly rounded.
+
+    Whole numbers may be long ids.
+    """
     whole = _without_places(values)
     text = whole.cast(pa.large_string())
     for kind in () if whole.type.scale else (pa.int64(), pa.uint64()):
@@ -308,7 +314,7 @@ class Rows:
 
     @staticmethod
     def concatenate(parts: list["Rows"]) -> "Rows":
-        """For a few rows only."""
+        """Join some sets of rows. This is slow, and meant for a few rows only."""
         return Rows({name: _join(name, [part.columns[name] for part in parts]) for name in parts[0].columns})
 
 

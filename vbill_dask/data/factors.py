@@ -141,11 +141,11 @@ def _widened(
 
 
 def without_labels(structure: Structure) -> Structure:
-    """Return what workers need of it. The labels may be millions of Python objects."""
+    """Return the structure without its levels' labels, which may be millions of objects that workers do not need."""
     return replace(structure, factors={name: replace(each, labels=None) for name, each in structure.factors.items()})
 
 
 def without_relations(structure: Structure) -> Structure:
-    """Return what building a chunk's columns needs of it."""
+    """Return the structure without labels, maps or matrices, which building a chunk's columns does not need."""
     factors = {name: replace(each, labels=None, relation=None) for name, each in structure.factors.items()}
     return replace(structure, factors=factors)

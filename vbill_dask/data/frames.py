@@ -100,7 +100,10 @@ def require_columns(table: Table, columns: Sequence[str]) -> None:
 
 
 def table_frames(data: Any, columns: Sequence[str], text: Sequence[str], codes: Sequence[str] = ()) -> Frames:
-    """`text` has the columns to keep as text however they look in a CSV file, and `codes` the factors and ids."""
+    """Return a table's columns as `Frames`.
+
+    `text` has the columns to keep as text however they look in a CSV file, and `codes` the factors and ids.
+    """
     table = open_table(data)
     require_columns(table, columns)
     if isinstance(table, MemoryTable):

@@ -39,7 +39,10 @@ class FoundLevels:
         return FoundLevels(self.keys[kept], tuple(ids[kept] for ids in self.ids), self.rows, self.whole)
 
     def factor(self, method: Method, plain_labels: bool = True) -> Factor:
-        """Without `plain_labels`, whole numbers have none but their keys. Millions of them would fill the memory."""
+        """Return the levels as a `Factor`, in the order of their keys.
+
+        Without `plain_labels`, ids that are whole numbers get no labels, since millions of those would fill the memory.
+        """
         order = np.argsort(self.keys)
         if not plain_labels and len(self.ids) == 1 and not self.ids[0].dtype.hasobject:
             return Factor(method, len(order), self.keys[order])
@@ -54,7 +57,10 @@ def _sampled(keys: Array, most: int | None) -> Array:
 
 
 def _compact_ids(column: Column) -> Array:
-    """Whole numbers stay in an array until they are labels, since as objects they take five times the memory."""
+    """Return ids as an array.
+
+    Whole numbers stay in an array until they are labels, since as objects they take five times the memory.
+    """
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and np.can_cast(column.dtype, np.int64):
         return column.astype(np.int64)
     return np.array(plain_ids(column), object)

@@ -35,7 +35,7 @@ class Preview:
         return chunks.holding(dict(zip(self.positions, futures, strict=True)))
 
     def each(self, name: str, chunks: Blocks) -> list[Any]:
-        """Return what its chunks are among these."""
+        """Compute these chunks at the preview's positions alone."""
         return self.session.compute(name, chunks.select(self.positions)) if self.positions else []
 
 

@@ -47,7 +47,9 @@ def joined_column(*parts: Any) -> Any:
 
 
 def _labels(parts: Sequence[Any]) -> Labels:
-    """Categories keep their declared order if one part's holds all the others', as they do between chunks.
+    """Join columns of labels.
+
+    Categories keep their declared order if one part's holds all the others', as they do between chunks.
 
     A part that is not `Labels` has only missing values.
     """

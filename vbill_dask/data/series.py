@@ -29,7 +29,7 @@ def _off_grid(name: str, times: Any, reason: str) -> InputError:
 
 
 def _ticks(name: str, times: Array) -> tuple[str, Array]:
-    """Return what some `plain_ids` are, and each as a whole number: itself, or microseconds."""
+    """Return the kind of some times, and each time as a whole number: itself, or its microseconds."""
     numbers = np.asarray(pd.to_numeric(times, errors="coerce"))
     if (whole := numbers % 1 == 0).all():
         return "numbers", numbers.astype(np.int64)

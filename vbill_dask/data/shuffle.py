@@ -100,13 +100,13 @@ def _through_tasks(session: Session, chunks: Blocks) -> Blocks:
 
 
 def gathered(session: Session, chunks: Blocks) -> Blocks:
-    """As many chunks, to be read once, with each group's rows somewhere in one of them."""
+    """Return as many chunks, with all of each group's rows in one of them. They can be read only once."""
     folder = session.shared_scratch()
     return _through_tasks(session, chunks) if folder is None else _through_files(session, chunks, folder)[0]
 
 
 def shuffled(session: Session, chunks: Blocks) -> Blocks:
-    """As many chunks, with each group's rows in one of them, adjacent and in their first order."""
+    """Return as many chunks, with each group's rows in one of them, adjacent and in their first order."""
     folder = session.shared_scratch()
     moved, files = (
         (_through_tasks(session, chunks), None) if folder is None else _through_files(session, chunks, folder)

@@ -138,7 +138,7 @@ def check_target(path: Path, overwrite: bool) -> None:
 def write_store(
     session: Session, table: Table, columns: Sequence[str], path: Path, group_by: str | None, overwrite: bool
 ) -> None:
-    """The store is built under another name, and takes this one only when it is whole."""
+    """Write the table as a store. It is built under another name, and takes its own only when it is whole."""
     path = path.resolve()  # a link keeps pointing at the store
     partial, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("partial", "old"))
     session.cleanup.callback(remove_folder, partial)

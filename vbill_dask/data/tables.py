@@ -130,7 +130,7 @@ class Request:
 
     @property
     def _row_filter(self) -> RowFilter:
-        """Picks the rows before anything is known of the columns."""
+        """The filter that picks rows before anything is known of the columns."""
         formula = self.formula
         numbers = [
             Expression(name, True, (name,)) for name in (self.weights, self.trials, self.precision) if name is not None
@@ -223,7 +223,7 @@ class Request:
 
     @contextmanager
     def explaining(self, session: Session) -> Iterator[None]:
-        """Around a fit: if it finds no rows, this names the column, filter or weights that left none."""
+        """If the enclosed fit finds no rows, name the column, filter or weights that left none."""
         try:
             yield
         except InputError as error:

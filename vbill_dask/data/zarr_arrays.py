@@ -100,7 +100,7 @@ class Direct:
         self.array, self.shape, self.dtype, self.ndim = checked(array), array.shape, array.dtype, array.ndim
 
     def __getattr__(self, name: str) -> Any:
-        """In a user's graph, this stands in for the array."""
+        """Pass other attributes on to the array, for which this stands in a user's graph."""
         if name == "array" or (name.startswith("__") and name != "__array__"):
             raise AttributeError(name)
         return getattr(self.array, name)
@@ -144,7 +144,10 @@ class Direct:
 
 
 def _decoded_size(encoded: bytes, codec: str) -> int | None:
-    """As the header declares it. The decoders would leave the rest of a larger buffer unwritten."""
+    """Return the size that a compressed chunk's header declares.
+
+    A decoder would leave the rest of a larger buffer unwritten.
+    """
     if len(encoded) < 16:
         return None
     if codec == "blosc":
@@ -202,7 +205,7 @@ def time_unit(array: Any) -> tuple[str, str | None] | None:
 
 
 def as_xarray_meant(array: Any, values: Array) -> Any:
-    """xarray stores times as counts, and missing text as empty text."""
+    """Decode the values as xarray would. xarray stores times as counts, and missing text as empty text."""
     if values.dtype.kind in "OUT":
         return np.ma.MaskedArray(values.astype(object), values == "")
     if (unit := time_unit(array)) is None:

@@ -78,7 +78,10 @@ class Budget:
 def error_budget(
     sd: Array, loop: Array, subsample: Array | float = 0.0, pool: Array | float = 0.0, integration: Array | float = 0.0
 ) -> Budget:
-    """`loop` is the spread between iterations. What the subsamples do not explain of it is due to the draws."""
+    """Return the budget of these errors in the means.
+
+    `loop` is the spread between iterations. What the subsamples do not explain of it is due to the draws.
+    """
     subsample, zeros = np.fmin(subsample, loop), np.zeros(len(sd))
     draws = np.sqrt(loop**2 - subsample**2)
     return Budget(

@@ -62,7 +62,7 @@ def failed_checks(regression: Regression, summary: Summary, marginal: Marginal, 
 
 
 def _thin_columns(regression: Regression, summary: Summary, information: Array) -> Iterator[str]:
-    """The columns' likelihood is taken as a quadratic at the mode, which needs enough events for each."""
+    """Yield a message that names any columns with too few events for their likelihood to be quadratic."""
     design = summary.design
     thin = (information[regression.fixed] < _MIN_INFORMATION * design.scale**2) & (design.rms > 0)
     thin &= abs(regression.basis).sum(axis=0)[regression.fixed] == 1  # a recombined column has another scale

@@ -59,7 +59,7 @@ def _sums_at(units: Units, likelihood: Regression, draws: Array) -> Array:
 
 
 def overdispersed_at(rows: SparseRows, draws: Array) -> Iterator[Warning]:
-    """The residuals are averaged over some posterior draws."""
+    """Yield any warning of overdispersion, from Pearson's residuals averaged over some posterior draws."""
     if has_fixed_dispersion(rows.regression.family):
         yield from dispersion_warnings(rows.regression.family, rows.sum(_sums_at, draws))
 

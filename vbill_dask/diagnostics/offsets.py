@@ -38,7 +38,10 @@ class _Power(NamedTuple):
 
 
 def _fit_power(X: Array, y: Array, offset: Array) -> _Power | None:
-    """The standard error is the largest of three. In one, rows with equal offsets are a cluster, as a group's are."""
+    """Fit the offset's power as a coefficient.
+
+    The standard error is the largest of three. In one, rows with equal offsets are a cluster, as a group's are.
+    """
     X = X[:, np.ptp(X, axis=0) > 0]
     X, excess = np.column_stack([np.ones(len(y)), (X - X.mean(axis=0)) / X.std(axis=0)]), offset - np.log(offset)
     own = excess - X @ np.linalg.lstsq(X, excess)[0]
@@ -65,7 +68,10 @@ def _fit_power(X: Array, y: Array, offset: Array) -> _Power | None:
 
 
 def _power_in(units: Units, regression: Regression) -> _Power | None:
-    """Return None if the offset cannot be an exposure, or if the chunk says nothing of it."""
+    """Estimate the power of the offset in a chunk's mean.
+
+    Return None if the offset cannot be an exposure, or if the chunk says nothing of it.
+    """
     if not units.rows or units["offset"].min() < 0:
         return None
     units = regression.checked(units)

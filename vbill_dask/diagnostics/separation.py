@@ -29,7 +29,9 @@ def _sparse_step(here: Expansion) -> Array:
 def separated(
     likelihood: Regression, summary: Summary, expand: Callable[[Array], Expansion], here: Expansion, prior: Array
 ) -> list[str]:
-    """Return their names. Group effects are held, so everything is a function of the `plain` parameters.
+    """Return the names of the separated coefficients.
+
+    Group effects are held, so everything is a function of the `plain` parameters.
 
     `here` is the log-likelihood at the posterior's centre, and `prior` the diagonal of the prior's precision there.
     """

@@ -53,7 +53,7 @@ def _transport() -> dict[str, str]:
 
 
 def _stop_batching(cluster: Any, client: Any) -> None:
-    """Batching messages saves nothing within a process, and triples the time of a round trip."""
+    """Send messages at once. Batching saves nothing within a process, and triples the time of a round trip."""
     with suppress(AttributeError, TypeError):  # the streams are private, and only speed depends on this
         scheduler = cluster.scheduler
         streams = [client.scheduler_comm, *scheduler.stream_comms.values(), *scheduler.client_comms.values()]

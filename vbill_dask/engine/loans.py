@@ -20,7 +20,10 @@ class _Receipt:
 
 @dataclass(eq=False)
 class _Loan:
-    """It is pickled as a receipt. Until then, the value lives only as long as the loan."""
+    """A value that tasks in this process may use in place.
+
+    It is pickled as a `_Receipt`, and until then the value lives only as long as the loan.
+    """
 
     token: str
     value: Any

@@ -138,7 +138,7 @@ class Session:
         require_unchanged(readings)
 
     def name(self, name: str, blocks: Blocks) -> Blocks:
-        """The same chunks, each as a task of its own, so that several others can use it."""
+        """Return the same chunks, each as a task of its own, so that several other tasks can share it."""
         key = self.key(name)
         tasks = {(key, i): Task((key, i), same, node) for i, node in enumerate(blocks.nodes)}
         return Blocks([TaskRef(each) for each in tasks], blocks.graph | tasks, blocks.rows)
@@ -251,7 +251,10 @@ def _one_at_a_time(graph: dict[Any, Any]) -> bool:
 
 
 class _Graph(dict[Any, Any]):
-    """Dask names a graph by hashing all that is in it, which can take longer than running it. Our keys are unique."""
+    """A task graph that is quick to name.
+
+    Dask names a graph by hashing all that is in it, which can take longer than running it. Our keys are unique.
+    """
 
 
 normalize_token.register(_Graph, lambda graph: uuid.uuid4().hex)

@@ -91,7 +91,10 @@ def judge(pool: Pool, totals: Totals, log_prior: AnyPrior, allowed: float, stric
 
 
 def _lacks_influential_units(pool: Pool, log_prior: AnyPrior) -> bool:
-    """No spread among the pool's units can reveal ones that it lacks, but its Hessian beside the data's can."""
+    """Return whether the pool has missed influential units.
+
+    No spread among the pool's units can reveal ones that it lacks, but its Hessian beside the data's can.
+    """
     point = pool.exact.point
     if pool.whole or sum(pool.sizes) <= _UNITS_PER_PARAMETER * len(point):
         return False

@@ -78,7 +78,10 @@ class CrossedRows(HeldRows):
         self._runs = [range(first, min(first + length, parts)) for first in range(0, parts, length)]
 
     def nearest(self) -> "CrossedRows | LocalRows":
-        """Return what passes over these rows fastest. Both give the same digits."""
+        """Return the rows gathered on the client if they are few, and otherwise as they are.
+
+        Both give the same digits.
+        """
         if self.count > MAX_LOCAL or not self.resident or len(self.parts) > MAX_GATHERED:
             return self
         return LocalRows(self.model, self.session.gather(self.parts.nodes))

@@ -187,5 +187,5 @@ class SparseRows(HeldRows):
 
     @cached_property
     def work(self) -> float:
-        """That of one draw, in GLM rows."""
+        """The cost of evaluating one draw, in units of one GLM row."""
         return self.sum(_work)

@@ -93,7 +93,10 @@ def discrepancy(changes: Array, likelihood: Likelihood, root: Array) -> Discrepa
 
 
 def _at_large_variances(likelihood: Likelihood, mode: Array, root: Array) -> Array:
-    """Integration is harder at larger variances, so it is judged one posterior sd that way, or a factor e at most."""
+    """Return the mode with its log variances raised by one posterior sd, or by 1 at most.
+
+    Integration is harder there, so that is where it is judged.
+    """
     variances = root[likelihood.layout.log_variances]
     direction = variances.sum(axis=0)
     return mode + root @ direction / np.linalg.norm(direction) / max(1.0, np.linalg.norm(variances, axis=1).max())

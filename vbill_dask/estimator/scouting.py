@@ -43,7 +43,7 @@ def _sums(units: Units, likelihood: Likelihood, point: Array, share: float) -> l
 
 
 def _added(*parts: list[tuple[Expansion, int]]) -> list[tuple[Expansion, int]]:
-    """Each part has a polynomial and its number of units, or is empty."""
+    """Add up polynomials and their counts of units. A part has one such pair, or is empty."""
     filled = [each for part in parts for each in part]
     return [(reduce(add, (own for own, _ in filled)), sum(count for _, count in filled))] if filled else []
 

@@ -44,7 +44,7 @@ class Surrogate:
 
     @property
     def work(self) -> float:
-        """That of one draw, in GLM rows."""
+        """The cost of evaluating one draw, in units of one GLM row."""
         likelihood, units = self.pool.likelihood, self.sample.units
         return units.rows * (likelihood.draw_cost(units) if isinstance(likelihood, GLM) else likelihood.cost)
 
@@ -60,7 +60,7 @@ class Surrogate:
         return own if self.rest is None else own - self.rest.hessian
 
     def errors(self, draws: Array) -> Array:
-        """Return how far its gradient at each draw is from that of the whole pool."""
+        """Return how far the subsample's gradient at each draw is from that of the whole pool."""
         if self.whole:
             return np.zeros(draws.shape)
         return (self(draws) - self.pool.at(draws)).gradients

@@ -48,12 +48,12 @@ class Derivatives:
 
     @property
     def slope(self) -> Any:
-        """In the first predictor."""
+        """∂ℓ/∂η, in the first predictor."""
         return self.slopes[0]
 
     @property
     def curvature(self) -> Any:
-        """In the first predictor."""
+        """−∂²ℓ/∂η², in the first predictor."""
         return self.curvatures[0]
 
     def __iter__(self) -> Iterator[Any]:

@@ -55,7 +55,10 @@ class Censored(Wrapping):
         return self.whole.concave and self.known.kind != COUNTING
 
     def _moments(self, mean: float, sd: float) -> tuple[float, float]:
-        """Rows that are all censored at one value hide the spread of the values, and more so the more there are."""
+        """Return the mean and a widened sd, for default priors.
+
+        Rows that are all censored at one value hide the spread of the values, and more so the more there are.
+        """
         return mean, max(sd, mean) if self.timed else sd / self.known.share
 
     def ordinary(self, mean: float, sd: float) -> tuple[float, float]:

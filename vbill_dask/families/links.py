@@ -128,5 +128,5 @@ class Identity:
 class Inverse:
     @staticmethod
     def mean(eta: Array) -> Array:
-        """Only a positive predictor has one."""
+        """Return 1 / η, or NaN where η is not positive."""
         return 1 / np.where(eta > 0, eta, np.nan)

@@ -75,7 +75,7 @@ def compare(fits: Mapping[str, Fit], data: Any = None, unit: str | None = None, 
 
 
 def _same(a: list[float], b: list[float]) -> bool:
-    """Two columns' means and sds, up to float32 rounding of their values."""
+    """Return whether two columns have the same mean and sd, up to float32 rounding of their values."""
     return bool(
         np.allclose(a[:2], b[:2], rtol=0, atol=1e-7 * abs(a[1]) + 1e-12 * abs(a[0]) + 1e-7 * min(abs(a[0]), a[1] * 1e3))
     )
@@ -94,7 +94,7 @@ def _response_moments(origin: Origin) -> list[float]:
 
 
 def _difference(first: Fit, second: Fit) -> str | None:
-    """How their data differ, as far as sums show."""
+    """Return how two fits' data differ, as far as sums show, or None."""
     a, b = first._origin.fingerprint, second._origin.fingerprint
     rows = first.diagnostics.rows_used, second.diagnostics.rows_used
     cure = "Drop the rows that either model cannot use, and fit both to the rest"

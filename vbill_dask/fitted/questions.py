@@ -80,7 +80,7 @@ class Questions(Record):
             Columns, each of whose values gets a row. After `fit_arrays`, an array.
         weights : str, optional
             A column, such as each cell's population. By default the fit's frequency weights, if the data have them.
-            After `fit_arrays`, an array.
+            After `fit_arrays`, an array. With `weights`, a warning names any level of a group that the fit never saw.
         level : float
             The probability of the central interval.
         group_effects : optional

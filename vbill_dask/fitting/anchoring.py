@@ -92,7 +92,10 @@ def _linearised(reported: Posterior, own: Anchoring) -> tuple[Array, float]:
 
 
 def _with_posterior(fit: Record, posterior: Posterior, own: Anchoring, slopes: Array, rest: float) -> Record:
-    """The fit's cut point has these slopes on the new one and on the log gaps, which leave it the variance `rest`."""
+    """Return the fit with a posterior in the other cut point.
+
+    The fit's cut point has these slopes on the new one and on the log gaps, which leave it the variance `rest`.
+    """
     involved, names = np.r_[own.cut, own.gaps], posterior.names
     mcse, positions = fit.mcse.to_numpy().copy(), fit._joint.parameters[involved]
     mcse[own.cut] = np.max((mcse / fit._posterior.sd)[involved]) * posterior.sd[own.cut]

@@ -187,7 +187,10 @@ class Multilevel:
         return Quadratic(own, self.regression.basis.toarray())
 
     def run(self, solution: Solution, options: Options, sds: Array | float = 0.0, **sources: Array) -> Run:
-        """`sources` has further errors in the reported means, and `sds` the subsample's, in posterior sds."""
+        """Turn a solution into a `Run`, with its error budget and verdict.
+
+        `sources` has further errors in the reported means, and `sds` the subsample's, in posterior sds.
+        """
         chains, count, own = solution.chains, len(self.order), solution.calibration
         chains = chains.of(np.r_[self.order, len(self.names) : chains.means.shape[1]])
         sd, errors, tolerance = chains.sd[:count], chains.error[:count], options.tolerance or SAMPLER_TOLERANCE

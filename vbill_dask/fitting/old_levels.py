@@ -29,7 +29,7 @@ _MIN_PRECISION = 1e-3  # of a site, beside the prior's. A level with less has it
 
 @dataclass(frozen=True)
 class Summaries:
-    """Of some levels of one factor, in the order of their keys."""
+    """Gaussian summaries of the old rows of some levels of one factor, in the order of their keys."""
 
     keys: Array
     X: Matrix  # (levels × q, columns)

@@ -163,7 +163,10 @@ def _fit_centered(
     ids: LevelIds | None = None,
     route: Route | None = None,
 ) -> Record:
-    """As a `route`, it declines where another route may be quicker than sampling, or may succeed where it fails."""
+    """Fit by the pass and its pool.
+
+    As a `route`, it declines where another route may be quicker than sampling, or may succeed where it fails.
+    """
     options, allowed = settings.options, allowance(settings.options)
 
     def centered_within(share: float) -> Centered:

@@ -33,7 +33,9 @@ _COSTLY_WORK = 5e4  # GLM rows for one draw, at which sampling takes about ten s
 def accurate_surrogate(
     surrogate: Surrogate, centered: Centered, draws: Array, moves: Array, allowed: float, if_costly: float = 0.0
 ) -> tuple[Surrogate, Array]:
-    """Return a subsample whose errors at the draws are `allowed`, and those. `moves` turns a gradient into sds.
+    """Grow the subsample until its errors at the draws are `allowed`. Return it, and those errors.
+
+    `moves` turns a gradient into a shift in sds.
 
     `if_costly` is what is allowed where a larger one would make sampling slow.
     """

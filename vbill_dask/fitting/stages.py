@@ -43,7 +43,7 @@ _AUDIT_DRAWS = 8  # at which a subsample's error is measured
 
 
 def stages(centered: Centered, options: Options, patience: float = np.inf) -> tuple[Callable[[], Run], float]:
-    """Return what completes the run, and its work if that is to sample a Gaussian's posterior."""
+    """Return a function that completes the run, and the estimated work of any MCMC that it will need."""
     totals = centered.totals
     if isinstance(centered.log_prior, HierarchicalPrior):
         run = fit_pooled(centered, _surrogate(centered), options, patience)

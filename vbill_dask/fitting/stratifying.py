@@ -19,7 +19,10 @@ _BATCH_CELLS = 1_000_000  # of the draws of x that are held at once
 
 
 def _independent(posterior: WorkingPosterior, outputs: Outputs) -> Array:
-    """Return which fixed coefficients are leaves of the elimination tree, share no basis, and meet only kept ones."""
+    """Return which fixed coefficients are independent of each other, given the other kept coefficients.
+
+    They are leaves of the elimination tree, share no basis, and are linked only to kept coefficients.
+    """
     pattern, fixed, basis = posterior.tiling.pattern, outputs.kept[: outputs.fixed], abs(outputs.basis)
     leaves = np.bincount(pattern.rows)[pattern.ranks[fixed]] == 1
     dropped = np.isin(np.arange(len(pattern)), outputs.kept, invert=True)

@@ -96,7 +96,7 @@ def _too_vague(fit: Record, name: str, gaining: GroupEffects) -> list[Warning]:
 
 
 def _old_levels(fit: Record, new: NewRows, name: str) -> tuple[GroupEffects | None, list[Warning]]:
-    """Return the effects of the levels that need summary rows, if any do, and what is to be said of them."""
+    """Return the effects of the old levels that need summary rows, or None; and any warnings about them."""
     if (effects := fit._joint.effects.get(name)) is None:
         sample = fit._origin.fingerprint.get("groups")
         if np.isin(GroupSample.of(new.keys[name]).hashes, sample or []).any():
@@ -256,7 +256,10 @@ def _update_centered(fit: Record, problem: _Problem, session: Session, settings:
 
 
 def _update_held(fit: Record, past: PastRows, session: Session, source: Source, settings: Settings) -> Record:
-    """Every level is a column of the old rows' sparse working likelihood, so none needs summary rows."""
+    """Update a fit that held its rows.
+
+    Every level is a column of the old rows' sparse working likelihood, so none needs summary rows.
+    """
     origin, inputs, fixed = fit._origin, Inputs.fitted(fit._origin), len(fit._origin.terms)
     opened, before = source.open(session, [inputs], {}), origin.multilevel
     new, origin = (

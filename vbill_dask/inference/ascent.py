@@ -101,7 +101,10 @@ class Ascent:
         self._log_ratios = [*self._log_ratios, log_ratios - log_ratios.mean()][-_KEPT_ITERATIONS:]
 
     def outcome(self, q: Variational, stop: Stop, average: Average, distance: Array | float = 0.0) -> Outcome:
-        """`distance` is from the average's reported means to those of q, and counts as error."""
+        """Return the loop's result, with its Monte Carlo error.
+
+        `distance` is from the average's reported means to those of q, and counts as error.
+        """
         history, basis = self.history, self.problem.basis
         if not len(average):
             unknown = np.full(len(q.mean), np.nan)

@@ -10,7 +10,7 @@ _MAX_CHANGE = 0.5  # of c, or of any direction of B, in one step, so that neithe
 
 
 class FactorParameters(NamedTuple):
-    """Also holds gradients and steps, which have the same shape."""
+    """B and c of the covariance BB' + c²I. The class also holds their gradients and steps."""
 
     loadings: Array  # B: (parameters, rank)
     noise: float  # c

@@ -128,7 +128,7 @@ class Hamiltonian:
 
     @property
     def steps(self) -> int:
-        """How many a trajectory has."""
+        """The number of leapfrog steps in a trajectory."""
         return min(int(np.ceil(_TRAJECTORY / self.step)), _MAX_STEPS)
 
     @property

@@ -29,7 +29,7 @@ class Start(NamedTuple):
 
 
 def find_start(gradients: Callable[[Array, int], Array], mean: Array, rng: np.random.Generator) -> Start:
-    """`gradients` takes draws, and a number that is new in each call."""
+    """Return a first Gaussian for the loop. `gradients` takes draws, and a number that is new in each call."""
     size, calls = len(mean), count()
     root = np.diag(_FIRST_SD * np.maximum(np.abs(mean), 1))
     draws = max(_MIN_DRAWS, power_of_two(_DRAWS_PER_PARAMETER * size))

@@ -34,7 +34,7 @@ class LevelSums(NamedTuple):
 
     @staticmethod
     def empty(codes: Array, columns: int) -> tuple["LevelSums", Array]:
-        """Return zeros for these rows, and how much earlier each factor's levels lie among them."""
+        """Return zero sums for the levels in these rows, and each factor's offset from a code to its place."""
         lows, highs = (np.array([end(each) for each in codes.T], np.int64) for end in (np.min, np.max))
         ends = np.cumsum(highs + 1 - lows)
         return LevelSums(list(map(slice, lows, highs + 1)), np.zeros((ends[-1], columns))), highs + 1 - ends
@@ -162,7 +162,10 @@ class Absorbing(GLM):
         return self._sums(block, density, None).about(point), pearson, side_by_side(columns)
 
     def linearised(self, units: Units, point: Array, effects: Array, rough: bool, level: float | None) -> Linearised:
-        """With the response's mean `level`, the sums are those of a first step, from parameters and effects of 0."""
+        """Return a chunk's sums for a Newton step at these parameters and effects.
+
+        With the response's mean `level`, the sums are those of a first step, from parameters and effects of 0.
+        """
         codes, parts = units["codes"], []
         offsets = sum((effects[each] for each in codes.T), units.columns.get("offset", 0.0))
         columns = {name: a for name, a in units.columns.items() if name != "codes"} | {"offset": offsets}

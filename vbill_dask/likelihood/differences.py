@@ -21,7 +21,7 @@ def first_steps(start: Array) -> Array:
 
 
 def slopes(function: PerUnit, point: Array, steps: Array) -> Array:
-    """(units, ..., parameters)"""
+    """Return central differences, as (units, ..., parameters)."""
     return np.stack(
         [
             (function(point + move) - function(point - move)) / (2 * step)

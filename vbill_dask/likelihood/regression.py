@@ -215,7 +215,10 @@ class Regression(Likelihood):
         return columns | {f"X:{name}": self._other_fixed(name, columns[f"X:{name}"]) for name in self.designs}
 
     def _further_sums(self, block: Units, weighted: Array, by_level: Array) -> dict[str, Sums]:
-        """`weighted` has the weights times the response, and `by_level` its products with the penalised columns."""
+        """Return the fingerprint's sums over the columns beside X.
+
+        `weighted` has the weights times the response, and `by_level` its products with the penalised columns.
+        """
         structure, weights, columns = self.structure, block.get("weights"), self.further_columns(block)
         pairings = Sums({name: weighted @ each for name, each in columns.items()})
         further = Sums(

@@ -55,7 +55,10 @@ class GLM(Regression):
         return self.family.cost
 
     def _block_rows(self, X: Matrix) -> int:
-        """K predictors make about K² / 2 arrays of curvatures, so many of them need shorter blocks."""
+        """Return the rows in a block.
+
+        K predictors make about K² / 2 arrays of curvatures, so many of them need shorter blocks.
+        """
         count = len(self.layout.predictors)
         return max(block_rows(X) // max(count * (4 if self.family.banded else count) // _FEW_CURVATURES, 1), 1)
 

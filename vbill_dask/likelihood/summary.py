@@ -58,7 +58,7 @@ class GroupSample:
 
 @dataclass(frozen=True)
 class Summary:
-    """Every sum is weighted by the frequency weights."""
+    """Sums over a regression's rows that depend on no parameter. Each is weighted by the frequency weights."""
 
     design: Moments  # of the fixed columns
     penalised: Moments  # of the `Structure.columns`

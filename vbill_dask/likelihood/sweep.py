@@ -19,7 +19,7 @@ MAX_COLUMNS = 200  # of a dense design; beyond this, the time is all BLAS's
 
 
 def pays(copies: float, X: Matrix) -> bool:
-    """For data that are so many copies of these rows."""
+    """Return whether the compiled sweep is worth using, on data that are so many copies of these rows."""
     return copies * max(X.size, 4 * X.shape[0]) >= _MIN_CELLS  # a sparse matrix's size is what it stores
 
 
@@ -45,7 +45,10 @@ class Sweep(NamedTuple):
 def sweep(
     block: Units, family: Family, coefficients: Array, probes: Array, given: Derivatives | None, usual: float = 0.0
 ) -> Sweep:
-    """Unless the rows' derivatives are `given`, the family must have a compiled form. `usual` is for leverage."""
+    """Run the compiled sweep over a block.
+
+    Unless the rows' derivatives are `given`, the family must have a compiled form. `usual` is for leverage.
+    """
     from .kernels import tiles
     from .kernels.lanes import LANES
 

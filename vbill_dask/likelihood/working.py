@@ -100,15 +100,15 @@ class WorkingLikelihood:
 
     @property
     def work(self) -> float:
-        """That of one draw, in GLM rows."""
+        """The cost of evaluating one draw, in units of one GLM row."""
         return _ENTRY_WORK * (self.information.nnz + self.cross.size)
 
     def bracket(self, x: Array) -> float:
-        """Return what s multiplies, at θ₀."""
+        """Return the factor of s in the module's equation, at θ₀."""
         return float(self._parts(x[None], self.theta[None])[2][0])
 
     def second(self, x: Array, theta: Array) -> Curvature:
-        """Return its curvature at the mean of the draws, in x and ε."""
+        """Return the curvature of T at the mean of the draws, in x and ε."""
         parts = self._parts(x.mean(axis=0, keepdims=True), theta.mean(axis=0, keepdims=True))
         _, scale, bracket, gradient, across = (each[0] for each in parts)
         half = np.outer(self.rate, across + bracket * self.rate / 2)

@@ -29,14 +29,14 @@ class Coupling:
         return widths, self._first(anchor - widths.sum(axis=1, keepdims=True)), self._stand_in(anchor)
 
     def __call__(self, draws: Array) -> Estimate:
-        """Return its values and gradients."""
+        """Return the coupling's values and gradients at the draws."""
         (widths, first, stand_in), gradients = self._parts(draws), np.zeros(draws.shape)
         gradients[:, [self.anchoring.cut]] = first.gradients - stand_in.gradients
         gradients[:, self.anchoring.gaps] = -widths * first.gradients
         return Estimate(first.values - stand_in.values, gradients)
 
     def hessian(self, draws: Array) -> Matrix:
-        """Return its Hessian, averaged over the draws, as a sparse matrix."""
+        """Return the coupling's Hessian, averaged over the draws, as a sparse matrix."""
         widths, first, stand_in = self._parts(draws)
         assert first.hessian is not None and stand_in.hessian is not None
         slopes, own = np.column_stack([np.ones(len(draws)), -widths]), np.r_[self.anchoring.cut, self.anchoring.gaps]
@@ -51,7 +51,10 @@ class Coupling:
 
 
 class AnchoredLogPrior(LogPrior):
-    """The cut point is the last fixed column, so the triangular basis leaves it and the gaps as they are."""
+    """The log prior of anchored parameters.
+
+    The cut point is the last fixed column, so the triangular basis leaves it and the gaps as they are.
+    """
 
     def __init__(self, priors: dict[str, Prior], basis: Matrix, layout: Layout, anchoring: Anchoring) -> None:
         super().__init__(separable(priors, anchoring.cut), basis, layout)

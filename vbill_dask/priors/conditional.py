@@ -272,7 +272,7 @@ class Conditional:
 
     @cached_property
     def log_density(self) -> Array:
-        """That of θ and the data. It is −∞ where x has no Gaussian."""
+        """The joint log density of θ and the data. It is −∞ where x has no Gaussian."""
         proper = (self.factors.totals[:, 0].ravel()[: len(self)] == 0) & self.computable
         if (region := self.posterior.region) is not None:
             proper &= np.linalg.norm((self.theta - self.posterior.likelihood.theta) @ region.T, axis=1) <= 1

@@ -159,7 +159,10 @@ def effect_moments(regression: Regression, summary: Summary, block: Variances) -
 def _for_coefficients(
     design: Moments, level: float, unit: float, gram: Matrix | None = None, change: Matrix | None = None
 ) -> tuple[Array, Array]:
-    """`level` is an ordinary value of the linear predictor, and `unit` an ordinary change in it."""
+    """Return the default prior's means and sds for one predictor's coefficients.
+
+    `level` is an ordinary value of the linear predictor, and `unit` an ordinary change in it.
+    """
     intercepts = np.flatnonzero(design.constant & (design.mean != 0))[:1]
     # With no intercept, the other columns must be free to carry that level.
     width = WIDE * (unit if len(intercepts) else np.hypot(unit, level))

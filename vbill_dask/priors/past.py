@@ -27,7 +27,10 @@ def with_past(prior: AnyPrior, past: Expansion) -> AnyPrior:
 
 @dataclass(frozen=True)
 class PastPriors(Priors):
-    """`given` has every parameter's first prior. Only those of the variances of effects that are columns still act."""
+    """The priors of an update: a quadratic for the earlier rows, and the hierarchical prior of any effects.
+
+    `given` has every parameter's first prior, but only those of the variances of such effects still act.
+    """
 
     past: Quadratic
     mean: Array  # of the likelihood's own parameters, after the earlier rows

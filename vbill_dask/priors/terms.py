@@ -43,11 +43,11 @@ class TermPrior(ABC):
 
     @abstractmethod
     def weights(self, own: Array) -> Weights:
-        """`own` has the term's parameters, as (draws, parameters)."""
+        """Return the κ_k and log |Q|, with their slopes. `own` has the term's parameters, as (draws, parameters)."""
 
     @property
     def order(self) -> Array | None:
-        """Its positions in a good order of elimination, if it knows of one that a general method would not find."""
+        """The term's positions in a good order of elimination, or None to leave that to the general method."""
         return None
 
     @cached_property

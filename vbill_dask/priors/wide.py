@@ -28,7 +28,7 @@ def aliased(basis: Matrix | None, working_gram: Matrix) -> Array:
 
 
 def inflation(basis: Matrix | None, working_gram: Matrix, moments: Moments) -> Array:
-    """Return what `conditioning.inflation` does. Every column that has a part in an exact relation gets 1."""
+    """Return `conditioning.inflation` for a sparse Gram matrix. A column that is part of an exact relation gets 1."""
     indicator = moments.binary | moments.constant
     if indicator.all():
         return np.ones(len(indicator))

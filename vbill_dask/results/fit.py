@@ -66,7 +66,7 @@ class Diagnostics:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """The fields of a `Fit`, which describes them."""
+    """The data of a `Fit`, without its methods. That class documents each field."""
 
     mean: pd.Series
     mcse: pd.Series

@@ -175,7 +175,7 @@ class Origin:
         return "Groups", self.multilevel.described(name, self.units, self.integration)
 
     def facts(self, rows: int, dropped: int) -> list[tuple[str, str]]:
-        """For a summary."""
+        """Return the labelled lines that head a printed fit."""
         facts = [("Formula", self.design.formula)] if self.design else []
         if self.design:
             facts += [

@@ -29,7 +29,10 @@ def _collected(terms: Iterable[Any]) -> Any:
 
 
 def _sum(left: Any, right: Any) -> Any:
-    """Joining the sets' own dicts hashes no term again, which matters when thousands are written out."""
+    """Return the union of two sets of terms.
+
+    Joining the sets' own dicts hashes no term again, which matters when thousands are written out.
+    """
     parts = [getattr(each, "values", None) for each in (left, right)]
     terms = OrderedSet(parts[0] | parts[1]) if isinstance(parts[0], dict) and parts[1] is not None else left | right
     require_few(len(terms), _MAX_PENDING)

@@ -72,7 +72,7 @@ def require_plain_calls(text: str, tree: ast.AST, names: Mapping[str, Any]) -> N
 
 
 def _require_rising(text: str, knots: Any, names: Mapping[str, Any]) -> None:
-    """NumPy does not check the order of the knots of `interp`."""
+    """Refuse knots of `interp` that are out of order, which NumPy does not check."""
     try:
         values = np.asarray(eval(compile(ast.Expression(knots), "<formula>", "eval"), dict(names)), float)
     except Exception:  # they use a column, or else running the term will report the fault

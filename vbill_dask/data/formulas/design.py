@@ -151,7 +151,7 @@ class Design:
         return only_codes([*expressions, *([self.where] if self.where else [])], self.id_columns)
 
     def row_filter(self, response: bool = True) -> RowFilter:
-        """What picks the rows that `numbers` takes."""
+        """Return the filter that picks the rows for `numbers`."""
         return self._row_filters[response]
 
     @cached_property
@@ -282,7 +282,7 @@ class Design:
         return build(products_of(self.predictors[predictor].terms), units)
 
     def _numbers(self, part: Part, units: Units) -> Array:
-        """(columns, rows)"""
+        """Return a part's values, as (columns, rows)."""
         values = units[f"variable{part.variable}"]
         if self._is_factor(part):
             assert part.coding is not None
@@ -306,7 +306,10 @@ class Design:
         return matrix.T
 
     def _indexed(self, products: list[Product], units: Units) -> Indexed:
-        """Products of numbers alone are dense. Any other has a slot for each entry that a row can have."""
+        """Return the products' columns as an `Indexed` matrix.
+
+        Products of numbers alone are dense. Any other has a slot for each entry that a row can have.
+        """
         firsts, slots = np.cumsum([0, *(product.width for product in products)]).tolist(), list[Slot]()
         numeric, positions = list[Product](), list[int]()
         for first, product in zip(firsts, products, strict=False):

@@ -61,7 +61,10 @@ class _Times:
 
 @dataclass(frozen=True)
 class _EventCounts:
-    """Each count is by the code of an event, 1 or 2, since only all the rows can say which it is."""
+    """Counts of events and faulty rows, kept under both codes for an event, 1 and 2.
+
+    Only all the rows can say which code is meant.
+    """
 
     counts: Counter[tuple[int, str]]
     sums: Counter[str]
@@ -97,7 +100,10 @@ def _scan(chunk: dict[str, Any], row_filter: RowFilter, known: Censoring, state:
 
 
 def _baseline(times: _Times, at_risk: float, strata: int) -> Baseline:
-    """Steps have equal numbers of events. Linear pieces are shorter at the ends, where hazards change fastest."""
+    """Choose the knots of a Cox baseline.
+
+    Steps have equal numbers of events. Linear pieces are shorter at the ends, where hazards change fastest.
+    """
     events, shift = times.weights.sum(), 0.0
     if times.bits == _ALL_BITS and len(times.values) > 1:
         shift = float(np.median(np.diff(times.values)) * max(1 - strata * len(times.values) / events, 0) / 2)
@@ -123,7 +129,10 @@ def find_censoring(
     positive: bool,
     strata: int | None,
 ) -> Censoring:
-    """The filter's first expression is the response. `strata` counts a Cox model's, and is None for any other."""
+    """Scan the response, and return its `Censoring`.
+
+    The filter's first expression is the response. `strata` counts a Cox model's, and is None for any other.
+    """
     response: Expression = row_filter.expressions[0]
     known, text = Censoring(str(response.censored), positive), response.shown
     (merged,) = session.compute(

@@ -126,7 +126,7 @@ class Expression:
         return expression
 
     def _require_narrow(self) -> None:
-        """Binds each transform to no rows, so that one with too many columns is refused before any are read."""
+        """Refuse a transform that has too many columns before any row is read, by binding it to no rows."""
         references = self._resolved[1]
         for call in references.calls.values():
             settings = [*call.args[3:], *call.keywords]
@@ -141,7 +141,10 @@ class Expression:
     def restored(
         text: str, lookup: bool, columns: Sequence[str], context: Mapping[str, Any], trust: bool
     ) -> "Expression":
-        """From a saved file. One that may not be run fails only when it is needed, so that the fit still opens."""
+        """Rebuild an expression from a saved file.
+
+        One that may not be run fails only when it is needed, so that the fit still opens.
+        """
         if lookup:
             return Expression(text, True, tuple(columns))
         tree, references = resolve(text, tuple(columns))
@@ -155,7 +158,7 @@ class Expression:
 
     @property
     def stateful_calls(self) -> list[str]:
-        """Their keys in the state, inner before outer and left to right."""
+        """The state's key for each stateful transform, inner before outer and left to right."""
         return [] if self.lookup else list(self._resolved[1].calls)
 
     @property
@@ -188,7 +191,7 @@ class Expression:
 
     @property
     def shown(self) -> str:
-        """Its text as the formula had it."""
+        """The expression's text, as the user wrote it."""
         return self.text.removeprefix("_") if self.text.startswith(f"{CALL}(") else self.text
 
     @property
@@ -242,7 +245,7 @@ class Expression:
         )
 
     def waiting(self, state: Mapping[str, Any]) -> list[str]:
-        """Its stateful calls that lack their state, but whose arguments can be computed."""
+        """Return the stateful calls, such as `scale(x)`, that lack their state but whose arguments can be computed."""
         calls = [key for key in self.stateful_calls if not state.get(key, {}).get("done")]
         return [key for key in calls if not any(inner != key and repr(inner)[1:-1] in key for inner in calls)]
 
@@ -263,11 +266,11 @@ class Expression:
         return suspects
 
     def evaluate(self, rows: Rows, state: Mapping[str, Any]) -> Any:
-        """Whatever the Python gives."""
+        """Run the expression on these rows, and return its result unchecked."""
         return rows.columns[self.text] if self.lookup else self._run(self._resolved[0], rows, state)
 
     def values(self, rows: Rows, state: Mapping[str, Any]) -> Array | Coded:
-        """Categories, or finite numbers with a row for each row."""
+        """Return the checked result: categories, or finite numbers with a row for each row."""
         result = self.evaluate(rows, state)
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, Coded):
@@ -293,7 +296,10 @@ class Expression:
         return column
 
     def _in_declared_order(self, labels: Labels, rows: Rows) -> Labels:
-        """Filling the gaps of declared categories keeps their order, and so the baseline. A new level comes last."""
+        """Restore the order of declared categories after their gaps are filled, and so the baseline.
+
+        A new level comes last.
+        """
         source = rows.columns[self.columns[0]]
         if labels.declared or not self.tolerated or not isinstance(source, Labels) or not source.declared:
             return labels

@@ -145,7 +145,10 @@ def _needs_state(node: ast.AST) -> bool:
 def _branches(
     call: ast.Call, name: str, arguments: list[ast.expr]
 ) -> tuple[list[tuple[ast.expr, bool, ast.expr]], list[ast.expr]] | None:
-    """Each test, the result of it that chooses a value, and that value; and then the default."""
+    """Split a conditional call, such as `np.where`, into its branches and its default.
+
+    A branch is a test, the result of the test that chooses the branch, and the branch's value.
+    """
     first, second, rest = arguments[0], arguments[1], arguments[2:]
     if name == "select":
         if not isinstance(first, ast.List | ast.Tuple) or not isinstance(second, ast.List | ast.Tuple):

@@ -151,7 +151,11 @@ def lay_out(
     outcomes: Outcomes | None = None,
     censoring: Censoring | None = None,
 ) -> Design:
-    """`binary` allows a response of two levels, of which the second counts as 1. `outcomes` are for one of several."""
+    """Return the formula's design.
+
+    `binary` allows a response of two levels, of which the second counts as 1. `outcomes` are the levels of an ordinal
+    or categorical response.
+    """
     prototypes = {text: Prototype(expression, survey) for text, expression in formula.factors.items()}
     _refuse_too_many(formula, prototypes)
     for each in prototypes.values():

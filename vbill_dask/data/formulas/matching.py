@@ -16,7 +16,10 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
 
 
 def plain_levels(levels: pd.Index) -> list[Any]:
-    """As JSON can hold them: dates and intervals become their text, and a narrow float's 0.1 becomes float64's."""
+    """Return levels that JSON can hold.
+
+    Dates and intervals become their text, and a narrow float's 0.1 becomes float64's.
+    """
     if levels.dtype == np.float32:
         return [float(str(each)) for each in levels.to_numpy()]
     values = [float(each) if isinstance(each, Decimal) else each for each in levels.tolist()]

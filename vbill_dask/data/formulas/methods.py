@@ -18,7 +18,10 @@ def _add_categories(values: pd.Series, new_categories: Any) -> pd.Series:
 
 
 def _fillna(values: Any, value: Any) -> pd.Series:
-    """A chunk of nothing but gaps has no type of its own, and truths with gaps are held as floats."""
+    """pandas' `fillna`, whatever type the chunk has.
+
+    A chunk of nothing but gaps has no type of its own, and booleans with gaps are held as floats.
+    """
     values = pd.Series(values)
     if np.ndim(value):
         return pd.Series(value) if values.isna().all() else values.fillna(pd.Series(value))
@@ -41,7 +44,10 @@ def _sure_format(example: str, dayfirst: bool | None) -> str:
 
 
 def _to_datetime(arg: Any, *arguments: Any, **keywords: Any) -> Any:
-    """pandas guesses the format from the first value, which differs from chunk to chunk."""
+    """`pd.to_datetime`, with one format for every chunk.
+
+    pandas guesses the format from the first value, which differs from chunk to chunk.
+    """
     present: Any = arg.dropna() if isinstance(arg, pd.Series) else ()
     unsaid = keywords.get("format") is None and "unit" not in keywords
     if unsaid and len(present) and isinstance(present.iloc[0], str):

@@ -11,7 +11,10 @@ _ALIAS = re.compile(r"_alias_([0-9a-f]*)_")
 
 
 def as_python_reads(name: str) -> str:
-    """Python folds look-alike characters in identifiers, so the micro sign becomes a Greek mu."""
+    """Return a name as Python's parser sees it.
+
+    Python folds look-alike characters in identifiers, so the micro sign becomes a Greek mu.
+    """
     return unicodedata.normalize("NFKC", name)
 
 

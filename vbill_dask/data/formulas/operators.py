@@ -24,7 +24,10 @@ def _is_integer(value: Any) -> bool:
 
 
 def _unwrapped(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Unsigned numbers that are too large to be made signed would wrap round, so they go through Python's integers."""
+    """Return the operation, made safe from overflow.
+
+    Unsigned numbers that are too large to be made signed would wrap round, so they go through Python's integers.
+    """
 
     def exact(left: Any, right: Any) -> Any:
         if "u" not in (_kind(left), _kind(right)) or not (_is_integer(left) and _is_integer(right)):
@@ -47,7 +50,7 @@ def _xor(left: Any, right: Any) -> Any:
 
 
 def _logical(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Truths with gaps are held as floats, as in `flag.isna() | flag`."""
+    """Return the operation for booleans that have gaps, and so are held as floats, as in `flag.isna() | flag`."""
 
     def truth(value: Any) -> Any:
         return value == 1 if _kind(value) == "f" and np.all((value == 0) | (value == 1) | np.isnan(value)) else value
@@ -61,7 +64,7 @@ def _invert(value: Any) -> Any:
     return ~value
 
 
-# By the name that replaces each. Integer products overflow without a word, and NumPy adds truths as "or".
+# By the name that replaces each. Integer products overflow without a word, and NumPy adds booleans as "or".
 OPERATORS: dict[str, Callable[..., Any]] = {
     "_Mult": _widened(operator.mul, "biuf", np.float64),
     "_Pow": _widened(operator.pow, "biuf", np.float64),
@@ -81,7 +84,7 @@ def guarded(node: ast.BinOp | ast.UnaryOp) -> ast.AST:
 
 
 def lacks_parentheses(tree: ast.AST) -> bool:
-    """As in `x > 3 & y`, which Python reads as `x > (3 & y)`."""
+    """Return whether a comparison lacks parentheses, as in `x > 3 & y`, which Python reads as `x > (3 & y)`."""
     sides = (side for node in ast.walk(tree) if isinstance(node, ast.Compare) for side in node.comparators)
     return any(
         isinstance(side, ast.BinOp)

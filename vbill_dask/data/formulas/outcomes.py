@@ -88,7 +88,10 @@ def _chunk_levels(
 def find_outcomes(
     session: Session, chunks: Blocks, row_filter: RowFilter, survey: Survey | None, ordered: bool
 ) -> Outcomes:
-    """The filter and the chunks have the response alone. They are read unless the survey has found its levels."""
+    """Return the levels of an ordinal or categorical response.
+
+    The filter and the chunks have the response alone. They are read unless the survey has found its levels.
+    """
     (response,), state = row_filter.expressions, {} if survey is None else survey.state
     example = None if survey is None else response.values(survey.example, state)
     levels = None if survey is None else survey.levels.get(response.text)

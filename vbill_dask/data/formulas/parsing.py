@@ -105,7 +105,7 @@ def _bars(text: str) -> Iterator[tuple[int, int, int]]:
 
 
 def _refuse_mistakes(text: str, columns: Sequence[str]) -> None:
-    """Formula algebra would drop these terms without a word."""
+    """Refuse terms that formula algebra would drop without a word."""
     bare = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     for word, spelling in _FROM_R.items():
         ending = "" if word.endswith("(") else r"(?![\w.])"
@@ -222,7 +222,10 @@ def _is_offset(factor: Any) -> bool:
 def parse(
     text: str, columns: Sequence[str], context: Mapping[str, Any], reserved: Sequence[str] = (), where: Any = None
 ) -> Formula:
-    """`context` has the caller's variables, and `.` stands for every column that is not `reserved`."""
+    """Parse a formula's text.
+
+    `context` has the caller's variables, and `.` stands for every column that is not `reserved`.
+    """
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
     try:

@@ -40,7 +40,7 @@ class Prototype:
             self.size, self._numbers = values.shape[1], expression.evaluate(row, survey.state)
 
     def warn_of_spellings(self) -> None:
-        """Levels that the user has listed are taken to be distinct."""
+        """Warn of levels that look like spellings of one, unless the user has listed them."""
         if self._coded is not None and self._coded.levels is None:
             warn_of_spellings(self.variable.expression.text, self.variable.levels or ())
 

@@ -108,7 +108,7 @@ class RowFilter:
 
     @property
     def filter(self) -> "RowFilter":
-        """Gives the rows that `where` can judge."""
+        """The filter for `where` alone, which keeps the rows in which that can be evaluated."""
         assert self.where is not None
         return RowFilter([self.where], schema=replace(self.schema, numerals=()))
 

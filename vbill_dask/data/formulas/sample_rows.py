@@ -22,7 +22,7 @@ def _joined(name: str, parts: list[Column]) -> Column:
 
 
 def _sample(rows: Rows, index: Array) -> Rows:
-    """Those rows, and one with a value for each column that has gaps."""
+    """Return the rows at `index`, adding one with a value for any column that has only gaps there."""
     present = [gaps_in(column).argmin() for column in rows.columns.values() if gaps_in(column[index]).all()]
     return rows.take(np.union1d(index, np.array(present, int)))
 

@@ -20,7 +20,7 @@ Json = dict[str, Any]
 
 
 def _constant(value: Any) -> dict[str, Any] | None:
-    """None unless it is made of numbers and text."""
+    """Return a caller's constant in its saved form, or None unless it is made of numbers and text."""
     array = isinstance(value, np.ndarray) and value.dtype.kind in "biufU"
     with np.printoptions(legacy="1.25"):  # NumPy's scalars are then written as Python's
         text = repr(value.tolist() if array else value)

@@ -48,7 +48,7 @@ def _plain(values: Array | Coded) -> Array:
 
 
 def _require_rowwise(expression: Expression, rows: Rows, values: Array | Coded, state: dict[str, Any]) -> None:
-    """Some rows, alone or in other company, must keep their values."""
+    """Refuse an expression whose value in a row changes with the other rows that it is given."""
     ranked = values.labels.codes if isinstance(values, Coded) else values.reshape(len(rows), -1)[:, 0]
     extremes = [ranked.argmax(), ranked.argmin()]
     for index in (extremes[:1], extremes[1:], [*np.linspace(len(rows) - 1, 0, 7).astype(int), *extremes]):
@@ -177,7 +177,10 @@ def _schema(findings: _Findings, numerals: Sequence[str]) -> Schema:
 
 
 def _conformed(rows: Rows, schema: Schema) -> Rows:
-    """Joining rows of several chunks may have lost the order of their categories."""
+    """Return the rows with the schema's types.
+
+    Joining rows of several chunks may have lost the order of their categories.
+    """
     return Rows(
         rows.columns
         | {name: schema.conformed(name, rows.columns[name]) for name in schema.orders or () if name in rows.columns}
@@ -185,7 +188,10 @@ def _conformed(rows: Rows, schema: Schema) -> Rows:
 
 
 def _warn_of_serial_numbers(expressions: Sequence[Expression], rows: Rows) -> None:
-    """pandas counts from 1970, and by default in nanoseconds. A spreadsheet counts days from the end of 1899."""
+    """Warn where a spreadsheet's serial numbers seem to be read as dates.
+
+    pandas counts from 1970, and by default in nanoseconds. A spreadsheet counts days from the end of 1899.
+    """
     cure = "For a spreadsheet's serial numbers, write pd.to_datetime(x, unit='D', origin='1899-12-30')."
     for expression in expressions:
         for numbers, unit in expression.numbers_as_times(rows):
@@ -254,7 +260,7 @@ def as_surveyed(chunk: dict[str, Any], orders: dict[str, Levels]) -> dict[str, A
 def survey(
     session: Session, chunks: Blocks, row_filter: RowFilter, numeric: set[str], preview: Preview | None = None
 ) -> Survey | None:
-    """None if nothing need be read."""
+    """Scan the chunks for the formula's levels and statistics. Return None if it needs none."""
     expressions, where = row_filter.expressions, row_filter.where
     if not needs_survey(row_filter, numeric):
         return None

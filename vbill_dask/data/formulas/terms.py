@@ -25,7 +25,7 @@ class Variable:
     levels: list[Any] | None = None  # unless it is numeric
 
     def values(self, rows: Rows, state: Mapping[str, Any]) -> Array:
-        """Numbers, or positions in `levels`."""
+        """Return the variable in these rows: numbers, or positions in `levels`."""
         values, text = self.expression.values(rows, state), self.expression.text
         if self.levels is None:
             if isinstance(values, Coded):
@@ -66,7 +66,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Product:
-    """Columns that multiply one of each part's, the first part's varying fastest."""
+    """The columns of an interaction.
+
+    Each multiplies one column of every part, with the first part's varying fastest.
+    """
 
     scale: float
     parts: list[Part]

@@ -62,7 +62,10 @@ def _recurrence(x: Array, weights: Array, count: int) -> tuple[Array, Array]:
 
 
 class _FromMoments:
-    """A chunk is summed up by the Gauss rule that has its moments, which loses no digits as powers would."""
+    """A transform that needs only its argument's moments.
+
+    A chunk is summed up by the Gauss rule that has its moments, which loses no digits as powers would.
+    """
 
     x: Array
     degree = 1
@@ -131,7 +134,10 @@ def _spline_state(bounds: list[float], knots: Any) -> State:
 
 
 class Spline:
-    """The knots are exact quantiles: one scan brackets each, and a second collects what lies in the bracket."""
+    """A B-spline basis.
+
+    The knots are exact quantiles: one scan brackets each, and a second collects what lies in the bracket.
+    """
 
     def __init__(
         self,

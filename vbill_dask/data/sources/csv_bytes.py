@@ -83,7 +83,10 @@ class TextFile:
         return data if self.first else data.removeprefix(codecs.BOM_UTF8)
 
     def blocks(self, size: int, encoding: str | None) -> Iterator[bytes]:
-        """In UTF-8 if the encoding is given or marked. Otherwise as they are, to be decoded value by value."""
+        """Yield the file's bytes in blocks.
+
+        They are UTF-8 if the encoding is given or marked, and otherwise are left to be decoded value by value.
+        """
         try:
             if self.first or self.last:
                 yield self._span()
@@ -128,7 +131,7 @@ def text_files(path: Location) -> list[TextFile]:
 
 
 def decode(value: bytes) -> str:
-    """UTF-8, or else Windows-1252. Text that is plausible in neither gets U+FFFD, for the caller to refuse."""
+    """Decode UTF-8, or else Windows-1252. Text that is plausible in neither gets U+FFFD, for the caller to refuse."""
     try:
         return value.decode()
     except UnicodeDecodeError:

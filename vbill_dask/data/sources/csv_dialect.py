@@ -53,7 +53,10 @@ class _Reading:
 
     @property
     def score(self) -> tuple[bool, bool, float, int]:
-        """Greater for a likelier reading. The first entry says whether it makes a table at all."""
+        """A key that is greater for a likelier reading.
+
+        Its first entry says whether the reading makes a table at all.
+        """
         numeric = _numbers(self.names) > 0 or any(re.search(r"\d[;\t|]-?\d", name) for name in self.names)
         table = len(self.names) > 1 and (self.regular > 0.5 or not self.data) and not (numeric and self.position)
         return table, not numeric, round(self.regular, 1), -self.position
@@ -192,7 +195,10 @@ def _has_decimal_commas(sample: str, delimiter: str) -> bool:
 
 
 def find_dialect(file: TextFile, options: CSV, like: Dialect | None = None) -> Dialect | None:
-    """None for a file with nothing in it. One that begins `like` another is spared the search, which takes some ms."""
+    """Return the file's dialect, or None if it is empty.
+
+    A file that begins `like` another is spared the search, which takes some ms.
+    """
     blocks = file.blocks(_SAMPLE_BYTES, options.encoding)
     # Latin-1 keeps a character for each byte, so positions here are positions in the stream.
     sample = next(blocks, b"").decode("latin-1")

@@ -69,7 +69,10 @@ class _Job(NamedTuple):
     dialect: Dialect
 
     def kind(self) -> Any:
-        """Equal for small files that may be parsed together. Those of one folder have the same partition values."""
+        """A key that is equal for small files that may be parsed together.
+
+        Files of one folder have the same partition values.
+        """
         dialect, folder = self.dialect, str(self.file.path).replace("\\", "/").rpartition("/")[0]
         small = dialect.size and dialect.header and not dialect.decimal_commas
         return (dialect.header, dialect.syntax, folder) if small else object()
@@ -129,7 +132,10 @@ class Parser:
         return [next(again) if None in spans else _outcome(spans, self.columns) for spans in by_file]
 
     def _spans(self, file: TextFile, dialect: Dialect) -> list[TextFile]:
-        """The first span must hold the header, and the last the closing rows."""
+        """Cut a file into spans that can be parsed apart.
+
+        The first span must hold the header, and the last the closing rows.
+        """
         whole = dialect.size or self.options.encoding or self.options.skip_footer
         return [file] if whole else file.spans(max(self.block_bytes // 2, 2 * dialect.start, 2 * TAIL_BYTES))
 
@@ -152,7 +158,7 @@ class Parser:
         return values, evidence
 
     def _alone(self, file: TextFile, dialect: Dialect, stem: str) -> _Span | None:
-        """None for a span that cannot be read apart from the rest of its file."""
+        """Parse one file or span, or return None if the span cannot be read apart from the rest of its file."""
         ending, positions = Ending(file, dialect, self.options.skip_footer), self._positions(dialect)
         span = _Span([], set(), ending, [])
 

@@ -142,7 +142,10 @@ class TextTable(Table):
         )
 
     def pieces(self, columns: Sequence[str], text: Sequence[str] = (), codes: Sequence[str] = ()) -> Pieces:
-        """For a lazy result, which may be computed at any time: the parsed columns stay until Python exits."""
+        """Parse the columns for a lazy result.
+
+        That may be computed at any time, so they are kept until Python exits.
+        """
         folder = new_folder(current_client())
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
 

@@ -53,7 +53,7 @@ def _any(text: Any, pattern: str) -> bool:
 
 
 def _number(text: Any) -> Any:
-    """As integers or floats, or else None."""
+    """Return the text as integers or floats, or None if it is neither."""
     head = text.slice(0, 64)
     for kind in (pa.int64(), pa.float64()):
         try:
@@ -121,7 +121,7 @@ def read_values(values: Any, options: CSV, as_text: bool, code: bool, maybe_thou
 
 
 def _typed(text: Any, options: CSV, as_text: bool, maybe_thousands: bool) -> tuple[Any, set[str]]:
-    """Return the text as numbers, truths or labels, with the marks that `Evidence` describes."""
+    """Return the text as numbers, booleans or labels, with the marks that `Evidence` describes."""
     if text.null_count == len(text):
         return pa.nulls(len(text)), set()
     if not as_text:

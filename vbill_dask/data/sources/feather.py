@@ -17,7 +17,10 @@ def _only(names: Sequence[str], columns: Sequence[str]) -> pa.ipc.IpcReadOptions
 
 
 def _checked(batches: Sequence[pa.RecordBatch]) -> pa.Table:
-    """Arrow trusts the offsets and codes in these files, so damage to them would otherwise crash the worker."""
+    """Return the batches as a validated table.
+
+    Arrow trusts the offsets and codes in these files, so damage to them would otherwise crash the worker.
+    """
     table = pa.Table.from_batches(batches)
     table.validate(full=True)
     return table
@@ -44,7 +47,10 @@ def _read_stream(names: Sequence[str], spans: Sequence[Span], source: Any, colum
 
 
 def _inspect_stream(source: Any) -> FileLayout:
-    """A stream has no index, so one is made. A piece is a stream of the schema, the dictionaries and its batches."""
+    """Index an Arrow stream, which has no index of its own.
+
+    A piece is a stream of the schema, the dictionaries and its batches.
+    """
     schema = pa.ipc.open_stream(source).schema
     source.seek(0)
     sizes = [batch.num_rows for batch in pa.ipc.open_stream(source, options=_only(schema.names, schema.names[:1]))]

@@ -36,7 +36,10 @@ class DeltaFile:
 
 
 def _format_of(folder: Location, subfolders: Container[str]) -> str | None:
-    """`subfolders` are those that the folder's listing showed. It may hide some, so the others are asked for."""
+    """Return the name of the table format whose root this folder is, or None.
+
+    `subfolders` are those that the folder's listing showed. It may hide some, so the others are asked for.
+    """
     complaints = []
     for name, (inside, pattern, _) in _FORMATS.items():
         present = inside in subfolders

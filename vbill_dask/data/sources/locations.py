@@ -54,7 +54,10 @@ def _plain_errors(options: Any) -> Iterator[None]:
 
 
 def _real_cause(error: Exception) -> BaseException:
-    """fsspec reports any failure of a web server, even a timeout, as a file that is not there."""
+    """Return the error behind fsspec's.
+
+    fsspec reports any failure of a web server, even a timeout, as a file that is not there.
+    """
     cause = error.__cause__
     if cause is None or not isinstance(error, FileNotFoundError) or not str(error).startswith(_HTTP):
         return error

@@ -21,7 +21,7 @@ from .table import DaskTable, MemoryTable, Table
 
 
 def _is(data: Any, module: str, name: str) -> bool:
-    """Without importing a library that the user has not."""
+    """Return whether `data` is a `module.name`, without importing a library that the user has not imported."""
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 

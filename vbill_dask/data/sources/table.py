@@ -72,7 +72,10 @@ def _read(piece: Piece, columns: Sequence[str]) -> Chunk:
 
 
 class Table:
-    """One in files gives `pieces`, which workers read for themselves. Others give `select`."""
+    """A source of named columns.
+
+    A table in files implements `pieces`, which workers read for themselves. Any other implements `select`.
+    """
 
     names: list[str]
     index_names: Sequence[str] = ()  # those of `names` that label the rows, which `.` in a formula leaves out
@@ -199,7 +202,7 @@ def slice_rows(values: Any, first: int, last: int) -> Any:
 
 
 def _with_its_objects(frame: Any) -> Any:
-    """Undo `from_pandas`' conversion of Python objects to text, if they were numbers, truths or dates.
+    """Undo `from_pandas`' conversion of Python objects to text, if they were numbers, booleans or dates.
 
     That needs the frame's expression, which is not public. Failing that, the frame is taken as Dask shows it.
     """

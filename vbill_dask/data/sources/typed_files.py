@@ -170,7 +170,10 @@ class _Part:
 
 @lru_cache(maxsize=1)
 def _register_periods() -> None:
-    """Arrow reads pandas' periods as bare counts until pandas has converted one in this process."""
+    """Register pandas' period type.
+
+    Arrow reads pandas' periods as bare counts until pandas has converted one in this process.
+    """
     pa.array(pd.array([], "period[D]"))
 
 

@@ -72,7 +72,10 @@ class ZarrTable(Table):
         return self.group.attrs.get(STORE_KEY, {}).get("zones", {}).get(name)
 
     def _array(self, key: str) -> Any:
-        """`convert` writes every chunk, so in its stores the task that reads one can tell that it was lost."""
+        """Open one of the group's arrays, with checked reads.
+
+        `convert` writes every chunk, so in its stores the task that reads one can tell that it was lost.
+        """
         where = self.group.store_path
         try:
             array = self.group[key]

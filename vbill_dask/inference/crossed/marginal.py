@@ -76,7 +76,10 @@ class _Differences(NamedTuple):
 def _differences(
     passing: Passing, state: PassingState, elimination: Elimination, moments: list[Array], tolerance: float
 ) -> _Differences:
-    """A log scale's mean is about sd / 2 sds from its mode. One whose sd is over the `tolerance` is moved both ways."""
+    """Move each scale in turn, and measure the score's change.
+
+    A log scale's mean is about sd / 2 sds from its mode. One whose sd is over the `tolerance` is moved both ways.
+    """
 
     def uncorrected(at: PassingState) -> Array:
         return passing.score(at) - passing.pull(at.point, moments)

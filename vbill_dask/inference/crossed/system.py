@@ -48,7 +48,7 @@ class Elimination(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """Vectors are (coefficients and effects, count)."""
+    """The Newton system at one state. Vectors are (coefficients and effects, count)."""
 
     model: CrossedModel
     rows: Callable[[Array], Array]  # multiplies by the rows' part, in one pass

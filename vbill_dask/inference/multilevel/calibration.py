@@ -148,7 +148,7 @@ def _standard_errors(values: Array, chains: int) -> Array:
 
 
 def _shape_errors(z: Array, r: Array, chains: int) -> tuple[Array, Array, Array]:
-    """Return the `skews`, how far intervals' ends are off once those are applied, and the standard errors of that.
+    """Return the `skews`, the error left in intervals' ends once they are applied, and that error's standard error.
 
     If a standard normal z has the further score Σ c_k He_k(z), its quantile at z moves by Σ c_k He_k(z) / (k + 1), to
     the first order. The term in He₂ is applied. What it leaves is of the order of its square.
@@ -170,7 +170,7 @@ def skew_moves(draws: Array, skews: Array) -> Array:
 
 
 def calibrated(exact: Exact, visits: Visits, root: Array, outputs: Outputs) -> Calibrated:
-    """`root` is a guess at that of the covariance of θ."""
+    """Fit the working likelihood to the chains' visits. `root` is a guess at a square root of the covariance of θ."""
     prior, tiling, theta, x = exact.posterior.prior, exact.posterior.tiling, visits.theta, visits.evaluation.x
     slopes = visits.evaluation.slopes.copy()  # of the likelihood, and of what the prior's polynomial misses
     slopes[:, prior.fixed] -= exact.posterior.fixed_prior.at(x[:, prior.fixed]).gradients

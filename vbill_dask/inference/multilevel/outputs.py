@@ -19,7 +19,7 @@ class Outputs:
         return self.basis.shape[0]
 
     def __call__(self, theta: Array, kept: Array) -> Array:
-        """`kept` has those positions of x."""
+        """Return the reported values at each draw. `kept` is x at the positions `self.kept`."""
         outputs = np.concatenate([theta, kept], axis=1)
         if self.basis.nnz > self.fixed:
             outputs[:, theta.shape[1] :][:, : self.fixed] = (self.basis @ kept[:, : self.fixed].T).T

@@ -40,7 +40,7 @@ _MAX_ROUNDS = 64  # enough for half that many draws at the fewest in a round
 
 
 class Slow(Exception):
-    """The fit is forecast to take this much more work, which is beyond its patience."""
+    """Raised when a fit is forecast to need more work than its route is allowed. It carries that work."""
 
     def __init__(self, work: float) -> None:
         self.work = work

@@ -28,11 +28,11 @@ class Data(Protocol):
     def __call__(self, x: Array, theta: Array) -> Slopes: ...
 
     def second(self, x: Array, theta: Array) -> Curvature:
-        """Return its curvature, averaged over the draws or else at their mean."""
+        """Return the log-likelihood's curvature, averaged over the draws or else at their mean."""
 
     @property
     def work(self) -> float:
-        """That of one draw, in GLM rows."""
+        """The cost of evaluating one draw, in units of one GLM row."""
 
 
 class Evaluation(NamedTuple):
@@ -62,7 +62,10 @@ class Exact:
         return residual
 
     def _batch(self, positions: Array) -> Evaluation:
-        """The value is found as log p(θ, x, data) − log |D| / 2 − log N(z; 0, I), which needs no product with H."""
+        """Evaluate the exact posterior at a batch of positions.
+
+        The value is found as log p(θ, x, data) − log |D| / 2 − log N(z; 0, I), which needs no product with H.
+        """
         posterior, prior, tiling = self.posterior, self.posterior.prior, self.posterior.tiling
         count, size = len(positions), len(posterior.likelihood.theta)
         theta, z = positions[:, :size], positions[:, size:]
@@ -97,7 +100,7 @@ class Exact:
         return parts[0] if len(parts) == 1 else Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
 
     def target(self, outputs: Callable[[Array, Evaluation], Array], lifted: int = 0) -> Target:
-        """Return what the sampler takes. `outputs` is given θ and the evaluation.
+        """Return the log density for the sampler. `outputs` is given θ and the evaluation.
 
         The first `lifted` entries of z are counted with θ, so the target includes their normal density.
         """

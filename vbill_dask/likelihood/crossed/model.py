@@ -63,7 +63,7 @@ class CrossedModel:
 
     @property
     def effects(self) -> int:
-        """How many there are in all."""
+        """The number of effects, over all the crossed factors."""
         return self.factors[-1].span.stop
 
     @property

@@ -46,7 +46,7 @@ class PassSums(dict[str, Any]):
 
 @dataclass(frozen=True)
 class Beliefs:
-    """What the levels tell the rows."""
+    """The levels' current Gaussians, in the form that a sweep over the rows reads."""
 
     point: Array  # the parameters
     means: Array  # of all the effects

@@ -75,7 +75,10 @@ def _single(
     results: Any,
     curvatures: Any,
 ) -> None:
-    """The logs of plain binary rows are taken of their product, which is far quicker than a log for each."""
+    """Sum the log-likelihood and gradient of a family with one predictor.
+
+    The logs of plain binary rows are taken of their product, which is far quicker than a log for each.
+    """
     for t in range(len(draws)):
         coefficients, out, total, product = in_lanes(draws)[t], in_lanes(results)[t], 0.0, 1.0
         for i in range(len(ys)):

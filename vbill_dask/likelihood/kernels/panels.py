@@ -85,7 +85,7 @@ def _newton(rows: Any, point: Any, precision: Any, root: Any, step: Any) -> Any:
 
 @inner
 def _find_modes(kind: int, rows: Any, reach: Any, vectors: Any, matrices: Any) -> Any:
-    """Into vectors[0], with the covariance's root in matrices[0]. Returns the density near there."""
+    """Write the modes into vectors[0], and their covariance's root into matrices[0]. Return the density near there."""
     modes, point, step, trial, newton = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     roots, precision, root, size, best, active = matrices[0], matrices[1], matrices[2], len(modes), -np.inf, 1.0
     for a in range(size):
@@ -153,7 +153,10 @@ def _score(rows: Any, design: Any, extra: bool, effect: Any, forms: Any, share: 
 
 @inner
 def _standardize(scores: Any, shares: Any, scale: Any) -> None:
-    """So that the scores' products add up to `scale` times their covariance. The shares add up to 1."""
+    """Centre and scale the scores in place, so that their products add up to `scale` times their covariance.
+
+    The shares add up to 1.
+    """
     for j in range(len(scores)):
         mean = 0.0
         for k in range(len(shares)):
@@ -167,7 +170,10 @@ def _standardize(scores: Any, shares: Any, scale: Any) -> None:
 
 
 def workspace(longest: int, columns: int, padded: int, size: int, points: int) -> list[np.ndarray]:
-    """For `integrate`. `padded` is the number of parameters, rounded up to a multiple of 4."""
+    """Return the scratch arrays for `integrate`.
+
+    `padded` is the number of parameters, rounded up to a multiple of 4.
+    """
     shapes = [(longest, _LOADINGS + size), (longest, columns), (5, size), (3, size, size), (5,), (points,)]
     scores = scratch(padded, points, LANES)
     return [*(scratch(*shape, LANES) for shape in shapes), scores, scores.reshape(padded, -1)]

@@ -57,7 +57,10 @@ def sweep(
 
 @inline
 def _squared_length(probes: Any, columns: Any, step: int, by_row: Any) -> Any:
-    """Of the rows' products with the probes, which come in fours. `by_row` has the slots' part of those."""
+    """Return the sum of squares of each row's products with the probes, which come in fours.
+
+    `by_row` has the slots' part of those products.
+    """
     total = 0.0
     for k in range(0, len(probes), 4):
         a = b = c = d = 0.0

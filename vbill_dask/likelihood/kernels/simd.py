@@ -87,7 +87,7 @@ def _polynomial(coefficients: Any, x: Any) -> Any:
 
 @inline
 def exp(x: Any) -> Any:
-    """Held between exp(-700) and exp(250)."""
+    """exp(x), held between exp(−700) and exp(250)."""
     x = where(x > -700.0, x, -700.0)
     x = where(x < 250.0, x, 250.0)
     power = x * (1 / math.log(2)) + _ROUNDER

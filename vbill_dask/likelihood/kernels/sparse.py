@@ -66,7 +66,7 @@ def sweep(
 
 @inline
 def _add_row(values: Any, columns: Any, weight: float, half: Any) -> None:
-    """The result is `half` plus its transpose."""
+    """Add a row's weighted outer product to `half`. The whole sum is `half` plus its transpose."""
     for i in range(len(values)):
         weighted, target = weight * values[i], half[columns[i]]
         target[columns[i]] += weighted * values[i] / 2

@@ -19,12 +19,12 @@ class Segments:
 
     @cached_property
     def panel(self) -> Array:
-        """Of each row."""
+        """The panel of each row."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
     @cached_property
     def _ones(self) -> Array | None:
-        """Panels of one length can be summed by BLAS, which is several times as fast."""
+        """A vector of ones if all the panels have one length. BLAS can then sum them, several times as fast."""
         return np.ones(self.lengths[0]) if (self.lengths == self.lengths[0]).all() else None
 
     def sum(self, values: Array) -> Array:

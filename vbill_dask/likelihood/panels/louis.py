@@ -52,7 +52,7 @@ class EffectShape(NamedTuple):
 
 
 class Integrals(NamedTuple):
-    """Over each panel's whitened effects u, without the family's normalizer."""
+    """Each panel's integrals over its whitened effects u, without the family's normalizer."""
 
     values: Array  # each panel's log-likelihood
     means: Derivatives  # over the effects, by row; `value` is not used

@@ -54,7 +54,10 @@ class Panel(Regression):
         return replace(self, rule=rule)
 
     def conditioned(self, pilot: Units, count: float) -> Self:
-        """It keeps the effects unless they are surely too many. A count from the pilot can be half too large."""
+        """Return the likelihood in working coordinates, set to keep its effects unless they are surely too many.
+
+        A count from the pilot can be half too large.
+        """
         effects, X = count * self.rule.size / 1.5, pilot["X"]
         slopes = effects * min(X.shape[1], X.size / len(pilot))  # a sparse matrix's size is what it stores
         return replace(super().conditioned(pilot, count), keeps_effects=few_enough(effects, slopes))
@@ -212,7 +215,7 @@ class Panel(Regression):
         return values
 
     def unit_terms(self, units: Units, point: Array, root: Array | None = None) -> UnitTerms:
-        """A block's trace is exact, and is shared among its panels by their lengths."""
+        """Return each panel's terms. A block's trace is exact, and is shared among its panels by their lengths."""
         values, traces = np.empty((2, len(units)))
         probes = np.eye(len(point)) if root is None else root
         scores = np.empty((len(units), probes.shape[1]))

@@ -95,7 +95,7 @@ class PanelPosterior:
         return values + segments.sum(near.value) if sharp else values
 
     def _rise(self, near: Derivatives, moves: Array) -> Array:
-        """Of each row's value from the mode, by its derivatives where the move is short.
+        """Return the change in each row's log density from the mode, by its derivatives where the move is short.
 
         Louis' identity multiplies any error in the points' shares by the panel's information. With counts in the
         millions, the rounding of the values themselves would swamp it.

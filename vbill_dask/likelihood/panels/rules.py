@@ -41,7 +41,9 @@ def _sobol(count: int, size: int, seed: int) -> Array:
 
 
 def _uniforms(keys: Array, shape: tuple[int, int], seed: int) -> Array:
-    """(*shape, panels), a function of each panel's key alone: the SplitMix64 hash of key and position."""
+    """Return uniforms as (*shape, panels), which depend on each panel's key alone: the SplitMix64 hash of key and
+    position.
+    """
     salts = np.random.default_rng(seed).integers(2**64, size=(*shape, 1), dtype=np.uint64)
     bits = keys.astype(np.int64).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + salts
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

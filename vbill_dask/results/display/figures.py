@@ -41,7 +41,10 @@ def _height(rows: int) -> float:
 
 
 def effect(table: pd.DataFrame, name: str, response: str, categorical: bool, level: float) -> Any:
-    """`table` is indexed by the column's values, and by anything that sets its curves apart."""
+    """Draw the average response along a column.
+
+    `table` is indexed by the column's values, and by anything that sets its curves apart.
+    """
     keys = [each for each in table.index.names if each != name]
     curves = (
         list(table.groupby(level=keys if len(keys) > 1 else keys[0], observed=True, sort=False))
@@ -72,7 +75,7 @@ def effect(table: pd.DataFrame, name: str, response: str, categorical: bool, lev
 
 
 def surface(table: pd.DataFrame, response: str) -> Any:
-    """`table` is indexed by the values of two columns. The panels have contours of its mean and its sd."""
+    """Draw contours of a surface's mean and sd. `table` is indexed by the values of two columns."""
     figure, all_axes = _figure(10, 4, 2)
     titles = f"average {_label(response)}", "its posterior sd"
     for axes, name, title, colours in zip(all_axes, ("mean", "sd"), titles, ("viridis", "Greys"), strict=True):
@@ -85,7 +88,7 @@ def surface(table: pd.DataFrame, response: str) -> Any:
 
 
 def caterpillar(table: pd.DataFrame, z: float, level: float) -> Any:
-    """`table` is one of group effects. Each effect has a panel, with the levels ranked by the first."""
+    """Draw a table of group effects. Each effect has a panel, with the levels ranked by the first effect."""
     effects = list(table["effect"].unique())
     parts = [table[table["effect"] == each] for each in effects]
     order, count = np.argsort(-parts[0]["mean"].to_numpy(), kind="stable"), len(parts[0])
@@ -153,7 +156,7 @@ def check(table: pd.DataFrame, calibration: pd.DataFrame) -> Any:
 
 
 def survival(table: pd.DataFrame, observed: pd.Series | None, steps: bool = True) -> Any:
-    """Both are indexed by anything that sets their curves apart, and then by time."""
+    """Draw fitted and observed curves, each indexed by whatever sets its curves apart, and then by time."""
     keys = list(table.index.names[:-1])
 
     def curves(values: Any) -> dict[Any, Any]:

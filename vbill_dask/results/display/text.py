@@ -18,7 +18,7 @@ def budget(errors: dict[str, float]) -> str:
 
 
 def _rounded(row: pd.Series) -> list[str]:
-    """To the digits that the sd makes meaningful."""
+    """Format a row of the summary, to the digits that its sd makes meaningful."""
     values, sd = row.iloc[:4], row["sd"]
     if not (0 < sd < math.inf and values.abs().max() < math.inf):
         return [f"{value:.3g}" for value in row]
@@ -45,7 +45,7 @@ def _cells(table: pd.DataFrame, priors: dict[str, Prior], whole: bool = False) -
 
 
 def _printable(text: str) -> str:
-    """Control characters in a name would move a terminal's cursor."""
+    """Return the text with its control characters escaped, since they would move a terminal's cursor."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 

@@ -96,7 +96,7 @@ def with_forecasts(
 
 
 def _warn_of_misnamed_ids(fit: Record, source: Source) -> None:
-    """Absent ids are averaged over, which is not what the owner of a column `Province` means by `province`."""
+    """Warn of a column such as `Province` where the ids are `province`, since absent ids are averaged over."""
     origin = fit._origin
     if origin.design is None:
         return

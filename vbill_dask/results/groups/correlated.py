@@ -47,7 +47,7 @@ class _Gaps:
 
     @staticmethod
     def of(kind: str, fitted: Series, parameters: Array, new: Series) -> tuple["_Gaps", Array]:
-        """Return them, and the order of the new levels."""
+        """Return the gaps between fitted times in which the new times lie, and the order of the new levels."""
         count, series = len(fitted.times), np.r_[fitted.series, new.series]
         order = np.lexsort([np.r_[fitted.times, new.times], series])  # a fitted level comes before its equal
         old, places = np.flatnonzero(order < count), np.flatnonzero(order >= count)
@@ -93,7 +93,7 @@ def _values(effects: GroupEffects, levels: Array, deviations: Array) -> Array:
 
 
 def _fitted_noise(effects: GroupEffects, count: int, rng: np.random.Generator, exact: bool) -> Array:
-    """If it is to be `exact`, each effect's draws have the very mean and variance of its noise."""
+    """Draw the noise of the fitted effects. If `exact`, each effect's draws have just the right mean and variance."""
     sds = np.sqrt(np.einsum("lii->li", effects.noise)).reshape(-1, 1).astype(np.float32)
     if effects.precision is None:
         return sds * rng.standard_normal((len(sds), count), np.float32)

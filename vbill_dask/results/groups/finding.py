@@ -57,7 +57,10 @@ def _shuffle_method() -> str | None:
 
 @dataclass(frozen=True)
 class _Finder:
-    """Rows go from `spread` to `gather` as a frame of numbers, which Dask can shuffle."""
+    """Finds levels' effects from rows.
+
+    Rows go from `spread` to `gather` as a frame of numbers, which Dask can shuffle.
+    """
 
     inputs: Inputs
     model: RowModel  # which integrates the factor out
@@ -142,7 +145,10 @@ class _Finder:
         return dependence.recorded(effects, table, names) if record and not many else table
 
     def gather(self, frame: pd.DataFrame, lazy: bool) -> pd.DataFrame:
-        """A lazy table's columns are set before any level is seen to be new, so it records no slopes for those."""
+        """Return the table of effects for the levels in a frame of sums.
+
+        A lazy table's columns are set before any level is seen to be new, so it records no slopes for those.
+        """
         if self.held is None:
             return self._table(self._found(frame), frame, True).sort_index(kind="stable")
         places = key_positions(self.held.keys, frame["group"].to_numpy())

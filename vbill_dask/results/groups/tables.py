@@ -42,7 +42,7 @@ def written(factor: str, names: list[str], ids: Any, means: Array, covariances: 
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """Writes A as a table's columns, and reads it back."""
+    """The effects' slopes A on the shared vector, as they are written to a table's columns and read back."""
 
     joint: Joint
 

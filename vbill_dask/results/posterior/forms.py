@@ -168,7 +168,7 @@ class DrawsPosterior(Posterior):
 
     @cached_property
     def root(self) -> Array:  # type: ignore[override]
-        """It has a column for each parameter, or for each draw if those are fewer."""
+        """A square root of the covariance, with a column for each parameter, or for each draw if those are fewer."""
         deviations = (self.pooled - self.mean) / np.sqrt(len(self.pooled))
         return deviations.T if self._outnumbered else np.linalg.qr(deviations).R.T
 

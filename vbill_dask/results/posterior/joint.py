@@ -66,12 +66,12 @@ class Joint:
 
     @property
     def fixed(self) -> int:
-        """Where part 1 of c ends."""
+        """Where the fixed coefficients end in the shared vector c."""
         return self.posterior.layout.mean.stop
 
     @property
     def columns(self) -> int:
-        """Where part 2 ends."""
+        """Where the coefficients of smooths and effects end in c."""
         return self.fixed + self.structure.width
 
     @cached_property

@@ -220,7 +220,7 @@ class _Averager:
             yield units, kept, factors[kept] if isinstance(factors, np.ndarray) and len(kept) < rows else factors
 
     def _warnings(self, chunk: Chunk, units: Units, kept: Array, mass: Array) -> dict[str, str]:
-        """Return what these rows deserve to be warned of, by its subject."""
+        """Return the warnings for these rows, by subject."""
         conditioning, messages = self.draws.conditioning, {}
         if not self.quantity.bounded and (message := self.draws.unbounded_mean(units)):
             messages["unbounded"] = message
@@ -263,7 +263,7 @@ class _Averager:
 
 
 class Averages(NamedTuple):
-    """Arrays are (values of `by`, scenarios' results, outputs, draws)."""
+    """Averages over rows, at each draw. Arrays are (values of `by`, scenarios' results, outputs, draws)."""
 
     index: pd.Index
     draws: Array

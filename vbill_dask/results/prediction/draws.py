@@ -45,7 +45,10 @@ def other_predictors(family: Family, layout: Layout, units: Units, points: Array
 
 @lru_cache(maxsize=2)
 def _table(draws: int, seed: int | None) -> Array:
-    """With no seed, each row has exactly the mean 0 and the variance 1."""
+    """Return a table of standard normals, as (rows, draws).
+
+    With no seed, each row has exactly the mean 0 and the variance 1.
+    """
     rows = _PICKS * int(np.clip(_MAX_CELLS // (_PICKS * draws), _ROWS_EACH // 16, _ROWS_EACH))
     table = np.random.default_rng(seed or 0).standard_normal((rows, draws), np.float32)
     return table if seed is not None else (table - table.mean(axis=1, keepdims=True)) / table.std(axis=1, keepdims=True)

@@ -83,7 +83,7 @@ class GaussianRows:
 
     @cached_property
     def _covariances(self) -> dict[str, Array]:
-        """Each factor's, at the posterior mean and then its derivative in each of its parameters."""
+        """Each factor's covariance at the posterior mean, and then its derivative in each of its parameters."""
         joint, center, covariances = self.conditioning.joint, self.posterior.mean, {}
         for name in joint.structure.factor_names:
             moves = _STEP * np.eye(len(center))[joint.variances(name)]

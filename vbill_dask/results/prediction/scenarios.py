@@ -31,7 +31,7 @@ class Scenarios:
 
     @property
     def labels(self) -> pd.Index | None:
-        """Of its results, if it can have several."""
+        """The labels of the results, if there can be several."""
         return None
 
     def chunks(self, chunk: Chunk) -> Iterator[tuple[Chunk, Array | float]]:
@@ -43,7 +43,7 @@ class Scenarios:
         return []
 
     def combined(self, totals: Array) -> Array:
-        """Return its results along the first axis, from the totals of those versions."""
+        """Return the results along the first axis, from the totals over each version of the rows."""
         return totals
 
     def caution(self, chunk: Chunk) -> str | None:

@@ -25,7 +25,10 @@ _BLOCK_CELLS, _CHUNK_CELLS = 250_000, 4_000_000  # rows times draws: at once, an
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Its random numbers depend on the seed and on a level's key or a row's number, and so not on the chunks."""
+    """Draws predictions for a chunk.
+
+    Its random numbers depend on the seed and on a level's key or a row's number, and so not on the chunks.
+    """
 
     draws: Draws
     inputs: Inputs

@@ -25,7 +25,7 @@ _MAX_DIGITS = 18  # of a code that is padded with zeros: as many as an int64 alw
 
 
 class FactorRows(NamedTuple):
-    """One factor in some rows."""
+    """One grouping factor's part in some rows' predictor."""
 
     Z: Array  # its columns: (rows, q)
     levels: Array | None  # the positions of the rows' known effects, with −1 where there are none
@@ -39,7 +39,7 @@ class FactorRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Given:
-    """The predictor is mean + X (c − E[c]) + noise, plus any effects that are unknown."""
+    """Some rows' predictor, given the known effects: mean + X (c − E[c]) + noise, plus any effects that are unknown."""
 
     mean: Array
     X: Matrix  # on the leading entries of c
@@ -47,7 +47,7 @@ class Given:
 
     @property
     def variance(self) -> Array:
-        """Of the noise."""
+        """The variance of the noise in each row."""
         return sum((part.variance for part in self.parts.values()), np.zeros(len(self.mean)))
 
     @property

@@ -69,7 +69,7 @@ def joined(terms: list[str], old: Fingerprint, new: Fingerprint) -> Fingerprint:
 
 @dataclass(frozen=True)
 class RowSums:
-    """Of the rows that a question was asked of."""
+    """The fingerprint of the rows that a question was asked of."""
 
     rows: int = 0
     dropped: int = 0
@@ -83,7 +83,7 @@ class RowSums:
 
     @staticmethod
     def of(origin: Origin, units: Units) -> "RowSums":
-        """The rows are `Inputs.expanded`, and checked."""
+        """Return the sums of a chunk, whose rows are `Inputs.expanded` and checked."""
         model = GLM(origin.distribution(), origin.terms, origin.response, origin.designs)
         blocks = Units(units.columns).blocks(block_rows(units["X"])) if units.rows else ()
         return reduce(add, (RowSums._of_block(origin, model, each) for _, each in blocks), RowSums(0, units.dropped))

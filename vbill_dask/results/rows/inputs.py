@@ -27,7 +27,7 @@ FITTED_ROLES = ("y", "offset", "weights", "trials", "precision")  # all that a f
 
 
 def _as_rows(X: Any, terms: list[str]) -> Any:
-    """A vector with a value for each of several columns is one row."""
+    """Return X as rows. A vector with a value for each of several columns is one row."""
     if isinstance(X, dict) and all(map(np.isscalar, X.values())):
         X = pd.Series(X)
     if isinstance(X, pd.Series) and set(X.index) == set(terms) and len(X) == len(terms):

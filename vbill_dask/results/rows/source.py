@@ -80,7 +80,10 @@ class Source:
         return all(self.arrays[name] is not None for name in ("y", "groups", *origin.arrays))
 
     def open(self, session: Session, inputs: Sequence[Inputs], extras: Mapping[str, Any]) -> Opened:
-        """`extras` are further columns, by their roles: their names or, after `fit_arrays`, the arrays themselves."""
+        """Select the columns that these inputs read.
+
+        `extras` are further columns, by their roles: their names or, after `fit_arrays`, the arrays themselves.
+        """
         extras = {role: each for role, each in extras.items() if each is not None}
         if inputs[0].origin.design is None:
             for role, each in extras.items():

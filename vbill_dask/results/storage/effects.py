@@ -21,7 +21,7 @@ _OPTIONAL, _SPARSE = ("skew", "balance"), ("data", "indices", "indptr")
 
 
 def write_effects(held: HeldEffects, structure: Structure) -> tuple[Document, dict[str, Array]]:
-    """Return their part of the document, and their arrays by name."""
+    """Return the effects' part of the document, and their arrays by name."""
     arrays, factors = {} if held.draws is None else {"effects": held.draws}, []
     for k, (name, effects) in enumerate(held.factors.items()):
         own = {part: getattr(effects, part) for part in ("keys", "means", "noise", "slopes", *_OPTIONAL)}

@@ -18,7 +18,10 @@ _SHRINKAGE_ROUNDS = 5  # each divides the error by about half the number of leve
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 was always Gaussian, with one predictor and at most one group term. It had no seed or budget."""
+    """Upgrade a document to version 2.
+
+    Version 1 was always Gaussian, with one predictor and at most one group term. It had no seed or budget.
+    """
     model = old["model"]
     group = {"name": model["group"], "effects": model["effects"], "integration": model["integration"]}
     return old | {

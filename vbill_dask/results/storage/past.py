@@ -27,7 +27,7 @@ def read_quadratic(rows: Array) -> Quadratic:
 
 
 def write_past(past: PastRows | None) -> tuple[dict[str, Any] | None, dict[str, Array]]:
-    """Return its part of the document, and its arrays by name."""
+    """Return the working likelihood's part of the document, and its arrays by name."""
     if past is None:
         return None, {}
     own, lower = past.likelihood, sparse.tril(past.likelihood.information, format="csr")

@@ -76,7 +76,10 @@ def _unclustered(units: Units) -> Units:
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """Where effects have noise, their variances have no scores, and keep their posterior."""
+    """Computes a chunk's scores and information.
+
+    Where effects have noise, their variances have no scores, and keep their posterior.
+    """
 
     model: RowModel
     apart: RowModel  # without the slopes of the `confined` levels

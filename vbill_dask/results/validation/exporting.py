@@ -60,7 +60,10 @@ def _group_densities(fit: Record, draws: Draws, rows: Units) -> Array:
 
 
 def to_arviz(fit: Record, source: Source, draws: int, chains: int, seed: int | None) -> Any:
-    """Where one factor is short, the log-likelihood is each group's, so that ArviZ leaves out what `loo` does."""
+    """Return the draws in ArviZ's container, with the data's groups.
+
+    Where one factor is short, the log-likelihood is each group's, so that ArviZ leaves out what `loo` does.
+    """
     origin, posterior, family = fit._origin, fit._posterior, fit._origin.distribution()
     wanted: Any = chains * draws
     if isinstance(posterior, DrawsPosterior):

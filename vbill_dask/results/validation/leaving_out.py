@@ -188,7 +188,7 @@ class Validator:
 
 
 class _Sums(NamedTuple):
-    """Over units, with an entry for each fit."""
+    """Sums over units, with an entry for each fit."""
 
     rows: Array  # of `RowSums`
     weight: Array

@@ -111,7 +111,10 @@ def _prior_precisions(fit: Record, scorer: Scorer) -> list[Array]:
 
 
 def _on_columns(fit: Record, name: str, effects: GroupEffects, confined: Array | None = None) -> GroupEffects:
-    """Absorbed effects lose their noise, so that the scores are those of the columns with the effects taken out."""
+    """Return a factor's effects as the scores need them.
+
+    Absorbed effects lose their noise, so that the scores are those of the columns with the effects taken out.
+    """
     slopes = fit._joint.on_columns(effects.slopes)
     if name in fit._joint.structure.absorbed:
         return GroupEffects(effects.keys, effects.means, np.broadcast_to(0.0, effects.noise.shape), slopes)

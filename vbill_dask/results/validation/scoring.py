@@ -63,7 +63,10 @@ class _Scorer:
         return Draws.representative(self.inputs.origin.distribution(), self.validator.model.conditioning)
 
     def _densities(self, rows: Units) -> Array:
-        """Where a row's effects have noise or are unknown, its predictor is taken as Gaussian, and integrated out."""
+        """Return each row's log predictive density.
+
+        Where a row's effects have noise or are unknown, its predictor is taken as Gaussian, and integrated out.
+        """
         model, joint = self.validator.model, self.validator.model.conditioning.joint
         given, densities = model.conditioning.of(rows), np.empty(rows.rows)
         noise = given.variance + given.spread(self._priors)

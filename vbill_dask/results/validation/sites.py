@@ -23,7 +23,7 @@ _MIN_COMPILED = 2000  # rows of a block, which repay the loading of compiled cod
 
 
 class RowSites(NamedTuple):
-    """Of one repeat of each row."""
+    """The sites of some rows. A row with a frequency weight has the site of one of its repeats."""
 
     slope: Array  # g
     weight: Array  # w
