@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their tables and chart. All of them take about 90 minutes and 15 GB of disk."""
+"""Run the benchmarks, and write their tables and chart. All of them take about 150 minutes and 15 GB of disk."""
 
 import argparse
 import sys
@@ -34,11 +34,12 @@ JOBS |= everyday.JOBS | families.JOBS | questions.JOBS | release.JOBS | hosts.JO
 JOBS |= related.JOBS | absorbed.JOBS | survival.JOBS
 CHARTED = {
     ("tall, from Zarr", "one read by Dask"): "22 million rows of Zarr: only reading them",
-    ("tall, from Zarr", "dask-glm"): "22 million rows of Zarr: dask-glm",
     ("tall, in memory", "glum"): "22 million rows in memory: glum",
+    ("100 million rows of Parquet, eight factors", "glum"): "100 million rows, eight factors: glum",
     ("327,346 real flights", "NumPyro NUTS"): "327,346 flights: NumPyro's NUTS",
-    ("1,000,000 panels", "gpboost"): "A million groups: gpboost",
     ("InstEval", "lme4"): "InstEval, three crossed factors: lme4",
+    ("1,000,000 panels", "gpboost"): "A million groups: gpboost",
+    ("A million rows, 100,000 users × 10,000 items", "gpboost"): "100,000 users × 10,000 items: gpboost",
 }
 
 
@@ -56,6 +57,7 @@ def tables(rows):
 
 def chart(rows, path):
     races = [row for row in rows if isinstance(row, Race) and (row.work, row.other) in CHARTED]
+    races.sort(key=lambda row: list(CHARTED).index((row.work, row.other)))
     figure = Figure(figsize=(8, 1 + 0.3 * len(races)), layout="constrained")
     axes, ratios = figure.subplots(), [row.theirs.seconds / row.ours.seconds for row in races]
     bars = axes.barh([CHARTED[row.work, row.other] for row in races], [ratio - 1 for ratio in ratios], left=1)

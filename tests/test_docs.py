@@ -6,12 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import vbill_dask as vb
 from examples import flights
 from vbill_dask.families.table import FAMILIES
+from vbill_dask.priors import defaults
 
 ROOT = Path(__file__).parent.parent
 FLIGHTS = flights.load_flights()[::8].query("carrier != 'OO'")  # which would be left with too few flights
@@ -67,3 +70,18 @@ def test_the_manuals_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch
     for command in commands(page):
         result = subprocess.run(command, shell=True, capture_output=True, text=True, check=False)
         assert result.returncode == 0, result.stderr
+
+
+def test_the_term_that_the_architecture_adds_fits_as_its_known_precision_does(monkeypatch):
+    names, rng = {"np": np}, np.random.default_rng(0)
+    exec(blocks(ROOT / "docs/architecture.md", "python")[1], names)
+    month, Q = np.arange(60) % 12, pd.DataFrame(names["ring"])  # noqa: F841 (the formula uses it)
+    rows = pd.DataFrame({"month": month, "y": np.sin(month * np.pi / 6) + rng.normal(size=60)})
+    keywords = {"family": "gaussian", "prior": {"log_var(Intercept|month)": vb.Normal(-1, 1)}, "seed": 0}
+    known = vb.fit("y ~ (1 | gr(month, precision=Q))", rows, **keywords)
+    plain = vb.fit("y ~ (1 | month)", rows, **keywords)
+
+    monkeypatch.setattr(defaults, "term_prior", lambda structure, term, *places: names["Months"](*places))
+    added = vb.fit("y ~ (1 | month)", rows, **keywords)
+    assert (abs(added.mean - known.mean) / known.sd).max() < 0.05 < (abs(plain.mean - known.mean) / known.sd).max()
+    np.testing.assert_allclose(added.sd, known.sd, rtol=0.05)
