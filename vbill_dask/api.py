@@ -150,7 +150,7 @@ def fit(
         check_absorbing(family, kind)
     check_roles(family, request.has_trials, precision is not None)
     binary = family == "bernoulli" or (family == "binomial" and not request.has_trials)
-    response = ResponseKind(binary, kind.leveled, kind.ordered, kind.timed, hazards=family == "cox")
+    response = ResponseKind(binary, kind.leveled, kind.ordered, kind.timed, kind.baseline)
 
     def attempt(session: Session, preview: Preview | None) -> Record:
         prepared = request.prepare(session, response, preview)

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from ..core.errors import InputError, listing
 from ..core.matrices import surely_finite
 from ..core.units import Array
+from .decimals import as_numbers, from_decimals
 
 TRUE, FALSE = ("true", "t"), ("false", "f")  # as text files spell them, in any case
-_FLOAT_DIGITS = 15  # a float64 holds every whole number of this many digits
 _VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -65,54 +65,9 @@ def _as_levels(values: Any) -> pd.Index:
         return pd.Index(np.asarray(values).astype(str).astype(np.float64))
     levels = pd.Index(values)
     if levels.dtype == object and levels.inferred_type == "decimal" and not levels.hasnans:
-        numbers = _as_numbers(levels.to_numpy(), "decimal")
+        numbers = as_numbers(levels.to_numpy(), "decimal")
         return pd.Index(numbers) if numbers is not None and pd.Index(numbers).is_unique else levels.astype(str)
     return levels
-
-
-def _are_integers(decimals: Array) -> bool:
-    """Return whether to read decimals as integers.
-
-    Whole decimals with places, such as 7.00, count only if a float would lose digits of some.
-    """
-    if all(each == 0 or each.as_tuple().exponent == 0 for each in decimals):
-        return True
-    if not all(map(_is_whole, decimals)):
-        return False
-    least, most = int(min(decimals)), int(max(decimals))
-    fit_64_bits = least >= -(2**63) and most < (2**63 if least < 0 else 2**64)
-    return fit_64_bits and max(most, -least) >= 10**_FLOAT_DIGITS
-
-
-def _is_whole(number: Decimal | int) -> bool:
-    return Decimal(number).is_finite() and number == int(number)
-
-
-def _without_places(values: Any) -> Any:
-    """Return Arrow's decimals with no places, if all are whole and their type has more digits than a float."""
-    kind = values.type
-    if kind.scale > 0 and kind.precision - kind.scale > _FLOAT_DIGITS:
-        with suppress(pa.ArrowInvalid):
-            return values.cast(pa.decimal256(76, 0) if kind.precision > 38 else pa.decimal128(38, 0))
-    return values
-
-
-def as_ids(values: Any) -> Any:
-    """Return a column that serves only as a factor or an id, so that its whole decimals keep every digit.
-
-    Elsewhere, decimals with places that are too long for 64 bits are amounts, and become floats.
-    """
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return _without_places(values) if pa.types.is_decimal(values.type) else values
-    if not isinstance(values, pd.Series):
-        return values
-    if isinstance(values.dtype, pd.ArrowDtype):
-        return pd.Series(pd.arrays.ArrowExtensionArray(as_ids(pa.array(values.array))), values.index)
-    if values.dtype == object and pd.api.types.infer_dtype(values) == "decimal":
-        present = values.dropna()
-        if all(map(_is_whole, present)) and any(abs(each) >= 10**_FLOAT_DIGITS for each in present):
-            return pd.Series([None if pd.isna(each) else int(each) for each in values], values.index, object)
-    return values
 
 
 def common_integers(parts: list[Any]) -> list[Any]:
@@ -122,18 +77,6 @@ def common_integers(parts: list[Any]) -> list[Any]:
     if all((part < 2**63).all() for part in parts):
         return [part.astype(np.int64) for part in parts]
     return [part.astype(np.uint64) for part in parts] if all((part >= 0).all() for part in parts) else parts
-
-
-def _as_numbers(values: Array, kind: str) -> Array | None:
-    """Return Python's numbers as NumPy's, or None for whole ones that are too long for 64 bits."""
-    if kind == "decimal" and _are_integers(values):
-        values, kind = np.array(list(map(int, values)), object), "integer"
-    if kind != "integer":
-        return values.astype(bool if kind == "boolean" else np.float64)
-    for dtype in (np.int64, np.uint64):
-        with suppress(OverflowError):
-            return values.astype(dtype)
-    return None
 
 
 def kind_of(column: Column) -> str:
@@ -193,7 +136,7 @@ def _from_objects(name: str, values: Array) -> tuple[Column, Array | None]:
     if kind in ("mixed", "mixed-integer") and all(isinstance(each, Real | Decimal) for each in values[~missing]):
         kind = "floating"
     # Ids that are too long for 64 bits go on, and stay distinct as text.
-    if kind in _NUMERIC_OBJECTS and (numbers := _as_numbers(np.where(missing, 0, values), kind)) is not None:
+    if kind in _NUMERIC_OBJECTS and (numbers := as_numbers(np.where(missing, 0, values), kind)) is not None:
         return numbers, missing
     if kind == "timedelta":
         return normalize(name, pd.to_timedelta(values))
@@ -233,19 +176,6 @@ def arrow_labels(values: Any, declared: bool) -> Labels:
     return Labels(codes, levels, declared, declared and values.type.ordered)
 
 
-def _from_decimals(values: Any) -> Any:
-    """Convert decimals through text, since Arrow's own cast to float is not correctly rounded.
-
-    Whole numbers may be long ids.
-    """
-    whole = _without_places(values)
-    text = whole.cast(pa.large_string())
-    for kind in () if whole.type.scale else (pa.int64(), pa.uint64()):
-        with suppress(pa.ArrowInvalid):
-            return text.cast(kind)
-    return text.cast(pa.float64()) if values.type.scale else text
-
-
 def _is_view(kind: pa.DataType) -> bool:
     return pa.types.is_string_view(kind) or pa.types.is_binary_view(kind)
 
@@ -273,7 +203,7 @@ def _from_arrow(name: str, values: Any) -> tuple[Column, Array | None]:
     if isinstance(kind, pa.BaseExtensionType) and not types.is_nested(kind.storage_type):  # periods and UUIDs
         return normalize(name, values.to_pandas())
     if types.is_decimal(kind):
-        return _from_arrow(name, _from_decimals(values))
+        return _from_arrow(name, from_decimals(values))
     if _is_view(kind):
         return _from_arrow(name, _without_views(values))
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):

@@ -65,7 +65,7 @@ class ResponseKind:
     leveled: bool = False  # it is one of several levels
     ordered: bool = False  # the model ranks those levels
     timed: bool = False  # if censored, it is a time
-    hazards: bool = False  # it needs a baseline hazard
+    baseline: bool = False  # it needs a baseline hazard
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ class Request:
         chunks = selection.read(
             list(dict.fromkeys([*row_filter.columns, *(formula.where.columns if formula.where else ())]))
         )
-        strata = count_strata(formula, surveyed) if kind.hazards else None
+        strata = count_strata(formula, surveyed) if kind.baseline else None
         return find_censoring(
             session, chunks, row_filter, {} if surveyed is None else surveyed.state, kind.timed, strata
         )

@@ -106,6 +106,7 @@ class Family:
     discrete: ClassVar[bool] = True
     exact_zeros: ClassVar[bool] = False  # whether 0 has a probability, though other values have a density
     timed: ClassVar[bool] = False  # whether it can be the time to an event, which is above 0
+    baseline: ClassVar[bool] = False  # whether it has a baseline hazard, which its predictor multiplies
     leveled: ClassVar[bool] = False
     ordered: ClassVar[bool] = False  # whether it ranks those levels
     precision_power: ClassVar[float | None] = None  # a row of precision w adds this times log(w) to `others[0]`

@@ -64,6 +64,7 @@ class Cox(Family):
     support = "0 or more"
     discrete = False
     timed = True
+    baseline = True
     banded = True
     cost = 4.0
 

@@ -151,9 +151,7 @@ class Origin:
         """What the exponentials of the coefficients are, if the response is the time to an event."""
         if self.family is None or not (family := self.distribution()).timed:
             return None
-        return (
-            "hazard ratio" if self.family == "cox" else "time ratio" if family.censoring or self.link == "log" else None
-        )
+        return "hazard ratio" if family.baseline else "time ratio" if family.censoring or self.link == "log" else None
 
     def _factor_fact(self, name: str) -> tuple[str, str]:
         factor = self.multilevel.factors[name]

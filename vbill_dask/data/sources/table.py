@@ -14,8 +14,8 @@ from ...engine.blocks import Blocks, Recipe, inlined
 from ...engine.session import Session
 from ..arrays import even_edges
 from ..checksums import column_sums
-from ..columns import as_ids
 from ..dask_graphs import with_stable_shuffles
+from ..decimals import as_ids
 from ..runs import joined_column, run_rows, runs
 from ..zarr_graphs import guarded_frame
 

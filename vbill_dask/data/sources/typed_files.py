@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...core.errors import DataWarning, InputError, listing, warn
-from ..columns import Labels, arrow_labels, as_ids
+from ..columns import Labels, arrow_labels
+from ..decimals import as_ids
 from .lakes import DeltaFile
 from .locations import Location, Stamp
 from .partitions import (
