@@ -62,8 +62,19 @@ def breakdown(cause: Exception) -> InputError:
     )
 
 
+def _on_remote_worker() -> bool:
+    """Return whether this is a task in another process than the user's."""
+    try:
+        return "distributed" in sys.modules and not sys.modules["distributed"].get_worker().address.startswith("inproc")
+    except ValueError:
+        return False
+
+
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line of the user's code that called us."""
+    """Warn at the line of the user's code that called us. A remote worker sends the warning to its clients."""
+    if _on_remote_worker():
+        sys.modules["distributed"].warn(message, category)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parents[1]):
         frame, level = frame.f_back, level + 1

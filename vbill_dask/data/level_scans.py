@@ -15,6 +15,7 @@ from ..engine.session import Session
 from .columns import Column, Labels, complete
 from .factors import joined_labels, plain_ids
 from .grouping import joint_keys
+from .padding import Padding, respelled
 
 Ids = tuple[str, ...]  # the columns whose combinations are a factor's levels
 
@@ -107,7 +108,7 @@ def find_levels(
     return session.compute("ids", session.merge("ids", chunks.map(scan_levels, factors, most), Merger(most)))[0]
 
 
-def complete_ids(chunk: dict[str, Any]) -> dict[str, Column]:
-    """Return a chunk of ids in the form that `find_levels` takes."""
+def complete_ids(chunk: dict[str, Any], padding: Padding) -> dict[str, Column]:
+    """Return a chunk of new ids in the form that `find_levels` takes."""
     rows = complete(chunk)
-    return rows.columns if len(rows) else {}
+    return {name: respelled(name, ids, padding) for name, ids in rows.columns.items()} if len(rows) else {}

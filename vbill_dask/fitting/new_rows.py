@@ -14,6 +14,7 @@ from ..core.units import Array, Matrix, Units
 from ..data.factors import KEY, fitted_columns, key_positions
 from ..data.level_ids import LevelIds
 from ..data.level_scans import complete_ids, find_levels
+from ..data.padding import Padding
 from ..data.relations import lacking_ids
 from ..data.series import on_grid, with_series
 from ..data.sources.table import Chunk
@@ -65,10 +66,13 @@ def scan_new_rows(session: Session, opened: Opened, inputs: Inputs) -> NewRows:
 def joined_ids(keys: Array, labels: list[object], new_keys: Array, ids: LevelIds) -> LevelIds:
     """Return the labels of the old levels, and of those among the new keys that are not old."""
     fresh = new_keys[key_positions(keys, new_keys) < 0]
-    return LevelIds.labelled(np.r_[keys, fresh], [*labels, *ids(fresh)])
+    labels = [*labels, *ids(fresh)]
+    if len({isinstance(each, str) for each in labels}) > 1:  # numbers and text cannot be sorted together
+        labels = list(map(str, labels))
+    return LevelIds.labelled(np.r_[keys, fresh], labels)
 
 
-def extended(origin: Origin, new: NewRows, session: Session, opened: Opened) -> Structure:
+def extended(origin: Origin, padding: Padding, new: NewRows, session: Session, opened: Opened) -> Structure:
     """Return the structure with the new levels of each factor that lists its own. A series' new times take a read."""
     structure, factors = origin.multilevel, dict(origin.multilevel.factors)
     for name, old in structure.factors.items():
@@ -81,7 +85,7 @@ def extended(origin: Origin, new: NewRows, session: Session, opened: Opened) -> 
             origin.id_names(name),
         )
         if isinstance(series := old.relation, Series):
-            seen = find_levels(session, opened.read(columns).map(complete_ids), [columns])[columns]
+            seen = find_levels(session, opened.read(columns).map(complete_ids, padding), [columns])[columns]
             own, order = on_grid(name, seen.among(fresh), series.grid), np.argsort(np.r_[old.keys, fresh])
             whole = Series(np.r_[series.series, own.series][order], np.r_[series.times, own.times][order], series.grid)
             factors[name] = with_series(name, kind, factors[name], whole)

@@ -132,11 +132,11 @@ class _Problem:
 
 
 def _problem(fit: Record, session: Session, source: Source, settings: Settings) -> _Problem:
-    origin, past, joint, inputs = fit._origin, _quadratic(fit), fit._joint, Inputs.fitted(fit._origin)
+    origin, past, joint, inputs = fit._origin, _quadratic(fit), fit._joint, Inputs.fitted(fit)
     opened, fixed = source.open(session, [inputs], {}), len(origin.terms)
     new = scan_new_rows(session, opened, inputs) if inputs.factors else None
     old_model = origin.likelihood(settings.options, settings.seed)
-    origin = origin if new is None else origin.with_structure(extended(origin, new, session, opened))
+    origin = origin if new is None else origin.with_structure(extended(origin, inputs.padding, new, session, opened))
     model, structure = origin.likelihood(settings.options, settings.seed), without_labels(origin.multilevel)
     check_names(model.layout.names)  # its Hessian is dense
     group = next((origin.id_names(name) for name in structure.named(Method.INTEGRATED)), ())
@@ -260,14 +260,16 @@ def _update_held(fit: Record, past: PastRows, session: Session, source: Source, 
 
     Every level is a column of the old rows' sparse working likelihood, so none needs summary rows.
     """
-    origin, inputs, fixed = fit._origin, Inputs.fitted(fit._origin), len(fit._origin.terms)
+    origin, inputs, fixed = fit._origin, Inputs.fitted(fit), len(fit._origin.terms)
     opened, before = source.open(session, [inputs], {}), origin.multilevel
     new, origin = (
         scan_new_rows(session, opened, inputs),
         origin.with_structure(before.with_method(before.factors, Method.COLUMNS)),
     )
     old_model, files = origin.likelihood(settings.options, settings.seed), getattr(source.data, "file_count", 0)
-    origin = replace(origin.with_structure(extended(origin, new, session, opened)), files=origin.files + files)
+    origin = replace(
+        origin.with_structure(extended(origin, inputs.padding, new, session, opened)), files=origin.files + files
+    )
     others = {key.removeprefix("X:"): each for key, each in past.changes.items() if key != "X"}
     model = replace(
         origin.likelihood(settings.options, settings.seed), change=past.changes.get("X"), other_changes=others

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..core.expansion import Quadratic
 from ..core.options import Options
+from ..data.padding import Padding, padding_of
 from ..likelihood.working import PastRows
 from ..priors.independent import Prior
 from .origin import Origin
@@ -86,3 +87,14 @@ class Record:
     @cached_property
     def _joint(self) -> Joint:
         return Joint(self._posterior, self._effects, self._origin.multilevel)
+
+    @cached_property
+    def _padding(self) -> Padding:
+        """How the ids were spelled, in the columns of each factor whose levels it holds."""
+        origin, padding = self._origin, dict[str, int]()
+        text = origin.design.text if origin.design else []
+        for name, effects in self._joint.effects.items():
+            columns = origin.id_names(name)
+            labels = effects.labels if len(columns) == 1 or set(columns) & set(text) else []
+            padding |= padding_of(labels, columns, text)
+        return padding

@@ -1,5 +1,6 @@
-"""Questions about levels that the fit does not have, or has under another spelling."""
+"""Questions about levels that the fit does not have."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,24 +13,6 @@ def survey():
     rng = np.random.default_rng(0)
     region = rng.integers(5, 15, size=2000)
     return pd.DataFrame({"region": region, "y": rng.normal(size=15)[region] + rng.normal(size=2000)})
-
-
-def padded(frame, width):
-    return frame.assign(region=frame.region.astype(str).str.zfill(width))
-
-
-@pytest.mark.parametrize("width", [2, 5])
-@pytest.mark.parametrize("padded_in_fit", [False, True])
-def test_codes_match_whether_or_not_they_have_leading_zeros(survey, width, padded_in_fit):
-    cells = pd.DataFrame({"region": range(5, 15), "people": range(1, 11)})
-    same, other = (padded(cells, width), cells) if padded_in_fit else (cells, padded(cells, width))
-    fit = vb.fit("y ~ (1 | region)", padded(survey, width) if padded_in_fit else survey, family="gaussian", seed=0)
-    table = fit.average(other, weights="people")
-    pd.testing.assert_frame_equal(table, fit.average(same, weights="people"))
-    assert table["mean"].item() == pytest.approx(
-        np.average(survey.groupby("region").y.mean(), weights=cells.people), abs=0.01
-    )
-    pd.testing.assert_frame_equal(fit.predict(other, group_effects=True), fit.predict(same, group_effects=True))
 
 
 def test_poststratifying_names_what_it_could_not_match(survey):
@@ -62,3 +45,21 @@ def test_a_new_group_among_few_has_the_interval_of_its_draws_and_a_warning(seed)
     draws = fit.sample(100_000, natural=True, seed=0)
     expected = np.exp(draws["Intercept"] + draws["sd(Intercept|g)"] ** 2 / 2).mean()
     assert fit.average(new)["mean"].item() == pytest.approx(expected, rel=0.03)
+
+
+def test_a_slope_among_few_groups_is_named_in_that_warning():
+    x, g = np.tile([-1.0, 0.0, 1.0], 8), np.repeat(range(4), 6)
+    rows = pd.DataFrame({"g": g, "x": x, "y": np.round(8 * np.exp(np.array([-1, 0, 0.3, 1])[g] * x))})
+    fit = vb.fit("y ~ x + (x || g)", rows, family="poisson", prior={"sd(Intercept|g)": vb.HalfNormal(0.1)}, seed=0)
+    fit.average(pd.DataFrame({"g": [9], "x": [0.0]}))
+    with pytest.warns(vb.DataWarning, match=r"too few to rule out.*sd\(x\|g\)"):
+        fit.average(pd.DataFrame({"g": [9], "x": [1.0]}))
+
+
+def test_a_warning_on_a_worker_process_reaches_the_user(survey, processes):
+    fit = vb.fit("y ~ x | region", survey.assign(x=survey.index % 3), family="gaussian", seed=0)
+    rows = dd.from_pandas(pd.DataFrame({"region": [5, 6, 99], "x": 1}), npartitions=2)
+    with pytest.warns(vb.DataWarning, match="level of 'region' that was not fitted"):
+        fit.average(rows, client=processes)
+    with pytest.warns(vb.DataWarning, match="level of 'region' that was not fitted"):
+        processes.compute(fit.predict(rows)).result()

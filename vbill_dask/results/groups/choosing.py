@@ -9,9 +9,10 @@ import pandas as pd
 from ...core.effects import GroupEffects
 from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.relations import Series
-from ...data.columns import kind_of, normalize
+from ...data.columns import Column, as_labels, kind_of, normalize
 from ...data.frames import require_columns
 from ...data.level_scans import FoundLevels, Ids, Merger, complete_ids, scan_levels
+from ...data.padding import Padding, padding_of
 from ...data.series import on_grid
 from ...engine.session import Session
 from ..fit import Record
@@ -59,16 +60,23 @@ def _found_again(fit: Record, source: Source, factor: str) -> pd.DataFrame:
     return table.compute() if hasattr(table, "compute") else table
 
 
+def _read(fit: Record, table: pd.DataFrame, factor: str) -> tuple[GroupEffects, Column]:
+    """Return `tables.read`, with a lone column's ids spelled as the fit has them. A CSV file loses leading zeros."""
+    first, *others = fit._origin.id_names(factor)
+    padding = {factor: fit._padding[first]} if first in fit._padding and not others else {}
+    return tables.read(table, fit._joint, factor, padding)
+
+
 def _kind(effects: GroupEffects) -> str:
     labels = effects.keys[:1] if effects.labeller is None else effects.labeller(effects.keys[:1])
     return kind_of(normalize("ids", pd.Index(labels))[0])
 
 
-def _versions(chunk: dict[str, Any], scenarios: Scenarios, ids: tuple[str, ...]) -> dict[Ids, FoundLevels]:
+def _versions(chunk: dict[str, Any], scenarios: Scenarios, ids: Ids, padding: Padding) -> dict[Ids, FoundLevels]:
     own = [chunk]
     for curve in scenarios.changes(ids):
         own = [changed for each in own for changed, _ in curve.chunks(each)]
-    return Merger(None)(*(scan_levels(complete_ids(each), [ids], None) for each in own))
+    return Merger(None)(*(scan_levels(complete_ids(each, padding), [ids], None) for each in own))
 
 
 def with_forecasts(
@@ -86,7 +94,7 @@ def with_forecasts(
             scans = (
                 source.data.select(session, list(ids), list(ids))
                 .read(list(ids))
-                .map(_versions, scenarios or Scenarios(), ids)
+                .map(_versions, scenarios or Scenarios(), ids, fit._padding)
             )
             return session.read("times", session.merge("times", scans, Merger(None))) if len(scans) else {}
 
@@ -152,11 +160,14 @@ def conditioned(
                 DataWarning,
             )
     known = absorbed | known
-    kinds = {name: _kind(own) for name, own in known.items()}
+    kinds, padding = {name: _kind(own) for name, own in known.items()}, dict[str, int]()
     for name, table in given.items():
-        known[name], kinds[name] = tables.read(table, joint, name)
+        known[name], own_ids = _read(fit, table, name)
+        kinds[name] = kind_of(own_ids)
+        if name not in joint.effects and len(origin.id_names(name)) == 1:
+            padding |= padding_of(as_labels(own_ids).levels.tolist(), [name])
     link, known = family.link if skewed and not family.leveled else None, with_forecasts(fit, source, known, scenarios)
-    return Conditioning.on(joint, known, kinds=kinds, tabled=tuple(given), link=link)
+    return Conditioning.on(joint, known, kinds=kinds, tabled=tuple(given), padding=padding, link=link)
 
 
 def fitted_effects(fit: Record, source: Source, but: str | None = None) -> dict[str, GroupEffects]:
@@ -166,7 +177,7 @@ def fitted_effects(fit: Record, source: Source, but: str | None = None) -> dict[
         if name in joint.effects:
             effects[name] = joint.effects[name]
         elif len(fit._origin.id_names(name)) == 1:
-            effects[name] = tables.read(_found_again(fit, source, name), joint, name)[0]
+            effects[name] = _read(fit, _found_again(fit, source, name), name)[0]
         else:
             raise InputError(f"{why_not_held(name)} This call needs them.")
     return effects

@@ -106,7 +106,9 @@ class _Finder:
             values = np.asarray(dense(units[name]), np.float64).reshape(len(kept), -1)
             columns |= zip(self._names(name), values.T, strict=True)
         columns |= {"group": units[KEY + self.factor]} | {KEY + name: units[KEY + name] for name in self._others}
-        labels = _row_labels(self.inputs.ids(chunk, self.factor, kept)[0], columns["group"])
+        # A lone column's ids are shown as the data have them, so that the table can be joined to those.
+        inputs = self.inputs if self.labels is not None else replace(self.inputs, padding={})
+        labels = _row_labels(inputs.ids(chunk, self.factor, kept)[0], columns["group"])
         if self.labels is not None:
             places = self.labels.index.get_indexer(columns["group"])
             labels = labels.where(places < 0, self.labels.to_numpy()[places])
@@ -167,12 +169,12 @@ def _finder(fit: Record, factor: str) -> _Finder:
     held = None if held is None or factor == origin.unit else replace(held, labeller=None)
     if held is not None and (len(factors) > 1 or joint.structure.further or joint.structure.kind(factor)):
         return _Finder(
-            Inputs(origin, (), (factor,)), RowModel(origin, Conditioning.on(joint, {})), factor, held, labels, 0
+            Inputs.of(fit, (), [factor]), RowModel(origin, Conditioning.on(joint, {})), factor, held, labels, 0
         )
     if lacking := [name for name in factors if name != factor and name not in joint.effects]:
         raise InputError(f"{why_not_held(lacking[0])} Those of {factor!r} cannot be found without them.")
     others = Conditioning.on(joint, {name: own for name, own in joint.effects.items() if name != factor})
-    inputs = Inputs(origin, FITTED_ROLES, factors)
+    inputs = Inputs.of(fit, FITTED_ROLES, factors)
     return _Finder(inputs, RowModel(origin, others, factor), factor, held, labels, fit.diagnostics.rows_used)
 
 

@@ -22,9 +22,10 @@ from ...core.effects import GroupEffects
 from ...core.errors import InputError, listing
 from ...core.matrices import dense, scaled_rows, widened
 from ...core.units import Array, Matrix
-from ...data.columns import kind_of, normalize
+from ...data.columns import Column, normalize
 from ...data.factors import key_positions
 from ...data.grouping import group_keys
+from ...data.padding import Padding, respelled
 from ..posterior.joint import Joint
 
 _SAME = 1e-6  # in sds: a row that is this close to what the fit gave has not been edited, though it may have been text
@@ -108,14 +109,15 @@ class Dependence:
         return pd.concat([table, pd.DataFrame(np.column_stack([values, rest, check]), table.index, columns)], axis=1)
 
 
-def _ordered(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[pd.DataFrame, Array, str]:
-    """Return the rows in the order of their keys and then of the effects; those keys; and the ids' kind."""
+def _ordered(table: pd.DataFrame, joint: Joint, factor: str, padding: Padding) -> tuple[pd.DataFrame, Array, Column]:
+    """Return the rows in the order of their keys and then of the effects; those keys; and the ids."""
     names = joint.structure.effect_names(factor)
     table = table.set_index(factor) if factor in table and factor not in ("mean", "sd", "effect") else table
     ids, missing = normalize("group_effects", table.index)
     used = table[[name for name in ("mean", "sd", *(f"cor({each})" for each in names)) if name in table]]
     if (missing is not None and missing.any()) or used.isna().any(axis=None):
         raise InputError("`group_effects` has missing values.")
+    ids = respelled(factor, ids, padding)
     keys = group_keys(ids)
     if (held := joint.effects.get(factor)) is not None and held.labeller is not None:  # a label such as "a:b" is text
         own, first = np.unique(group_keys(normalize(factor, pd.Index(held.labels))[0]), return_index=True)
@@ -126,15 +128,15 @@ def _ordered(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[pd.DataFra
     cells = groups * len(names) + which
     if which.min() < 0 or not np.array_equal(np.sort(cells), np.arange(len(keys) * len(names))):
         raise InputError(f"`group_effects` must have one row for each group and each of {listing(names)}.")
-    return table.iloc[np.argsort(cells)], keys, kind_of(ids)
+    return table.iloc[np.argsort(cells)], keys, ids
 
 
-def read(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[GroupEffects, str]:
-    """Return a table's effects, and the kind of its ids.
+def read(table: pd.DataFrame, joint: Joint, factor: str, padding: Padding) -> tuple[GroupEffects, Column]:
+    """Return a table's effects, and its ids as the `padding` spells them.
 
     A level that is as the fit gave it keeps its dependence on c. Any other is a Gaussian that depends on nothing.
     """
-    (rows, keys, kind), names = _ordered(table, joint, factor), joint.structure.effect_names(factor)
+    (rows, keys, ids), names = _ordered(table, joint, factor, padding), joint.structure.effect_names(factor)
     shape, dependence, rests = (len(keys), len(names)), Dependence(joint), [f"rest({name})" for name in names]
 
     def column(name: str, default: Any = 0.0) -> Array:
@@ -151,7 +153,7 @@ def read(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[GroupEffects, 
         slopes = scaled_rows(dependence.read(np.nan_to_num(values)), intact.repeat(len(names)))
         effects = replace(effects, slopes=slopes, noise=np.where(intact[:, None, None], rest, covariances))
     if (held := joint.effects.get(factor)) is None:
-        return effects, kind
+        return effects, ids
     levels, whole = key_positions(held.keys, keys), held
     held = held.take(np.maximum(levels, 0))
     expected = joint.covariances(held)
@@ -161,7 +163,7 @@ def read(table: pd.DataFrame, joint: Joint, factor: str) -> tuple[GroupEffects, 
     )
     gaps = np.where(levels >= 0, gaps.max(axis=1), np.inf)
     if len(keys) == len(whole) and (gaps <= _SAME).all():
-        return whole, kind
+        return whole, ids
     effects = effects if held.skew is None else replace(effects, skew=held.skew * (intact & (gaps <= _ALIKE))[:, None])
     parts = held.take(np.flatnonzero(gaps <= _SAME)), effects.take(np.flatnonzero(~(gaps <= _SAME)))
-    return GroupEffects.joined([part for part in parts if len(part)]), kind
+    return GroupEffects.joined([part for part in parts if len(part)]), ids

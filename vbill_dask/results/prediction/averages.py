@@ -259,7 +259,7 @@ class _Averager:
         if not totals:
             return Cells(index[:0], np.zeros(0), np.zeros(0), dropped, most)
         sums = self.scenarios.combined(np.array(totals)).swapaxes(0, 1)
-        return Cells(index, weights, sums, dropped, most, self.scenarios.caution(chunk), messages)
+        return Cells(index, weights, sums, dropped, most, {"scenarios": self.scenarios.caution(chunk)} | messages)
 
 
 class Averages(NamedTuple):
@@ -287,7 +287,7 @@ def average_draws(
         source = replace(source, arrays=source.arrays | {"weights": weights})
     elif not stated and origin.design is not None and origin.design.weights in source.data.names:
         weights = origin.design.weights
-    inputs = Inputs(origin, quantity.roles, tuple(draws.conditioning.known))
+    inputs = Inputs.of(fit, quantity.roles, draws.conditioning.known)
     if scenarios.labels is not None and len(scenarios.labels) > _MAX_RESULTS:
         raise InputError(f"{scenarios.labels.name!r} has over {_MAX_RESULTS:,} levels. Give some of them as `values`.")
 
@@ -304,7 +304,7 @@ def average_draws(
     cells = source.run(work)
     if stated and cells.dropped:
         warn(f"{cells.dropped:,} rows lack a value, so they and their weights are left out.", DataWarning)
-    for message in filter(None, [cells.caution, *cells.warnings.values()]):
+    for message in filter(None, cells.warnings.values()):
         warn(message, DataWarning)
     index, _, means = cells.means()
     return Averages(index, means[..., :-1], means[..., -1:])

@@ -166,23 +166,25 @@ class Draws:
     def unbounded_mean(self, units: Units) -> str | None:
         """Return a warning if these rows' mean over an unknown effect rests on a few draws.
 
-        Under a log link that mean has the factor exp(z²σ² / 2), whose own mean is infinite if σ has a long tail.
+        Under a log link that mean has the factor exp(z'Σz / 2), whose own mean is infinite if an sd has a long tail.
+        Each effect is tried at its largest z².
         """
         structure = self.conditioning.joint.structure
         for name in structure.factor_names if self.family.link is Log or self.family.timed else ():
-            term = structure.terms[k := structure.term_positions(name)[0]]
-            z = units[f"term{k}"][units[LEVEL + name] < 0 if LEVEL + name in units.columns else slice(None), 0]
-            if term.predictor != MEAN or not len(z):
-                continue
-            exponents = np.max(z**2) * self.priors[name][1][0] / 2
-            factors = np.exp(exponents - exponents.max())
-            if factors.sum() ** 2 < _MIN_EFFECTIVE_SHARE * len(factors) * (factors @ factors):
-                sd = f"sd({term.variances.label(term.variances.effects[0])})"
-                return (
-                    f"The levels of {name!r} are too few to rule out a very large sd, so the mean for an unknown level "
-                    "rests on a few extreme draws. `lower` and `upper` hold, but `mean` and `sd` do not. A prior such "
-                    f"as {{{sd!r}: HalfNormal(0.5)}} would bound it."
-                )
+            unknown = units[LEVEL + name] < 0 if LEVEL + name in units.columns else slice(None)
+            terms = {k: structure.terms[k] for k in structure.term_positions(name)}
+            effects = [(k, j, term) for k, term in terms.items() for j in range(len(term.variances.effects))]
+            for (k, j, term), changes in zip(effects, self.priors[name][1][:: len(effects) + 1], strict=True):
+                if term.predictor != MEAN or not len(z := units[f"term{k}"][unknown, j]):
+                    continue
+                factors = np.exp(np.max(z**2) * (changes - changes.max()) / 2)
+                if factors.sum() ** 2 < _MIN_EFFECTIVE_SHARE * len(factors) * (factors @ factors):
+                    sd = f"sd({term.variances.label(term.variances.effects[j])})"
+                    return (
+                        f"The levels of {name!r} are too few to rule out a very large sd, so the mean for an unknown "
+                        "level rests on a few extreme draws. `lower` and `upper` hold, but `mean` and `sd` do not. A "
+                        f"prior such as {{{sd!r}: HalfNormal(0.5)}} would bound it."
+                    )
         return None
 
     def noises(self, units: Units, given: Given) -> list[Noise]:

@@ -203,7 +203,7 @@ def predict(fit: Record, source: Source, kind: str, level: float, effects: Any) 
         rows = GaussianRows(family, conditioning, posterior)
     else:
         rows = _DrawnRows(Draws.representative(family, conditioning, together=False))
-    inputs = Inputs(origin, roles_for(family, kind), tuple(conditioning.known))
+    inputs = Inputs.of(fit, roles_for(family, kind), conditioning.known)
     predictor = _Predictor(rows, conditioning, family, inputs, kind, level)
     meta = pd.DataFrame(np.zeros((0, len(predictor.columns))), columns=predictor.columns)
     return inputs.open(source.data, source.arrays).map(predictor, meta)

@@ -84,7 +84,7 @@ class Simulator:
 def predict_draws(fit: Record, source: Source, count: int, kind: str, seed: int | None, effects: Any) -> Any:
     family, conditioning = predicted_family(fit._origin, kind), conditioned(fit, source, effects, kind != "linear")
     factors = tuple(dict.fromkeys([*conditioning.known, *source.factors(fit)]))
-    inputs = Inputs(fit._origin, roles_for(family, kind), factors)
+    inputs = Inputs.of(fit, roles_for(family, kind), factors)
     simulator = Simulator(Draws.random(family, conditioning, count, seed), inputs)
     frames = inputs.open(source.data, source.arrays)
     chunks, sizes = frames.chunks()

@@ -57,8 +57,7 @@ class Cells:
     sums: Array  # (cells, ...)
     dropped: int
     most: int  # cells that may be held
-    caution: str | None = None  # a warning that every chunk so far deserves
-    warnings: Mapping[str, str] = field(default_factory=dict)  # those that any chunk deserves, by subject
+    warnings: Mapping[str, str | None] = field(default_factory=dict)  # by subject. A chunk's None cancels the others'.
 
     def __post_init__(self) -> None:
         require_few(len(self.index), self.most)
@@ -76,9 +75,10 @@ class Cells:
             weights[own] += part.weights
             sums[own] += part.sums
         dropped = sum(each.dropped for each in parts)
-        caution = filled[0].caution if all(each.caution for each in filled) else None
-        warnings = {subject: message for part in parts[::-1] for subject, message in part.warnings.items()}
-        return Cells(index.set_names(first.index.names), weights, sums, dropped, first.most, caution, warnings)
+        warnings: dict[str, str | None] = {}
+        for subject, message in (each for part in parts for each in part.warnings.items()):
+            warnings[subject] = message and warnings.get(subject, message)
+        return Cells(index.set_names(first.index.names), weights, sums, dropped, first.most, warnings)
 
     def means(self) -> tuple[pd.Index, Array, Array]:
         """Return the labels, weights and weighted means of the cells that have any weight, in order."""

@@ -12,16 +12,16 @@ from ...core.errors import DataWarning, InputError, listing, warn
 from ...core.layout import MEAN
 from ...core.matrices import added
 from ...core.units import Array, Matrix, Units
-from ...data.columns import Column, Labels, as_labels, kind_of
-from ...data.factors import KEY, factor_labels, key_positions, plain_ids
+from ...data.columns import Column, Labels, kind_of
+from ...data.factors import KEY, factor_labels, key_positions
 from ...data.grouping import group_keys, joint_keys
+from ...data.padding import Padding, respelled
 from ..posterior.joint import Joint
 from ..prediction.expectation import skew_shift
 from .inputs import Inputs
 
 # Before a factor's name: the rows' positions among its known levels, and whether each row has an id.
 LEVEL, PRESENT = "level:", "present:"
-_MAX_DIGITS = 18  # of a code that is padded with zeros: as many as an int64 always holds
 
 
 class FactorRows(NamedTuple):
@@ -67,23 +67,6 @@ def _label_keys(ids: list[Column]) -> Array:
     return group_keys(Labels(levels, pd.Index(factor_labels([column[first] for column in ids]))))
 
 
-def _padded_positions(known: Array, ids: Column) -> Array:
-    """Return the position of the one known level that each id matches but for leading zeros, or −1.
-
-    One side has its ids as numbers, and the other as text, so that 7 is to match "007".
-    """
-    labels = as_labels(ids)
-    text = pd.Index([str(each) for each in plain_ids(Labels(np.arange(len(labels.levels)), labels.levels))], dtype=str)
-    digits = np.asarray(text.str.fullmatch("[0-9]+"), bool)
-    bare, positions = text[digits].str.lstrip("0"), np.full(len(text), -1)
-    spellings = (Labels(np.arange(len(bare)), bare.str.zfill(width)) for width in range(1, _MAX_DIGITS + 1))
-    if len(bare):
-        matches = np.array([key_positions(known, group_keys(each)) for each in spellings])
-        last = matches.max(axis=0)
-        positions[digits] = np.where(((matches < 0) | (matches == last)).all(axis=0), last, -1)
-    return positions[labels.codes]
-
-
 @dataclass(frozen=True, eq=False)
 class Conditioning:
     """The group effects that are taken as known. Those of any other factor or level have their prior."""
@@ -92,6 +75,7 @@ class Conditioning:
     known: dict[str, GroupEffects] = field(default_factory=dict)
     kinds: dict[str, str] = field(default_factory=dict)  # of each known factor's ids, by `kind_of`
     tabled: tuple[str, ...] = ()  # the factors whose effects came from a table
+    padding: Padding = field(default_factory=dict)  # of the tables' ids, by factor, where the fit has none to go by
     link: Any = None  # if given, the mean moves so that the link's average allows for skewed noise
 
     @staticmethod
@@ -115,12 +99,12 @@ class Conditioning:
         columns = dict(units.columns)
         for name in inputs.factors if len(kept) else ():
             (ids, present), keys = inputs.ids(chunk, name, kept), np.zeros(len(kept), np.int64)
+            ids = [respelled(name, each, self.padding) for each in ids]
             keys[present] = joint_keys(ids) if present.any() else 0
             columns |= {KEY + name: keys, PRESENT + name: present}
             if name in self.known:
                 columns[LEVEL + name] = levels = np.full(len(kept), -1)
                 levels[present] = self._levels(name, ids, keys[present]) if present.any() else -1
-                keys[levels >= 0] = self.known[name].keys[levels[levels >= 0]]  # however each row spells its id
         units = Units(columns)
         for name in self.joint.structure.absorbed:
             if len(kept) and (unseen := units[LEVEL + name] < 0).any():
@@ -138,8 +122,6 @@ class Conditioning:
         levels, kind = key_positions(known, keys), kind_of(ids[0]) if len(ids) == 1 else "text"
         if name in self.tabled and len(ids) > 1 and (unseen := levels < 0).any():
             levels[unseen] = key_positions(known, _label_keys([column[unseen] for column in ids]))
-        if len(ids) == 1 and {kind, self.kinds.get(name)} == {"text", "numbers"} and (unseen := levels < 0).any():
-            levels[unseen] = _padded_positions(known, ids[0][unseen])
         if self.kinds.get(name, kind) != kind and levels.max() < 0:
             source = "`group_effects`" if name in self.tabled else "the fit"
             raise InputError(

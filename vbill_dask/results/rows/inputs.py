@@ -1,7 +1,7 @@
 """New data for a finished fit: which columns or arrays it needs, and their rows as numbers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,9 +18,11 @@ from ...data.formulas.row_filter import without
 from ...data.formulas.transforms import Spline
 from ...data.frames import Frames, array_frames, require_columns, table_frames
 from ...data.grouping import joint_keys
+from ...data.padding import Padding, respelled
 from ...data.rows import located_rows, with_outcomes
 from ...data.sources.opening import open_table
 from ...data.sources.table import Table
+from ..fit import Record
 from ..origin import Origin
 
 FITTED_ROLES = ("y", "offset", "weights", "trials", "precision")  # all that a fit reads beside X and the ids
@@ -60,12 +62,20 @@ class Inputs:
     origin: Origin
     roles: tuple[str, ...]  # what is needed beside X, if the model has it, under `fit_arrays`' names
     factors: tuple[str, ...] = ()  # whose ids are read
+    padding: Padding = field(default_factory=dict)  # of those ids in the fit
 
     @staticmethod
-    def fitted(origin: Origin) -> "Inputs":
+    def of(fit: Record, roles: tuple[str, ...], factors: Iterable[str]) -> "Inputs":
+        """Return these roles, and the ids of these factors."""
+        factors = tuple(factors)
+        return Inputs(fit._origin, roles, factors, fit._padding if factors else {})
+
+    @staticmethod
+    def fitted(fit: Record) -> "Inputs":
         """Return all that the fit read. The levels' labels, which may be millions of Python objects, are left out."""
-        structure = origin.multilevel
-        return Inputs(origin.with_structure(without_labels(structure)), FITTED_ROLES, tuple(structure.factor_names))
+        structure = fit._origin.multilevel
+        inputs = Inputs.of(fit, FITTED_ROLES, structure.factor_names)
+        return replace(inputs, origin=fit._origin.with_structure(without_labels(structure)))
 
     @cached_property
     def _design(self) -> Design:
@@ -143,11 +153,13 @@ class Inputs:
 
     def ids(self, chunk: dict[str, Any], factor: str, rows: Array) -> tuple[list[Column], Array]:
         """Return a factor's columns in those of these rows that have an id, and whether each row has."""
-        columns, masks = zip(*(normalize(name, chunk[name]) for name in self.origin.id_names(factor)), strict=True)
+        names = self.origin.id_names(factor)
+        columns, masks = zip(*(normalize(name, chunk[name]) for name in names), strict=True)
         present = np.ones(len(rows), bool)
         for mask in masks:
             present &= True if mask is None else ~mask[rows]
-        return [column[rows[present]] for column in columns], present
+        ids = (column[rows[present]] for column in columns)
+        return [respelled(name, each, self.padding) for name, each in zip(names, ids, strict=True)], present
 
     def _evaluated(self, chunk: dict[str, Any], rows: int) -> tuple[Units, Array]:
         """The rows that are complete, apart from their ids, as numbers; and their positions."""
@@ -188,7 +200,8 @@ class Inputs:
             units, kept = replace(units.take(both), dropped=units.dropped + len(kept) - len(both)), kept[both]
         if not len(kept):
             return units, kept
-        keys = {name: joint_keys([ids.columns[each] for each in self.origin.id_names(name)]) for name in self.factors}
+        columns = {name: respelled(name, each, self.padding) for name, each in ids.columns.items()}
+        keys = {name: joint_keys([columns[each] for each in self.origin.id_names(name)]) for name in self.factors}
         chosen = np.searchsorted(places, kept)
         return replace(units, columns=units.columns | {KEY + name: own[chosen] for name, own in keys.items()}), kept
 

@@ -118,7 +118,7 @@ def read_checked(
     long = {name: own for name, own in joint.effects.items() if effects and name not in origin.short}
     known = with_forecasts(fit, source, long)
     family, conditioning = origin.distribution(), Conditioning.on(joint, known)
-    inputs = Inputs(origin, FITTED_ROLES, tuple(known))
+    inputs = Inputs.of(fit, FITTED_ROLES, known)
     covariances = {name: joint.prior(name) for name in joint.structure.factor_names}
 
     def work(session: Session) -> T:

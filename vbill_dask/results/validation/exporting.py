@@ -69,7 +69,7 @@ def to_arviz(fit: Record, source: Source, draws: int, chains: int, seed: int | N
     if isinstance(posterior, DrawsPosterior):
         chains, length, _ = posterior.draws.shape
         wanted = np.arange(chains * length).reshape(chains, length)[:, :: -(-chains * length // max(wanted, 1))].ravel()
-    inputs = Inputs(origin, FITTED_ROLES, tuple(origin.multilevel.factor_names))
+    inputs = Inputs.of(fit, FITTED_ROLES, origin.multilevel.factor_names)
     group = origin.id_names(origin.unit) if origin.unit else ()
     drawn = Draws.random(family, conditioned(fit, source, None, skewed=False), wanted, seed)
     simulator, count = Simulator(drawn, inputs), len(drawn)
@@ -85,7 +85,7 @@ def to_arviz(fit: Record, source: Source, draws: int, chains: int, seed: int | N
         units = Units.concatenate(session.compute("rows", chunks))
         if not group:
             return units, None
-        parts = session.compute("rows", fitted_chunks(session, opened, Inputs.fitted(origin), group))
+        parts = session.compute("rows", fitted_chunks(session, opened, Inputs.fitted(fit), group))
         return units, into_panels(Units.concatenate(parts))
 
     units, panels = source.run(work)

@@ -247,7 +247,7 @@ def _level_count(fit: Record, factor: str) -> int:
 
 def _plan(fit: Record, source: Source, ids: tuple[str, ...], groups: int) -> tuple[RowModel, list[str]]:
     """Return the model for leaving out so many groups with these ids, and the factors that need `LeftOutGroups`."""
-    origin, own = Inputs.fitted(fit._origin).origin, _factor_of(fit, ids)
+    origin, own = Inputs.fitted(fit).origin, _factor_of(fit, ids)
     others = fitted_effects(fit, source, but=own)
     fine = [name for name, effects in others.items() if ids and (effects.noisy or len(effects) > groups)]
     if not fine:
@@ -257,7 +257,7 @@ def _plan(fit: Record, source: Source, ids: tuple[str, ...], groups: int) -> tup
 
 def cross_validate(fits: Mapping[str, Record], source: Source, unit: Any) -> pd.DataFrame:
     """Return a row for each fit, best first. The index is named after the method."""
-    ids, inputs = _unit_ids(fits, unit), [Inputs.fitted(fit._origin) for fit in fits.values()]
+    ids, inputs = _unit_ids(fits, unit), [Inputs.fitted(fit) for fit in fits.values()]
     groups = max((_level_count(fit, own) for fit in fits.values() if (own := _factor_of(fit, ids))), default=0)
     plans = [_plan(fit, source, ids, groups) for fit in fits.values()]
 

@@ -129,7 +129,7 @@ class _Summed(NamedTuple):
 
 def _summed(fit: Record, source: Source, clusters: Sequence[Any], factor: str | None) -> _Summed:
     """Return the sums over the clusters' combinations, with this factor integrated out and its groups as the units."""
-    joint, inputs, effects = fit._joint, Inputs.fitted(fit._origin), fitted_effects(fit, source, but=factor)
+    joint, inputs, effects = fit._joint, Inputs.fitted(fit), fitted_effects(fit, source, but=factor)
     origin, group = inputs.origin, inputs.origin.id_names(factor) if factor else ()
     known = {name: _on_columns(fit, name, own) for name, own in effects.items()}
     model = RowModel(origin, Conditioning.on(joint, known), factor)

@@ -20,7 +20,7 @@ from ...likelihood.regression import Regression
 from ..fit import Record
 from ..groups.choosing import conditioned
 from ..prediction.draws import Draws
-from ..rows.inputs import FITTED_ROLES, Inputs
+from ..rows.inputs import Inputs
 from ..rows.likelihood import RowModel
 from ..rows.source import Source, applied, chunk_rows
 from .leaving_out import INFLUENTIAL_ROW, Validator, repeats_of
@@ -107,12 +107,11 @@ def _added(*parts: Array) -> Array:
 
 
 def score(fit: Record, source: Source, effects: Any) -> pd.Series:
-    origin = Inputs.fitted(fit._origin).origin
     conditioning = conditioned(fit, replace(source, held_out=True), effects, skewed=False)
-    inputs = Inputs(origin, FITTED_ROLES, tuple(conditioning.known))
+    inputs = replace(Inputs.fitted(fit), factors=tuple(conditioning.known))
 
     def work(session: Session) -> Array:
-        (job,) = session.share([_Scorer(Validator(RowModel(origin, conditioning)), inputs)])
+        (job,) = session.share([_Scorer(Validator(RowModel(inputs.origin, conditioning)), inputs)])
         return session.read(
             "score", session.merge("score", source.open(session, [inputs], {}).chunks().map(applied, job), _added)
         )
