@@ -58,8 +58,8 @@ def _without_zeros(ids: Labels) -> Labels:
 
 
 def _with_zeros(ids: Labels, width: int) -> Labels:
-    numbers = plain_ids(Labels(np.arange(len(ids.levels)), ids.levels))
-    return replace(ids, levels=pd.Index([str(each).zfill(width) for each in numbers], dtype=str))
+    text = map(str, plain_ids(Labels(np.arange(len(ids.levels)), ids.levels)))
+    return replace(ids, levels=pd.Index([each.zfill(width) if each.isdigit() else each for each in text], dtype=str))
 
 
 def respelled(name: str, ids: Column, padding: Padding) -> Column:

@@ -9,7 +9,7 @@ import pytest
 
 import vbill_dask as vb
 from vbill_dask.core import effects
-from vbill_dask.data.padding import NUMBERS, UNEVEN, padding_of
+from vbill_dask.data.padding import NUMBERS, UNEVEN, padding_of, respelled
 
 either_way = pytest.mark.parametrize("padded_in_fit", [False, True])
 
@@ -96,3 +96,7 @@ def test_numbers_against_uneven_padding_get_a_warning(survey):
 )
 def test_the_padding_is_read_from_the_labels(labels, expected):
     assert padding_of(labels, ["g"]).get("g") == expected
+
+
+def test_whole_floats_are_padded_and_a_negative_code_is_not():
+    assert respelled("g", np.array([-1.0, 7.0]), {"g": 3}).series().tolist() == ["-1", "007"]
