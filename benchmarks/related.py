@@ -18,6 +18,7 @@ from .measure import Race, Timing, isolated, peak_megabytes, timed
 
 SEEDS = 3
 AREAS, ROWS = 10_000, 2_000_000
+LENGTHS = 10_000, 100_000  # of a series or a pedigree
 BAM_RANK = 500  # of its field. At full rank, a dense matrix of 10,000 columns would take hours.
 
 
@@ -108,7 +109,7 @@ def pedigree(count, rng, herd=50):
     return sparse.csr_array(steps.T @ sparse.diags_array(1 / variances) @ steps), effects
 
 
-def _long_fit(kind, family, count):
+def _long_model(kind, family, count):
     rng, ids = np.random.default_rng(0), np.arange(count)
     if kind == "ar1":
         term, precision, effects = (
@@ -125,20 +126,22 @@ def _long_fit(kind, family, count):
     def fit(seed, Q=(precision, ids)):
         return vb.fit(f"y ~ x + {term}", frame, family=family, seed=seed)
 
-    return _seconds(fit, 1)[:2]
+    return fit
+
+
+def _long_fit(kind, family, count):
+    """One fit, since the longest takes minutes. A short one warms the process."""
+    _long_model(kind, family, LENGTHS[0])(seed=SEEDS)
+    seconds, fit = timed(partial(_long_model(kind, family, count), seed=0))
+    return f"{seconds:.3g} s, {peak_megabytes():,.0f} MB" + ("" if fit.diagnostics.converged else ", not converged")
 
 
 def growth(folder):
-    rows = []
-    for kind, family in (("ar1", "gaussian"), ("ar1", "poisson"), ("pedigree", "gaussian")):
-        found = [isolated(_long_fit, kind, family, count) for count in (10_000, 100_000)]
-        rows.append(
-            (
-                f"{kind}, {family}: 10,000 and 100,000 levels",
-                "; ".join(f"{time:.2g} s, {peak:,.0f} MB" for time, peak in found),
-            )
-        )
-    return rows
+    return [
+        (f"{kind}, {family}: {count:,} levels", isolated(_long_fit, kind, family, count))
+        for kind, family in (("ar1", "gaussian"), ("ar1", "poisson"), ("pedigree", "gaussian"))
+        for count in LENGTHS
+    ]
 
 
 def small_structures(folder):

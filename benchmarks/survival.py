@@ -39,7 +39,7 @@ def _stored(folder, rows):
 
 def _ours(path, family):
     formula = f"{'event' if family == 'bernoulli' else 'Surv(time, event)'} ~ {RIGHT}"
-    vb.fit(formula, _part(GROUP_ROWS, 0), family=family, seed=0)  # so that any code is compiled
+    vb.fit(formula, path, family=family, seed=0)  # on these rows, since fewer would leave some code uncompiled
     runs = [timed(lambda seed=seed: vb.fit(formula, path, family=family, seed=seed)) for seed in SEEDS]
     passes, fit = max(fit.diagnostics.passes for _, fit in runs), runs[0][1]
     own = slice(COLUMNS[0], COLUMNS[-1])
