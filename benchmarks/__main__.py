@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their tables and chart. All of them take 3 to 4 hours and 15 GB of disk."""
+"""Run the benchmarks, and write their tables and chart. All of them take 3 to 4 hours and 20 GB of disk."""
 
 import argparse
 import sys
