@@ -39,6 +39,7 @@ def test_pool_and_subsample_together_are_unbiased_far_from_the_centre(uniform):
     assert (np.abs(totals.expansion.at(draw[None]).gradients[0] - exact[1:]) > 20 * errors[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_read_for_the_gradient_spares_many_columns_a_second_pass(monkeypatch):
     monkeypatch.setattr("vbill_dask.estimator.sizes._SAMPLE_BYTES", 8e6)  # as if there were more rows and columns
     monkeypatch.setattr("vbill_dask.estimator.pilot._HELD_BYTES", 8e6)

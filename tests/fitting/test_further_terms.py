@@ -59,6 +59,7 @@ def test_its_predictions_use_or_average_over_those_effects(hurdle, whole, effect
     assert whole.predict(new, kind="outcome", group_effects=effects)["lower"].eq(0).all()
 
 
+@pytest.mark.slow
 def test_its_validation_adds_up_over_the_parts(hurdle, whole):
     (data, zeros), positive = hurdle, hurdle[0].query("y > 0")
     amounts = vb.fit("y ~ x + (1 | g)", positive, family="gamma", seed=0)

@@ -295,6 +295,7 @@ def test_a_callers_own_surv_wins(frame):
     assert fit.mean["Intercept"] == pytest.approx(Surv(frame.time, frame.event).mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_and_predicts(frame, tmp_path):
     frame.to_csv(path := tmp_path / "times.csv", index=False)
     saved, out = str(tmp_path / "fit.vbill"), str(tmp_path / "out.csv")

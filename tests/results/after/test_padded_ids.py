@@ -43,6 +43,7 @@ def test_poststratifying_gives_the_weighted_mean_of_the_groups(survey, padded_in
     assert table["mean"].item() == pytest.approx(np.average(cells.y, weights=cells.people), abs=0.01)
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize("terms", ["+ (1 | state)", "+ (1 | state/county)", "+ (1 | state) + (1 | county)", "| state"])
 def test_no_answer_depends_on_the_spelling(survey, terms, padded_in_fit):
